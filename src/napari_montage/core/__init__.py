@@ -1,0 +1,12 @@
+"""The mathematics: arrays in, arrays out. Nothing here opens a file.
+
+Conventions
+-----------
+Points are float64 ``(x, y)``: x to the right, y down, in full-resolution pixels, with
+pixel centres at whole numbers. Where it is shorter they are complex, ``x + iy``.
+
+There are three frames. *Raw* is the pixels of a tile's image. *Tile* is raw after the tile's
+lens, and is where point matches live. *World* is tile after the solved transform.
+
+N counts tiles, P pairs of tiles, M matches and K the terms of a polynomial.
+"""

@@ -1,0 +1,96 @@
+"""Array types, and sums over runs of rows."""
+
+from collections.abc import Iterator
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Floats = NDArray[np.float64]
+Complexes = NDArray[np.complex128]
+Numbers = NDArray[Any]
+"""Real or complex."""
+Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+
+
+def as_complex(points: ArrayLike) -> Complexes:
+    """View ``(..., 2)`` points as ``(...)`` complex numbers."""
+    return np.ascontiguousarray(points, np.float64).view(np.complex128)[..., 0]
+
+
+def as_points(numbers: ArrayLike) -> Floats:
+    """View ``(...)`` complex numbers as ``(..., 2)`` points."""
+    return np.require(numbers, np.complex128, "C")[..., None].view(np.float64)
+
+
+def unit(numbers: Numbers) -> Complexes:
+    """Keep the direction of complex numbers. Zero becomes one."""
+    return np.exp(1j * np.angle(numbers + 0.0))
+
+
+def lock(record: Any) -> None:
+    """Make the arrays of a dataclass read-only, so that snapshots can share them."""
+    for field in fields(record):
+        if isinstance(value := getattr(record, field.name), np.ndarray):
+            value.flags.writeable = False
+
+
+def changed(array: NDArray[Any], where: Any, value: Any) -> NDArray[Any]:
+    """Return a copy with ``copy[where] = value``."""
+    copy = array.copy()
+    copy[where] = value
+    return copy
+
+
+def sum_by(labels: Indices, values: Numbers, length: int) -> Numbers:
+    """Add up real or complex values that share a label."""
+    labels, values = labels.ravel(), values.ravel()
+    total = np.bincount(labels, values.real, length).astype(np.float64, copy=False)
+    if np.iscomplexobj(values):
+        return total + 1j * np.bincount(labels, values.imag, length)
+    return total
+
+
+def mean_by(
+    labels: Indices, values: Numbers, length: int, weights: Numbers | None = None
+) -> Numbers:
+    """Average the values that share a label. A label without any gets zero."""
+    weights = np.ones(labels.shape) if weights is None else weights
+    total = sum_by(labels, weights, length)
+    return sum_by(labels, values * weights, length) / np.where(total > 0, total, 1.0)
+
+
+def best_by(labels: Indices, score: Numbers) -> Indices:
+    """Pick the row of highest score for each label that occurs, in order of label."""
+    order = np.lexsort((-score, labels))
+    return order[np.diff(labels[order], prepend=-1) != 0]
+
+
+def equal_runs(labels: Indices, length: int) -> Iterator[tuple[Indices, Indices]]:
+    """Batch the runs of sorted labels by their length, so that a batch is a rectangular array.
+
+    Yields
+    ------
+    runs : (R,) array
+        The labels of one batch.
+    rows : (R, n) array
+        The rows of each of them.
+    """
+    counts = np.bincount(labels, minlength=length)
+    starts = np.cumsum(counts) - counts
+    for size in np.unique(counts[counts > 0]):
+        runs = np.flatnonzero(counts == size)
+        yield runs, starts[runs, None] + np.arange(size)
+
+
+def gram_by(labels: Indices, columns: Numbers, weights: Floats, length: int) -> Numbers:
+    """Compute ``Cᴴ W C`` for each run of sorted labels: ``(M, k)`` to ``(length, k, k)``."""
+    width = columns.shape[1]
+    grams = np.zeros((length, width, width), columns.dtype)
+    for runs, rows in equal_runs(labels, length):
+        block = columns.take(rows, axis=0)
+        weighted = block.conj() * weights[rows][..., None]
+        grams[runs] = weighted.transpose(0, 2, 1) @ block
+    return grams

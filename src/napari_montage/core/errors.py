@@ -1,0 +1,24 @@
+"""The errors that reach users, and the hook through which long steps report and stop."""
+
+from collections.abc import Callable
+
+Progress = Callable[[str, float], None]
+"""Called with the name of a step and the share done. It raises `Cancelled` to stop the work."""
+
+
+class MontageError(Exception):
+    """A problem that the user can mend. The message names the place and the cause."""
+
+
+class Cancelled(Exception):
+    """The work was stopped on request."""
+
+
+def silent(step: str, share: float) -> None:
+    """Ignore progress."""
+
+
+def count(number: int, noun: str) -> str:
+    """Spell a number with its noun: ``1 tile``, ``2,400 matches``."""
+    plural = noun + ("es" if noun.endswith("ch") else "s")
+    return f"{number:,} {noun if number == 1 else plural}"

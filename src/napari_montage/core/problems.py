@@ -1,0 +1,237 @@
+"""What is wrong with a solved section, in plain words, worst first."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+from . import graph
+from .arrays import Indices, best_by, mean_by, sum_by
+from .errors import count
+from .matches import Status
+from .overlaps import find_overlaps
+from .placement import has_position
+from .project import Project
+from .quality import SHRUNK_AREA, Quality
+from .solution import Solution
+from .strays import typical
+
+
+class Severity(IntEnum):
+    """A fault spoils the result; a warning may; a note does not."""
+
+    NOTE = 0
+    WARNING = 1
+    FAULT = 2
+
+
+_ADVICE = {
+    "folded tile": "Raise λ, or look for a wrong pair beside it.",
+    "undecided tile": "Inspect its seams. If the wrong pair was kept, reject that one.",
+    "high residual": "Inspect the seam. Reject wrong matches, or lower λ if they are right.",
+    "unconnected tile": "Add matches, place it by hand, replace its image, or exclude it.",
+    "island": "Add matches across the gap, or drag it into place.",
+    "unmatched overlap": "Inspect the seam, and add matches if it is off.",
+    "deformed tile": "Look for a wrong pair beside it, stiffen it, or raise λ.",
+    "rejected pair": "Inspect the seam. Restore the pair if its matches are right.",
+    "held by one pair": "Inspect the seam, or match the tile to a second neighbour.",
+    "unchecked pair": "Inspect the seam, or add matches that close a loop.",
+    "ignored pair": "Inspect the seam. Restore the pair or raise its weight if it is needed.",
+    "missing image": "Choose the image folder, or replace the image.",
+}
+
+
+@dataclass(frozen=True)
+class Problem:
+    """One thing to look at.
+
+    Attributes
+    ----------
+    tiles
+        Rows of the tiles concerned; two for a seam.
+    size
+        How bad it is among its kind, in `unit`.
+    """
+
+    kind: str
+    severity: Severity
+    tiles: tuple[int, ...]
+    text: str
+    size: float = 0.0
+    unit: str = ""
+    is_seam: bool = False
+
+    @property
+    def advice(self) -> str:
+        """What to try."""
+        return _ADVICE[self.kind]
+
+
+def find_problems(project: Project, solution: Solution) -> list[Problem]:
+    """List the problems, worst first."""
+    survey = _Survey(project, solution)
+    finders = (survey.seams, survey.unused_pairs, survey.gaps, survey.links, survey.groups)
+    found = [problem for finder in (*finders, survey.shapes, survey.images) for problem in finder()]
+    rank = {kind: place for place, kind in enumerate(_ADVICE)}
+    return sorted(found, key=lambda p: (-p.severity, rank[p.kind], -p.size, p.tiles))
+
+
+def shape_warnings(quality: Quality) -> list[str]:
+    """Warn when the section shrinks or a tile folds."""
+    shape, warnings = quality.deformation, []
+    if shape.mean_area < SHRUNK_AREA:
+        warnings.append(
+            f"The section has shrunk to {shape.mean_area:.1%} of its area. Raise λ or keep scale."
+        )
+    if folded := int((shape.folded & shape.counted).sum()):
+        warnings.append(f"{count(folded, 'tile')} folded over. Raise λ or reject wrong pairs.")
+    return warnings
+
+
+def doubts(project: Project, solution: Solution, problems: list[Problem]) -> list[str]:
+    """Give the reasons, if any, not to trust a result."""
+    reasons = shape_warnings(solution.quality)
+    residual = solution.quality.mean_residual_px
+    if residual > max(3.0, 0.004 * float(np.median(project.tiles.halves))):
+        reasons.append(f"The seams are open by {residual:.1f} px on average.")
+    kinds = [p.kind for p in problems if p.severity == Severity.FAULT and p.kind != "folded tile"]
+    return reasons + [f"{count(kinds.count(kind), kind)}." for kind in dict.fromkeys(kinds)]
+
+
+class _Survey:
+    """The numbers that the finders share."""
+
+    def __init__(self, project: Project, solution: Solution) -> None:
+        self.project, self.solution = project, solution
+        self.tiles, self.matches = project.tiles, project.matches
+        self.pairs = project.matches.pairs
+        pair, length = self.matches.pair, len(self.pairs)
+        gap = abs(self.matches.gaps(solution.transforms)) / solution.quality.deformation.scale
+        self.in_use = sum_by(pair, solution.used, length) > 0
+        self.residual = mean_by(pair, gap, length, solution.used)
+        self.off = mean_by(pair, gap, length)
+        self.present = ~project.controls.excluded
+        self.settled = project.controls.frozen | project.controls.placed
+        self.degree = graph.degrees(len(self.tiles), self.pairs[self.in_use])
+
+    def _seam(self, kind: str, severity: Severity, pair: int, text: str, size: float) -> Problem:
+        return Problem(kind, severity, tuple(self.pairs[pair].tolist()), text, size, "px", True)
+
+    def seams(self) -> Iterator[Problem]:
+        if not self.in_use.any():
+            return
+        across = (np.ptp(self.tiles.z[self.pairs], axis=1) > 0).astype(np.intp)
+        usual = typical(self.residual, across, self.in_use)
+        for k in np.flatnonzero(self.residual > np.maximum(4 * usual, 2.0)):
+            size = float(self.residual[k])
+            severity = Severity.FAULT if size > max(8 * usual[k], 4.0) else Severity.WARNING
+            text = f"The matches are {size:.1f} px apart; {usual[k]:.1f} px is usual here."
+            yield self._seam("high residual", severity, k, text, size)
+
+    def unused_pairs(self) -> Iterator[Problem]:
+        matches, controls = self.matches, self.project.controls
+        filtered, by_hand, weight = (
+            sum_by(matches.pair, values, len(self.pairs))
+            for values in (
+                self.solution.verdict.outlier,
+                matches.status == Status.REJECTED,
+                matches.weight,
+            )
+        )
+        away = (controls.excluded | controls.placed)[self.pairs].any(1)
+        for k in np.flatnonzero(~self.in_use & ~away):
+            size = float(self.off[k])
+            if filtered[k]:
+                text = f"The filter rejected this pair: its matches are {size:.0f} px off."
+                yield self._seam("rejected pair", Severity.WARNING, k, text, size)
+            elif by_hand[k]:
+                yield self._seam("rejected pair", Severity.NOTE, k, "You rejected this pair.", size)
+            else:
+                cause = "it has too few matches" if weight[k] else "all its weights are 0"
+                text = f"This pair is ignored, because {cause}."
+                yield self._seam("ignored pair", Severity.WARNING, k, text, size)
+
+    def gaps(self) -> Iterator[Problem]:
+        located = (self.degree > 0) | has_position(self.tiles, self.project.stage)
+        overlaps = find_overlaps(self.tiles, self.solution.transforms, self.present & located)
+        seams = overlaps.pairs[overlaps.is_seam]
+        keys = np.array([len(self.tiles), 1])
+        for a, b in seams[~np.isin(seams @ keys, self.pairs @ keys)].tolist():
+            text = "These tiles overlap but have no matches, so no residual shows if they are off."
+            yield Problem("unmatched overlap", Severity.WARNING, (a, b), text, is_seam=True)
+
+    def links(self) -> Iterator[Problem]:
+        disputed = self.pairs[self.solution.verdict.undecided]
+        for tile in _in_dispute(disputed, self.degree):
+            text = "Its pairs contradict each other, and no loop shows which is right. "
+            text += "The one nearer the expected position was kept."
+            yield Problem("undecided tile", Severity.FAULT, (tile,), text)
+        used = np.flatnonzero(self.in_use)
+        for k in used[graph.bridges(len(self.tiles), self.pairs[used])]:
+            a, b = self.pairs[k].tolist()
+            lone = [tile for tile in (a, b) if self.degree[tile] == 1]
+            if lone:
+                ends = (lone[-1], a + b - lone[-1])
+                text = "Only one pair holds this tile, so a wrong match would go unnoticed."
+                yield Problem("held by one pair", Severity.WARNING, ends, text, is_seam=True)
+            else:
+                text = "This pair lies on no loop, so it cannot be checked against others."
+                yield Problem("unchecked pair", Severity.NOTE, (a, b), text, is_seam=True)
+
+    def groups(self) -> Iterator[Problem]:
+        group = self.solution.group
+        _, section = np.unique(self.tiles.z, return_inverse=True)
+        alone = np.bincount(section, self.present)[section] == 1
+        for tile in np.flatnonzero((group < 0) & self.present).tolist():
+            if self.settled[tile] or alone[tile]:
+                severity, text = Severity.NOTE, "No match is in use; the tile stays where it is."
+            else:
+                severity, text = Severity.FAULT, "No match holds this tile; its place is a guess."
+            yield Problem("unconnected tile", severity, (tile,), text)
+        main = group[best_by(section, np.where(group < 0, -np.inf, -group))][section]
+        for label in np.unique(group[(group >= 0) & (group != main)]):
+            members = np.flatnonzero(group == label)
+            severity = Severity.NOTE if self.settled[members].any() else Severity.FAULT
+            text = f"No match joins these {len(members)} tiles to the rest of the section."
+            yield Problem("island", severity, tuple(members.tolist()), text, len(members), "tiles")
+
+    def shapes(self) -> Iterator[Problem]:
+        shape = self.solution.quality.deformation
+        strain = np.maximum(
+            abs(shape.area / np.median(shape.areas).clip(1e-9) - 1), shape.shear - 1
+        )
+        limit = max(6 * float(np.median(strain[self.present])), 0.02)
+        for tile in np.flatnonzero((shape.folded | (strain > min(limit, 0.2))) & self.present):
+            size = 100 * float(min(strain[tile], 1e3))
+            if shape.folded[tile]:
+                text = "Part of this tile is turned over."
+                yield Problem("folded tile", Severity.FAULT, (int(tile),), text, size, "%")
+            else:
+                text = f"Its area ratio is {shape.area[tile]:.3f}, and its shear "
+                text += f"{shape.shear[tile] - 1:.1%}."
+                severity = Severity.FAULT if strain[tile] > 0.1 else Severity.WARNING
+                yield Problem("deformed tile", severity, (int(tile),), text, size, "%")
+
+    def images(self) -> Iterator[Problem]:
+        images = self.tiles.images
+        lost = [k for k, image in enumerate(images) if image.path and not image.found]
+        lost = [k for k in lost if self.present[k]]
+        if len(lost) > 1 and not any(image.found for image in images):
+            text = f"None of the {len(lost):,} images was found. The solve does not need them."
+            yield Problem("missing image", Severity.NOTE, tuple(lost), text, len(lost), "tiles")
+            return
+        for tile in lost:
+            text = f"The image {images[tile].path} was not found."
+            yield Problem("missing image", Severity.WARNING, (tile,), text)
+
+
+def _in_dispute(pairs: Indices, degree: Indices) -> list[int]:
+    """Name the tiles at stake: those that several disputed pairs share, else the weaker ends."""
+    involved = graph.degrees(len(degree), pairs)
+    shared = involved > 1
+    apart = pairs[~shared[pairs].any(1)]
+    shared[apart[np.arange(len(apart)), degree[apart].argmin(1)]] = True
+    return np.flatnonzero(shared).tolist()

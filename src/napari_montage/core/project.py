@@ -1,0 +1,116 @@
+"""The whole state of a montage, as one immutable value."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .arrays import Floats, Mask, lock
+from .matches import Matches, Status
+from .settings import Settings
+from .solution import Solution
+from .tiles import Tiles
+from .transforms import Transforms
+
+
+@dataclass(frozen=True, eq=False)
+class Controls:
+    """What the user has decided about each tile. All arrays are ``(N,)``.
+
+    Attributes
+    ----------
+    anchor
+        Where held tiles stay. Free groups take their mean rotation and centroid from it.
+    frozen
+        Held, and its matches pull the neighbours to it.
+    placed
+        Held where the user put it, and its matches are suspended.
+    outside
+        Held like a frozen tile, because only a selection is being solved.
+    excluded
+        Not solved, drawn or saved.
+    stiffness
+        A factor on λ.
+    """
+
+    anchor: Transforms
+    frozen: Mask
+    placed: Mask
+    outside: Mask
+    excluded: Mask
+    stiffness: Floats
+
+    def __post_init__(self) -> None:
+        columns = (self.frozen, self.placed, self.outside, self.excluded, self.stiffness)
+        if any(column.shape != (len(self.anchor),) for column in columns):
+            raise ValueError("tile controls of unequal length")
+        lock(self)
+
+    @classmethod
+    def free(cls, stage: Transforms) -> Controls:
+        """Start with no decision."""
+        none = np.zeros(len(stage), bool)
+        return cls(stage, none, none, none, none, np.ones(len(stage)))
+
+    @property
+    def held(self) -> Mask:
+        """The tiles that a solve must not move."""
+        return self.frozen | self.placed | self.outside
+
+
+@dataclass(frozen=True, eq=False)
+class Provenance:
+    """Where the inputs came from.
+
+    Attributes
+    ----------
+    files
+        The tile file, then the others that were read. Saving never overwrites them unasked.
+    frame
+        The frame of the matches in their file: ``"last"``, ``"lens"`` or ``"raw"``.
+    skipped_matches
+        How many matches name a tile that is not loaded.
+    notes
+        What the user should know about how the files were read.
+    """
+
+    files: tuple[str, ...] = ()
+    frame: str = "last"
+    skipped_matches: int = 0
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Project:
+    """Tiles, matches, the user's decisions and, once solved, the solution."""
+
+    tiles: Tiles
+    stage: Transforms
+    matches: Matches
+    controls: Controls
+    settings: Settings = field(default_factory=Settings)
+    provenance: Provenance = field(default_factory=Provenance)
+    solution: Solution | None = None
+
+    def __post_init__(self) -> None:
+        if not len(self.tiles) == len(self.stage) == len(self.controls.anchor):
+            raise ValueError("tiles and transforms of unequal number")
+
+    def same_data_as(self, other: Project) -> bool:
+        """Say whether two snapshots differ by their settings and their solution at most."""
+        parts = ("tiles", "stage", "matches", "controls")
+        return all(getattr(self, part) is getattr(other, part) for part in parts)
+
+    def same_as(self, other: Project) -> bool:
+        """Say whether they differ by their solution at most."""
+        return self.same_data_as(other) and self.settings == other.settings
+
+    def eligible(self) -> Mask:
+        """Mask the matches that a solve may use, before the filter has spoken."""
+        matches = self.matches
+        away = self.controls.placed | self.controls.excluded
+        mask = (matches.status != Status.REJECTED) & (matches.weight > 0)
+        mask &= ~away[matches.pairs].any(1)[matches.pair]
+        enough = np.bincount(matches.pair, mask, len(matches.pairs)) >= self.settings.min_matches
+        return mask & (enough[matches.pair] | (matches.status == Status.KEPT))

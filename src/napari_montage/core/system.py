@@ -1,0 +1,116 @@
+"""The regularised least-squares system: assembled once, solved for any λ."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from . import graph
+from .arrays import Complexes, Floats, Mask, as_complex, as_points, gram_by, mean_by
+from .errors import Progress
+from .matches import Matches
+from .models import Basis
+from .pattern import Matrix, Pattern
+from .prior import Prior
+from .transforms import Transforms
+
+SOFTEST = 1e-12
+"""λ is raised to this share of `System.natural_lam`; below it rounding would hide it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """What a system is made of. ``weight`` is zero for the matches that are not in use."""
+
+    pattern: Pattern
+    matches: Matches
+    weight: Floats
+    basis: Basis
+    prior: Prior
+    held: Mask
+
+
+class System:
+    """``(AᵀWA + λS) step = b``, where the step leads from the prior to the solution.
+
+    Without a reference this is the estimator of Khairy et al. With one, the ends of each match
+    are first moved until they agree under it, which removes the pull towards a smaller section.
+
+    Attributes
+    ----------
+    natural_lam
+        The λ at which the prior weighs as much as a typical tile's matches. It scales with the
+        weights and the tile size, so everything that depends on it does too.
+    """
+
+    def __init__(self, terms: Terms, reference: Complexes | None = None) -> None:
+        self.terms = terms
+        matches, basis, k = terms.matches, terms.basis, terms.basis.size
+        start = terms.prior.transforms if reference is None else self.transforms(reference)
+        p, q, gaps = matches.p, matches.q, matches.gaps(start)
+        if reference is not None:
+            p = p - start.pull_back(matches.p_tile, p, gaps / 2)
+            q = q + start.pull_back(matches.q_tile, q, gaps / 2)
+        target = gaps[:, None] if basis.is_complex else as_points(gaps)
+        columns = np.hstack(
+            [basis.columns(matches.p_tile, p), -basis.columns(matches.q_tile, q), target]
+        )
+        grams = gram_by(matches.pair, columns, terms.weight, len(matches.pairs))
+        self.fixed = terms.held | ~terms.prior.connected
+        self._normal = terms.pattern.assemble(grams[:, : 2 * k, : 2 * k], self.fixed)
+        slope = grams[:, : 2 * k, 2 * k :]
+        self._rhs = -terms.pattern.gather(slope[..., 0] if basis.is_complex else as_complex(slope))
+        if reference is not None:
+            self._rhs += self._normal.times(reference)
+        self._pins = graph.one_of_each(terms.prior.labels, self.fixed)
+        self._latest: tuple[float, Matrix] | None = None
+        diagonal, penalty = self._normal.diagonal[~self.fixed], basis.penalty[~self.fixed]
+        ratios = diagonal[:, :1] / penalty[:, 1:3]
+        self.natural_lam = float(np.median(ratios)) if ratios.size else 1.0
+
+    def transforms(self, step: Complexes) -> Transforms:
+        """Add a step to the prior."""
+        return self.terms.basis.add(self.terms.prior.transforms, step)
+
+    def matrix(self, lam: float) -> Matrix:
+        """Regularise the normal matrix.
+
+        Nothing but the prior says where a free group lies as a whole. Unless translation is
+        stiff, one of its tiles is pinned, which changes nothing else, and `step` moves it back.
+        """
+        if self._latest is None or self._latest[0] != lam:
+            penalty = max(lam, SOFTEST * self.natural_lam) * self.terms.basis.penalty
+            support = self._normal.diagonal[:, 0]
+            penalty[:, 0] += support * self._pins * (penalty[:, 0] < 1e-13 * support)
+            self._latest = lam, self._normal.plus(penalty)
+        return self._latest[1]
+
+    def step(self, lam: float) -> tuple[Complexes, float]:
+        """Solve for the ``(N, k)`` step from the prior, and give the precision reached."""
+        matrix = self.matrix(lam)
+        step = matrix.solve(self._rhs)
+        precision = matrix.precision(step, self._rhs)
+        if precision > 1e-10:
+            step += matrix.solve(self._rhs - matrix.times(step))
+            precision = matrix.precision(step, self._rhs)
+        labels, cost = self.terms.prior.labels, self.terms.basis.penalty[:, 0]
+        drift = mean_by(labels, step[:, 0], labels.max() + 1, cost if cost.any() else None)
+        step[:, 0] -= (drift * np.bincount(labels, self._pins))[labels]
+        return step, precision
+
+
+def keeping_scale(terms: Terms, progress: Progress) -> System:
+    """Build the scale-keeping system, about a reference that does not depend on λ."""
+    step = np.zeros((terms.pattern.tiles, terms.basis.size), complex)
+    if terms.prior.is_rough:
+        plain = System(terms)
+        step, _ = plain.step(1e3 * plain.natural_lam)
+    system = System(terms, step)
+    for _ in range(6):
+        progress("Keeping scale", 0.5)
+        before, (step, _) = step, system.step(1e-4 * system.natural_lam)
+        if (abs(step - before)[:, 1:] / terms.basis.radius[:, None]).max(initial=0.0) < 3e-4:
+            break
+        system = System(terms, step)
+    return system

@@ -1,0 +1,157 @@
+"""Read text however it was saved, and write so that no failure leaves half a file."""
+
+from __future__ import annotations
+
+import codecs
+import gzip
+import json
+import os
+import re
+import secrets
+import shutil
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO, Any
+
+import msgspec
+
+from ..core.errors import MontageError
+
+MAX_FILE_BYTES = 8 * 2**30
+MAX_NESTING = 64
+MAX_TILES = 50_000_000
+MAX_COORDINATE = 1e12
+"""Beyond this, in pixels, float64 no longer resolves a thousandth of a pixel."""
+
+_BOMS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_utf8(path: Path, most: int | None = None) -> bytes:
+    """Read a text file, or its beginning, as UTF-8. It may be gzipped, UTF-16 or Windows-1252."""
+    try:
+        if path.is_dir():
+            raise MontageError(f"{path}: this is a folder, where a file is needed.")
+        too_large = path.stat().st_size > MAX_FILE_BYTES
+        with path.open("rb") as file:
+            if too_large:
+                data = b""
+            elif file.peek(2)[:2] == b"\x1f\x8b":
+                data = _unzip(file, most or MAX_FILE_BYTES + 1)
+            else:
+                data = file.read(most)
+    except (OSError, EOFError, zlib.error) as error:
+        raise MontageError(f"{path}: cannot be read: {cause(error)}.") from None
+    if too_large or len(data) > MAX_FILE_BYTES:
+        raise MontageError(f"{path}: the file is larger than {MAX_FILE_BYTES >> 30} GB; split it.")
+    data = _to_utf8(data, whole=most is None)
+    if b"\0" in data[:4096]:
+        raise MontageError(f"{path}: this is a binary file, where a text file is needed.")
+    if most is None and (not data or data.isspace()):
+        raise MontageError(f"{path}: the file is empty.")
+    return data
+
+
+def _unzip(file: IO[bytes], most: int) -> bytes:
+    parts, size = [], 0
+    with gzip.open(file) as stream:
+        while size < most and (part := stream.read(min(most - size, 2**24))):
+            parts.append(part)
+            size += len(part)
+    return b"".join(parts)
+
+
+def _to_utf8(data: bytes, whole: bool) -> bytes:
+    encoding = next((name for bom, name in _BOMS if data.startswith(bom)), None)
+    if encoding is None and re.match(rb"([\t-~]\0){4}", data):
+        encoding = "utf-16-le"
+    if encoding is None and re.match(rb"(\0[\t-~]){4}", data):
+        encoding = "utf-16-be"
+    if encoding is not None:
+        data = data.decode(encoding, "replace").encode()
+    while data.startswith(codecs.BOM_UTF8):
+        data = data[3:]
+    data = data.removesuffix(b"\x1a")  # The end-of-file mark of old Windows tools.
+    if not data.isascii():
+        try:
+            codecs.getincrementaldecoder("utf-8")().decode(data, final=whole)
+        except UnicodeDecodeError:
+            return data.decode("cp1252", "replace").encode()
+    return data
+
+
+def read_lines(path: Path) -> list[str]:
+    """Read the lines of a text file, whatever ends them."""
+    return re.split(r"\r*\n|\r", read_utf8(path).decode())
+
+
+def cause(error: BaseException) -> str:
+    """Say briefly why the system refused."""
+    text = getattr(error, "strerror", None) or str(error) or type(error).__name__
+    return (text[0].lower() + text[1:]).rstrip(".")
+
+
+def json_items(path: Path) -> list[msgspec.Raw] | dict[str, msgspec.Raw]:
+    """Split a JSON array or object into its members, which stay undecoded."""
+    data = read_utf8(path)
+    try:
+        return msgspec.json.decode(data, type=list[msgspec.Raw] | dict[str, msgspec.Raw])
+    except (msgspec.DecodeError, RecursionError):
+        pass  # Python's parser accepts NaN, which Python programs write, and it names the place.
+    try:
+        content = json.loads(data)
+    except json.JSONDecodeError as error:
+        ended = error.pos >= len(error.doc.rstrip()) - 1 or error.msg.startswith("Unterminated")
+        hint = " The file seems to be cut short." if ended else ""
+        raise MontageError(
+            f"{path}, line {error.lineno}, column {error.colno}: not valid JSON "
+            f"({error.msg.removesuffix(' at').removesuffix(' starting')}).{hint}"
+        ) from None
+    except (RecursionError, ValueError):
+        raise MontageError(f"{path}: the JSON is nested too deeply, or a number is huge.") from None
+    if isinstance(content, dict):
+        return {key: msgspec.Raw(json.dumps(value)) for key, value in content.items()}
+    if isinstance(content, list):
+        return [msgspec.Raw(json.dumps(item)) for item in content]
+    raise MontageError(f"{path}: the JSON holds a single value, not a list.")
+
+
+def decode(text: msgspec.Raw | str) -> Any:
+    """Decode JSON that `json_items` has accepted."""
+    try:
+        return msgspec.json.decode(text)
+    except msgspec.DecodeError:
+        return json.loads(text if isinstance(text, str) else bytes(text))
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a temporary name that becomes `path` once the block has succeeded."""
+    target = Path(os.path.realpath(path))
+    temporary = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.part")
+    try:
+        yield temporary
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        if target.is_file():
+            shutil.copymode(target, temporary)
+        elif target.exists():
+            raise MontageError(f"{path}: cannot be written: it is not a regular file.")
+        os.replace(temporary, target)
+    except OSError as error:
+        raise MontageError(f"{path}: cannot be written: {cause(error)}.") from None
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+
+
+def write_bytes(path: Path, data: bytes) -> None:
+    """Write a whole file, or leave the old one as it was."""
+    with replacing(path) as temporary:
+        temporary.write_bytes(data)

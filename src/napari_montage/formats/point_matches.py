@@ -1,0 +1,153 @@
+"""Point matches, as Render's JSON or as a table with a header."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import msgspec
+import numpy as np
+
+from ..core.arrays import Mask
+from ..core.errors import MontageError
+from ..core.matches import Matches
+from ..core.tiles import Tiles
+from .files import decode, json_items, write_bytes
+from .listing import MatchList
+from .table import Columns, Numbers, Table
+
+
+def _names(end: str, number: str, letter: str, *words: str) -> list[str]:
+    return [n for word in words for e in (end, number, letter) for n in (e + word, word + e)]
+
+
+COLUMNS = Columns(
+    required={
+        "p_id": _names("p", "1", "a", "id", "tile", "tileid"),
+        "q_id": _names("q", "2", "b", "id", "tile", "tileid"),
+        "px": _names("p", "1", "a", "x"),
+        "py": _names("p", "1", "a", "y"),
+        "qx": _names("q", "2", "b", "x"),
+        "qy": _names("q", "2", "b", "y"),
+    },
+    optional={
+        "weight": ("w", "weight", "weights"),
+        "p_group": ("pgroup", "pgroupid", "pz"),
+        "q_group": ("qgroup", "qgroupid", "qz"),
+    },
+)
+
+
+class _Points(msgspec.Struct, gc=False):
+    p: list[list[float]]
+    q: list[list[float]]
+    w: list[float] | None = None
+
+
+class _Consensus(msgspec.Struct, rename="camel", gc=False):
+    original_p_id: str
+    original_q_id: str
+
+
+class _Pair(msgspec.Struct, rename="camel", gc=False):
+    p_id: str | int
+    q_id: str | int
+    matches: _Points
+    p_group_id: str | float | None = None
+    q_group_id: str | float | None = None
+    consensus_set_data: _Consensus | None = None
+
+
+def read_render_matches(path: Path) -> MatchList:
+    """Read Render's point matches."""
+    items = json_items(path)
+    if isinstance(items, dict):
+        if "pId" not in items:
+            raise MontageError(f"{path}: no point matches here: they are a JSON list of pairs.")
+        items = [msgspec.Raw(msgspec.json.encode(items))]
+    listing, decoder = MatchList(path), msgspec.json.Decoder(_Pair)
+    px, py, qx, qy, weights = listing.columns
+    for number, item in enumerate(items, 1):
+        try:
+            pair = decoder.decode(item)
+        except (msgspec.DecodeError, RecursionError):
+            pair = _slowly(path, number, item)
+        original = pair.consensus_set_data
+        ids = (
+            (original.original_p_id, original.original_q_id) if original else (pair.p_id, pair.q_id)
+        )
+        listing.names.append((str(ids[0]), str(ids[1]), str(pair.p_group_id), str(pair.q_group_id)))
+        p, q, w = pair.matches.p or [[], []], pair.matches.q or [[], []], pair.matches.w
+        if len(p) != 2 or len(q) != 2:
+            raise MontageError(
+                f"{listing.place(-1)}: p and q must each be two rows, all x and all y."
+            )
+        w = [1.0] * len(p[0]) if w is None else w
+        if not len(p[0]) == len(p[1]) == len(q[0]) == len(q[1]) == len(w):
+            raise MontageError(
+                f"{listing.place(-1)}: p, q and w are of unequal length (p {len(p[0])} and "
+                f"{len(p[1])}, q {len(q[0])} and {len(q[1])}, w {len(w)})."
+            )
+        listing.counts.append(len(w))
+        px.fromlist(p[0])
+        py.fromlist(p[1])
+        qx.fromlist(q[0])
+        qy.fromlist(q[1])
+        weights.fromlist(w)
+    return listing
+
+
+def _slowly(path: Path, number: int, item: msgspec.Raw) -> _Pair:
+    """Read a pair that holds NaN or quoted numbers, or say what is wrong with it."""
+    try:
+        content = decode(item)
+    except RecursionError:
+        raise MontageError(f"{path}: entry {number} is nested too deeply.") from None
+    try:
+        return msgspec.convert(content, _Pair, strict=False)
+    except msgspec.ValidationError as error:
+        entry = content if isinstance(content, dict) else {}
+        if "tileId" in entry:
+            raise MontageError(f"{path}: this file holds tiles, not point matches.") from None
+        place = f"entry {number}"
+        if "pId" in entry and "qId" in entry:
+            place = f"pair {entry['pId']!r} and {entry['qId']!r}"
+        raise MontageError(f"{path}, {place}: not a Render point match ({error}).") from None
+
+
+def read_match_table(path: Path) -> MatchList:
+    """Read a table with one match a row."""
+    listing, numbers = MatchList(path), Numbers(path)
+    table = Table(path, COLUMNS, "point matches")
+    for line, row in table:
+        names = (row["p_id"], row["q_id"], row.get("p_group", ""), row.get("q_group", ""))
+        if not listing.names or listing.names[-1] != names:
+            listing.names.append(names)
+            listing.counts.append(0)
+        listing.counts[-1] += 1
+        for column, name in zip(listing.columns, ("px", "py", "qx", "qy"), strict=False):
+            column.append(numbers.read(row[name], line, name))
+        weight = (
+            numbers.read(row.get("weight", ""), line, "weight") if "weight" in table.titles else 1.0
+        )
+        if weight < 0:
+            raise MontageError(f"{path}, line {line}: the weight {weight:g} is negative.")
+        listing.columns[4].append(weight)
+    numbers.finish()
+    return listing
+
+
+def write_render_matches(path: Path, tiles: Tiles, matches: Matches, chosen: Mask) -> None:
+    """Write some matches, with the two tiles of each pair in Render's order."""
+    rows = np.flatnonzero(chosen)
+    lines = []
+    for run in np.split(rows, np.flatnonzero(np.diff(matches.pair[rows])) + 1) if len(rows) else []:
+        a, b = matches.pairs[matches.pair[run[0]]].tolist()
+        ends = [
+            (tiles.groups[a], tiles.ids[a], matches.p),
+            (tiles.groups[b], tiles.ids[b], matches.q),
+        ]
+        (p_group, p_id, p), (q_group, q_id, q) = sorted(ends, key=lambda end: end[:2])
+        points = {"p": p[run].T.tolist(), "q": q[run].T.tolist(), "w": matches.weight[run].tolist()}
+        names = {"pGroupId": p_group, "pId": p_id, "qGroupId": q_group, "qId": q_id}
+        lines.append(msgspec.json.encode({**names, "matchCount": len(run), "matches": points}))
+    write_bytes(path, b"[\n" + b",\n".join(lines) + b"\n]\n")

@@ -1,0 +1,217 @@
+"""The project file: a ZIP of one JSON document and NumPy arrays. See ``docs/formats.md``."""
+
+from __future__ import annotations
+
+import json
+import os
+import zipfile
+import zlib
+from dataclasses import asdict, fields, replace
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from .._version import __version__
+from ..core.errors import MontageError
+from ..core.matches import Matches
+from ..core.project import Controls, Project, Provenance
+from ..core.quality import deformation, measure
+from ..core.settings import Settings
+from ..core.solution import Solution, Verdict
+from ..core.tiles import Origin, TileImage, Tiles
+from ..core.transforms import Transforms
+from ..images.locate import locate
+from .files import MAX_FILE_BYTES, cause, replacing
+from .listing import index_lenses
+from .render_tiles import lenses_of
+
+SUFFIX = ".montage"
+VERSION = 1
+_FORMAT = "napari-montage project"
+_DOCUMENT = "project.json"
+
+
+def _arrays_of(prefix: str, record: Any, *skipped: str) -> dict[str, NDArray[Any]]:
+    values = {field.name: getattr(record, field.name) for field in fields(record)}
+    values = {k: v.coefficients if isinstance(v, Transforms) else v for k, v in values.items()}
+    return {
+        f"{prefix}/{name}": value
+        for name, value in values.items()
+        if isinstance(value, np.ndarray) and name not in skipped
+    }
+
+
+def _both_ways(path: str, folder: Path) -> list[str]:
+    """Spell a path relative to the project, and absolute: either may be the one that survives."""
+    try:
+        return [Path(os.path.relpath(path, folder)).as_posix(), path]
+    except ValueError:  # Another drive.
+        return [path]
+
+
+def _either_way(paths: list[str], folder: Path) -> tuple[str, bool]:
+    for path in paths:
+        if os.path.exists(candidate := os.path.normpath(folder / path)):
+            return candidate, True
+    return paths[-1], False
+
+
+def write_project(path: Path, project: Project) -> None:
+    """Save everything, atomically."""
+    tiles, solution, folder = project.tiles, project.solution, path.absolute().parent
+    arrays = _arrays_of("tiles", tiles, "lens_index") | {"tiles/stage": project.stage.coefficients}
+    arrays |= _arrays_of("matches", project.matches) | _arrays_of("controls", project.controls)
+    images = [
+        {
+            "path": _both_ways(image.path, folder) if image.found else [image.path],
+            "mask": _both_ways(image.mask, folder) if image.found and image.mask else [image.mask],
+            "page": image.page,
+            "limits": image.limits,
+            "replaced": image.replaced,
+        }
+        for image in tiles.images
+    ]
+    files = [_both_ways(file, folder) for file in project.provenance.files]
+    document = {
+        "format": _FORMAT,
+        "version": VERSION,
+        "written_by": __version__,
+        "settings": asdict(project.settings),
+        "provenance": {**asdict(project.provenance), "files": files},
+        "tiles": {"ids": tiles.ids, "groups": tiles.groups, "images": images},
+        "origin": vars(tiles.origin),
+        "solution": None,
+    }
+    if solution is not None:
+        arrays |= _arrays_of("solution", solution) | _arrays_of("verdict", solution.verdict)
+        document["solution"] = {k: getattr(solution, k) for k in ("lam", "backend", "precision")}
+    with (
+        replacing(path) as temporary,
+        zipfile.ZipFile(temporary, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
+        archive.writestr(_DOCUMENT, json.dumps(document))
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def read_project(path: Path) -> Project:
+    """Open a project of this or an earlier version."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(member.file_size for member in archive.infolist()) > MAX_FILE_BYTES:
+                raise MontageError(f"it unpacks to more than {MAX_FILE_BYTES >> 30} GB.")
+            document = (
+                json.loads(archive.read(_DOCUMENT)) if _DOCUMENT in archive.namelist() else {}
+            )
+            if document.get("format") != _FORMAT:
+                raise MontageError("this ZIP file is not a napari-montage project.")
+            if document["version"] > VERSION:
+                raise MontageError(
+                    f"a newer napari-montage ({document.get('written_by')}) saved this project in "
+                    f"format {document['version']}; this one reads up to format {VERSION}. "
+                    "Update napari-montage to open it."
+                )
+            return _project(document, _Arrays(archive), path.absolute().parent)
+    except MontageError as error:
+        raise MontageError(f"{path}: {error}") from None
+    except OSError as error:
+        raise MontageError(f"{path}: cannot be read: {cause(error)}.") from None
+    except _DAMAGE as error:
+        raise MontageError(f"{path}: the project is damaged ({cause(error)}).") from None
+
+
+_DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, MemoryError),
+    *(LookupError, ValueError, TypeError, AttributeError, msgspec.ValidationError),
+)
+
+
+class _Arrays:
+    """Reads the arrays of an archive, checking type and length."""
+
+    def __init__(self, archive: zipfile.ZipFile) -> None:
+        self._archive = archive
+
+    def get(self, name: str, dtype: type[Any], length: int | None = None) -> NDArray[Any]:
+        with self._archive.open(f"{name}.npy") as member:
+            array = np.lib.format.read_array(member, allow_pickle=False)
+        if length not in (None, len(array)) or not np.isfinite(array).all():
+            raise ValueError(f"{name} has the wrong length, or is not finite")
+        return array.astype(dtype, casting="same_kind")
+
+
+def _project(document: dict[str, Any], arrays: _Arrays, folder: Path) -> Project:
+    tiles = _tiles(document, arrays, folder)
+    number = len(tiles)
+    pairs, pair = (arrays.get(f"matches/{name}", np.intp) for name in ("pairs", "pair"))
+    if len(pair) and (pairs.min() < 0 or pairs.max() >= number or pair.min() < 0):
+        raise ValueError("a match names a tile that is not there")
+    p, q, weight = (arrays.get(f"matches/{name}", float) for name in ("p", "q", "weight"))
+    status = arrays.get("matches/status", np.int8, len(pair))
+    matches = Matches.grouped(pairs[pair, 0], pairs[pair, 1], p, q, weight, status)
+    flags = ("frozen", "placed", "outside", "excluded")
+    controls = Controls(
+        anchor=Transforms(arrays.get("controls/anchor", float, number)),
+        stiffness=arrays.get("controls/stiffness", float, number),
+        **{name: arrays.get(f"controls/{name}", bool, number) for name in flags},
+    )
+    files = [_either_way(paths, folder)[0] for paths in document["provenance"]["files"]]
+    project = Project(
+        tiles=tiles,
+        stage=Transforms(arrays.get("tiles/stage", float, number)),
+        matches=matches,
+        controls=controls,
+        settings=msgspec.convert(document["settings"], Settings),
+        provenance=msgspec.convert({**document["provenance"], "files": files}, Provenance),
+    )
+    if document["solution"] is None:
+        return project
+    return replace(project, solution=_solution(project, document["solution"], arrays))
+
+
+def _tiles(document: dict[str, Any], arrays: _Arrays, folder: Path) -> Tiles:
+    images = []
+    for entry in document["tiles"]["images"]:
+        path, found = _either_way(entry["path"], folder) if entry["path"][0] else ("", False)
+        mask = _either_way(entry["mask"], folder)[0] if entry["mask"][0] else ""
+        images.append({**entry, "path": path, "found": found, "mask": mask})
+    origin = msgspec.convert(document["origin"], Origin)
+    lenses, lens_index = index_lenses(lenses_of(origin))
+    return Tiles(
+        ids=msgspec.convert(document["tiles"]["ids"], tuple[str, ...]),
+        z=arrays.get("tiles/z", float),
+        size=arrays.get("tiles/size", float),
+        groups=msgspec.convert(document["tiles"]["groups"], tuple[str, ...]),
+        images=locate(msgspec.convert(images, list[TileImage]), [folder]),
+        lenses=lenses,
+        lens_index=lens_index,
+        origin=origin,
+    )
+
+
+def _solution(project: Project, entry: dict[str, Any], arrays: _Arrays) -> Solution:
+    number, matches = len(project.tiles), project.matches
+    transforms = Transforms(arrays.get("solution/transforms", float, number))
+    nominal_area = arrays.get("solution/nominal_area", float, number)
+    used = arrays.get("solution/used", bool, len(matches))
+    shape = deformation(project.tiles, transforms, nominal_area, ~project.controls.excluded)
+    return Solution(
+        transforms=transforms,
+        prior=Transforms(arrays.get("solution/prior", float, number)),
+        lam=None if entry["lam"] is None else float(entry["lam"]),
+        backend=str(entry["backend"]),
+        precision=float(entry["precision"]),
+        used=used,
+        verdict=Verdict(
+            outlier=arrays.get("verdict/outlier", bool, len(matches)),
+            stray=arrays.get("verdict/stray", bool, len(matches)),
+            undecided=arrays.get("verdict/undecided", bool, len(matches.pairs)),
+        ),
+        group=arrays.get("solution/group", np.intp, number),
+        nominal_area=nominal_area,
+        quality=measure(matches, used, transforms, shape),
+    )

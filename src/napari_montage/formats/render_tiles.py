@@ -1,0 +1,302 @@
+"""Render tile specs, in all four containers."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from ..core.arrays import Indices
+from ..core.errors import MontageError, count
+from ..core.lens import Lens, grid
+from ..core.tiles import Origin, TileImage, Tiles
+from ..core.transforms import Transforms, monomials
+from ..images.locate import path_of
+from .files import MAX_COORDINATE, decode, json_items, write_bytes
+from .listing import NO_LENS, ListedTile, TileList, at_position
+from .render_transforms import (
+    Node,
+    Step,
+    coefficients_of,
+    flatten,
+    kind_of,
+    leaf_of,
+    lens_of,
+    warp_of,
+    with_last,
+)
+
+_TILES, _SHARED = "tileIdToSpecMap", "transformIdToSpecMap"
+_BOX = ("minX", "minY", "maxX", "maxY")
+_FRAME_ADVICE = "Matches are taken to lie before the last transform; choose the frame if not."
+_NOTES = {
+    "appended": "end in a lens transform or have none. The solved transform is added after it.",
+    "fitted": "end in a non-linear transform. The solve starts from its best affine, and saving "
+    "replaces it.",
+    "unknown": "have a transform that cannot be evaluated ({}). It is kept, and the solve does "
+    "not need it, but the tiles are drawn without it.",
+    "frame": f"have transforms whose match frame Render and BigFeta see differently. {_FRAME_ADVICE}",
+    "match": f"have a transform labelled 'match', which is not heeded. {_FRAME_ADVICE}",
+}
+
+
+def read_render_tiles(path: Path, transforms: Path | None = None) -> TileList:
+    """Read tile specs. Refs may point into a second file, named or lying beside the first."""
+    listing = TileList(path, "render")
+    try:
+        records = _open_container(listing)
+        if transforms is None and listing.envelope is None and "tiles" in path.name:
+            beside = path.with_name("transforms".join(path.name.rsplit("tiles", 1)))
+            transforms = (
+                beside if beside.is_file() and any('"refId"' in r for r in records) else None
+            )
+        if transforms is not None:
+            listing.shared = _read_shared(transforms) | listing.shared
+        reader = _SpecReader(listing.shared, strict=listing.envelope is not None)
+        for number, record in enumerate(records, 1):
+            spec = decode(record)
+            if not isinstance(spec, dict) or not isinstance(spec.get("tileId"), str | int):
+                matches = isinstance(spec, dict) and "pId" in spec
+                hint = " This file holds point matches; give the tiles first." if matches else ""
+                raise MontageError(f"{path}: entry {number} has no tileId.{hint}")
+            try:
+                listing.add(reader.tile(spec, record))
+            except ValueError as error:
+                raise MontageError(f"{path}, tile {spec['tileId']!r}: {error}.") from None
+    except RecursionError:
+        raise MontageError(f"{path}: the JSON is nested too deeply.") from None
+    names = ", ".join(sorted(reader.unknown)[:3])
+    for kind, number in reader.remarks.items():
+        listing.notes.append(
+            f"{number:,} of {count(len(records), 'tile')} {_NOTES[kind].format(names)}"
+        )
+    return listing
+
+
+def _open_container(listing: TileList) -> list[str]:
+    path = listing.path
+    items = json_items(path)
+    if isinstance(items, list):
+        return [bytes(item).decode() for item in items]
+    if "tileId" in items:
+        return [json.dumps({key: decode(value) for key, value in items.items()})]
+    key = _TILES if _TILES in items else "tileSpecs"
+    if key not in items:
+        raise MontageError(f"{path}: no tile specs here: the JSON has no {_TILES} or tileSpecs.")
+    # Pairs, not a dict: a repeated key must not hide a tile.
+    members = json.loads(bytes(items[key]), object_pairs_hook=lambda pairs: _unique(path, pairs))
+    if not isinstance(members, dict if key == _TILES else list):
+        raise MontageError(f"{path}: {key} does not hold tile specs.")
+    if key == _TILES:
+        listing.envelope = {k: decode(v) for k, v in items.items() if k not in (_TILES, _SHARED)}
+        listing.shared = (decode(items[_SHARED]) if _SHARED in items else None) or {}
+        if not isinstance(listing.shared, dict):
+            raise MontageError(f"{path}: {_SHARED} does not hold transforms by id.")
+        members = [
+            s if not isinstance(s, dict) or "tileId" in s else {"tileId": k, **s}
+            for k, s in members.items()
+        ]
+    return [json.dumps(member) for member in members]
+
+
+def _unique(path: Path, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(members := dict(pairs)) < len(pairs):
+        key = Counter(key for key, _ in pairs).most_common(1)[0][0]
+        raise MontageError(f"{path}: the id or key {key!r} occurs twice.")
+    return members
+
+
+def _read_shared(path: Path) -> dict[str, Node]:
+    items = json_items(path)
+    if isinstance(items, dict):
+        nodes = (
+            decode(items[_SHARED]) if _SHARED in items else {k: decode(v) for k, v in items.items()}
+        )
+    else:
+        nodes = {n.get("id") if isinstance(n, dict) else None: n for n in map(decode, items)}
+    if not isinstance(nodes, dict) or not all(k and isinstance(n, dict) for k, n in nodes.items()):
+        raise MontageError(f"{path}: this is not a list of Render transforms with ids.")
+    return nodes
+
+
+def _steps(spec: Node, shared: dict[str, Node]) -> tuple[tuple[Step, ...], Step | None]:
+    """Split a tile's transforms into those that stay, and the one that a solve replaces."""
+    node = _tree(spec)
+    steps = flatten(node, shared)
+    return (steps, None) if not steps or steps[-1].is_lens else (steps[:-1], steps[-1])
+
+
+def _tree(spec: Node) -> Node:
+    node = spec.get("transforms") or spec.get("transform") or []
+    if isinstance(node, list):
+        return {"type": "list", "specList": node}
+    return node if kind_of(node) == "list" else {"type": "list", "specList": [node]}
+
+
+class _SpecReader:
+    """Reads tile specs, parsing each distinct lens once."""
+
+    def __init__(self, shared: dict[str, Node], strict: bool) -> None:
+        self._shared, self._strict = shared, strict
+        self._lenses: dict[tuple[Step, ...], Lens] = {(): NO_LENS}
+        self.remarks: Counter[str] = Counter()
+        self.unknown: set[str] = set()
+
+    def tile(self, spec: Node, record: str) -> ListedTile:
+        leading, last = _steps(spec, self._shared)
+        for step in (*(leading if self._strict else ()), *([last] if last else [])):
+            if step.kind == "ref":
+                raise ValueError(f"the shared transform {step.data!r} is not in the file")
+        if leading not in self._lenses:
+            self._lenses[leading] = lens_of(leading)
+        lens = self._lenses[leading]
+        if leading:
+            self._remark(leading, lens)
+        layout = spec["layout"] if isinstance(spec.get("layout"), dict) else {}
+        z = _number(spec, "z") if spec.get("z") is not None else 0.0
+        size = None
+        if spec.get("width") is not None or spec.get("height") is not None:
+            size = _number(spec, "width"), _number(spec, "height")
+            if min(size) <= 0:
+                raise ValueError(f"its size is {size[0]:g} × {size[1]:g}")
+        start = self._start(last, lens, size)
+        group = str(layout.get("sectionId") or z)
+        return ListedTile(str(spec["tileId"]), z, start, _image(spec), size, group, lens, record)
+
+    def _remark(self, leading: tuple[Step, ...], lens: Lens) -> None:
+        if lens.unknown:
+            self.remarks["unknown"] += 1
+            self.unknown.update(lens.unknown)
+        if any("match" in step.labels for step in leading):
+            self.remarks["match"] += 1
+        elif lens.after_label or (len(leading) > 1 and lens.after_label is None):
+            self.remarks["frame"] += 1
+
+    def _start(
+        self, last: Step | None, lens: Lens, size: tuple[float, float] | None
+    ) -> tuple[float, ...]:
+        if last is None:
+            self.remarks["appended"] += 1
+            return at_position(0.0, 0.0)
+        if (coefficients := coefficients_of(last)) is not None and len(coefficients) <= 20:
+            return coefficients
+        if (warp := warp_of(last)) is None:
+            raise ValueError(
+                f"its last transform is a {last.kind}, which cannot be evaluated and which a "
+                "solve would replace. Remove it, or add an affine after it"
+            )
+        self.remarks["fitted"] += 1
+        points = lens(grid(np.array(size or (1000.0, 1000.0)), 9))
+        return tuple(
+            np.linalg.lstsq(monomials(points, 3), warp(points), rcond=None)[0].ravel().tolist()
+        )
+
+
+def _number(spec: Node, key: str) -> float:
+    try:
+        value = float(spec[key])
+    except (KeyError, TypeError, ValueError, OverflowError):
+        value = math.nan
+    if not abs(value) <= MAX_COORDINATE:
+        raise ValueError(f"its {key} is {spec.get(key, 'missing')!r:.40}, not a usable number")
+    return value
+
+
+def _pyramid(spec: Node) -> Node:
+    """Find the part of a spec that holds the image: the spec itself, or its first channel."""
+    channels = spec.get("channels")
+    if not spec.get("mipmapLevels") and isinstance(channels, list) and channels:
+        return channels[0] if isinstance(channels[0], dict) else spec
+    return spec
+
+
+def _image(spec: Node) -> TileImage:
+    owner = _pyramid(spec)
+    levels = owner.get("mipmapLevels")
+    level = levels.get("0") if isinstance(levels, dict) else None
+    if not isinstance(level, dict) or not isinstance(level.get("imageUrl"), str):
+        return TileImage()
+    mask = level.get("maskUrl") if level.get("maskLoaderType") != "DYNAMIC_MASK" else None
+    page = level.get("imageSliceNumber")
+    limits = None
+    if owner.get("minIntensity") is not None and owner.get("maxIntensity") is not None:
+        limits = _number(owner, "minIntensity"), _number(owner, "maxIntensity")
+    return TileImage(
+        path=path_of(level["imageUrl"]),
+        mask=path_of(mask) if isinstance(mask, str) else "",
+        page=page if isinstance(page, int) else 0,
+        limits=limits,
+    )
+
+
+def lenses_of(origin: Origin) -> list[Lens]:
+    """Rebuild each tile's lens from the specs that it was read from."""
+    if origin.format != "render":
+        return [NO_LENS] * len(origin.records)
+    reader = _SpecReader(origin.shared, strict=False)
+    return [reader.tile(decode(record), record).lens for record in origin.records]
+
+
+def write_render_tiles(path: Path, tiles: Tiles, transforms: Transforms, rows: Indices) -> None:
+    """Write some tiles, changing only their last transform and their bounding box."""
+    specs = _specs(tiles, transforms, rows.tolist())
+    origin = tiles.origin
+    if origin.envelope is None:
+        write_bytes(path, b"[\n" + b",\n".join(text for _, text in specs) + b"\n]\n")
+        return
+    head = json.dumps({**origin.envelope, _SHARED: origin.shared, _TILES: {}}).encode()[:-2]
+    body = b",\n".join(json.dumps(name).encode() + b":" + text for name, text in specs)
+    write_bytes(path, head + b"\n" + body + b"\n}}\n")
+
+
+def _specs(
+    tiles: Tiles, transforms: Transforms, rows: Sequence[int]
+) -> Iterator[tuple[str, bytes]]:
+    origin = tiles.origin
+    curved = transforms.terms > 3 or any(tiles.lenses)
+    edge = transforms.apply_each(tiles.outline(8 if curved else 1))
+    boxes = np.hstack([edge.min(1), edge.max(1)])
+    for row in rows:
+        record, image, lens = origin.records[row], tiles.images[row], tiles.lens(row)
+        spec = decode(record) if origin.format == "render" else _new_spec(tiles, row)
+        leaf, tree = leaf_of(transforms.coefficients[row].tolist()), _tree(spec)
+        if _steps(spec, origin.shared)[1] is None:
+            spec["transforms"] = {**tree, "specList": [*tree.get("specList", []), leaf]}
+        else:
+            spec["transforms"] = with_last(tree, leaf, origin.shared)
+        spec.pop("transform", None)
+        if spec.get("width") is None:
+            spec["width"], spec["height"] = tiles.size[row].tolist()
+        if image.replaced:
+            levels = _pyramid(spec).get("mipmapLevels") or {}
+            mask = {k: v for k, v in levels.get("0", {}).items() if k.startswith("mask")}
+            _pyramid(spec)["mipmapLevels"] = {"0": _level(image) | mask}
+        if lens.unknown:  # The old box is stale, and the new one cannot be known.
+            spec = {key: value for key, value in spec.items() if key not in _BOX}
+        else:
+            spec.update(zip(_BOX, boxes[row].tolist(), strict=True))
+        plain = "NaN" not in record and "Infinity" not in record and "\\ud" not in record
+        yield tiles.ids[row], msgspec.json.encode(spec) if plain else json.dumps(spec).encode()
+
+
+def _level(image: TileImage) -> Node:
+    level: Node = {"imageUrl": Path(image.path).as_uri() if image.found else image.path}
+    if image.page:
+        level |= {"imageLoaderType": "IMAGEJ_TIFF_STACK", "imageSliceNumber": image.page}
+    return level
+
+
+def _new_spec(tiles: Tiles, row: int) -> Node:
+    spec: Node = {"tileId": tiles.ids[row], "z": float(tiles.z[row])}
+    spec["layout"] = {"sectionId": tiles.groups[row]}
+    if (image := tiles.images[row]).path:
+        spec["mipmapLevels"] = {"0": _level(image)}
+    if image.limits:
+        spec["minIntensity"], spec["maxIntensity"] = image.limits
+    return spec

@@ -1,0 +1,1 @@
+"""The pixels of tiles: finding, decoding, masking and caching them."""

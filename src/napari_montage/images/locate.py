@@ -1,0 +1,103 @@
+"""Find image files whose recorded paths have gone stale."""
+
+from __future__ import annotations
+
+import os
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from urllib.parse import unquote
+
+from ..core.tiles import TileImage
+
+
+def path_of(url: str) -> str:
+    """Turn ``file:/p``, ``file:///p`` or a bare path into a path. Other URLs stay as they are."""
+    if url[:5].lower() != "file:":
+        return url
+    path = re.sub(r"^//(localhost)?(?=/)", "", unquote(url[5:]))
+    return path[1:] if re.match(r"/[A-Za-z]:", path) else path
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFC", name).casefold()
+
+
+class Finder:
+    """Looks for a path as it stands, then for ever shorter tails of it beneath some folders.
+
+    Each folder is listed once, so thousands of tiles cost no more than a few system calls.
+    Letter case and the spelling of accents may differ from the file system's.
+    """
+
+    def __init__(self, folders: Sequence[Path]) -> None:
+        self._roots = [os.path.abspath(folder) for folder in folders]
+        self._listings: dict[str, tuple[set[str], dict[str, str]]] = {}
+        self._candidates: dict[str, list[tuple[str, int]]] = {}
+
+    def find(self, path: str) -> tuple[str, int] | None:
+        """Give the file, and how many leading folders of the path had to be dropped."""
+        folder, slash, name = path.replace("\\", "/").rpartition("/")
+        for candidate, dropped in self._folders(folder + slash):
+            if found := self._child(candidate, name):
+                return found, dropped
+        return None
+
+    def _child(self, folder: str, name: str) -> str | None:
+        if folder not in self._listings:
+            try:
+                names = os.listdir(folder)
+            except (OSError, ValueError):
+                names = []
+            self._listings[folder] = set(names), {_folded(n): n for n in sorted(names)}
+        exact, loose = self._listings[folder]
+        match = name if name in exact else loose.get(_folded(name))
+        return None if match is None else os.path.join(folder, match)
+
+    def _folders(self, folder: str) -> list[tuple[str, int]]:
+        if folder not in self._candidates:
+            parts = [part for part in folder.split("/") if part not in ("", ".")]
+            found = [(folder, 0)] if os.path.isabs(folder) and os.path.isdir(folder) else []
+            for root in self._roots:
+                for dropped in range(len(parts) + 1):
+                    place: str | None = root
+                    for part in parts[dropped:]:
+                        up = part == ".."
+                        place = place and (
+                            os.path.dirname(place) if up else self._child(place, part)
+                        )
+                    if place:
+                        found.append((place, dropped))
+            self._candidates[folder] = found
+        return self._candidates[folder]
+
+
+def locate(images: Sequence[TileImage], folders: Sequence[Path]) -> tuple[TileImage, ...]:
+    """Find the images and masks that are not found yet.
+
+    Where dropping folders would give two different paths the same file, only a path that
+    matches more closely than all the others gets it.
+    """
+    finder = Finder(folders)
+    paths = dict.fromkeys(image.path for image in images if image.path and not image.found)
+    claims: dict[str, list[tuple[int, str]]] = defaultdict(list)
+    for path in paths:
+        if hit := finder.find(path):
+            claims[hit[0]].append((hit[1], path))
+    files = {}
+    for file, claimants in claims.items():
+        least = min(claimants)[0]
+        closest = [path for dropped, path in claimants if dropped == least]
+        if least == 0 or len(closest) == 1:
+            files.update(dict.fromkeys(closest, file))
+
+    def found(image: TileImage) -> TileImage:
+        mask = finder.find(image.mask) if image.mask else None
+        return replace(
+            image, path=files[image.path], found=True, mask=mask[0] if mask else image.mask
+        )
+
+    return tuple(found(image) if image.path in files else image for image in images)

@@ -1,0 +1,1 @@
+"""Steps from project to project, shared by the API, the command line and the dock."""

@@ -1,0 +1,150 @@
+"""Write results, and check beforehand that nothing would be lost."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Collection, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ..core.errors import MontageError
+from ..core.matches import Status
+from ..core.problems import Problem
+from ..core.project import Project
+from ..core.solution import Solution
+from ..core.sweep import Curve
+from ..formats.layout import layout_would_lose, write_layout
+from ..formats.point_matches import write_render_matches
+from ..formats.project_file import SUFFIX, write_project
+from ..formats.render_tiles import write_render_tiles
+from ..formats.sweep_plot import write_sweep_picture, write_sweep_table
+from ..formats.table import write_csv
+from .frames import to_frame
+from .loading import StrPath
+
+RESULT_SUFFIXES = (".json", ".txt", SUFFIX)
+
+
+def is_input(project: Project, path: StrPath) -> bool:
+    """Say whether a path is one of the files that a project was read from, by any name."""
+    if not os.path.exists(path):
+        return False
+    target = os.path.realpath(path)
+    names = {os.path.basename(path).casefold(), os.path.basename(target).casefold()}
+    pictures = (file for image in project.tiles.images for file in (image.path, image.mask))
+    files = [
+        *project.provenance.files,
+        *(f for f in pictures if os.path.basename(f).casefold() in names),
+    ]
+    return any(os.path.exists(file) and os.path.samefile(file, target) for file in files)
+
+
+def check_target(
+    project: Project, path: StrPath, suffixes: Collection[str], overwrite: bool
+) -> Path:
+    """Refuse a target of the wrong kind, in no folder, or that is an input."""
+    target = Path(path)
+    if suffixes and not target.name.lower().endswith(tuple(suffixes)):
+        raise MontageError(f"{target}: the name must end in {' or '.join(suffixes)}.")
+    if not target.absolute().parent.is_dir():
+        raise MontageError(f"{target}: cannot be written: the folder does not exist.")
+    if not os.access(target.absolute().parent, os.W_OK):
+        raise MontageError(f"{target}: cannot be written: the folder is read-only.")
+    if target.is_dir() and target.suffix.lower() != ".zarr":
+        raise MontageError(f"{target}: cannot be written: it is a folder.")
+    if not overwrite and is_input(project, target):
+        raise MontageError(f"{target} is an input. Choose another name, or ask to overwrite it.")
+    return target
+
+
+def check_result_target(project: Project, path: StrPath, overwrite: bool) -> Path:
+    """Refuse also a layout that could not hold the result."""
+    target = check_target(project, path, RESULT_SUFFIXES, overwrite)
+    if target.suffix.lower() == ".txt":
+        curved = project.settings.model.startswith("polynomial")
+        if project.solution is not None:
+            curved = bool(project.solution.transforms.coefficients[:, 3:].any())
+        if lost := layout_would_lose(project.tiles, curved):
+            raise MontageError(f"{target}: a layout would lose {lost}. Save as .json instead.")
+    return target
+
+
+def solution_of(project: Project) -> Solution:
+    """Give the solution, or say that there is none."""
+    if project.solution is None:
+        raise MontageError("The project has not been solved since it last changed.")
+    return project.solution
+
+
+def save(project: Project, path: StrPath, *, overwrite: bool = False) -> None:
+    """Save the solved transforms, or the whole project.
+
+    Parameters
+    ----------
+    path
+        ``.json`` gives Render tile specs and ``.txt`` a layout, both without the excluded
+        tiles. ``.montage`` gives a project file.
+    overwrite
+        Allow the path to be one of the project's inputs.
+    """
+    target = check_result_target(project, path, overwrite)
+    if target.suffix.lower() == SUFFIX:
+        write_project(target, project)
+        return
+    write = write_layout if target.suffix.lower() == ".txt" else write_render_tiles
+    rows = np.flatnonzero(~project.controls.excluded)
+    write(target, project.tiles, solution_of(project).transforms, rows)
+
+
+def save_matches(project: Project, path: StrPath, *, overwrite: bool = False) -> None:
+    """Save the matches that neither the user nor the filter rejected, as Render point matches."""
+    target = check_target(project, path, [".json"], overwrite)
+    matches = project.matches
+    chosen = matches.status != Status.REJECTED
+    chosen &= ~project.controls.excluded[matches.pairs].any(1)[matches.pair]
+    if project.solution is not None:
+        chosen &= ~project.solution.verdict.outlier
+    matches = to_frame(project.tiles, matches, project.provenance.frame)
+    write_render_matches(target, project.tiles, matches, chosen)
+
+
+def save_sweep(
+    project: Project, curves: Sequence[Curve], path: StrPath, *, overwrite: bool = False
+) -> None:
+    """Save the curves as ``.csv`` or ``.png``."""
+    target = check_target(project, path, (".csv", ".png"), overwrite)
+    if target.suffix.lower() == ".csv":
+        write_sweep_table(target, curves)
+    else:
+        write_sweep_picture(target, curves, project.solution.lam if project.solution else None)
+
+
+def save_problems(
+    project: Project, problems: Sequence[Problem], path: StrPath, *, overwrite: bool = False
+) -> None:
+    """Save a row for each tile of each problem, with where the stage had it."""
+    tiles = project.tiles
+    at = project.stage.apply_each(np.zeros((len(tiles), 2))).tolist()
+    header = (
+        "problem",
+        "severity",
+        "kind",
+        "tile",
+        "z",
+        "stage_x_px",
+        "stage_y_px",
+        "size",
+        "unit",
+    )
+    rows = [
+        [
+            *(number, problem.severity.name.lower(), problem.kind, tiles.ids[row]),
+            *(float(tiles.z[row]), *at[row], round(problem.size, 3), problem.unit),
+            *(tiles.images[row].path, problem.text, problem.advice),
+        ]
+        for number, problem in enumerate(problems, 1)
+        for row in problem.tiles
+    ]
+    target = check_target(project, path, [".csv"], overwrite)
+    write_csv(target, (*header, "image", "what", "try"), rows)
