@@ -27,14 +27,14 @@ def settle(
     stands, undecided = fit.fits.copy(), np.zeros(len(edges), bool)
     if stands.all():
         return stands, undecided
-    certain = stands.copy()
-    certain[np.flatnonzero(stands)[graph.bridges(tiles, edges[stands])]] = False
-    sound = fit.shape_px <= fit.limit_px
+    outvoted = graph.degrees(tiles, edges[~stands]) >= graph.degrees(tiles, edges[stands])
+    certain, sound = stands & ~outvoted[edges].any(1), fit.sound
+    certain[np.flatnonzero(certain)[graph.bridges(tiles, edges[certain])]] = False
     certain |= graph.bridges(tiles, edges) & sound
     part = graph.components(tiles, edges[certain])
     ends = part[edges]
     disputed = np.flatnonzero((ends[:, 0] != ends[:, 1]) & sound)
-    ends, gap, limit = ends[disputed], fit.gap[disputed], fit.limit_px[disputed]
+    ends, gap = ends[disputed], fit.gap[disputed]
     off = surprise(disputed)
     size = np.bincount(part)
     queue = [(int(size[k]), int(k)) for k in np.unique(ends)]
@@ -47,7 +47,7 @@ def settle(
         sign = np.where(ends[seams, 0] == own, 1, -1)
         other = ends[seams].sum(1) - own
         move = -sign * gap[seams]  # The shift of this part that closes each seam.
-        agree = (other[:, None] == other) & (abs(move[:, None] - move) <= 2 * limit[seams])
+        agree = (other[:, None] == other) & (abs(move[:, None] - move) <= 2 * fit.limit_px)
         support = agree.sum(1) + 0.5 * (agree & by_hand[disputed[seams]]).any(1)
         distance = abs(move - (sign * off[seams]).mean())
         if len(np.unique(other)) > 1:  # The neighbours' own places are not settled yet.

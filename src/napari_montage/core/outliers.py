@@ -24,7 +24,8 @@ def judge(project: Project, eligible: Mask, pattern: Pattern, progress: Progress
     """Judge the eligible matches.
 
     The matches that the user has kept form a seam of their own beside the rest of their pair,
-    so that they can outvote it. Seams across sections are judged by their own noise.
+    so that they can outvote it. Seams within sections are judged first, among themselves; then
+    all together, by the greater noise of the seams across sections.
     """
     progress("Finding stray matches", 0.05)
     tiles, matches = project.tiles, project.matches
@@ -50,16 +51,20 @@ def judge(project: Project, eligible: Mask, pattern: Pattern, progress: Progress
         radius, free = tiles.halves.mean(1), np.zeros(len(tiles), bool)
         scale = rigid.magnifications(pattern, seams, radius, free, input_scale(project))
         spread = covariances(seams, part, p[agrees], q[agrees])
-        noise = consensus.noise_px[alive]
-        fit = fit_loops(pattern, seams, spread, kind[alive], noise, (radius, scale), progress)
-        surprise = partial(_surprise, project, seams, fit)
-        stands[alive], disputed = settle(len(tiles), seams.edges, fit, by_hand[alive], surprise)
-        undecided[seams.pair[disputed]] = True
-        # A seam's own fit can miss a true match that lies far from the others. The montage does not.
-        doubted = np.flatnonzero(~agrees & stands[seam])
-        gaps = fit.apply(matches.p_tile[rows[doubted]], p[doubted])
-        gaps -= fit.apply(matches.q_tile[rows[doubted]], q[doubted])
-        agrees[doubted] = abs(gaps) <= consensus.limit_px[seam[doubted]]
+        stands[alive] = True
+        for level in np.unique(kind[alive]):
+            chosen = stands[alive] & (kind[alive] <= level)
+            some, which = seams.only(chosen), alive[chosen]
+            noise, gauge = float(consensus.noise_px[which].max()), kind[which] == level
+            fit = fit_loops(pattern, some, spread[chosen], gauge, noise, (radius, scale), progress)
+            surprise = partial(_surprise, project, some, fit)
+            stands[which], disputed = settle(len(tiles), some.edges, fit, by_hand[which], surprise)
+            undecided[some.pair[disputed]] = True
+            # A seam's own fit can miss a true match far from the others. The montage does not.
+            doubted = np.flatnonzero(~agrees & (stands & (kind == level))[seam])
+            gaps = fit.apply(matches.p_tile[rows[doubted]], p[doubted])
+            gaps -= fit.apply(matches.q_tile[rows[doubted]], q[doubted])
+            agrees[doubted] = abs(gaps) <= consensus.limit_px[seam[doubted]]
     stray[rows] = ~agrees & (sum_by(seam, agrees, len(keys)) > 0)[seam]
     outlier[rows] = ~(agrees & stands[seam]) & ~by_hand[seam]
     return Verdict(outlier, stray, undecided)

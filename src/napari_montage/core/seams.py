@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -68,6 +68,10 @@ class Seams:
     def edges(self) -> Indices:
         """The ``(E, 2)`` tiles."""
         return np.column_stack([self.a, self.b])
+
+    def only(self, mask: Mask) -> Seams:
+        """Keep some seams."""
+        return Seams(*(getattr(self, field.name)[mask] for field in fields(self)))
 
     def magnified(self, scale: Floats) -> Seams:
         """Enlarge the tiles by ``(N,)`` factors."""

@@ -40,6 +40,29 @@ class TileImage:
     replaced: bool = False
 
 
+@dataclass(frozen=True)
+class Imaging:
+    """What holds for the images of all tiles.
+
+    Attributes
+    ----------
+    crop
+        Margins to leave out, in raw pixels: left, top, right, bottom.
+    invert
+        Whether to swap dark and bright.
+    """
+
+    crop: tuple[int, int, int, int] = (0, 0, 0, 0)
+    invert: bool = False
+    pixel_size_nm: float | None = None
+
+    def __post_init__(self) -> None:
+        if min(self.crop) < 0:
+            raise MontageError(f"The margins to crop are {self.crop}; none can be negative.")
+        if self.pixel_size_nm is not None and not 1e-6 <= self.pixel_size_nm <= 1e12:
+            raise MontageError(f"The pixel size is {self.pixel_size_nm} nm; it must be above 0.")
+
+
 @dataclass(frozen=True, eq=False)
 class Origin:
     """The tile file as it was read. Saving hands back whatever the solve does not change.
@@ -88,6 +111,7 @@ class Tiles:
     lenses: tuple[Lens, ...]
     lens_index: Indices
     origin: Origin
+    imaging: Imaging = Imaging()
 
     def __post_init__(self) -> None:
         columns = (self.z, self.size, self.groups, self.images, self.lens_index)

@@ -21,7 +21,7 @@ from ..core.project import Controls, Project, Provenance
 from ..core.quality import deformation, measure
 from ..core.settings import Settings
 from ..core.solution import Solution, Verdict
-from ..core.tiles import Origin, TileImage, Tiles
+from ..core.tiles import Imaging, Origin, TileImage, Tiles
 from ..core.transforms import Transforms
 from ..images.locate import locate
 from .files import MAX_FILE_BYTES, cause, replacing
@@ -82,6 +82,7 @@ def write_project(path: Path, project: Project) -> None:
         "settings": asdict(project.settings),
         "provenance": {**asdict(project.provenance), "files": files},
         "tiles": {"ids": tiles.ids, "groups": tiles.groups, "images": images},
+        "imaging": asdict(tiles.imaging),
         "origin": vars(tiles.origin),
         "solution": None,
     }
@@ -190,6 +191,7 @@ def _tiles(document: dict[str, Any], arrays: _Arrays, folder: Path) -> Tiles:
         lenses=lenses,
         lens_index=lens_index,
         origin=origin,
+        imaging=msgspec.convert(document["imaging"], Imaging),
     )
 
 

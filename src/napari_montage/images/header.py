@@ -7,7 +7,9 @@ from typing import IO
 
 from ..core.errors import MontageError
 
-MAX_PIXELS = 2**30
+MAX_SIDE = 32_000
+"""The longest side of a tile: OpenCV warps nothing beyond 32,767 px."""
+MRC_SUFFIXES = (".mrc", ".mrcs", ".st", ".map")
 TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _JPEG_FRAMES = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
 
@@ -30,8 +32,10 @@ def image_size(path: str, page: int = 0) -> tuple[int, int]:
     except (OSError, ValueError, LookupError, struct.error) as error:
         reason = getattr(error, "strerror", None) or "it is damaged, or not an image"
         raise MontageError(f"{path}: cannot be read: {reason}.") from None
-    if not 0 < size[0] * size[1] <= MAX_PIXELS:
-        raise MontageError(f"{path}: {size[0]} × {size[1]} px is empty or over a gigapixel.")
+    if not 0 < min(size) <= max(size) <= MAX_SIDE:
+        raise MontageError(
+            f"{path}: {size[0]} × {size[1]} px is empty, or over {MAX_SIDE:,} a side."
+        )
     return size[0], size[1]
 
 
@@ -54,7 +58,17 @@ def _other_size(path: str, page: int, start: bytes) -> tuple[int, int]:
         with tifffile.TiffFile(path) as tiff:
             frame = tiff.pages[page].keyframe
             return frame.imagewidth, frame.imagelength
+    if path.lower().endswith(MRC_SUFFIXES):
+        width, height, frames = struct.unpack(
+            "<3i" if start[3] == 0 and start[2] == 0 else ">3i", start[:12]
+        )
+        if page >= frames:
+            raise IndexError
+        return width, height
     from PIL import Image
 
-    with Image.open(path) as image:
-        return image.size
+    try:
+        with Image.open(path) as image:
+            return image.size
+    except Image.DecompressionBombError:
+        raise ValueError from None

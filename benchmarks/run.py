@@ -1,0 +1,28 @@
+"""Run the benchmarks: ``python benchmarks/run.py [PART ...]``. They need ``../shared``."""
+
+import argparse
+import importlib
+import os
+import platform
+
+from harness import SHARED, WORK
+
+PARTS = ("speed", "viewer", "accuracy")
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}; default: all"
+    )
+    parser.add_argument("--repeats", type=int, default=5)
+    args = parser.parse_args()
+    if unknown := set(args.parts) - set(PARTS):
+        parser.error(f"unknown part {unknown.pop()!r}")
+    if not SHARED.is_dir():
+        parser.error(f"the judges and the real data are not in {SHARED}")
+    WORK.mkdir(parents=True, exist_ok=True)
+    print(
+        f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}"
+    )
+    for part in args.parts or PARTS:
+        importlib.import_module(part).main(args.repeats)

@@ -1,0 +1,126 @@
+"""The solver beside BigFeta, on the paper's sizes."""
+
+from __future__ import annotations
+
+import json
+import time
+from collections import defaultdict
+from pathlib import Path
+from statistics import median
+
+from harness import OURS, SHARED, WORK, case, peer, run, table
+
+SIZES = ((2, 79), (38, 48), (78, 77), (245, 245))
+PLAIN = ("--lambda", "1e5", "--no-keep-scale", "--no-filter")
+VARIANTS = {
+    "plain": (*PLAIN, "--backend", "cholmod"),
+    "scipy": (*PLAIN, "--backend", "scipy"),
+    "defaults": (),
+}
+
+
+def _measure(folder: Path, python: Path, repeats: int) -> dict[str, float]:
+    """Run each contender in turn, again and again, and take medians."""
+    files, report = (folder / "tiles.json", folder / "matches.json"), WORK / "report.json"
+    samples: dict[str, list[float]] = defaultdict(list)
+    for _ in range(repeats):
+        for name in ("bigfeta", *VARIANTS):
+            if name == "bigfeta":
+                done = run(python, SHARED / "tools" / "run_bigfeta.py", *files, WORK / "peer.json")
+                seconds = done.json()
+            else:
+                done = run(
+                    *OURS,
+                    "solve",
+                    *files,
+                    "-o",
+                    WORK / "solved.json",
+                    "--report",
+                    report,
+                    *VARIANTS[name],
+                )
+                seconds = json.loads(report.read_text())["seconds"]
+            both = seconds["assemble"] + seconds["solve"]
+            for key, value in (
+                seconds | {"both": both, "whole": done.seconds, "mb": done.peak_mb}
+            ).items():
+                samples[f"{name} {key}"].append(value)
+    return {key: median(values) for key, values in samples.items()}
+
+
+def slider_step(folder: Path) -> tuple[float, float]:
+    """Time the transforms and statistics of one slider position, and measure their worst error."""
+    import numpy as np
+
+    from napari_montage import load
+    from napari_montage.core.sweep import Sweep, lam_grid
+    from napari_montage.workflow.solving import prepare
+
+    solver = prepare(load(folder / "tiles.json", folder / "matches.json"), None, "auto")
+    grid, corners = lam_grid(solver), solver.project.tiles.corners
+    sweep = Sweep(solver, True, grid)
+    list(sweep.steps())
+    times, errors = [], []
+    for lam in np.sqrt(grid[1:] * grid[:-1]):
+        start = time.perf_counter()
+        transforms, quality = sweep.preview(lam)
+        shape = quality.deformation
+        _ = shape.mean_area, shape.mean_deviation, shape.worst_shear
+        times.append(time.perf_counter() - start)
+        exact = solver.solve(lam, True).transforms
+        errors.append(abs(transforms.apply_each(corners) - exact.apply_each(corners)).max())
+    return median(times), max(errors)
+
+
+def main(repeats: int) -> None:
+    """Print the tables."""
+    python = peer("bigfeta", "bigfeta", "setuptools<80")
+    folders = {f"{r * c:,}": case("--rows", r, "--cols", c, "--points", 13) for r, c in SIZES}
+    _measure(next(iter(folders.values())), python, 1)  # Warms the caches of both.
+    found = {tiles: _measure(folder, python, repeats) for tiles, folder in folders.items()}
+
+    def beside(key: str, names: tuple[str, ...]) -> list[list[object]]:
+        return [
+            [tiles, m[f"bigfeta {key}"]]
+            + [
+                v
+                for name in names
+                for v in (m[f"{name} {key}"], f"{m[f'bigfeta {key}'] / m[f'{name} {key}']:.1f}×")
+            ]
+            for tiles, m in found.items()
+        ]
+
+    ratio = "BigFeta ÷ ours"
+    table(
+        "Assembling and one solve (s)",
+        ("tiles", "BigFeta", "CHOLMOD", ratio, "SciPy", ratio),
+        beside("both", ("plain", "scipy")),
+    )
+    header = ("tiles", "BigFeta", "the same job", ratio, "defaults", ratio)
+    table("The whole command (s)", header, beside("whole", ("plain", "defaults")))
+    table("Peak memory (MB)", header, beside("mb", ("plain", "defaults")))
+    small, large = list(found.values())[-2:]
+    steps = {
+        "reading (s)": "read",
+        "assembling (s)": "assemble",
+        "solving (s)": "solve",
+        "memory (MB)": "mb",
+    }
+    rows = [
+        [
+            label,
+            *(m[f"plain {k}"] for m in (small, large)),
+            f"{large[f'plain {k}'] / small[f'plain {k}']:.1f}×",
+        ]
+        for label, k in steps.items()
+    ]
+    table("Ten times the tiles", ("", *list(found)[-2:], "growth"), rows)
+    rows = []
+    for tiles, folder in list(folders.items())[:-1]:
+        (seconds, error), theirs = slider_step(folder), found[tiles]["bigfeta solve"]
+        rows.append([tiles, 1e3 * theirs, 1e3 * seconds, f"{theirs / seconds:.0f}×", float(error)])
+    table(
+        "One slider position (ms)",
+        ("tiles", "BigFeta's solve", "ours", ratio, "worst error (px)"),
+        rows,
+    )

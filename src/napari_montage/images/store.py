@@ -1,0 +1,124 @@
+"""The pixels of all tiles, read on demand and kept under a memory limit."""
+
+from __future__ import annotations
+
+import threading
+from collections import OrderedDict
+
+import numpy as np
+
+from ..core.errors import MontageError
+from ..core.tiles import Tiles
+from .plane import Plane, read_plane
+from .thumbnails import LONGEST_SIDE, Thumbnails
+
+DEFAULT_LIMIT_MB = 768
+
+
+class ImageStore:
+    """A least-recently-used cache of planes. Any thread may use it.
+
+    Attributes
+    ----------
+    faults
+        Why the image of a tile could not be read, by row. Such a tile is not tried again.
+    bytes_a_pixel
+        The most that a pixel and its mask have taken so far.
+    """
+
+    def __init__(
+        self,
+        tiles: Tiles,
+        limit_mb: float = DEFAULT_LIMIT_MB,
+        *,
+        grey: bool = False,
+        thumbnails: bool = False,
+    ) -> None:
+        self.tiles = tiles
+        self.limit_bytes = int(limit_mb * 2**20)
+        self.used_bytes = 0
+        self.bytes_a_pixel = 2
+        self.faults: dict[int, str] = {}
+        self._grey = grey
+        self._thumbnails = Thumbnails(tiles.imaging) if thumbnails else None
+        small = np.ceil(np.log2(tiles.size.max(1) / LONGEST_SIDE)).clip(0)
+        self._thumbnail_level: list[int] = small.astype(int).tolist()
+        self._planes: OrderedDict[tuple[int, int], Plane] = OrderedDict()
+        self._levels: dict[int, set[int]] = {}
+        self._lock = threading.Lock()
+        self._reading: dict[tuple[int, int], threading.Lock] = {}
+
+    def has_image(self, row: int) -> bool:
+        """Say whether a tile has an image that has not failed."""
+        return self.tiles.images[row].found and row not in self.faults
+
+    def peek(self, row: int, level: int) -> tuple[Plane | None, bool]:
+        """Give the cached plane nearest to a level, and whether it is of that level."""
+        with self._lock:
+            if not (levels := self._levels.get(row)):
+                return None, False
+            nearest = (
+                level if level in levels else min(levels, key=lambda own: (abs(own - level), own))
+            )
+            self._planes.move_to_end((row, nearest))
+            return self._planes[row, nearest], nearest == level
+
+    def get(self, row: int, level: int) -> Plane | None:
+        """Give a plane, reading it if need be. None means that the tile has no usable image."""
+        with self._lock:
+            reading = self._reading.setdefault((row, level), threading.Lock())
+        try:
+            with reading:  # Two threads that want one plane read it once.
+                plane, exact = self.peek(row, level)
+                if not exact and self.has_image(row):
+                    plane = self._read(row, level)
+                    self._keep(row, level, plane)
+                return plane if self.has_image(row) else None
+        except MontageError as error:
+            self.faults[row] = str(error)
+            return None
+        finally:
+            with self._lock:
+                self._reading.pop((row, level), None)
+
+    def inherit(self, earlier: ImageStore) -> None:
+        """Take over the planes of tiles whose image is the same in an earlier store."""
+        old, new = earlier.tiles, self.tiles
+        if old.ids is new.ids and old.imaging == new.imaging:
+            with earlier._lock:
+                planes = list(earlier._planes.items())
+            for (row, level), plane in planes:
+                if old.images[row] is new.images[row]:
+                    self._keep(row, level, plane)
+
+    def set_limit(self, limit_mb: float) -> None:
+        """Change the memory limit."""
+        with self._lock:
+            self.limit_bytes = int(limit_mb * 2**20)
+            self._evict()
+
+    def _read(self, row: int, level: int) -> Plane:
+        image, (width, height) = self.tiles.images[row], self.tiles.size[row].tolist()
+        small = self._thumbnail_level[row]
+        if self._thumbnails is None or level < small or small == 0:
+            return read_plane(image, (width, height), self.tiles.imaging, level, self._grey)
+        stamp = [*self._thumbnails.stamp(image), width, height]
+        if (plane := self._thumbnails.get(image, stamp)) is None:
+            plane = read_plane(image, (width, height), self.tiles.imaging, small)
+            self._thumbnails.put(image, stamp, plane)
+        return plane.shrunk(2 ** (level - small))
+
+    def _keep(self, row: int, level: int, plane: Plane) -> None:
+        with self._lock:
+            if (row, level) not in self._planes:
+                self._planes[row, level] = plane
+                self._levels.setdefault(row, set()).add(level)
+                self.used_bytes += plane.nbytes
+                self.bytes_a_pixel = max(self.bytes_a_pixel, plane.pixels[0, 0].nbytes + 1)
+                self._evict()
+
+    def _evict(self) -> None:
+        while self.used_bytes > self.limit_bytes and len(self._planes) > 1:
+            (row, level), plane = self._planes.popitem(last=False)
+            self._levels[row].discard(level)
+            self.used_bytes -= plane.nbytes

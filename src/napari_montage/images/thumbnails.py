@@ -1,0 +1,83 @@
+"""Small copies of tiles in the user's cache folder, so that the second opening is quick."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+import secrets
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import platformdirs
+
+from ..core.tiles import Imaging, TileImage
+from .plane import Plane
+
+LONGEST_SIDE = 128
+_VERSION = 1
+_MOST_BYTES = 2**30
+
+
+def cache_folder() -> Path:
+    """Give the folder for files that can be made again. ``NAPARI_MONTAGE_CACHE`` overrides it."""
+    return Path(
+        os.environ.get("NAPARI_MONTAGE_CACHE") or platformdirs.user_cache_dir("napari-montage")
+    )
+
+
+class Thumbnails:
+    """One file an image: a line of JSON, then pixels and mask. A cache that fails is just slow."""
+
+    def __init__(self, imaging: Imaging) -> None:
+        self._folder = os.path.join(cache_folder(), "thumbnails")
+        self._options = [_VERSION, *imaging.crop, imaging.invert]
+
+    def _file(self, image: TileImage) -> str:
+        name = hashlib.sha256(ascii((image.path, image.page)).encode()).hexdigest()
+        return os.path.join(self._folder, name[:2], name[2:32])
+
+    def stamp(self, image: TileImage) -> list[object]:
+        """Describe the state of the files that a thumbnail is made from."""
+        try:
+            states = [os.stat(path) for path in (image.path, image.mask) if path]
+        except OSError:
+            return []
+        return [*self._options, *(f"{s.st_size} {s.st_mtime_ns} {s.st_ctime_ns}" for s in states)]
+
+    def get(self, image: TileImage, stamp: list[object]) -> Plane | None:
+        """Read a thumbnail, unless its image has changed since."""
+        with suppress(OSError, ValueError, TypeError), open(self._file(image), "rb") as file:
+            kept_stamp, dtype, shape, step, masked = json.loads(file.readline())
+            if kept_stamp == stamp:
+                data = file.read()
+                pixels = np.ndarray(shape, dtype, data)
+                valid = np.ndarray(shape[:2], np.uint8, data, pixels.nbytes) if masked else None
+                return Plane(pixels, valid, tuple(step))
+        return None
+
+    def put(self, image: TileImage, stamp: list[object], plane: Plane) -> None:
+        """Write a thumbnail."""
+        pixels, valid, path = plane.pixels, plane.valid, self._file(image)
+        head = json.dumps([stamp, pixels.dtype.str, pixels.shape, plane.step, valid is not None])
+        temporary = f"{path}.{secrets.token_hex(4)}"
+        with suppress(OSError):
+            os.makedirs(os.path.dirname(path), exist_ok=True)
+            with open(temporary, "wb") as file:
+                file.write(head.encode() + b"\n" + pixels.tobytes())
+                file.write(b"" if valid is None else valid.tobytes())
+            os.replace(temporary, path)
+            if secrets.randbelow(64) == 0:
+                _prune(os.path.dirname(path))
+
+
+def _prune(folder: str) -> None:
+    """Delete the oldest thumbnails beyond the share of one of the 256 subfolders."""
+    with os.scandir(folder) as found:
+        newest_first = sorted(found, key=lambda entry: -entry.stat().st_mtime)
+    total = 0
+    for entry in newest_first:
+        total += entry.stat().st_size
+        if total > _MOST_BYTES // 256:
+            os.unlink(entry.path)

@@ -1,0 +1,34 @@
+"""Correct a click by local correlation."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..core.arrays import Floats
+from ..rendering.scene import Scene, Window
+from ..rendering.warp import Source, patch_of
+from .correlate import band_pass, find_peak, masked_correlation
+
+_HALF_PATCH = 32
+
+
+def snap(
+    scene: Scene, source: Source, tiles: tuple[int, int], clicks: tuple[Floats, Floats], reach: int
+) -> Floats | None:
+    """Find, near the second click, the spot in the second tile that looks like the first click.
+
+    Clicks are world points. None means that no spot within reach stands out.
+    """
+    half = _HALF_PATCH + reach
+    pictures = []
+    for row, (x, y) in zip(tiles, clicks, strict=True):
+        window = Window(x - half, y - half, 1.0, 2 * half + 1, 2 * half + 1)
+        pixels, valid = patch_of(scene, window, row, source, sharp=True)
+        pictures.append((band_pass(pixels, valid, 1.0, 6.0), valid))
+    (a, a_valid), (b, b_valid) = pictures
+    a_valid = np.pad(a_valid[reach:-reach, reach:-reach], reach)
+    surface, number = masked_correlation(a * (a_valid > 0), a_valid, b, b_valid, (reach, reach))
+    peak = find_peak(surface * (number >= _HALF_PATCH**2), 5)
+    if peak is None or peak.height < 0.35 or peak.rival > 0.85:
+        return None
+    return clicks[1] + peak.at - reach

@@ -1,0 +1,1 @@
+"""Tiles and transforms in, any window of the mosaic out."""

@@ -1,0 +1,210 @@
+"""Keeps a picture of the current view up to date, without ever making its caller wait."""
+
+from __future__ import annotations
+
+import os
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from ..core.arrays import Indices
+from ..images.contrast import Limits, limits_of
+from ..images.plane import Plane
+from ..images.store import ImageStore
+from .preview import Picture, paint
+from .scene import Scene, Window
+from .warp import patches
+
+_FILL_INTERVAL_S = 0.25
+"""While images arrive, the picture is redrawn no more often than this."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Frame:
+    window: Window
+    picture: Picture
+
+
+class LiveMosaic:
+    """One thread draws the newest request from cached planes; others read the missing ones.
+
+    Parameters
+    ----------
+    on_frame
+        Called from the drawing thread whenever `picture` has something new.
+    """
+
+    def __init__(self, on_frame: Callable[[], None]) -> None:
+        self._on_frame = on_frame
+        self._changed = threading.Condition()
+        self._store: ImageStore | None = None
+        self._scene: Scene | None = None
+        self._window: Window | None = None
+        self._two_colour = False
+        self._limits: Limits | None = None
+        self._frame: _Frame | None = None
+        self._overview: _Frame | None = None
+        self._due: float | None = None
+        self._wanted: deque[tuple[int, int]] = deque()
+        self._in_view = self._reading = 0
+        self._drawing = self._closed = False
+        readers = max(1, min(4, (os.cpu_count() or 1)))
+        jobs = [self._draw_forever, *[self._read_forever] * readers]
+        self._threads = [
+            threading.Thread(target=job, name="montage-images", daemon=True) for job in jobs
+        ]
+        for thread in self._threads:
+            thread.start()
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether the picture is final."""
+        with self._changed:
+            return not (self._due is not None or self._drawing or self._wanted or self._reading)
+
+    @property
+    def progress(self) -> tuple[int, int]:
+        """How many of the images in view have been read, and how many there are."""
+        with self._changed:
+            return max(self._in_view - len(self._wanted) - self._reading, 0), self._in_view
+
+    def show(self, store: ImageStore, scene: Scene, two_colour: bool) -> None:
+        """Ask for another scene."""
+        with self._changed:
+            if store is not self._store:
+                self._limits = None
+                self._wanted.clear()
+                if self._store is None or store.tiles.ids is not self._store.tiles.ids:
+                    self._frame = self._overview = None
+            self._store, self._scene, self._two_colour = store, scene, two_colour
+            self._schedule(0.0)
+
+    def look_at(self, window: Window) -> None:
+        """Ask for another window."""
+        with self._changed:
+            if window != self._window:
+                self._window = window
+                self._schedule(0.0)
+
+    def picture(self, window: Window) -> Picture:
+        """Give a window at once: the finished frame, or until then a stretch of earlier ones."""
+        frame, overview = self._frame, self._overview
+        if frame is not None and frame.window == window:
+            return frame.picture
+        picture = np.zeros((window.height, window.width, 4), np.uint8)
+        for old in (overview, frame if frame is not overview else None):
+            if old is not None and picture.size:
+                zoom, step = window.step / old.window.step, old.window.step
+                x, y = (window.x - old.window.x) / step, (window.y - old.window.y) / step
+                matrix, flags = (
+                    np.array([[zoom, 0, x], [0, zoom, y]]),
+                    cv2.INTER_NEAREST | cv2.WARP_INVERSE_MAP,
+                )
+                cv2.warpAffine(
+                    old.picture,
+                    matrix,
+                    picture.shape[1::-1],
+                    picture,
+                    flags,
+                    cv2.BORDER_TRANSPARENT,
+                )
+        return picture
+
+    def exact(self, window: Window) -> Picture:
+        """Draw a window in the calling thread, reading whatever it needs."""
+        store, scene = self._store, self._scene
+        if store is None or scene is None:
+            return self.picture(window)
+        rows = scene.visible(window)
+        found = patches(scene, window, rows, scene.levels(rows, window.step), store.get)
+        return paint(found, window, self._limits or (0.0, 255.0), self._two_colour)
+
+    def close(self) -> None:
+        """Stop the threads."""
+        with self._changed:
+            self._closed = True
+            self._changed.notify_all()
+        for thread in self._threads:
+            thread.join()
+
+    def _schedule(self, delay: float) -> None:
+        due = time.monotonic() + delay
+        if self._due is None or due < self._due:
+            self._due = due
+            self._changed.notify_all()
+
+    def _draw_forever(self) -> None:
+        while True:
+            with self._changed:
+                self._drawing = False
+                while not self._closed and (self._due is None or self._due > time.monotonic()):
+                    self._changed.wait(None if self._due is None else self._due - time.monotonic())
+                if self._closed:
+                    return
+                self._due, self._drawing = None, True
+                store, scene, window = self._store, self._scene, self._window
+            if store is not None and scene is not None and window is not None:
+                self._draw(store, scene, window)
+                self._on_frame()
+
+    def _draw(self, store: ImageStore, scene: Scene, window: Window) -> None:
+        rows = scene.visible(window)
+        everything = len(rows) == len(scene.rows)
+        rows = rows[np.array([store.has_image(row) for row in rows.tolist()], bool)]
+        levels = _within_memory(store, rows, scene.levels(rows, window.step))
+        planes: dict[int, Plane] = {}
+        missing = []
+        for row, level in zip(rows.tolist(), levels.tolist(), strict=True):
+            plane, exact = store.peek(row, level)
+            if not exact:
+                missing.append((row, level))
+            if plane is not None:
+                planes[row] = plane
+        with self._changed:
+            if store is not self._store:
+                return
+            self._wanted, self._in_view = (
+                deque(sorted(missing, key=lambda m: m[0] in planes)),
+                len(rows),
+            )
+            self._changed.notify_all()
+        limits = self._limits or limits_of(
+            store.tiles, list(planes.values())[:: len(planes) // 32 + 1]
+        )
+        found = patches(scene, window, rows, levels, lambda row, _: planes.get(row))
+        frame = _Frame(window, paint(found, window, limits, self._two_colour))
+        with self._changed:
+            if store is self._store:
+                self._frame, self._overview = frame, frame if everything else self._overview
+                self._limits = limits if planes and not missing else self._limits
+
+    def _read_forever(self) -> None:
+        while True:
+            with self._changed:
+                self._changed.wait_for(lambda: self._closed or self._wanted)
+                if self._closed or self._store is None:
+                    return
+                (row, level), store = self._wanted.popleft(), self._store
+                self._reading += 1
+            try:
+                store.get(row, level)
+            finally:
+                with self._changed:
+                    self._reading -= 1
+                    patience = _FILL_INTERVAL_S * max(1.0, self._in_view / 1500)
+                    self._schedule(patience if self._wanted or self._reading else 0.0)
+
+
+def _within_memory(store: ImageStore, rows: Indices, levels: Indices) -> Indices:
+    """Coarsen the levels until the view fits the cache; else it would read in circles."""
+    pixels = store.tiles.size[rows].prod(1)
+    for _ in range(16):
+        if (store.bytes_a_pixel * pixels / 4.0**levels).sum() <= 0.7 * store.limit_bytes:
+            break
+        levels = levels + 1
+    return levels

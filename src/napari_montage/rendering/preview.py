@@ -1,0 +1,85 @@
+"""Pictures for the screen: the mosaic in grey or two colours, and one seam up close."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+from numpy.typing import NDArray
+
+from ..core.arrays import Floats
+from ..core.overlaps import common_boxes
+from ..images.contrast import Limits, to_bytes
+from ..images.decode import to_grey
+from .scene import Scene, Window
+from .warp import Patch, Source, patch_of, patches
+
+Picture = NDArray[np.uint8]
+
+
+def paint(patches: Iterable[Patch], window: Window, limits: Limits, two_colour: bool) -> Picture:
+    """Paint patches as RGBA, with hard seams so that a misalignment shows.
+
+    In two colours, green is the lowest tile and magenta the highest. So the picture is grey
+    wherever they agree, and has fringes where they do not.
+    """
+    shape = (window.height, window.width)
+    top, bottom, covered = (np.zeros(shape, np.uint8) for _ in range(3))
+    for patch in patches:
+        pixels, valid = to_bytes(patch.pixels(), limits), patch.valid()
+        if two_colour:
+            pixels = to_grey(pixels)
+            cv2.copyTo(pixels, valid & ~covered[patch.area], bottom[patch.area])
+        elif pixels.ndim != top.ndim:
+            top, pixels = (a if a.ndim == 3 else np.dstack([a] * 3) for a in (top, pixels))
+        cv2.copyTo(pixels, valid, top[patch.area])
+        covered[patch.area] |= valid
+    channels = [top] if top.ndim == 3 else [top, bottom if two_colour else top, top]
+    return cv2.merge([*channels, covered])  # type: ignore[return-value]
+
+
+def whole_picture(scene: Scene, source: Source) -> Picture:
+    """Paint a small scene of 8-bit tiles at full resolution."""
+    window = Window.around(*scene.bounds(), 1.0)
+    found = patches(scene, window, scene.rows, scene.levels(scene.rows, 1.0), source)
+    return paint(found, window, (0.0, 255.0), two_colour=False)
+
+
+@dataclass(frozen=True, eq=False)
+class SeamPicture:
+    """Two tiles drawn apart on one window, each stretched to the same brightness and contrast."""
+
+    window: Window
+    first: Picture
+    second: Picture
+
+    def two_colour(self) -> Picture:
+        """Show the first tile in green and the second in magenta."""
+        return np.dstack([self.second, self.first, self.second])
+
+    def to_pixels(self, world: Floats) -> Floats:
+        """Map world points onto the picture."""
+        return (world - (self.window.x, self.window.y)) / self.window.step
+
+
+def seam_picture(scene: Scene, pair: tuple[int, int], source: Source) -> SeamPicture | None:
+    """Draw the overlap of two tiles with a margin, at full resolution up to 64 megapixels."""
+    box = common_boxes(scene.tiles, scene.transforms, np.array([pair]))
+    (x0, y0), (x1, y1) = box.low[0], box.high[0]
+    if x1 <= x0 or y1 <= y0:
+        return None
+    corners = scene.transforms.apply(pair[0], np.array([[x0, y0], [x1, y0], [x0, y1], [x1, y1]]))
+    low, high = np.floor(corners.min(0)) - 16.5, np.ceil(corners.max(0)) + 16.5
+    window = Window.around(low, high, max(1.0, float(np.sqrt((high - low).prod() / 2**26))))
+    drawn = [patch_of(scene, window, row, source) for row in pair]
+    both = drawn[0][1] & drawn[1][1]
+    shown = []
+    for pixels, valid in drawn:
+        mean, spread = (
+            v.item() for v in cv2.meanStdDev(pixels, mask=both if both.any() else valid)
+        )
+        spread = max(spread, 1e-6)
+        shown.append(to_bytes(pixels, (mean - 2.5 * spread, mean + 2.5 * spread)) & valid)
+    return SeamPicture(window, *shown)

@@ -1,0 +1,1 @@
+"""Seeded sections with a known truth, for the samples and the tests."""

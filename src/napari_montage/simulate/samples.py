@@ -1,0 +1,73 @@
+"""Make ``sample_data``: ``python -m napari_montage.simulate.samples sample_data``."""
+
+from __future__ import annotations
+
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ..core.matches import Matches
+from ..core.project import Project
+from ..core.tiles import TileImage
+from ..core.transforms import Transforms
+from ..formats.point_matches import write_render_matches
+from ..formats.render_tiles import write_render_tiles
+from .section import Grid, make_section, photograph, specimen, with_images, write_image
+
+FALSE_PAIR = ("r0_c0", "r0_c1")
+UNMATCHED_TILE = "r2_c3"
+BLANK_TILE = "r0_c3"
+
+
+def write_samples(folder: Path) -> None:
+    """Write a sound section, and one with problems."""
+    rng = np.random.default_rng(7)
+    grid = Grid(rows=4, columns=5, points=16, noise_px=0.6, strain=0.004, turn_deg=0.5)
+    project, truth = make_section(grid, rng)
+    project = with_images(
+        project, truth, specimen(project, rng), folder / "section/images", rng, ".jpg"
+    )
+    _write(folder / "section", project, truth)
+
+    rng = np.random.default_rng(3)
+    grid = Grid(rows=3, columns=4, points=14, noise_px=0.2, strain=0.001, stage_error_px=4.0)
+    project, truth = make_section(grid, rng)
+    project = _with_faults(project, truth)
+    scene, images = specimen(project, rng), folder / "problems/images"
+    project = with_images(project, truth, scene, images, rng, ".jpg")
+    blank = project.tiles.row_of[BLANK_TILE]
+    size = project.tiles.size[blank]
+    write_image(images / f"{BLANK_TILE}_retaken.jpg", photograph(scene, truth, blank, size, rng))
+    write_image(images / f"{BLANK_TILE}.jpg", photograph(0 * scene + 200, truth, blank, size, rng))
+    _write(folder / "problems", project, truth)
+
+
+def _with_faults(project: Project, truth: Transforms) -> Project:
+    """Falsify a pair of the corner tile, and let its stage position side with the false one."""
+    tiles, matches, offset = project.tiles, project.matches, np.array([11.0, -14.0])
+    corner, beside = tiles.rows(FALSE_PAIR)
+    q = matches.q.copy()
+    q[matches.between(corner, beside)] += offset
+    shift = np.zeros(len(tiles), complex)
+    drift = (truth.coefficients - project.stage.coefficients)[corner, 0]
+    shift[corner] = complex(*(drift + offset))
+    stage = project.stage.moved(1.0, np.round(shift))
+    loose = np.isin(matches.pairs, tiles.rows([UNMATCHED_TILE, BLANK_TILE])).any(1)
+    kept = ~loose[matches.pair]
+    columns = (matches.p_tile, matches.q_tile, matches.p, q, matches.weight)
+    return replace(project, stage=stage, matches=Matches.grouped(*(c[kept] for c in columns)))
+
+
+def _write(folder: Path, project: Project, truth: Transforms) -> None:
+    relative = tuple(TileImage(f"images/{Path(image.path).name}") for image in project.tiles.images)
+    tiles, every = replace(project.tiles, images=relative), np.arange(len(truth))
+    matches = replace(project.matches, p=project.matches.p.round(2), q=project.matches.q.round(2))
+    write_render_tiles(folder / "tiles.json", tiles, project.stage, every)
+    write_render_tiles(folder / "truth.json", tiles, Transforms(truth.coefficients.round(8)), every)
+    write_render_matches(folder / "matches.json", tiles, matches, np.ones(len(matches), bool))
+
+
+if __name__ == "__main__":
+    write_samples(Path(sys.argv[1]))

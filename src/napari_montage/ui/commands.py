@@ -1,0 +1,163 @@
+"""Every edit that a button or a key makes to the selection."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from psygnal import Signal
+
+from ..core.arrays import Indices
+from ..core.errors import MontageError, count
+from ..core.matches import Status
+from ..core.project import Project
+from ..workflow import display, edits
+from .hub import Hub
+from .state import Selection
+
+_NUDGE_DEGREES = 0.1
+
+
+@dataclass(frozen=True)
+class Command:
+    """Something that the user can do. ``key`` is in napari's notation, or empty."""
+
+    label: str
+    key: str
+    tip: str
+    run: Callable[[], object]
+
+    @property
+    def shortcut(self) -> str:
+        """The key as users spell it."""
+        return self.key.replace("Control", "Ctrl").replace("-", "+")
+
+
+class Commands:
+    """The commands by name.
+
+    Attributes
+    ----------
+    stepped, save_asked
+        Signals for the commands that a panel carries out: to another problem, and saving.
+    """
+
+    stepped = Signal(int)
+    save_asked = Signal()
+
+    def __init__(self, hub: Hub) -> None:
+        self._hub = hub
+        tool, tiles, nudge = self._tool, self._on_tiles, self._nudge
+        table = {
+            "look": ("Look", "H", "Drag to pan. Click to select.", tool("look")),
+            "select": ("Select", "Q", "Click a tile, an overlap or a match. Shift adds; drag a box.", tool("select")),
+            "move": ("Move", "W", "Drag tiles into place. Shift-drag rotates them.", tool("move")),
+            "match": ("Match", "G", "Click a feature in one tile, then in the other. Drag a match's end to move it.", tool("match")),
+            "undo": ("Undo", "Control-Z", "Take back the last edit.", hub.session.undo),
+            "redo": ("Redo", "Control-Shift-Z", "Make the undone edit again.", hub.session.redo),
+            "next": ("Next", "N", "Fly to the next problem.", partial(self.stepped.emit, 1)),
+            "previous": ("Previous", "Shift-N", "Fly to the previous problem.", partial(self.stepped.emit, -1)),
+            "save": ("Project…", "Shift-S", "Save inputs, settings, edits and solution.", self.save_asked.emit),
+            "reject": ("Reject", "J", "Leave out the selected matches, or the seam's whole pair.", partial(self._judge, Status.REJECTED)),
+            "restore": ("Restore", "K", "Use the selected matches or pair, whatever the filter says.", partial(self._judge, Status.KEPT)),
+            "automatic": ("Automatic", "U", "Let the filter decide about the matches or pair again.", partial(self._judge, Status.AUTOMATIC)),
+            "freeze": ("Freeze", "Shift-F", "Hold the tiles; their neighbours fit to them.", tiles("Freeze", lambda p, rows: edits.set_frozen(p, rows, hub.frame.transforms))),
+            "release": ("Release", "Shift-R", "Let the solver move frozen or placed tiles again.", tiles("Release", edits.release)),
+            "stiffen": ("Stiffen", "Shift-K", "Multiply the tiles' λ by 10.", tiles("Stiffen", partial(edits.scale_stiffness, factor=10))),
+            "loosen": ("Loosen", "Shift-J", "Divide the tiles' λ by 10.", tiles("Loosen", partial(edits.scale_stiffness, factor=0.1))),
+            "exclude": ("Exclude", "Shift-X", "Leave the tiles out of the solve and the saved result.", tiles("Exclude", partial(edits.set_excluded, excluded=True))),
+            "include": ("Include", "Shift-I", "Take excluded tiles back.", tiles("Include", partial(edits.set_excluded, excluded=False))),
+            "island": ("Whole island", "Shift-G", "Select all tiles that matches tie to the selection.", self._select_island),
+            "only": ("Solve only the selection", "Shift-O", "Hold every other tile exactly where it is, until this is switched off.", self._solve_only),
+            "left": ("←", "Control-Shift-Left", "Nudge the tiles 1 px left.", nudge(-1)),
+            "right": ("→", "Control-Shift-Right", "Nudge the tiles 1 px right.", nudge(1)),
+            "up": ("↑", "Control-Shift-Up", "Nudge the tiles 1 px up.", nudge(-1j)),
+            "down": ("↓", "Control-Shift-Down", "Nudge the tiles 1 px down.", nudge(1j)),
+            "anticlockwise": ("↺", ",", f"Turn the tiles {_NUDGE_DEGREES}° anticlockwise.", self._turn(-1)),
+            "clockwise": ("↻", ".", f"Turn the tiles {_NUDGE_DEGREES}° clockwise.", self._turn(1)),
+        }  # fmt: skip
+        self.by_name = {
+            name: Command(*row[:3], partial(self._guarded, row[3])) for name, row in table.items()
+        }
+
+    def selected_tiles(self) -> Indices:
+        """Give the selected tiles, or those of the selected seam."""
+        selection = self._hub.view.selection
+        if not (rows := selection.tiles or selection.seam):
+            raise MontageError("Select some tiles first.")
+        return np.array(rows, np.intp)
+
+    def seam_matches(self) -> Indices:
+        """Give the matches of the selected seam."""
+        seam = self._hub.view.selection.seam
+        if seam is None:
+            raise MontageError(
+                "Select a seam or some matches first: click where two tiles overlap."
+            )
+        if not len(rows := self._hub.project.matches.between(*seam)):
+            raise MontageError("This seam has no matches.")
+        return rows
+
+    def _guarded(self, run: Callable[[], object]) -> None:
+        try:
+            if self._hub.session.is_open:
+                run()
+        except MontageError as error:
+            self._hub.say(str(error))
+
+    def _tool(self, name: str) -> Callable[[], None]:
+        return partial(setattr, self._hub.view, "tool", name)
+
+    def _on_tiles(
+        self, verb: str, edit: Callable[[Project, Indices], Project]
+    ) -> Callable[[], None]:
+        def run() -> None:
+            rows = self.selected_tiles()
+            self._hub.edit(
+                f"{verb} {count(len(rows), 'tile')}", lambda project: edit(project, rows)
+            )
+
+        return run
+
+    def _nudge(self, shift: complex) -> Callable[[], None]:
+        return self._on_tiles(
+            "Nudge", lambda p, rows: edits.place(p, rows, self._hub.frame.transforms, 1, shift)
+        )
+
+    def _turn(self, sign: int) -> Callable[[], None]:
+        def edit(project: Project, rows: Indices) -> Project:
+            frame = self._hub.frame
+            motion = display.about(frame.centres[rows].mean(0), sign * math.radians(_NUDGE_DEGREES))
+            return edits.place(project, rows, frame.transforms, *motion)
+
+        return self._on_tiles("Turn", edit)
+
+    def _judge(self, status: Status) -> None:
+        hub, verb = self._hub, ("Hand back", "Reject", "Restore")[status]
+        if chosen := hub.view.selection.matches:
+            label = f"{verb} {count(len(chosen), 'match')}"
+            hub.edit(label, lambda project: edits.set_status(project, np.array(chosen), status))
+            return
+        rows, solved = self.seam_matches(), hub.frame.project
+        if (
+            status == Status.KEPT
+            and solved.solution
+            and len(solved.matches) == len(hub.project.matches)
+        ):
+            stray = solved.solution.verdict.stray
+            hub.edit("Restore pair", lambda project: edits.restore_pairs(project, rows, stray))
+        else:
+            hub.edit(f"{verb} pair", lambda project: edits.set_status(project, rows, status))
+
+    def _select_island(self) -> None:
+        rows = display.island_of(self._hub.frame, self.selected_tiles())
+        self._hub.view.selection = Selection(tiles=tuple(rows.tolist()))
+
+    def _solve_only(self) -> None:
+        hub = self._hub
+        rows = None if hub.project.controls.outside.any() else self.selected_tiles()
+        label = "Solve all tiles" if rows is None else f"Solve only {count(len(rows), 'tile')}"
+        hub.edit(label, lambda project: edits.solve_only(project, rows, hub.frame.transforms))

@@ -1,0 +1,163 @@
+"""The dock widget, which stacks the panels and owns everything that runs behind them."""
+
+from __future__ import annotations
+
+import atexit
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+from qtpy.QtCore import QEvent, QSize, Qt
+from qtpy.QtGui import QDragEnterEvent, QDropEvent
+from qtpy.QtWidgets import QApplication, QFrame, QScrollArea, QSizePolicy, QTabWidget, QWidget
+
+from .commands import Commands
+from .documents import Documents
+from .gestures import Gestures
+from .hub import Hub
+from .layers import Layers
+from .panels.edit import EditPanel, ToolBar, key_list
+from .panels.files import LoadPanel, RecoveryBar, SavePanel
+from .panels.lam import LambdaPanel
+from .panels.overlay import Legend, OverlayPanel
+from .panels.parts import column
+from .panels.problems import ProblemsPanel
+from .panels.seam import SeamPanel
+from .panels.settings import SettingsPanel
+from .panels.solve import SolvePanel
+from .state import Selection
+
+
+def _scrolling(*widgets: Any) -> QScrollArea:
+    page, area = QWidget(), QScrollArea()
+    page.setLayout(column(*widgets, margin=4 if len(widgets) > 1 else 0))
+    area.setWidget(page)
+    area.setWidgetResizable(True)
+    area.setFrameShape(QFrame.Shape.NoFrame)
+    area.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+    return area
+
+
+class MontageDock(QWidget):
+    """Tasks above, the solve in the middle, λ or the seam inspector below."""
+
+    backend = "auto"
+    """The backend of the docks made from now on; napari passes a widget no arguments."""
+
+    def __init__(self, napari_viewer: Any) -> None:
+        super().__init__()
+        self._viewer = napari_viewer
+        self.hub = hub = Hub(self.backend)
+        self.layers = layers = Layers(napari_viewer, hub)
+        self.documents = documents = Documents(hub, self)
+        self.commands = commands = Commands(hub)
+        gestures = Gestures(napari_viewer, hub, layers.camera, commands)
+
+        self.recovery = RecoveryBar(documents)
+        self.load, self.save = LoadPanel(hub, documents), SavePanel(hub, documents, commands)
+        self.overlay, self.legend = OverlayPanel(hub, layers), Legend(hub, layers)
+        self.settings, self.solve = SettingsPanel(hub), SolvePanel(hub, layers)
+        self.problems = ProblemsPanel(hub, documents, commands)
+        self.edit, self.tools = EditPanel(hub, commands), ToolBar(hub, commands)
+        self.lam, self.seam = LambdaPanel(hub, documents), SeamPanel(hub)
+        self.tasks, self.details = QTabWidget(), QTabWidget()
+        for tabs in (self.tasks, self.details):  # Their share of the height, whatever they hold.
+            tabs.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Ignored)
+            tabs.setMinimumHeight(200)
+        self.tasks.addTab(_scrolling(self.load, None, self.save), "Files")
+        self.tasks.addTab(_scrolling(self.overlay), "Overlay")
+        self.tasks.addTab(_scrolling(self.settings), "Solver")
+        self.tasks.addTab(self.problems, "Problems")
+        self.tasks.addTab(_scrolling(self.edit), "Edit")
+        self.details.addTab(self.lam, "λ")
+        self.details.addTab(self.seam, "Seam")
+        self.details.addTab(_scrolling(key_list(commands)), "Keys")
+        self.setLayout(
+            column(
+                self.recovery,
+                (self.tasks, 4),
+                self.tools,
+                self.solve,
+                self.legend,
+                (self.details, 5),
+                margin=2,
+            )
+        )
+        self.setMinimumWidth(430)
+        self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
+        self.setAcceptDrops(True)
+        self.problems.counted.connect(self._count_problems)
+        commands.stepped.connect(lambda: self.tasks.setCurrentWidget(self.problems))
+        hub.view.events.selection.connect(self._follow_selection)
+        napari_viewer.events.theme.connect(self._apply_theme)
+        self._apply_theme()
+        closers = (gestures.close, documents.close, self.seam.lane.close, hub.close, layers.close)
+        self.shut_down = _at_the_end(self, closers)
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether everything that was asked for has been solved, read and drawn."""
+        return (
+            self.hub.is_idle
+            and self.layers.is_idle
+            and self.lam.is_idle
+            and not self.seam.lane.is_busy
+        )
+
+    def sizeHint(self) -> QSize:
+        """Ask for what fits beside the canvas on a small screen."""
+        return QSize(450, 760)
+
+    def event(self, event: QEvent | None) -> bool:
+        """Shut down when napari takes the widget out of its dock, which it does on closing it."""
+        if event is not None and event.type() == QEvent.Type.ParentChange and self.parent() is None:
+            self.shut_down()
+        return super().event(event)
+
+    def dragEnterEvent(self, event: QDragEnterEvent | None) -> None:
+        """Accept files."""
+        if event is not None and _files(event):
+            event.acceptProposedAction()
+
+    def dropEvent(self, event: QDropEvent | None) -> None:
+        """Open them."""
+        if event is not None:
+            event.acceptProposedAction()
+            self.documents.open_paths(_files(event))
+
+    def _count_problems(self, number: int) -> None:
+        self.tasks.setTabText(
+            self.tasks.indexOf(self.problems), f"Problems ({number:,})" if number else "Problems"
+        )
+
+    def _follow_selection(self, selection: Selection, before: Selection) -> None:
+        if selection.seam is not None and selection.seam != before.seam:
+            self.details.setCurrentWidget(self.seam)
+        elif selection == Selection() and self.details.currentWidget() is self.seam:
+            self.details.setCurrentWidget(self.lam)
+
+    def _apply_theme(self, event: object = None) -> None:
+        for plot in (self.lam.plot, self.lam.histogram):
+            plot.set_theme(self._viewer.theme)
+
+
+def _files(event: QDropEvent) -> list[Path]:
+    return [Path(url.toLocalFile()) for url in event.mimeData().urls() if url.isLocalFile()]
+
+
+def _at_the_end(widget: QWidget, closers: tuple[Callable[[], None], ...]) -> Callable[[], None]:
+    """Run the closers once, in order, when the widget, the application or Python ends."""
+    stack = ExitStack()
+    for closer in reversed(closers):
+        stack.callback(closer)
+
+    def close() -> None:
+        atexit.unregister(close)
+        with suppress(RuntimeError):  # Qt may have deleted some of the objects already.
+            stack.close()
+
+    widget.destroyed.connect(lambda: close())
+    QApplication.instance().aboutToQuit.connect(close)
+    atexit.register(close)
+    return close

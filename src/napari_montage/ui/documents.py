@@ -1,0 +1,176 @@
+"""Opening, saving and autosaving, so that no edit is lost."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+
+from qtpy.QtCore import QTimer
+from qtpy.QtWidgets import QWidget
+
+from ..core.errors import MontageError, Progress
+from ..core.project import Project
+from ..formats.project_file import SUFFIX, read_project
+from ..workflow import autosave, loading, saving
+from .dialogs import ask, pick_target
+from .hub import Hub
+
+_AUTOSAVE_MS = 1500
+
+
+class Documents:
+    """Reads in the background. A file that fails leaves the open section as it was."""
+
+    def __init__(self, hub: Hub, parent: QWidget) -> None:
+        self._hub, self._parent = hub, parent
+        self._autosave = autosave.Autosave()
+        self._waiting_matches: Path | None = None
+        self._dropped: list[Path] = []
+        self.frame = "last"
+        self._timer = QTimer(singleShot=True, interval=_AUTOSAVE_MS)
+        self._timer.timeout.connect(self.autosave)
+        hub.session.edited.connect(self._changed)
+        hub.session.saved.connect(self.autosave)
+
+    def drop(self, paths: Sequence[Path]) -> None:
+        """Open files that napari hands over one by one, once it has handed over all."""
+        if not self._dropped:
+            QTimer.singleShot(0, self._open_dropped)
+        self._dropped += paths
+
+    def open_paths(self, paths: Sequence[Path]) -> None:
+        """Open tiles, matches or both, telling them apart by content."""
+        try:
+            tiles, matches = loading.sort_files(paths)
+        except MontageError as error:
+            self._hub.complain(str(error))
+            return
+        if tiles is not None:
+            self.open(tiles, matches)
+        elif matches is not None:
+            self.open_matches(matches)
+
+    def open(self, tiles: Path, matches: Path | None = None) -> None:
+        """Open a tile file or a project."""
+        matches, self._waiting_matches = matches or self._waiting_matches, None
+        self._open(partial(loading.open_files, tiles, matches, None, None, self.frame), tiles)
+
+    def open_matches(self, path: Path) -> None:
+        """Replace the matches, as an edit that can be undone."""
+        hub, frame = self._hub, self.frame
+        if not hub.session.is_open:
+            self._waiting_matches = path
+            hub.say(f"{path.name} will be read with the tiles; open them next.")
+            return
+        self.change(
+            "Load matches", lambda project, _: loading.with_match_file(project, path, frame)
+        )
+
+    def change(self, label: str, work: Callable[[Project, Progress], Project]) -> None:
+        """Make an edit that takes a while. It is dropped if another was made meanwhile."""
+        hub, base = self._hub, self._hub.project
+        untouched = not hub.session.has_edits and hub.session.undo_label is None
+
+        def done(project: Project) -> None:
+            if not hub.project.same_data_as(base):
+                hub.complain(f"{label}: the project changed meanwhile, so please do it again.")
+            elif untouched and not len(base.matches) and label == "Load matches":
+                hub.session.open(project, hub.session.path)  # The second half of opening.
+            else:
+                hub.session.commit(label, project)
+
+        hub.files.submit(partial(work, base), done)
+
+    def recover(self, path: Path) -> None:
+        """Open an autosave. It is deleted once this dock's own autosave holds the same."""
+
+        def opened() -> None:
+            project = self._hub.project
+
+            def hand_over(_: Progress) -> None:
+                self._autosave.write(project)
+                autosave.discard(path)
+
+            self._hub.writer.submit(hand_over, lambda _: None, replace=False)
+
+        self._open(lambda _: read_project(path), None, opened)
+
+    def save_project(self, then: Callable[[], object] = lambda: None) -> None:
+        """Ask for a name, and save."""
+        hub = self._hub
+
+        def write(path: Path) -> None:
+            project = hub.project
+
+            def done(_: None) -> None:
+                hub.session.mark_saved(project, path)
+                hub.say(f"Saved {path}")
+                then()
+
+            hub.writer.submit(
+                lambda _: saving.save(project, path, overwrite=True), done, replace=False
+            )
+
+        name = hub.session.path.name if hub.session.path else f"section{SUFFIX}"
+        pick_target(self._parent, hub, name, f"Montage project (*{SUFFIX})", write)
+
+    def export(self, name: str, kinds: str, write: Callable[[Path], object]) -> None:
+        """Ask for a name, and write something in the background."""
+        hub = self._hub
+
+        def chosen(path: Path) -> None:
+            hub.writer.submit(
+                lambda _: write(path), lambda _: hub.say(f"Saved {path}"), replace=False
+            )
+
+        pick_target(self._parent, hub, name, kinds, chosen)
+
+    def autosave(self) -> None:
+        """Bring the autosave up to date, or delete it if there is nothing to lose."""
+        self._timer.stop()
+        session, copy = self._hub.session, self._autosave
+        work = (
+            partial(copy.write, session.project)
+            if session.has_edits
+            else partial(autosave.discard, copy.path)
+        )
+        self._hub.writer.submit(lambda _: work(), lambda _: None, replace=False)
+
+    def close(self) -> None:
+        """Queue a last autosave, and leave it for the next dock."""
+        if self._timer.isActive():
+            self.autosave()
+        self._autosave.leave()
+
+    def _changed(self, label: str) -> None:
+        if not self._timer.isActive():  # Not restarted: steady editing must not put it off.
+            self._timer.start()
+
+    def _open_dropped(self) -> None:
+        paths, self._dropped = self._dropped, []
+        self.open_paths(paths)
+
+    def _open(
+        self,
+        read: Callable[[Progress], Project],
+        source: Path | None,
+        then: Callable[[], None] | None = None,
+    ) -> None:
+        """Read first and ask afterwards, so that the question covers edits made meanwhile."""
+        hub = self._hub
+
+        def replace(project: Project) -> None:
+            path = source if source is not None and source.suffix == SUFFIX else None
+            hub.session.open(project, path, unsaved=source is None)
+            (then or self.autosave)()
+
+        def done(project: Project) -> None:
+            if not hub.session.has_edits:
+                replace(project)
+                return
+            go_on = partial(replace, project)
+            choices = {"Save first…": partial(self.save_project, go_on), "Discard edits": go_on}
+            ask(self._parent, "The open section has edits that are not saved.", choices)
+
+        hub.files.submit(read, done)

@@ -1,0 +1,193 @@
+"""What the panels, the layers and the gestures share. They follow it, and never each other."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from napari.utils.notifications import show_error
+from psygnal import Signal
+from qtpy.QtCore import QTimer
+
+from ..core.arrays import Floats
+from ..core.errors import MontageError
+from ..core.project import Project
+from ..core.quality import Quality
+from ..core.transforms import Transforms
+from ..images.store import ImageStore
+from ..rendering.scene import Scene
+from ..workflow.display import Frame, describe_change
+from ..workflow.session import Session
+from .lane import Lane
+from .live_solver import LiveSolver
+from .state import Selection, View
+
+
+class Hub:
+    """The session, the view of it, and the background lanes.
+
+    Attributes
+    ----------
+    redraw
+        Signal: `frame` or the view has changed. Changes in one turn of the event loop give one.
+    said
+        Signal: a line for the user, and whether it is an error.
+    flew
+        Signal: the least and greatest world corner of a box to look at.
+    files, pixels, writer
+        Lanes for long jobs that can be cancelled, for reading a few images, and for saving.
+    """
+
+    redraw = Signal()
+    said = Signal(str, bool)
+    flew = Signal(object, object)
+
+    def __init__(self, backend: str = "auto") -> None:
+        self.session, self.view = Session(), View()
+        self._frame: Frame | None = None
+        self._scene: Scene | None = None
+        self._store: ImageStore | None = None
+        self._unsolved: Frame | None = None
+        self._dragged: Transforms | None = None
+        self._before: tuple[str, Quality] | None = None
+        self._matches = 0
+        self._timer = QTimer(singleShot=True, interval=0)
+        self._timer.timeout.connect(self.redraw.emit)
+        self.session.opened.connect(self._opened)
+        self.session.edited.connect(self._edited)
+        self.session.solved.connect(self._solved)
+        self.solver = LiveSolver(self.session, backend)
+        self.solver.moved.connect(self.invalidate)
+        self.files, self.pixels, self.writer = Lane("files"), Lane("pixels"), Lane("writer")
+        for lane in (self.solver.lane, self.files, self.pixels, self.writer):
+            lane.failed.connect(self.complain)
+        events = self.view.events
+        for name in ("section", "placement", "colour_by", "two_colour", "magnification"):
+            events[name].connect(self.invalidate)
+        for name in ("selection", "raised", "sketch"):
+            events[name].connect(self.invalidate)
+        events.cache_mb.connect(lambda limit: self._store and self._store.set_limit(limit))
+        self._closed = False
+
+    @property
+    def project(self) -> Project:
+        """The session's project."""
+        return self.session.project
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether all that was asked for has been done and drawn."""
+        busy = self.files.is_busy or self.pixels.is_busy or self.writer.is_busy
+        return self.solver.is_idle and not busy and not self._timer.isActive()
+
+    @property
+    def store(self) -> ImageStore:
+        """The images of the project's tiles."""
+        old, tiles = self._store, self.project.tiles
+        if old is not None and old.tiles is tiles:
+            return old
+        self._store = ImageStore(tiles, self.view.cache_mb, thumbnails=True)
+        if old is not None:
+            self._store.inherit(old)
+        return self._store
+
+    @property
+    def frame(self) -> Frame:
+        """What is on show. While an edit is being solved, that is the result before it."""
+        if self._frame is None:
+            self._frame = self._current_frame()
+        return self._frame
+
+    @property
+    def scene(self) -> Scene:
+        """The tiles of the chosen section, with the selected seam on top."""
+        if self._scene is None:
+            project, view = self.project, self.view
+            rows = np.flatnonzero((project.tiles.z == view.section) & ~project.controls.excluded)
+            height = np.isin(rows, view.selection.seam or ()) + 2 * (rows == view.raised)
+            self._scene = Scene(
+                project.tiles, self.frame.transforms, rows[height.argsort(kind="stable")]
+            )
+        return self._scene
+
+    def invalidate(self, *_: object) -> None:
+        """Forget what is on show, and redraw soon."""
+        self._frame = self._scene = None
+        if self.session.is_open and not self._closed:
+            self._timer.start()
+
+    def drag(self, transforms: Transforms | None) -> None:
+        """Show tiles where a gesture has them; None ends that."""
+        self._dragged = transforms
+        self.invalidate()
+
+    def edit(self, label: str, change: Callable[[Project], Project]) -> bool:
+        """Make an edit as one undo step, or say why it cannot be made."""
+        try:
+            self.session.commit(label, change(self.project))
+        except MontageError as error:
+            self.complain(str(error))
+            return False
+        return True
+
+    def say(self, message: str) -> None:
+        """Tell the user something in the dock."""
+        self.said.emit(message, False)
+
+    def complain(self, message: str) -> None:
+        """Report an error in the dock and as a notification."""
+        self.said.emit(message, True)
+        # napari's notification would take markup in a file name or an id for rich text.
+        show_error(message.replace("<", "<\u200b").replace("&", "&\u200b"))
+
+    def fly_to(self, low: Floats, high: Floats) -> None:
+        """Move the camera."""
+        self.flew.emit(low, high)
+
+    def close(self) -> None:
+        """Stop all background work, except that what is being saved is finished."""
+        self._closed = True
+        self._timer.stop()
+        self.solver.close()
+        self.files.close()
+        self.pixels.close()
+        self.writer.close(finish=True)
+
+    def _current_frame(self) -> Frame:
+        project, outcome, placement = self.project, self.solver.outcome, self.view.placement
+        if outcome is None:
+            if self._unsolved is None or not self._unsolved.project.same_as(project):
+                self._unsolved = Frame.of(project, placement)
+            frame = self._unsolved
+        else:
+            frame = outcome.frames[placement]
+            if placement == "solution" and self.solver.preview is not None:
+                frame = self.solver.preview
+        if self._dragged is not None:
+            return frame.with_transforms(self._dragged)
+        controls = project.controls
+        if placement != "stage" and frame.project.controls is not controls and controls.held.any():
+            return frame.with_transforms(frame.transforms.where(controls.held, controls.anchor))
+        return frame
+
+    def _opened(self) -> None:
+        self._before = self._dragged = self._unsolved = None
+        self._matches = len(self.project.matches)
+        view = self.view
+        view.selection, view.raised, view.sketch, view.hovered = Selection(), None, (), None
+        view.section, view.placement = float(self.project.tiles.z.min()), "solution"
+        self.invalidate()
+
+    def _edited(self, label: str) -> None:
+        outcome = self.solver.outcome
+        self._before = (label, outcome.frames["solution"].quality) if outcome else None
+        if len(self.project.matches) != self._matches:  # The rows have shifted.
+            self._matches = len(self.project.matches)
+            self.view.selection = replace(self.view.selection, matches=())
+        self.invalidate()
+
+    def _solved(self) -> None:
+        if self._before is not None and self.project.solution is not None:
+            self.say(describe_change(*self._before, self.project.solution.quality))
+        self._before = None

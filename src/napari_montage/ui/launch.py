@@ -1,0 +1,57 @@
+"""Start napari with the dock, for the command line."""
+
+from __future__ import annotations
+
+import gc
+import os
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ..core.errors import MontageError
+from ..core.project import Project
+from ..formats.project_file import SUFFIX
+
+if TYPE_CHECKING:
+    from .dock import MontageDock
+
+
+def open_viewer(backend: str = "auto") -> tuple[Any, MontageDock]:
+    """Open an empty viewer with the dock."""
+    screens = ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM")
+    if sys.platform == "linux" and not any(os.environ.get(name) for name in screens):
+        raise MontageError("There is no display for napari. 'napari-montage solve' needs none.")
+    try:
+        import qtpy.QtWidgets  # noqa: F401
+    except ImportError as error:
+        raise MontageError(
+            f"Qt does not load ({error}). Run: pip install 'napari[pyqt6]'"
+        ) from None
+    import napari
+
+    from .dock import MontageDock
+    from .plugin import dock_of
+
+    MontageDock.backend = backend
+    viewer = napari.Viewer(title="napari-montage")
+    screen = qtpy.QtWidgets.QApplication.primaryScreen().availableGeometry()
+    _, _, width, height = viewer.window.geometry()
+    if width < 1300 or height < 850:
+        viewer.window.set_geometry(
+            screen.x(), screen.y(), min(screen.width(), 1440), min(screen.height(), 900)
+        )
+    dock = dock_of(viewer)
+    qtpy.QtWidgets.QApplication.processEvents()
+    # A full garbage collection would walk all that napari has imported, and stall for 0.2 s.
+    gc.freeze()
+    return viewer, dock
+
+
+def launch(project: Project | None, path: Path | None, backend: str) -> None:
+    """Show a project until the window closes."""
+    _, dock = open_viewer(backend)
+    import napari
+
+    if project is not None:
+        dock.hub.session.open(project, path if path is not None and path.suffix == SUFFIX else None)
+    napari.run()

@@ -1,0 +1,304 @@
+"""Four layers that are made once and kept in step with the hub."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from napari.layers import Image, Layer, Surface, Vectors
+from napari.utils import Colormap
+from psygnal import Signal
+from qtpy.QtCore import QObject, Qt, QTimer
+from qtpy.QtCore import Signal as QtSignal
+
+from ..core.arrays import Floats, Indices
+from ..rendering.live import LiveMosaic
+from ..rendering.scene import Scene
+from ..workflow.display import fitting_magnification
+from . import convert
+from .camera import Camera
+from .convert import Chart
+from .hub import Hub
+from .marks import marks
+from .mosaic_levels import Level
+
+ROLE = "napari-montage"
+"""The key of ``layer.metadata`` by which a new dock knows the layers of an earlier one."""
+NAMES = ("Mosaic", "Outlines", "Residuals", "Marks")
+_BLENDING = "translucent_no_depth"
+MOSAIC_STYLE = {
+    "multiscale": True,
+    "rgb": True,
+    "contrast_limits": (0, 255),
+    "interpolation2d": "linear",
+    "blending": _BLENDING,
+}
+_MOST_VECTORS = 2400
+
+
+class _Bridge(QObject):
+    """Carries the drawing thread's call over to the GUI thread."""
+
+    frame_ready = QtSignal()
+
+
+class Layers:
+    """Updates layer data in place where it can: assigning it costs ten times as much.
+
+    Attributes
+    ----------
+    styled
+        Signal: `colour_range`, `magnification` or `vector_counts` has changed.
+    filled
+        Signal: more of the mosaic has been drawn.
+    """
+
+    styled = Signal()
+    filled = Signal()
+
+    def __init__(self, viewer: Any, hub: Hub) -> None:
+        self._viewer, self._hub = viewer, hub
+        self.camera = Camera(viewer)
+        self.colour_range, self.magnification, self.vector_counts = (0.0, 1.0), 1.0, (0, 0)
+        self._layers: dict[str, Any] = {}
+        self._bridge = _Bridge()
+        self._bridge.frame_ready.connect(self._show_picture, Qt.ConnectionType.QueuedConnection)
+        self.mosaic = LiveMosaic(self._bridge.frame_ready.emit)
+        self._vector_rows: Indices = np.zeros(0, np.intp)
+        self._memory: dict[str, Any] = {}
+        self._fresh = self._closed = False
+        self._after_camera = QTimer(singleShot=True, interval=80)
+        self._after_camera.timeout.connect(self._camera_rested)
+        self.camera.moved.connect(lambda: self._after_camera.start())
+        hub.redraw.connect(self._draw)
+        hub.flew.connect(self.camera.fit)
+        hub.session.opened.connect(self._opened)
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether the layers are final."""
+        return self.mosaic.is_idle and not self._after_camera.isActive()
+
+    def __getitem__(self, name: str) -> Any:
+        return self._layers[name]
+
+    def show(self, name: str, visible: bool) -> None:
+        """Show or hide a layer. One that the user has deleted comes back."""
+        if name in self._layers:
+            if visible:
+                self._add(name)
+            self._layers[name].visible = visible
+            self._hub.invalidate()
+
+    def close(self) -> None:
+        """Stop drawing. The layers stay as they are."""
+        self._closed = True
+        with suppress(RuntimeError):  # Qt may have gone first.
+            self._after_camera.stop()
+        self.camera.close()
+        self.mosaic.close()
+
+    def _opened(self) -> None:
+        self._fresh = True
+        self._memory.clear()
+
+    def _changed(self, name: str, *values: Any) -> bool:
+        """Say whether some values differ from those last given under a name."""
+        old = self._memory.get(name)
+        self._memory[name] = values
+        return old is None or any(a is not b and a != b for a, b in zip(old, values, strict=True))
+
+    def _draw(self) -> None:
+        hub = self._hub
+        rows = np.flatnonzero(hub.project.tiles.z == hub.view.section)
+        self._fit_chart(Scene(hub.project.tiles, hub.frame.transforms, rows))
+        scene = hub.scene
+        if self._changed(
+            "scene", hub.store, scene.transforms, scene.rows.tobytes(), hub.view.two_colour
+        ):
+            self.mosaic.show(hub.store, scene, hub.view.two_colour)
+        self._draw_lines()
+
+    def _camera_rested(self) -> None:
+        if self._layers and self._hub.session.is_open:
+            self._draw_lines()
+
+    def _draw_lines(self) -> None:
+        before = (
+            self.colour_range,
+            self.magnification,
+            self.vector_counts,
+            self._memory.get("colours"),
+        )
+        self._draw_outlines()
+        self._draw_residuals()
+        self._draw_marks()
+        if before != (
+            self.colour_range,
+            self.magnification,
+            self.vector_counts,
+            self._memory.get("colours"),
+        ):
+            self.styled.emit()
+
+    def _fit_chart(self, scene: Scene) -> None:
+        """Give the mosaic a fixed extent, changing it only when the section no longer suits it."""
+        hub, chart, (low, high) = self._hub, self.camera.chart, scene.bounds()
+        unit = hub.project.tiles.imaging.pixel_size_nm or 1.0
+        switched = self._changed(
+            "subject", hub.view.section, hub.view.placement, hub.solver.outcome is None
+        )
+        lost = chart is None or self._fresh or (switched and chart.is_roomy(low, high))
+        if chart is not None and not lost and chart.holds(low, high) and chart.unit == unit:
+            return
+        new = Chart.around(low, high, unit)
+        lost = (
+            lost
+            or chart is None
+            or (switched and not chart.holds(*np.quantile([low, high], [0.2, 0.8], axis=0)))
+        )
+        self.camera.rechart(new)
+        self._memory.pop("outlines", None)
+        self._make_layers(new)
+        if lost:
+            self.camera.fit(low, high)
+        self._fresh = False
+
+    def _make_layers(self, chart: Chart) -> None:
+        levels = [Level(self.mosaic, chart, k, self._on_screen) for k in range(len(chart.shapes))]
+        for layer in self._viewer.layers:
+            if layer.metadata.get(ROLE) in NAMES and self._fresh:
+                self._layers[layer.metadata[ROLE]] = getattr(layer, "__wrapped__", layer)
+        if "Mosaic" in self._layers:
+            self._layers["Mosaic"].data = levels
+        for name in NAMES:
+            if name not in self._layers:
+                self._layers[name] = _new_layer(name, levels)
+            layer = self._layers[name]
+            if layer.scale[0] != chart.unit:
+                layer.scale, layer.units = (
+                    (chart.unit,) * 2,
+                    ("pixel" if chart.unit == 1 else "nm",) * 2,
+                )
+        self._layers["Mosaic"].translate = chart.to_layer(chart.corner) * chart.unit
+        if self._fresh:
+            for name in NAMES:
+                self._add(name)
+            self._viewer.layers.selection.active = self._layers["Mosaic"]
+
+    def _add(self, name: str) -> None:
+        layers, layer = self._viewer.layers, self._layers[name]
+        if layer not in layers:
+            layers.append(layer)
+        higher = [self._layers[other] for other in NAMES[NAMES.index(name) + 1 :]]
+        lowest = min(
+            (layers.index(other) for other in higher if other in layers), default=len(layers)
+        )
+        if lowest < layers.index(layer):
+            layers.move(layers.index(layer), lowest)
+
+    def _on_screen(self, level: int, corners: Any) -> bool:
+        layer = self._layers.get("Mosaic")
+        return layer is None or (
+            layer.data_level == level and np.array_equal(layer.corner_pixels, corners)
+        )
+
+    def _show_picture(self) -> None:
+        if not self._closed and "Mosaic" in self._layers:
+            self._layers["Mosaic"].refresh(thumbnail=False, extent=False)
+            self.filled.emit()
+
+    def _draw_outlines(self) -> None:
+        hub, layer, chart = self._hub, self._layers["Outlines"], self.camera.chart
+        frame, tiles, colour_by = hub.frame, hub.project.tiles, hub.view.colour_by
+        width = 1.5 * self.camera.pixel
+        if chart is None or not self._changed(
+            "outlines", frame, hub.view.section, colour_by, width
+        ):
+            return
+        rows = np.flatnonzero(tiles.z == hub.view.section)
+        curved = (frame.transforms.terms > 3 or any(tiles.lenses)) and len(rows) <= 1500
+        if self._changed("shape", tiles, curved):
+            self._memory["outline"] = tiles.outline(4 if curved else 1) - 0.5
+        outline = self._memory["outline"][rows]
+        vertices = chart.to_layer(
+            convert.ring_vertices(frame.transforms.apply(rows[:, None], outline), width)
+        )
+        values = convert.tile_values(frame.quality, colour_by)[rows]
+        if self._changed("colours", colour_by):
+            layer.colormap = Colormap(
+                list(convert.COLOUR_MAPS[colour_by]), name=f"montage {colour_by}"
+            )
+        self.colour_range = convert.colour_range(values, colour_by)
+        low, high = self.colour_range
+        shades = np.clip((values - low) / (high - low), 0, 1).repeat(2 * outline.shape[1])
+        if vertices.shape == layer.vertices.shape and not self._changed(
+            "chart of outlines", chart, outline.shape
+        ):
+            layer.vertices[:], layer.vertex_values[:] = vertices, shades
+            layer.refresh(thumbnail=False, extent=False)
+        else:
+            self._changed("chart of outlines", chart, outline.shape)
+            layer.data = (vertices.copy(), convert.ring_faces(*outline.shape[:2]), shades)
+
+    def _draw_residuals(self) -> None:
+        hub, layer, chart = self._hub, self._layers["Residuals"], self.camera.chart
+        frame, view = hub.frame, hub.view
+        assert chart is not None
+        low, high = self.camera.box()
+        moved = self._changed("vector view", view.section, *low, *high, frame.project.matches)
+        if moved or (frame.is_exact and self._changed("vector frame", frame)):
+            self._vector_rows = frame.thinned(view.section, low, high, _MOST_VECTORS)
+            self.vector_counts = len(self._vector_rows), int(frame.used.sum())
+        fitting = fitting_magnification(frame)
+        switched = self._changed(
+            "vector subject", view.placement, view.magnification, hub.solver.outcome is None
+        )
+        if switched or (frame.is_exact and not 0.15 < fitting / self.magnification < 7):
+            self.magnification = view.magnification or fitting
+        width = 1.5 * self.camera.pixel
+        if self._changed(
+            "vectors", frame, self._vector_rows.tobytes(), self.magnification, width, chart
+        ):
+            starts, gaps = frame.residuals(self._vector_rows)
+            longest = 2 * float(frame.project.tiles.halves.max())
+            _update(
+                layer, convert.vectors(chart, starts, gaps * self.magnification, longest), width
+            )
+
+    def _draw_marks(self) -> None:
+        layer, chart = self._layers["Marks"], self.camera.chart
+        assert chart is not None
+        lines, colours = marks(self._hub, chart, self.camera.pixel)
+        if len(lines) or len(layer.data):
+            _update(layer, lines, 1.5 * self.camera.pixel)
+        if len(lines) and not np.allclose(layer.edge_color, colours):
+            layer.edge_color = colours
+
+
+def _update(layer: Vectors, data: Floats, width: float) -> None:
+    if data.shape != layer.data.shape:
+        layer.data = data
+    elif layer.edge_width == width:
+        layer.data[:] = data
+        layer.refresh(thumbnail=False, extent=False)
+    else:
+        layer.data[:] = data
+    if layer.edge_width != width:
+        layer.edge_width = width
+
+
+def _new_layer(name: str, levels: list[Level]) -> Layer:
+    common: dict[str, Any] = {"name": name, "metadata": {ROLE: name}, "blending": _BLENDING}
+    if name == "Mosaic":
+        return Image(levels, **(common | MOSAIC_STYLE))
+    if name == "Outlines":
+        empty = (np.zeros((3, 2)), np.array([[0, 1, 2]]), np.zeros(3))
+        return Surface(empty, contrast_limits=(0, 1), shading="none", opacity=0.9, **common)
+    layer = Vectors(
+        np.zeros((0, 2, 2)), vector_style="line", edge_color="#ff7a1a", opacity=1.0, **common
+    )
+    if hasattr(layer, "_max_vectors_thumbnail"):  # Private: its thumbnail is drawn point by point.
+        layer._max_vectors_thumbnail = 16
+    return layer

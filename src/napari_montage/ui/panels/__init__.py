@@ -1,0 +1,1 @@
+"""One small widget a task. Each is handed the hub, and redraws from it."""

@@ -1,0 +1,132 @@
+"""The mouse tools, and the buttons that act on the selection."""
+
+from __future__ import annotations
+
+import html
+
+from qtpy.QtWidgets import QCheckBox, QDoubleSpinBox, QLabel, QWidget
+
+from ...core.errors import count
+from ...workflow import edits
+from ..commands import Commands
+from ..dialogs import pick_file
+from ..hub import Hub
+from .parts import Choice, Text, button, column, command_button, row
+
+_TOOLS = ("look", "select", "move", "match")
+_NUDGES = ("left", "right", "up", "down", "anticlockwise", "clockwise")
+_ON_TILES = ("freeze", "release", "stiffen", "loosen", "exclude", "include", "island", *_NUDGES)
+_ON_MATCHES = ("reject", "restore", "automatic")
+
+
+class ToolBar(QWidget):
+    """What the mouse does, undo and redo."""
+
+    def __init__(self, hub: Hub, commands: Commands) -> None:
+        super().__init__()
+        self._hub, named = hub, commands.by_name
+        options = {
+            name: (named[name].label, f"{named[name].tip} ({named[name].shortcut})")
+            for name in _TOOLS
+        }
+        self.tool = Choice(hub.view, "tool", options)
+        self.undo, self.redo = command_button(named["undo"]), command_button(named["redo"])
+        self.setLayout(row(self.tool, None, self.undo, self.redo))
+        hub.view.events.tool.connect(lambda tool: hub.say(named[tool].tip))
+        hub.session.opened.connect(self._refresh)
+        hub.session.edited.connect(self._refresh)
+        self._refresh()
+
+    def _refresh(self, *_: object) -> None:
+        self.undo.setEnabled(self._hub.session.undo_label is not None)
+        self.redo.setEnabled(self._hub.session.redo_label is not None)
+
+
+class EditPanel(QWidget):
+    """A button is enabled while the selection holds something for it to act on."""
+
+    def __init__(self, hub: Hub, commands: Commands) -> None:
+        super().__init__()
+        self._hub, self._commands = hub, commands
+        self.buttons = {
+            name: command_button(commands.by_name[name]) for name in (*_ON_TILES, *_ON_MATCHES)
+        }
+        only = commands.by_name["only"]
+        self.only = QCheckBox(only.label)
+        self.only.setToolTip(f"{only.tip} ({only.shortcut})")
+        self.only.clicked.connect(lambda: (only.run(), self._refresh()))
+        self.weight = QDoubleSpinBox(minimum=0.001, maximum=1e6, decimals=3, keyboardTracking=False)
+        self.weight.setToolTip("The mean weight of the selected seam's matches.")
+        self.weight.valueChanged.connect(self._weigh)
+        self.image = button(
+            "Replace image…", "Use a new image for the selected tile.", self._replace_image
+        )
+        self.selected, made = Text(lines=1), self.buttons
+        self.setLayout(
+            column(
+                self.selected,
+                row(*(made[name] for name in _ON_MATCHES), "Weight", self.weight),
+                row(*(made[name] for name in _ON_TILES[:4])),
+                row(*(made[name] for name in _ON_TILES[4:7]), self.image),
+                row(*(made[name] for name in _NUDGES)),
+                self.only,
+                None,
+            )
+        )
+        hub.view.events.selection.connect(self._refresh)
+        hub.session.opened.connect(self._refresh)
+        hub.session.edited.connect(self._refresh)
+        self.setEnabled(False)
+
+    def _weigh(self, weight: float) -> None:
+        self._hub.edit(
+            f"Pair weight {weight:g}",
+            lambda project: edits.set_pair_weight(project, self._commands.seam_matches(), weight),
+        )
+
+    def _replace_image(self) -> None:
+        (tile,) = self._hub.view.selection.tiles
+        if path := pick_file(
+            self, self._hub, "New image", "Images (*.tif *.tiff *.png *.jpg *.jpeg *.mrc)"
+        ):
+            self._hub.edit(
+                "Replace image", lambda project: edits.replace_image(project, tile, str(path))
+            )
+
+    def _refresh(self, *_: object) -> None:
+        project, selection = self._hub.project, self._hub.view.selection
+        ids, tiles = project.tiles.ids, selection.tiles or selection.seam or ()
+        rows = project.matches.between(*selection.seam) if selection.seam else ()
+        self.setEnabled(True)
+        for name, made in self.buttons.items():
+            made.setEnabled(bool(tiles if name in _ON_TILES else len(rows) or selection.matches))
+        self.image.setEnabled(len(selection.tiles) == 1)
+        self.only.setChecked(bool(project.controls.outside.any()))
+        self.only.setEnabled(bool(tiles) or self.only.isChecked())
+        self.weight.setEnabled(len(rows) > 0)
+        self.weight.blockSignals(True)
+        self.weight.setValue(float(project.matches.weight[rows].mean()) if len(rows) else 1.0)
+        self.weight.blockSignals(False)
+        if selection.matches:
+            text = count(len(selection.matches), "match")
+        elif selection.seam:
+            text = "the seam of " + " and ".join(ids[tile] for tile in selection.seam)
+        else:
+            text = ids[tiles[0]] if len(tiles) == 1 else count(len(tiles), "tile")
+        self.selected.tell(
+            f"Selected: {text}"
+            if tiles or selection.matches
+            else "Click a tile or an overlap to select it."
+        )
+
+
+def key_list(commands: Commands) -> QLabel:
+    """List the shortcuts."""
+    rows = [
+        f"<tr><td><b>{html.escape(command.shortcut)}</b>&nbsp;</td><td>{html.escape(command.tip)}</td></tr>"
+        for command in commands.by_name.values()
+    ]
+    label = QLabel(f"<table>{''.join(rows)}</table>")
+    label.setWordWrap(True)
+    label.setMargin(4)
+    return label

@@ -1,0 +1,195 @@
+"""Load and save."""
+
+from __future__ import annotations
+
+import time
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from qtpy.QtWidgets import QComboBox, QLabel, QWidget
+
+from ...workflow import autosave, loading, reporting, saving
+from ...workflow.frames import FRAMES, reframed
+from ..commands import Commands
+from ..dialogs import ask, pick_file, pick_folder
+from ..documents import Documents
+from ..hub import Hub
+from .parts import Text, button, column, command_button, row
+
+_TILE_FILES = "Tiles or a project (*.json *.txt *.tsv *.csv *.gz *.montage)"
+_MATCH_FILES = "Point matches (*.json *.csv *.tsv *.txt *.gz)"
+_WELCOME = (
+    "Open tiles and point matches, or drop them here. File > Open Sample has two sections to try."
+)
+
+
+class LoadPanel(QWidget):
+    """Pick the files, read what they hold, and choose a section."""
+
+    def __init__(self, hub: Hub, documents: Documents) -> None:
+        super().__init__()
+        self._hub, self._documents = hub, documents
+        self.tiles = button("Tiles…", "Open a tile file or a saved project.", self._pick_tiles)
+        self.matches = button(
+            "Matches…", "Open point matches: Render JSON, or a CSV table.", self._pick_matches
+        )
+        self.images = button(
+            "Image folder…", "Say where the missing images are now.", self._pick_images
+        )
+        self.section, self.frame = QComboBox(), QComboBox()
+        self.section.setToolTip("The section on show. All sections are solved and saved together.")
+        self.frame.setToolTip(
+            "The match file does not say which of a tile's transforms its points have been through."
+        )
+        self.frame.setSizeAdjustPolicy(
+            QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
+        )
+        for name, meaning in FRAMES.items():
+            self.frame.addItem(meaning, name)
+        self._frame_label = QLabel("Matches lie")
+        self.summary, self.notes = Text(_WELCOME), Text()
+        self.setLayout(
+            column(
+                row(self.tiles, self.matches, self.images),
+                self.summary,
+                row("Section", self.section, self._frame_label, (self.frame, 1), None),
+                self.notes,
+                margin=0,
+            )
+        )
+        self.section.activated.connect(
+            lambda: setattr(hub.view, "section", self.section.currentData())
+        )
+        self.frame.activated.connect(self._choose_frame)
+        hub.session.opened.connect(self._list_sections)
+        hub.view.events.section.connect(self._show_section)
+        for signal in (hub.session.opened, hub.session.edited, hub.session.solved):
+            signal.connect(self._refresh)
+        self._refresh()
+
+    def _pick_tiles(self) -> None:
+        if path := pick_file(self, self._hub, "Open tiles", _TILE_FILES):
+            self._documents.open(path)
+
+    def _pick_matches(self) -> None:
+        if path := pick_file(self, self._hub, "Open point matches", _MATCH_FILES):
+            self._documents.open_matches(path)
+
+    def _pick_images(self) -> None:
+        if folder := pick_folder(self, self._hub, "Folder of the images"):
+            self._documents.change(
+                "Find images", lambda project, _: loading.with_image_folder(project, folder)
+            )
+
+    def _choose_frame(self) -> None:
+        frame = self.frame.currentData()
+        self._hub.edit("Match frame", lambda project: reframed(project, frame))
+        self._refresh()
+
+    def _list_sections(self) -> None:
+        self.section.clear()
+        for z in np.unique(self._hub.project.tiles.z).tolist():
+            self.section.addItem(f"z = {z:.10g}", z)
+        self._show_section()
+
+    def _show_section(self, *_: object) -> None:
+        self.section.setCurrentIndex(self.section.findData(self._hub.view.section))
+
+    def _refresh(self, *_: object) -> None:
+        is_open = self._hub.session.is_open
+        has_lens = is_open and any(self._hub.project.tiles.lenses)
+        missing = is_open and any(i.path and not i.found for i in self._hub.project.tiles.images)
+        self.section.setEnabled(self.section.count() > 1)
+        self.images.setEnabled(missing)
+        for widget in (self._frame_label, self.frame):
+            widget.setVisible(has_lens)
+        if not is_open:
+            return
+        project = self._hub.project
+        self.frame.setCurrentIndex(self.frame.findData(project.provenance.frame))
+        name = Path((project.provenance.files or ("Section",))[0]).name
+        self.summary.tell(f"{name}: {reporting.describe_input(project)}")
+        notes = reporting.notes(project)
+        if missing:
+            notes.insert(
+                0,
+                "Where are the missing images? Choose their folder; until then they show as outlines.",
+            )
+        self.notes.tell("\n".join(notes))
+
+
+class SavePanel(QWidget):
+    """Write the results. Only an exact solution of the project as it stands can be saved."""
+
+    def __init__(self, hub: Hub, documents: Documents, commands: Commands) -> None:
+        super().__init__()
+        self._hub, self._documents = hub, documents
+        self.transforms = button(
+            "Transforms…", "Save the solution as Render tile specs or a layout.", self._transforms
+        )
+        self.matches = button(
+            "Matches…", "Save the matches that stand, as Render point matches.", self._matches
+        )
+        self.project = command_button(commands.by_name["save"])
+        self.setLayout(row("Save", (self.transforms, 1), (self.matches, 1), (self.project, 1)))
+        commands.save_asked.connect(documents.save_project)
+        hub.redraw.connect(self._refresh)
+        hub.session.saved.connect(self._refresh)
+        self._refresh()
+
+    def _transforms(self) -> None:
+        kinds = "Render tile specs (*.json);;Layout (*.txt)"
+        self._documents.export(
+            "solved.json", kinds, partial(saving.save, self._hub.project, overwrite=True)
+        )
+
+    def _matches(self) -> None:
+        write = partial(saving.save_matches, self._hub.project, overwrite=True)
+        self._documents.export("edited_matches.json", "Render point matches (*.json)", write)
+
+    def _refresh(self) -> None:
+        hub = self._hub
+        solved = (
+            hub.session.is_open and hub.project.solution is not None and hub.solver.preview is None
+        )
+        self.transforms.setEnabled(solved)
+        self.matches.setEnabled(solved)
+        self.project.setEnabled(hub.session.is_open)
+        self.project.setText("Project… •" if hub.session.is_dirty else "Project…")
+
+
+class RecoveryBar(QWidget):
+    """Offers the edits that an earlier run did not save."""
+
+    def __init__(self, documents: Documents) -> None:
+        super().__init__()
+        self._documents, self._copies = documents, autosave.abandoned()
+        self.text = Text()
+        self.recover = button("Recover", "Open them.", self._recover)
+        self.discard = button("Discard", "Delete them.", self._discard)
+        later = button("Later", "Keep them, and ask again next time.", self._next)
+        self.setLayout(row((self.text, 1), self.recover, self.discard, later))
+        self._refresh()
+
+    def _recover(self) -> None:
+        self._documents.recover(self._copies[0])
+        self._next()
+
+    def _discard(self) -> None:
+        def delete() -> None:
+            autosave.discard(self._copies[0])
+            self._next()
+
+        ask(self, "Delete these unsaved edits for good?", {"Delete": delete})
+
+    def _next(self) -> None:
+        del self._copies[0]
+        self._refresh()
+
+    def _refresh(self) -> None:
+        self._copies = [path for path in self._copies if path.exists()]
+        self.setHidden(not self._copies)
+        if self._copies:
+            when = time.strftime("%d %b, %H:%M", time.localtime(self._copies[0].stat().st_mtime))
+            self.text.tell(f"Unsaved edits from {when}.", warning=True)

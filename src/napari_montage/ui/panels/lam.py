@@ -1,0 +1,176 @@
+"""The λ slider with its plots."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+
+from qtpy.QtCore import Qt, QTimer
+from qtpy.QtWidgets import QLabel, QLineEdit, QSlider, QWidget
+
+from ...core.problems import shape_warnings
+from ...formats.sweep_plot import COLOURS, NAMES
+from ...workflow.edits import with_settings
+from ...workflow.saving import save_sweep
+from ..documents import Documents
+from ..hub import Hub
+from .parts import Text, button, column, row
+from .plots import AreaHistogram, SweepPlot
+
+_STEPS_A_DECADE = 50
+_CHOSEN_AFTER_MS = 350
+"""Keys and the wheel have no release; a pause this long ends their gesture."""
+
+
+class LambdaPanel(QWidget):
+    """A drag only shows other λ. Its end makes one edit, which is solved exactly."""
+
+    def __init__(self, hub: Hub, documents: Documents) -> None:
+        super().__init__()
+        self._hub, self._documents = hub, documents
+        self._tried: float | None = None
+        self.slider = QSlider(Qt.Orientation.Horizontal, singleStep=5, pageStep=_STEPS_A_DECADE)
+        self.slider.setToolTip(
+            "The stiffness of the tiles, on a logarithmic scale. Lower closes seams; higher keeps shapes."
+        )
+        self.number = QLineEdit()
+        self.number.setFixedWidth(76)
+        self.number.setToolTip("λ, in match weight × px². Type a number such as 2.5e4.")
+        self.auto = button(
+            "Auto",
+            "Choose λ from the data: match noise over tile strain, squared.",
+            self._choose_automatic,
+        )
+        self.auto.setCheckable(True)
+        self.export = button(
+            "Export…", "Save the plot as PNG, or its numbers as CSV.", self._export
+        )
+        self.plot, self.histogram = SweepPlot(), AreaHistogram()
+        self.figures, self.warning = Text(lines=1), Text(lines=1)
+        key = QLabel(
+            " &nbsp; ".join(
+                f'<span style="color:{COLOURS[k]}">━ {NAMES[k]}</span>' for k in (True, False)
+            )
+        )
+        self.setLayout(
+            column(
+                row("λ", (self.slider, 1), self.number, self.auto),
+                (row((self.plot, 2), (self.histogram, 1), spacing=0), 1),
+                row(key, None, self.export),
+                self.figures,
+                self.warning,
+                spacing=2,
+            )
+        )
+        self._pause = QTimer(self, singleShot=True, interval=_CHOSEN_AFTER_MS)
+        self._pause.timeout.connect(self._choose)
+        self._newest = QTimer(self, singleShot=True, interval=0)
+        self._newest.timeout.connect(self._show_tried)
+        self.slider.valueChanged.connect(self._slid)
+        self.slider.sliderReleased.connect(self._choose)
+        self.plot.dragged.connect(self._try)
+        self.plot.dropped.connect(self._choose)
+        self.number.editingFinished.connect(self._typed)
+        hub.redraw.connect(self._refresh)
+        hub.solver.swept.connect(self._show_curves)
+        hub.session.opened.connect(self._forget)
+        hub.session.edited.connect(self._forget)
+        self._enable(False)
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether no gesture is waiting to become an edit."""
+        return self._tried is None
+
+    def _enable(self, enabled: bool) -> None:
+        for widget in (self.slider, self.number, self.auto, self.plot):
+            widget.setEnabled(enabled)
+        self.export.setEnabled(enabled and len(self._hub.solver.curves()) == 2)
+
+    def _slid(self, value: int) -> None:
+        self._try(value / _STEPS_A_DECADE)
+        if not self.slider.isSliderDown():
+            self._pause.start()
+
+    def _try(self, exponent: float) -> None:
+        self._tried = float(f"{10**exponent:.3g}")
+        self._hub.view.placement = "solution"
+        self._newest.start()
+
+    def _show_tried(self) -> None:
+        if self._tried is not None:
+            self._hub.solver.try_lam(self._tried)
+
+    def _forget(self, *_: object) -> None:
+        self._pause.stop()
+        self._tried = None
+
+    def _choose(self) -> None:
+        if (lam := self._tried) is not None:
+            self._set(lam)
+
+    def _choose_automatic(self) -> None:
+        self._set(None)
+
+    def _typed(self) -> None:
+        if self.number.isModified():
+            self.number.setModified(False)
+            text = self.number.text().strip()
+            try:
+                self._set(None if text.lower() == "auto" else float(text))
+            except ValueError:
+                self._hub.complain(f"λ must be a number such as 25000 or 2.5e4, not {text!r}.")
+            self._hub.invalidate()
+
+    def _set(self, lam: float | None) -> None:
+        hub = self._hub
+        self._forget()
+        hub.view.placement = "solution"
+        if lam == hub.project.settings.lam:
+            hub.solver.drop_preview()
+        else:
+            hub.edit(
+                "Automatic λ" if lam is None else f"λ = {lam:g}", partial(with_settings, lam=lam)
+            )
+
+    def _export(self) -> None:
+        write = partial(save_sweep, self._hub.project, self._hub.solver.curves(), overwrite=True)
+        self._documents.export("sweep.png", "Picture (*.png);;Table (*.csv)", write)
+
+    def _show_curves(self) -> None:
+        solver = self._hub.solver
+        curves, (low, high) = solver.curves(), solver.lam_range or (1.0, 1e10)
+        self.plot.show_curves(curves, (low, high))
+        self.export.setEnabled(len(curves) == 2)
+        self.slider.blockSignals(True)
+        self.slider.setRange(*(round(_STEPS_A_DECADE * math.log10(end)) for end in (low, high)))
+        self.slider.blockSignals(False)
+        self._hub.invalidate()
+
+    def _refresh(self) -> None:
+        hub = self._hub
+        quality, shape = hub.frame.quality, hub.frame.quality.deformation
+        self.histogram.show_areas(quality)
+        self.figures.tell(
+            f"Residual {quality.mean_residual_px:.2f} px · area {shape.mean_area:.4f} "
+            f"± {shape.mean_deviation:.4f} · worst shear {min(shape.worst_shear - 1, 99):.2%}"
+        )
+        self.warning.tell(" ".join(shape_warnings(quality)), warning=True)
+        solved = hub.solver.preview or (
+            hub.solver.outcome and hub.solver.outcome.frames["solution"]
+        )
+        usable = bool(solved and solved.lam and hub.solver.lam_range)
+        if usable != self.slider.isEnabled():
+            self._enable(usable)
+        self.auto.setChecked(hub.project.settings.lam is None and self._tried is None)
+        if not solved or solved.lam is None:
+            self.number.clear()
+            return
+        lam = self._tried or hub.project.settings.lam or solved.lam
+        self.plot.show_point(lam, solved.quality)
+        if not self.number.isModified():
+            self.number.setText(f"{lam:g}")
+        if not self.slider.isSliderDown():
+            self.slider.blockSignals(True)
+            self.slider.setValue(round(_STEPS_A_DECADE * math.log10(lam)))
+            self.slider.blockSignals(False)

@@ -1,0 +1,130 @@
+"""Small widgets that the panels share."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from qtpy.QtCore import QSize, Qt
+from qtpy.QtWidgets import (
+    QBoxLayout,
+    QButtonGroup,
+    QHBoxLayout,
+    QLabel,
+    QPushButton,
+    QSizePolicy,
+    QVBoxLayout,
+    QWidget,
+)
+
+from ..commands import Command
+
+WARNING_COLOUR = "#e8590c"
+
+
+def as_tooltip(text: str) -> str:
+    """Quote plain text, since Qt takes any tooltip that looks like markup for markup."""
+    return text and f"<qt>{html.escape(text)}</qt>"
+
+
+class Text(QLabel):
+    """A label that wraps, never widens the dock, and shows markup in users' names as it is."""
+
+    def __init__(self, text: str = "", lines: int = 0) -> None:
+        super().__init__()
+        self.setTextFormat(Qt.TextFormat.PlainText)
+        self.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+        self.setWordWrap(lines != 1)
+        self.setAlignment(
+            Qt.AlignmentFlag.AlignTop if lines != 1 else Qt.AlignmentFlag.AlignVCenter
+        )
+        policy = QSizePolicy(
+            QSizePolicy.Policy.Ignored,
+            QSizePolicy.Policy.Fixed if lines else QSizePolicy.Policy.Preferred,
+        )
+        policy.setHeightForWidth(not lines)
+        self.setSizePolicy(policy)
+        self._lines, self._warning = lines, False
+        self.setText(text)
+
+    def tell(self, text: str, warning: bool = False) -> None:
+        """Show a text, as a warning or not. The tooltip has it whole, should it not fit."""
+        self.setText(text)
+        if self._lines:
+            self.setToolTip(as_tooltip(text))
+        if warning != self._warning:
+            self._warning = warning
+            self.setStyleSheet(f"color: {WARNING_COLOUR}; font-weight: bold" if warning else "")
+
+    def heightForWidth(self, width: int) -> int:
+        """Grow with the text only where no number of lines is set."""
+        return self.sizeHint().height() if self._lines else super().heightForWidth(width)
+
+    def minimumSizeHint(self) -> QSize:
+        """Never ask for more than `sizeHint`."""
+        return self.sizeHint() if self._lines else super().minimumSizeHint()
+
+    def sizeHint(self) -> QSize:
+        """Keep room for the lines, whatever the text, so that the dock does not jump."""
+        if not self._lines:
+            return super().sizeHint()
+        margins = self.height() - self.contentsRect().height()
+        return QSize(50, self._lines * self.fontMetrics().lineSpacing() + margins + 5)
+
+
+def button(label: str, tip: str, clicked: Callable[[], object]) -> QPushButton:
+    """Make a button."""
+    made = QPushButton(label)
+    made.setToolTip(tip)
+    made.clicked.connect(lambda: clicked())
+    return made
+
+
+def command_button(command: Command) -> QPushButton:
+    """Make the button of a command, with its key in the tooltip."""
+    return button(command.label, f"{command.tip} ({command.shortcut})", command.run)
+
+
+class Choice(QWidget):
+    """A row of buttons of which one is down, tied to a field of the view."""
+
+    def __init__(self, view: Any, field: str, options: Mapping[str, tuple[str, str]]) -> None:
+        super().__init__()
+        self.buttons: dict[str, QPushButton] = {}
+        group = QButtonGroup(self)
+        for value, (label, tip) in options.items():
+            made = button(label, tip, lambda chosen=value: setattr(view, field, chosen))  # type: ignore[misc]
+            made.setCheckable(True)
+            group.addButton(made)
+            self.buttons[value] = made
+        self.setLayout(row(*self.buttons.values(), spacing=1))
+        self._show(getattr(view, field))
+        view.events[field].connect(self._show)
+
+    def _show(self, value: str) -> None:
+        self.buttons[value].setChecked(True)
+
+
+def _filled(layout: QBoxLayout, items: tuple[Any, ...], margin: int, spacing: int) -> Any:
+    layout.setContentsMargins(margin, margin, margin, margin)
+    layout.setSpacing(spacing)
+    for item in items:
+        item, stretch = item if isinstance(item, tuple) else (item, 0)
+        if item is None:
+            layout.addStretch(1)
+        elif isinstance(item, QBoxLayout):
+            layout.addLayout(item, stretch)
+        else:
+            layout.addWidget(QLabel(item) if isinstance(item, str) else item, stretch)
+    return layout
+
+
+def row(*items: Any, spacing: int = 4) -> QHBoxLayout:
+    """Lay out widgets, layouts, captions, None for a spring, or ``(item, stretch)``, in a row."""
+    return _filled(QHBoxLayout(), items, 0, spacing)
+
+
+def column(*items: Any, margin: int = 4, spacing: int = 4) -> QVBoxLayout:
+    """Lay them out in a column."""
+    return _filled(QVBoxLayout(), items, margin, spacing)

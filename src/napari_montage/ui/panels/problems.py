@@ -1,0 +1,165 @@
+"""The list of problems."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+from psygnal import Signal
+from qtpy.QtCore import QAbstractTableModel, QModelIndex, Qt
+from qtpy.QtGui import QColor, QKeyEvent
+from qtpy.QtWidgets import QHeaderView, QTreeView, QWidget
+
+from ...core.problems import Problem, Severity
+from ...workflow.display import focus_box
+from ...workflow.saving import save_problems
+from ..commands import Commands
+from ..documents import Documents
+from ..hub import Hub
+from ..state import Selection
+from .parts import WARNING_COLOUR, Text, as_tooltip, button, column, command_button, row
+
+_HEADERS = ("#", "Problem", "Tiles", "Size")
+
+
+class _Table(QAbstractTableModel):
+    """Rows are ``(rank, problem)``; rank 1 is the worst."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.rows: list[tuple[int, Problem]] = []
+        self._ids: tuple[str, ...] = ()
+        self._order = (0, Qt.SortOrder.AscendingOrder)
+
+    def fill(self, problems: list[Problem], ids: tuple[str, ...]) -> None:
+        self.beginResetModel()
+        self.rows, self._ids = list(enumerate(problems, 1)), ids
+        self.endResetModel()
+        self.sort(*self._order)
+
+    def _cells(self, entry: tuple[int, Problem]) -> tuple[int, str, str, float]:
+        rank, problem = entry
+        names = ", ".join(self._ids[tile] for tile in problem.tiles[:2])
+        return rank, problem.kind, names + ", …" * (len(problem.tiles) > 2), problem.size
+
+    def rowCount(self, parent: QModelIndex | None = None) -> int:
+        return 0 if parent is not None and parent.isValid() else len(self.rows)
+
+    def columnCount(self, parent: QModelIndex | None = None) -> int:
+        return len(_HEADERS)
+
+    def headerData(self, section: int, orientation: Qt.Orientation, role: int = 0) -> Any:
+        return _HEADERS[section] if role == Qt.ItemDataRole.DisplayRole else None
+
+    def data(self, index: QModelIndex, role: int = 0) -> Any:
+        entry = self.rows[index.row()]
+        problem = entry[1]
+        if role == Qt.ItemDataRole.DisplayRole:
+            size = (
+                f"{problem.size:.4g} {problem.unit}"
+                if problem.size >= 100
+                else f"{problem.size:.2g} {problem.unit}"
+            )
+            return [*self._cells(entry)[:3], size if problem.unit else ""][index.column()]
+        if role == Qt.ItemDataRole.ToolTipRole:
+            return as_tooltip(f"{self._cells(entry)[2]}: {problem.text} {problem.advice}")
+        if role == Qt.ItemDataRole.ForegroundRole and problem.severity == Severity.FAULT:
+            return QColor(WARNING_COLOUR)
+        return None
+
+    def sort(self, column: int, order: Qt.SortOrder = Qt.SortOrder.AscendingOrder) -> None:
+        self._order = column, order
+        self.beginResetModel()
+        backwards = order == Qt.SortOrder.DescendingOrder
+        self.rows.sort(key=lambda entry: (self._cells(entry)[column], entry[0]), reverse=backwards)
+        self.endResetModel()
+
+
+class _List(QTreeView):
+    def keyPressEvent(self, event: QKeyEvent | None) -> None:
+        """Leave all but plain navigation to the shortcuts, rather than search for typed text."""
+        modified = Qt.KeyboardModifier.ControlModifier
+        if event is not None and (event.text().strip() or event.modifiers() & modified):
+            event.ignore()
+        else:
+            super().keyPressEvent(event)
+
+
+class ProblemsPanel(QWidget):
+    """Worst first. Choosing a problem flies there and selects it."""
+
+    counted = Signal(int)
+
+    def __init__(self, hub: Hub, documents: Documents, commands: Commands) -> None:
+        super().__init__()
+        self._hub, self._documents = hub, documents
+        self.table, self.list = _Table(), _List()
+        self.list.setModel(self.table)
+        self.list.setRootIsDecorated(False)
+        self.list.setUniformRowHeights(True)
+        self.list.setSortingEnabled(True)
+        self.list.sortByColumn(0, Qt.SortOrder.AscendingOrder)
+        self.list.setTextElideMode(Qt.TextElideMode.ElideLeft)
+        self.list.setMinimumHeight(60)
+        header = self.list.header()
+        header.setStretchLastSection(False)
+        header.setSectionResizeMode(2, QHeaderView.ResizeMode.Stretch)
+        for section, width in ((0, 40), (1, 140), (3, 70)):
+            header.resizeSection(section, width)
+        self.detail = Text(lines=3)
+        self.export = button("Export…", "Save the list as CSV, with stage positions.", self._export)
+        steps = [
+            command_button(commands.by_name[name])
+            for name in ("previous", "next", "reject", "restore")
+        ]
+        self.setLayout(column((self.list, 1), self.detail, row(*steps, self.export), spacing=2))
+        self.list.clicked.connect(self._visit)
+        self.list.selectionModel().currentRowChanged.connect(self._visit)
+        commands.stepped.connect(self._step)
+        hub.solver.state_changed.connect(self._refresh)
+        self._shown: object = self
+        self._refresh()
+
+    def _refresh(self) -> None:
+        outcome = self._hub.solver.outcome
+        if outcome is self._shown:
+            return
+        self._shown = outcome
+        self.table.fill(
+            outcome.problems if outcome else [], outcome.project.tiles.ids if outcome else ()
+        )
+        self.export.setEnabled(outcome is not None)
+        hint = (
+            "Click a problem, or press N, to go there."
+            if self.table.rows
+            else "No problem was found."
+        )
+        self.detail.tell(hint if outcome else "Problems are listed once the section is solved.")
+        self.counted.emit(len(self.table.rows))
+
+    def _step(self, direction: int) -> None:
+        if self.table.rows:
+            now = self.list.currentIndex().row()
+            place = (now + direction if now >= 0 else min(direction, 0)) % len(self.table.rows)
+            self.list.setCurrentIndex(self.table.index(place, 0))
+            self._visit(self.list.currentIndex())
+
+    def _visit(self, index: QModelIndex) -> None:
+        if not index.isValid():
+            return
+        hub, problem = self._hub, self.table.rows[index.row()][1]
+        self.detail.tell(f"{problem.text} {problem.advice}")
+        sections = hub.project.tiles.z[list(problem.tiles)]
+        hub.view.placement = "solution"
+        if hub.view.section not in sections:
+            hub.view.section = float(sections[0])
+        seam = (min(problem.tiles), max(problem.tiles)) if problem.is_seam else None
+        hub.view.selection = Selection(() if seam else problem.tiles, seam)
+        low, high = focus_box(hub.frame, problem.tiles, problem.is_seam)
+        hub.redraw.emit()  # Another section refits the camera; that must come before the flight.
+        hub.fly_to(low - 0.2 * (high - low), high + 0.2 * (high - low))
+
+    def _export(self) -> None:
+        if (outcome := self._hub.solver.outcome) is not None:
+            write = partial(save_problems, outcome.project, outcome.problems, overwrite=True)
+            self._documents.export("problems.csv", "Table (*.csv)", write)

@@ -1,0 +1,93 @@
+"""Solve, cancel, switch between placements, and read what happened."""
+
+from __future__ import annotations
+
+from qtpy.QtWidgets import QProgressBar, QWidget
+
+from ...core.problems import doubts
+from ...workflow.reporting import BACKEND_NAMES, describe_solution
+from ..hub import Hub
+from ..layers import Layers
+from .parts import Choice, Text, button, column, row
+
+_PLACEMENTS = {
+    "stage": ("Stage", "Show the tiles where the input puts them."),
+    "prior": ("Prior", "Show the rigid approximation, or whatever λ holds the tiles to."),
+    "solution": ("Solution", "Show the result."),
+}
+
+
+class SolvePanel(QWidget):
+    """Solving starts by itself after every change; the button is for after a cancel."""
+
+    def __init__(self, hub: Hub, layers: Layers) -> None:
+        super().__init__()
+        self._hub, self._layers = hub, layers
+        self._faults = 0
+        self.solve = button("Solve", "Solve in the background.", hub.solver.solve)
+        self.cancel = button("Cancel", "Stop what is running.", self._cancel)
+        self.placement = Choice(hub.view, "placement", _PLACEMENTS)
+        self.progress = QProgressBar()
+        self.progress.setRange(0, 100)
+        self.progress.setFixedHeight(16)
+        self.status, self.message = Text(lines=2), Text(lines=2)
+        top = row(self.solve, self.cancel, None, self.placement)
+        self.setLayout(column(top, self.progress, self.status, self.message, margin=0, spacing=2))
+        for lane in (hub.solver.lane, hub.files):
+            lane.progressed.connect(self._progressed)
+            lane.settled.connect(self._show_activity)
+        layers.filled.connect(self._show_activity)
+        hub.solver.state_changed.connect(self._refresh)
+        hub.session.opened.connect(self._opened)
+        hub.said.connect(self.message.tell)
+        self._refresh()
+
+    def _opened(self) -> None:
+        self._faults = 0
+        self.message.tell("")
+
+    def _cancel(self) -> None:
+        (self._hub.files if self._hub.files.is_busy else self._hub.solver).cancel()
+
+    def _progressed(self, step: str, share: float) -> None:
+        self.cancel.setEnabled(True)
+        self.progress.setFormat(f"{step}: %p%")
+        self.progress.setValue(round(100 * share))
+
+    def _show_activity(self) -> None:
+        hub = self._hub
+        busy = hub.solver.lane.is_busy or hub.files.is_busy
+        self.cancel.setEnabled(busy)
+        if not busy:
+            read, wanted = self._layers.mosaic.progress
+            self.progress.setFormat(
+                f"Reading images: {read:,} of {wanted:,}" if read < wanted else ""
+            )
+            self.progress.setValue(100 * read // wanted if read < wanted else 0)
+        if hub.session.is_open and len(faults := dict(hub.store.faults)) > self._faults:
+            self._faults = len(faults)
+            more = f" ({len(faults):,} images fail.)" if len(faults) > 1 else ""
+            hub.said.emit(list(faults.values())[-1] + more, True)
+
+    def _refresh(self) -> None:
+        hub, outcome = self._hub, self._hub.solver.outcome
+        backend = BACKEND_NAMES[hub.solver.backend_name]
+        has_matches = hub.session.is_open and len(hub.project.matches) > 0
+        self.solve.setEnabled(has_matches and not hub.solver.is_solving)
+        self.placement.setEnabled(outcome is not None)
+        self._show_activity()
+        if hub.solver.is_solving:
+            self.status.tell(f"Solving on {backend}…")
+        elif (
+            outcome is not None
+            and outcome.project.solution
+            and outcome.project.same_as(hub.project)
+        ):
+            project, solution = outcome.project, outcome.project.solution
+            reasons = doubts(project, solution, outcome.problems)
+            how = f"Solved on {backend}, but:" if reasons else describe_solution(project, solution)
+            self.status.tell(" ".join([how, *reasons]), bool(reasons))
+        elif has_matches:
+            self.status.tell("Not solved. Press Solve.")
+        else:
+            self.status.tell(f"No point matches yet. The solver is {backend}.")
