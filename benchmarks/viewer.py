@@ -8,6 +8,7 @@ import shutil
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -51,23 +52,41 @@ def _link_images(folder: Path) -> None:
 
 
 class Watch:
-    """Clocks the GUI thread, with the time inside OpenGL's drawing counted apart."""
+    """Clocks the GUI thread, with OpenGL's time counted apart. Make it before the viewer.
+
+    OpenGL draws the canvas, and composes the window after any widget has painted itself.
+    The painting of widgets counts as ours.
+    """
 
     def __init__(self) -> None:
-        from qtpy.QtCore import Qt, QTimer
+        from qtpy.QtCore import QEvent, Qt, QTimer
+        from qtpy.QtWidgets import QApplication
         from vispy import gloo, scene
 
-        self.drawing, self.frames = 0.0, []
-        draw = scene.SceneCanvas._draw_scene
+        self.drawing, self.painting, self.frames = 0.0, 0.0, []
+        draw, watch = scene.SceneCanvas.on_draw, self
 
-        def timed(canvas: Any, *arguments: Any, **options: Any) -> None:
+        def timed(canvas: Any, event: Any) -> None:
             start = time.perf_counter()
-            draw(canvas, *arguments, **options)
+            draw(canvas, event)
             gloo.finish()
             self.frames.append(time.perf_counter() - start)
             self.drawing += self.frames[-1]
 
-        scene.SceneCanvas._draw_scene = timed
+        class Application(QApplication):
+            def notify(self, receiver: Any, event: QEvent) -> bool:
+                kind, start, painted = event.type(), time.perf_counter(), watch.painting
+                handled = super().notify(receiver, event)
+                spent = time.perf_counter() - start
+                if kind == QEvent.Type.Paint:
+                    watch.painting = painted + spent
+                elif kind == QEvent.Type.UpdateRequest and receiver.inherits("QMainWindow"):
+                    watch.drawing += spent - (watch.painting - painted)
+                return handled
+
+        timed.__name__, scene.SceneCanvas.on_draw = "on_draw", timed
+        QApplication.setAttribute(Qt.ApplicationAttribute.AA_ShareOpenGLContexts)
+        self._application = Application([])
         self._last, self.stall = self.now(), 0.0
         self._timer = QTimer(interval=2, timerType=Qt.TimerType.PreciseTimer)
         self._timer.timeout.connect(self._beat)
@@ -97,20 +116,20 @@ class Watch:
         return 1e3 * stall
 
 
-def _drag(dock: Any, watch: Watch) -> list[float]:
+def _drag(dock: Any, watch: Watch, stride: int = 7) -> list[float]:
     """Time slider steps, each until the layers, the plots and the mosaic have all followed."""
     from qtpy.QtWidgets import QApplication
 
     slider, times = dock.lam.slider, []
+    dock.hub.solver._rest.setInterval(60_000)  # The hand keeps moving, however slow OpenGL is.
     slider.setSliderDown(True)
     for step in range(60):
         start = watch.now()
-        slider.setValue(slider.minimum() + 60 + 7 * step)
+        slider.setValue(slider.minimum() + 20 + stride * step)
         for _ in range(4):
             QApplication.processEvents()
         spent = watch.now() - start
         assert dock.hub.frame.lam == float(dock.lam.number.text())
-        dock.hub.solver._rest.stop()  # The hand is still moving.
         while not dock.layers.mosaic.is_idle:
             time.sleep(0.002)
         start = watch.now()
@@ -126,15 +145,17 @@ def _measure(folder: Path) -> dict[str, float]:
     import psutil
 
     from napari_montage.ui.launch import open_viewer
+    from napari_montage.workflow.edits import with_settings
 
+    watch, found = Watch(), {}
     viewer, dock = open_viewer()
-    watch, hub, found = Watch(), dock.hub, {}
+    hub = dock.hub
     settled = time.perf_counter() + 1.5
     watch.until(lambda: time.perf_counter() > settled)
     watch.take_stall()
     start = time.perf_counter()
     dock.documents.open(folder / "tiles.json", folder / "matches.json")
-    watch.until(lambda: len(viewer.layers) == 4)
+    watch.until(lambda: len(dock.layers["Outlines"].vertices) > 3)
     frames = len(watch.frames)
     watch.until(lambda: len(watch.frames) > frames)
     found["outlines on screen (s)"] = time.perf_counter() - start
@@ -144,10 +165,20 @@ def _measure(folder: Path) -> dict[str, float]:
     watch.until(lambda: dock.is_idle)
     found["all images read, both sweeps done (s)"] = time.perf_counter() - start
     found["longest stall, solving, sweeping, reading images (ms)"] = watch.take_stall()
-    frames, steps = len(watch.frames), _drag(dock, watch)
-    found["slider step, median (ms)"] = median(steps)
-    found["slider step, 95th percentile (ms)"] = float(np.percentile(steps, 95))
-    found["OpenGL drawing of a frame, median (ms)"] = 1e3 * median(watch.frames[frames:])
+    for name, keep_scale in (
+        ("slider step", True),
+        ("slider step while the section shrinks", False),
+    ):
+        hub.edit("Keep scale", partial(with_settings, keep_scale=keep_scale))
+        watch.until(lambda: dock.is_idle)
+        drawn, steps = watch.drawing, _drag(dock, watch, 7 if keep_scale else 2)
+        found[f"{name}, median (ms)"] = median(steps)
+        found[f"{name}, 95th percentile (ms)"] = float(np.percentile(steps, 95))
+        found[f"{name}: software OpenGL besides, mean (ms)"] = (
+            1e3 * (watch.drawing - drawn) / len(steps)
+        )
+        watch.until(lambda: dock.is_idle)
+    hub.edit("Keep scale", partial(with_settings, keep_scale=True))
     watch.until(lambda: dock.is_idle)
     watch.take_stall()
     for centre in hub.frame.centres[:: len(hub.frame.centres) // 60]:  # Enough to fill the cache.

@@ -116,7 +116,7 @@ def refine(
     typical = support / np.maximum(sum_by(seams.edges, seams.number.repeat(2), tiles), 1)
     spring = typical * (_LEAST_SPREAD * radius / 4) ** 2
     pin = graph.one_of_each(labels, held) * support
-    strength = abs(seams.pq)
+    strength = abs(seams.pq) * spread_out(seams, radius)
 
     def cost(angle: Floats, centre: Complexes) -> float:
         turn = first_turn * np.exp(1j * angle)

@@ -5,10 +5,10 @@ from __future__ import annotations
 import re
 from pathlib import Path
 
+from ..core.errors import MontageError
 from . import point_matches
 from .files import cause, read_utf8
 from .layout import first_tile_line
-from ..core.errors import MontageError
 
 _HEAD_BYTES = 2**18
 

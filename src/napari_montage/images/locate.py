@@ -13,6 +13,8 @@ from urllib.parse import unquote
 
 from ..core.tiles import TileImage
 
+_WHOLE = 10_000
+
 
 def path_of(url: str) -> str:
     """Turn ``file:/p``, ``file:///p`` or a bare path into a path. Other URLs stay as they are."""
@@ -39,11 +41,11 @@ class Finder:
         self._candidates: dict[str, list[tuple[str, int]]] = {}
 
     def find(self, path: str) -> tuple[str, int] | None:
-        """Give the file, and how many leading folders of the path had to be dropped."""
+        """Give the file, and how many folders of the path it is in, or `_WHOLE` for all."""
         folder, slash, name = path.replace("\\", "/").rpartition("/")
-        for candidate, dropped in self._folders(folder + slash):
+        for candidate, kept in self._folders(folder + slash):
             if found := self._child(candidate, name):
-                return found, dropped
+                return found, kept
         return None
 
     def _child(self, folder: str, name: str) -> str | None:
@@ -60,7 +62,7 @@ class Finder:
     def _folders(self, folder: str) -> list[tuple[str, int]]:
         if folder not in self._candidates:
             parts = [part for part in folder.split("/") if part not in ("", ".")]
-            found = [(folder, 0)] if os.path.isabs(folder) and os.path.isdir(folder) else []
+            found = [(folder, _WHOLE)] if os.path.isabs(folder) and os.path.isdir(folder) else []
             for root in self._roots:
                 for dropped in range(len(parts) + 1):
                     place: str | None = root
@@ -70,7 +72,7 @@ class Finder:
                             os.path.dirname(place) if up else self._child(place, part)
                         )
                     if place:
-                        found.append((place, dropped))
+                        found.append((place, len(parts) - dropped if dropped else _WHOLE))
             self._candidates[folder] = found
         return self._candidates[folder]
 
@@ -89,9 +91,9 @@ def locate(images: Sequence[TileImage], folders: Sequence[Path]) -> tuple[TileIm
             claims[hit[0]].append((hit[1], path))
     files = {}
     for file, claimants in claims.items():
-        least = min(claimants)[0]
-        closest = [path for dropped, path in claimants if dropped == least]
-        if least == 0 or len(closest) == 1:
+        most = max(claimants)[0]
+        closest = [path for kept, path in claimants if kept == most]
+        if most == _WHOLE or len(closest) == 1:
             files.update(dict.fromkeys(closest, file))
 
     def found(image: TileImage) -> TileImage:

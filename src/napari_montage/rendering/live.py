@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import os
+import sys
 import threading
 import time
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import cv2
@@ -37,10 +39,12 @@ class LiveMosaic:
     ----------
     on_frame
         Called from the drawing thread whenever `picture` has something new.
+    give_way
+        Called before each image is read. It may sleep, to leave the processor to others.
     """
 
-    def __init__(self, on_frame: Callable[[], None]) -> None:
-        self._on_frame = on_frame
+    def __init__(self, on_frame: Callable[[], None], give_way: Callable[[], None]) -> None:
+        self._on_frame, self._give_way = on_frame, give_way
         self._changed = threading.Condition()
         self._store: ImageStore | None = None
         self._scene: Scene | None = None
@@ -73,9 +77,18 @@ class LiveMosaic:
         with self._changed:
             return max(self._in_view - len(self._wanted) - self._reading, 0), self._in_view
 
-    def show(self, store: ImageStore, scene: Scene, two_colour: bool) -> None:
-        """Ask for another scene."""
+    def show(
+        self, store: ImageStore, scene: Scene, two_colour: bool, roughly: bool = False
+    ) -> None:
+        """Ask for another scene; if roughly, only should it differ by a quarter of a pixel."""
         with self._changed:
+            if (
+                roughly
+                and store is self._store
+                and two_colour == self._two_colour
+                and self._is_near(scene)
+            ):
+                return
             if store is not self._store:
                 self._limits = None
                 self._wanted.clear()
@@ -132,6 +145,14 @@ class LiveMosaic:
         for thread in self._threads:
             thread.join()
 
+    def _is_near(self, scene: Scene) -> bool:
+        old, window = self._scene, self._window
+        if old is None or window is None or not np.array_equal(old.rows, scene.rows):
+            return False
+        corners = scene.tiles.corners
+        motion = scene.transforms.apply_each(corners) - old.transforms.apply_each(corners)
+        return bool(abs(motion).max() < window.step / 4)
+
     def _schedule(self, delay: float) -> None:
         due = time.monotonic() + delay
         if self._due is None or due < self._due:
@@ -139,6 +160,7 @@ class LiveMosaic:
             self._changed.notify_all()
 
     def _draw_forever(self) -> None:
+        _step_back(5)
         while True:
             with self._changed:
                 self._drawing = False
@@ -184,6 +206,7 @@ class LiveMosaic:
                 self._limits = limits if planes and not missing else self._limits
 
     def _read_forever(self) -> None:
+        _step_back(10)
         while True:
             with self._changed:
                 self._changed.wait_for(lambda: self._closed or self._wanted)
@@ -192,12 +215,20 @@ class LiveMosaic:
                 (row, level), store = self._wanted.popleft(), self._store
                 self._reading += 1
             try:
+                self._give_way()
                 store.get(row, level)
             finally:
                 with self._changed:
                     self._reading -= 1
                     patience = _FILL_INTERVAL_S * max(1.0, self._in_view / 1500)
                     self._schedule(patience if self._wanted or self._reading else 0.0)
+
+
+def _step_back(niceness: int) -> None:
+    """Let this thread give way to the GUI's. Only Linux has a priority for each thread."""
+    if sys.platform == "linux":
+        with suppress(OSError):
+            os.nice(niceness)
 
 
 def _within_memory(store: ImageStore, rows: Indices, levels: Indices) -> Indices:

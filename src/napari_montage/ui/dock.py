@@ -138,8 +138,7 @@ class MontageDock(QWidget):
             self.details.setCurrentWidget(self.lam)
 
     def _apply_theme(self, event: object = None) -> None:
-        for plot in (self.lam.plot, self.lam.histogram):
-            plot.set_theme(self._viewer.theme)
+        self.lam.plot.set_theme(self._viewer.theme)
 
 
 def _files(event: QDropEvent) -> list[Path]:

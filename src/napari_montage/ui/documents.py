@@ -13,6 +13,7 @@ from ..core.errors import MontageError, Progress
 from ..core.project import Project
 from ..formats.project_file import SUFFIX, read_project
 from ..workflow import autosave, loading, saving
+from ..workflow.display import Frame
 from .dialogs import ask, pick_target
 from .hub import Hub
 
@@ -160,17 +161,17 @@ class Documents:
         """Read first and ask afterwards, so that the question covers edits made meanwhile."""
         hub = self._hub
 
-        def replace(project: Project) -> None:
+        def replace(first: Frame) -> None:
             path = source if source is not None and source.suffix == SUFFIX else None
-            hub.session.open(project, path, unsaved=source is None)
+            hub.open(first, path, unsaved=source is None)
             (then or self.autosave)()
 
-        def done(project: Project) -> None:
+        def done(first: Frame) -> None:
+            go_on = partial(replace, first)
             if not hub.session.has_edits:
-                replace(project)
+                go_on()
                 return
-            go_on = partial(replace, project)
             choices = {"Save first…": partial(self.save_project, go_on), "Discard edits": go_on}
             ask(self._parent, "The open section has edits that are not saved.", choices)
 
-        hub.files.submit(read, done)
+        hub.files.submit(lambda progress: Frame.of(read(progress), "solution"), done)

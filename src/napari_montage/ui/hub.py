@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 from napari.utils.notifications import show_error
@@ -21,6 +22,7 @@ from ..workflow.display import Frame, describe_change
 from ..workflow.session import Session
 from .lane import Lane
 from .live_solver import LiveSolver
+from .precedence import claim
 from .state import Selection, View
 
 
@@ -111,10 +113,16 @@ class Hub:
             )
         return self._scene
 
+    def open(self, first: Frame, path: Path | None, unsaved: bool) -> None:
+        """Open the project of a frame that was measured off the GUI thread."""
+        self._unsolved = first
+        self.session.open(first.project, path, unsaved=unsaved)
+
     def invalidate(self, *_: object) -> None:
         """Forget what is on show, and redraw soon."""
         self._frame = self._scene = None
         if self.session.is_open and not self._closed:
+            claim()
             self._timer.start()
 
     def drag(self, transforms: Transforms | None) -> None:
@@ -172,7 +180,7 @@ class Hub:
         return frame
 
     def _opened(self) -> None:
-        self._before = self._dragged = self._unsolved = None
+        self._before = self._dragged = None
         self._matches = len(self.project.matches)
         view = self.view
         view.selection, view.raised, view.sketch, view.hovered = Selection(), None, (), None

@@ -4,46 +4,26 @@ from __future__ import annotations
 
 import logging
 import queue
-import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from qtpy.QtCore import QObject, Qt, Signal
 
 from ..core.errors import Cancelled, MontageError, Progress
+from .precedence import give_way, yielding_often
 
 T = TypeVar("T")
 _log = logging.getLogger(__name__)
-_busy: list[float] = []
-_busy_lock = threading.Lock()
-
-
-@contextmanager
-def _yielding_often() -> Iterator[None]:
-    """Hand the GIL back quickly while any lane works.
-
-    Drawing a frame gives it up hundreds of times, and would wait 5 ms to regain it each time.
-    """
-    with _busy_lock:
-        _busy.append(_busy[0] if _busy else sys.getswitchinterval())
-        sys.setswitchinterval(5e-5)
-    try:
-        yield
-    finally:
-        with _busy_lock:
-            usual = _busy.pop()
-            if not _busy:
-                sys.setswitchinterval(usual)
 
 
 @dataclass(eq=False)
 class _Job:
     work: Callable[[Progress], Any]
     done: Callable[[Any], None]
+    patient: bool
     cancelled: bool = False
     reported: float = 0.0
 
@@ -77,14 +57,23 @@ class Lane(QObject):
         return bool(self._live)
 
     def submit(
-        self, work: Callable[[Progress], T], done: Callable[[T], None], *, replace: bool = True
+        self,
+        work: Callable[[Progress], T],
+        done: Callable[[T], None],
+        *,
+        replace: bool = True,
+        patient: bool = True,
     ) -> None:
-        """Queue a job. Unless told otherwise it cancels the earlier ones: the newest wins."""
+        """Queue a job.
+
+        Unless told otherwise it cancels the earlier ones, so that the newest wins, and it
+        pauses at its reports of progress while the GUI redraws.
+        """
         if self._closed:
             return
         if replace:
             self._drop_all()
-        self._live.append(_Job(work, done))
+        self._live.append(_Job(work, done, patient))
         self._queue.put(self._live[-1])
 
     def cancel(self) -> None:
@@ -108,14 +97,16 @@ class Lane(QObject):
 
     def _run(self) -> None:
         while (job := self._queue.get()) is not None:
-            with _yielding_often():
+            with yielding_often():
                 self._perform(job)
 
     def _perform(self, job: _Job) -> None:
         def progress(step: str, share: float) -> None:
+            if job.patient:
+                give_way()
             if job.cancelled:
                 raise Cancelled
-            if time.monotonic() - job.reported > 0.05:
+            if time.monotonic() - job.reported > 0.15:
                 job.reported = time.monotonic()
                 self._posted.emit((job, "progress", (step, share)))
 

@@ -15,13 +15,14 @@ from qtpy.QtCore import Signal as QtSignal
 from ..core.arrays import Floats, Indices
 from ..rendering.live import LiveMosaic
 from ..rendering.scene import Scene
-from ..workflow.display import fitting_magnification
+from ..workflow.display import Frame, fitting_magnification
 from . import convert
 from .camera import Camera
 from .convert import Chart
 from .hub import Hub
-from .marks import marks
+from .marks import has_marks, marks
 from .mosaic_levels import Level
+from .precedence import claim, give_way
 
 ROLE = "napari-montage"
 """The key of ``layer.metadata`` by which a new dock knows the layers of an earlier one."""
@@ -34,7 +35,8 @@ MOSAIC_STYLE = {
     "interpolation2d": "linear",
     "blending": _BLENDING,
 }
-_MOST_VECTORS = 2400
+_MOST_VECTORS = 2100
+_REST_MS = 80
 
 
 class _Bridge(QObject):
@@ -64,38 +66,43 @@ class Layers:
         self._layers: dict[str, Any] = {}
         self._bridge = _Bridge()
         self._bridge.frame_ready.connect(self._show_picture, Qt.ConnectionType.QueuedConnection)
-        self.mosaic = LiveMosaic(self._bridge.frame_ready.emit)
+        self.mosaic = LiveMosaic(self._bridge.frame_ready.emit, give_way)
         self._vector_rows: Indices = np.zeros(0, np.intp)
+        self._vector_basis: Frame | None = None
         self._memory: dict[str, Any] = {}
-        self._fresh = self._closed = False
-        self._after_camera = QTimer(singleShot=True, interval=80)
-        self._after_camera.timeout.connect(self._camera_rested)
-        self.camera.moved.connect(lambda: self._after_camera.start())
+        self._fresh, self._closed = True, False
+        self._rest = QTimer(singleShot=True)
+        self._soon = QTimer(singleShot=True, interval=20)
+        self._soon.timeout.connect(self._draw_lines)
+        self._rest.timeout.connect(self._choose_vectors)
+        self.camera.moved.connect(lambda: self._rest.start(_REST_MS))
         hub.redraw.connect(self._draw)
         hub.flew.connect(self.camera.fit)
         hub.session.opened.connect(self._opened)
+        # Making a layer stalls napari for up to a second, so it is not left until a section loads.
+        self._make_layers(Chart.around(np.zeros(2), np.ones(2), 1.0))
+        self._fresh = False
 
     @property
     def is_idle(self) -> bool:
         """Whether the layers are final."""
-        return self.mosaic.is_idle and not self._after_camera.isActive()
+        return self.mosaic.is_idle and not (self._rest.isActive() or self._soon.isActive())
 
     def __getitem__(self, name: str) -> Any:
         return self._layers[name]
 
     def show(self, name: str, visible: bool) -> None:
         """Show or hide a layer. One that the user has deleted comes back."""
-        if name in self._layers:
-            if visible:
-                self._add(name)
-            self._layers[name].visible = visible
-            self._hub.invalidate()
+        if visible:
+            self._add(name)
+        self._layers[name].visible = visible
 
     def close(self) -> None:
         """Stop drawing. The layers stay as they are."""
         self._closed = True
         with suppress(RuntimeError):  # Qt may have gone first.
-            self._after_camera.stop()
+            self._rest.stop()
+            self._soon.stop()
         self.camera.close()
         self.mosaic.close()
 
@@ -111,20 +118,36 @@ class Layers:
 
     def _draw(self) -> None:
         hub = self._hub
-        rows = np.flatnonzero(hub.project.tiles.z == hub.view.section)
-        self._fit_chart(Scene(hub.project.tiles, hub.frame.transforms, rows))
-        scene = hub.scene
+        chart = self.camera.chart
+        if hub.frame.is_exact or self._fresh:
+            rows = np.flatnonzero(hub.project.tiles.z == hub.view.section)
+            self._fit_chart(Scene(hub.project.tiles, hub.frame.transforms, rows))
+        if self.camera.chart is chart:
+            self._draw_lines()
+        else:  # Enough for one turn of the event loop.
+            self._soon.start()
+            self._rest.start(2 * _REST_MS)
+        scene, exact = hub.scene, hub.frame.is_exact
         if self._changed(
             "scene", hub.store, scene.transforms, scene.rows.tobytes(), hub.view.two_colour
         ):
-            self.mosaic.show(hub.store, scene, hub.view.two_colour)
-        self._draw_lines()
+            self.mosaic.show(hub.store, scene, hub.view.two_colour, roughly=not exact)
 
-    def _camera_rested(self) -> None:
-        if self._layers and self._hub.session.is_open:
+    def _choose_vectors(self) -> None:
+        """Thin the vectors to the view. A drag keeps this choice, and so pays nothing for it."""
+        if self.camera.chart is not None:
+            self._vector_basis = basis = self._basis()
+            self._vector_rows = basis.thinned(
+                self._hub.view.section, *self.camera.box(), _MOST_VECTORS
+            )
             self._draw_lines()
 
+    def _basis(self) -> Frame:
+        outcome = self._hub.solver.outcome
+        return outcome.frames[self._hub.view.placement] if outcome else self._hub.frame
+
     def _draw_lines(self) -> None:
+        claim()
         before = (
             self.colour_range,
             self.magnification,
@@ -205,8 +228,8 @@ class Layers:
         )
 
     def _show_picture(self) -> None:
-        if not self._closed and "Mosaic" in self._layers:
-            self._layers["Mosaic"].refresh(thumbnail=False, extent=False)
+        if not self._closed:
+            _refresh(self._layers["Mosaic"])
             self.filled.emit()
 
     def _draw_outlines(self) -> None:
@@ -237,7 +260,7 @@ class Layers:
             "chart of outlines", chart, outline.shape
         ):
             layer.vertices[:], layer.vertex_values[:] = vertices, shades
-            layer.refresh(thumbnail=False, extent=False)
+            _refresh(layer)
         else:
             self._changed("chart of outlines", chart, outline.shape)
             layer.data = (vertices.copy(), convert.ring_faces(*outline.shape[:2]), shades)
@@ -246,11 +269,12 @@ class Layers:
         hub, layer, chart = self._hub, self._layers["Residuals"], self.camera.chart
         frame, view = hub.frame, hub.view
         assert chart is not None
-        low, high = self.camera.box()
-        moved = self._changed("vector view", view.section, *low, *high, frame.project.matches)
-        if moved or (frame.is_exact and self._changed("vector frame", frame)):
-            self._vector_rows = frame.thinned(view.section, low, high, _MOST_VECTORS)
-            self.vector_counts = len(self._vector_rows), int(frame.used.sum())
+        if self._changed("vector view", view.section, self._basis()):
+            self._rest.start(_REST_MS)
+        basis = self._vector_basis
+        if basis is None or basis.project.matches.pair is not frame.project.matches.pair:
+            self._vector_rows = self._vector_rows[:0]
+        self.vector_counts = len(self._vector_rows), np.count_nonzero(frame.used)
         fitting = fitting_magnification(frame)
         switched = self._changed(
             "vector subject", view.placement, view.magnification, hub.solver.outcome is None
@@ -270,6 +294,8 @@ class Layers:
     def _draw_marks(self) -> None:
         layer, chart = self._layers["Marks"], self.camera.chart
         assert chart is not None
+        if not (len(layer.data) or has_marks(self._hub)):
+            return
         lines, colours = marks(self._hub, chart, self.camera.pixel)
         if len(lines) or len(layer.data):
             _update(layer, lines, 1.5 * self.camera.pixel)
@@ -277,12 +303,19 @@ class Layers:
             layer.edge_color = colours
 
 
+def _refresh(layer: Layer) -> None:
+    """Tell the canvas of data changed in place, but not the layer list, which would repaint."""
+    events = layer.events
+    with events.set_data.blocker(events):
+        layer.refresh(thumbnail=False, extent=False)
+
+
 def _update(layer: Vectors, data: Floats, width: float) -> None:
     if data.shape != layer.data.shape:
         layer.data = data
     elif layer.edge_width == width:
         layer.data[:] = data
-        layer.refresh(thumbnail=False, extent=False)
+        _refresh(layer)
     else:
         layer.data[:] = data
     if layer.edge_width != width:

@@ -5,6 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from functools import partial
 
+# The core imports these when it first needs them. In a lane, that would hold the GIL for 0.1 s.
+import scipy.interpolate
+import scipy.spatial  # noqa: F401
 from psygnal import Signal
 from qtpy.QtCore import QTimer
 
@@ -170,6 +173,7 @@ class LiveSolver:
         self, project: Project, prepared: _Prepared | None, progress: Progress
     ) -> tuple[_Prepared, Outcome]:
         settings = project.settings
+        progress("Solving", 0.0)
         if prepared is None or not prepared.solver.serves(project):
             earlier = prepared.solver if prepared else None
             solver = Solver(project, self._backend, earlier=earlier, progress=progress)
@@ -231,7 +235,7 @@ class LiveSolver:
             return Frame.of(replace(project, solution=solution), "solution")
 
         self._exact_under_way, self.is_solving = True, False
-        self.lane.submit(work, self._tried)
+        self.lane.submit(work, self._tried, patient=False)
 
     def _tried(self, frame: Frame) -> None:
         self._exact_under_way = False
@@ -246,5 +250,6 @@ class LiveSolver:
 
 
 def _run_sweep(sweep: Sweep, progress: Progress) -> None:
+    progress("Sweeping λ", 0.0)
     for share in sweep.steps():
         progress("Sweeping λ", share)

@@ -12,6 +12,7 @@ from ..workflow.display import Frame
 from . import convert
 from .convert import Chart
 from .hub import Hub
+from .state import Selection
 
 SELECTED = (1.0, 1.0, 0.2, 1.0)
 USED = (0.2, 1.0, 0.4, 1.0)
@@ -35,6 +36,13 @@ def match_colours(frame: Frame, rows: Indices) -> Floats:
     """Colour matches: in use, kept by hand, or not in use."""
     kept = frame.project.matches.status[rows] == Status.KEPT
     return np.array([REJECTED, USED, KEPT])[frame.used[rows] * (1 + kept)]
+
+
+def has_marks(hub: Hub) -> bool:
+    """Say, quickly, whether there is anything to mark."""
+    controls, outcome, view = hub.project.controls, hub.solver.outcome, hub.view
+    decided = controls.held.any() or controls.excluded.any() or (outcome and len(outcome.rejected))
+    return bool(decided or view.sketch or view.selection != Selection())
 
 
 def marks(hub: Hub, chart: Chart, pixel: float) -> tuple[Floats, Floats]:

@@ -64,8 +64,8 @@ def _sample(name: str) -> list[Any]:
     scene = Scene(project.tiles, project.stage, np.arange(len(project.tiles)))
     picture = whole_picture(scene, ImageStore(project.tiles).get)
     if (viewer := napari.current_viewer()) is not None:
+        dock_of(viewer).documents.open(*sample_files(name))
         for layer in [layer for layer in viewer.layers if layer.metadata.get(ROLE) == "Mosaic"]:
             viewer.layers.remove(layer)
-        dock_of(viewer).documents.open(*sample_files(name))
     options = {"name": "Mosaic", "metadata": {ROLE: "Mosaic"}, **MOSAIC_STYLE}
     return [([picture, picture[::2, ::2]], options, "image")]

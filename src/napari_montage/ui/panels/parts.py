@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from qtpy.QtCore import QSize, Qt
+from qtpy.QtGui import QColor, QPainter, QPaintEvent
 from qtpy.QtWidgets import (
     QBoxLayout,
     QButtonGroup,
@@ -71,6 +72,31 @@ class Text(QLabel):
             return super().sizeHint()
         margins = self.height() - self.contentsRect().height()
         return QSize(50, self._lines * self.fontMetrics().lineSpacing() + margins + 5)
+
+
+class Bar(QWidget):
+    """A progress bar. Qt's own repaints the whole window, canvas included, on every change."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.text, self.share = "", 0.0
+        self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Preferred)
+        self.setMinimumHeight(16)
+
+    def tell(self, text: str, share: float) -> None:
+        """Show a step and its share done. An empty text hides the bar."""
+        if (text, share) != (self.text, self.share):
+            self.text, self.share = text, share
+            self.update()
+
+    def paintEvent(self, event: QPaintEvent | None) -> None:
+        """Paint."""
+        painter = QPainter(self)
+        painter.fillRect(
+            0, 0, round(self.share * self.width()), self.height(), QColor(70, 110, 220, 140)
+        )
+        painter.drawText(self.rect(), Qt.AlignmentFlag.AlignCenter, self.text)
+        painter.end()
 
 
 def button(label: str, tip: str, clicked: Callable[[], object]) -> QPushButton:

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pyqtgraph as pg
 from napari.utils.theme import get_theme
-from qtpy.QtCore import Qt, Signal
-from qtpy.QtGui import QColor, QFont
+from qtpy.QtCore import QLineF, QRectF, Qt, Signal
+from qtpy.QtGui import QColor, QFont, QPainter, QPaintEvent
+from qtpy.QtWidgets import QWidget
 
 from ...core.quality import Quality
 from ...core.sweep import Curve
@@ -20,13 +21,18 @@ from ...workflow.display import area_histogram
 _MARKER = "#d6336c"
 
 
+def _small_font() -> QFont:
+    font = QFont()
+    font.setPixelSize(10)
+    return font
+
+
 def _plot(widget: pg.GraphicsLayoutWidget, row: int) -> pg.PlotItem:
     plot = widget.addPlot(row=row, col=0, enableMenu=False)
     plot.setMouseEnabled(False, False)
     plot.hideButtons()
     plot.disableAutoRange()
-    font = QFont()
-    font.setPixelSize(10)
+    font = _small_font()
     for side in ("left", "bottom"):
         axis = plot.getAxis(side)
         axis.setStyle(tickFont=font, maxTickLevel=0, maxTextLevel=0)
@@ -35,36 +41,20 @@ def _plot(widget: pg.GraphicsLayoutWidget, row: int) -> pg.PlotItem:
     return plot
 
 
-class ThemedPlots(pg.GraphicsLayoutWidget):
-    """Plots in the colours of napari's theme."""
-
-    def __init__(self, tip: str) -> None:
-        super().__init__()
-        self.setToolTip(tip)
-        self.ci.setContentsMargins(0, 2, 2, 0)
-        self.ci.setSpacing(0)
-        self.setMinimumSize(90, 150)
-
-    def set_theme(self, name: str) -> None:
-        """Recolour."""
-        theme = get_theme(name)
-        self.setBackground(theme.background.as_hex())
-        for plot in self.ci.items:
-            for side in ("left", "bottom"):
-                plot.getAxis(side).setPen(theme.secondary.as_hex())
-                plot.getAxis(side).setTextPen(theme.text.as_hex())
-
-
-class SweepPlot(ThemedPlots):
+class SweepPlot(pg.GraphicsLayoutWidget):
     """Area ratio above residual, for both estimators. The x axis is log₁₀ λ."""
 
     dragged = Signal(float)
     dropped = Signal()
 
     def __init__(self) -> None:
-        super().__init__(
+        super().__init__()
+        self.setToolTip(
             "Mean tile area with its range, and mean residual. Drag the line to change λ."
         )
+        self.ci.setContentsMargins(0, 2, 2, 0)
+        self.ci.setSpacing(0)
+        self.setMinimumSize(180, 120)
         self.area, self.residual = _plot(self, 0), _plot(self, 1)
         self.area.getAxis("bottom").setStyle(showValues=False)
         self.area.setLabel("left", "area ratio")
@@ -96,6 +86,15 @@ class SweepPlot(ThemedPlots):
             plot.addItem(dot)
             self.markers.append(marker)
             self._dots.append(dot)
+
+    def set_theme(self, name: str) -> None:
+        """Recolour."""
+        theme = get_theme(name)
+        self.setBackground(theme.background.as_hex())
+        for plot in self.ci.items:
+            for side in ("left", "bottom"):
+                plot.getAxis(side).setPen(theme.secondary.as_hex())
+                plot.getAxis(side).setTextPen(theme.text.as_hex())
 
     def show_curves(self, curves: Sequence[Curve], lam_range: tuple[float, float]) -> None:
         """Draw the finished sweeps."""
@@ -129,31 +128,39 @@ class SweepPlot(ThemedPlots):
             dot.setData([x], [value])
 
 
-class AreaHistogram(ThemedPlots):
-    """How the tiles' area ratios are spread."""
+class AreaHistogram(QWidget):
+    """How the tiles' area ratios are spread. It paints itself: a plot's axis takes 10 ms."""
 
     def __init__(self) -> None:
-        super().__init__("How many tiles have each area ratio.")
-        self._plot = _plot(self, 0)
-        self._plot.hideAxis("left")
-        self._plot.setLabel("bottom", "area ratio")
-        self._plot.setYRange(0, 1.05, padding=0)
-        self.bars = pg.PlotCurveItem(
-            [0, 1], [0], fillLevel=0, brush=COLOURS[True], pen=None, stepMode="center"
-        )
-        self._plot.addItem(self.bars)
-        self._range = (0.0, 0.0)
+        super().__init__()
+        self.setToolTip("How many tiles have each area ratio. The line marks 1: no change of area.")
+        self.setMinimumWidth(90)
+        self.limits, self.heights = (1.0, 1.0), np.zeros(0)
 
     def show_areas(self, quality: Quality) -> None:
         """Draw. The axis changes only when the areas leave it, or are lost in it."""
-        areas, (low, high) = quality.deformation.areas, self._range
-        least, greatest = min(float(areas.min()), 0.9995), max(float(areas.max()), 1.0005)
-        if least < low or greatest > high or greatest - least < (high - low) / 5:
-            margin = 0.3 * (greatest - least)
-            low, high = self._range = least - margin, greatest + margin
-            self._plot.setXRange(low, high, padding=0)
-            digits = max(1 - math.floor(math.log10(high - low)), 1)
-            ticks = {1.0, *(round(low + share * (high - low), digits) for share in (0.2, 0.8))}
-            apart = [x for x in ticks if x == 1 or abs(x - 1) > 0.26 * (high - low)]
-            self._plot.getAxis("bottom").setTicks([[(x, f"{x:g}") for x in apart]])
-        self.bars.setData(*area_histogram(quality, low, high))
+        self.limits, self.heights = area_histogram(quality, self.limits)
+        self.update()
+
+    def paintEvent(self, event: QPaintEvent | None) -> None:
+        """Paint."""
+        if not len(self.heights):
+            return
+        (low, high), painter = self.limits, QPainter(self)
+        painter.setFont(_small_font())
+        box = QRectF(8, 4, self.width() - 10, self.height() - 36)
+        width, colour = box.width() / len(self.heights), QColor(COLOURS[True])
+        for k, share in enumerate(self.heights.tolist()):
+            height = max(share * box.height(), 2.0) if share else 0.0
+            painter.fillRect(
+                QRectF(box.left() + k * width, box.bottom() - height, width, height), colour
+            )
+        one = box.left() + box.width() * (1 - low) / (high - low)
+        painter.drawLines(
+            [QLineF(box.bottomLeft(), box.bottomRight()), QLineF(one, box.top(), one, box.bottom())]
+        )
+        below, side = QRectF(box.left(), box.bottom() + 2, box.width(), 28), Qt.AlignmentFlag
+        painter.drawText(below, side.AlignLeft, f"{low:.5g}")
+        painter.drawText(below, side.AlignRight, f"{high:.5g}")
+        painter.drawText(below, side.AlignHCenter | side.AlignBottom, "tiles by area ratio")
+        painter.end()

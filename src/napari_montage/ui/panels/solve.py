@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from qtpy.QtWidgets import QProgressBar, QWidget
+from qtpy.QtWidgets import QWidget
 
 from ...core.problems import doubts
 from ...workflow.reporting import BACKEND_NAMES, describe_solution
 from ..hub import Hub
 from ..layers import Layers
-from .parts import Choice, Text, button, column, row
+from .parts import Bar, Choice, Text, button, column, row
 
 _PLACEMENTS = {
     "stage": ("Stage", "Show the tiles where the input puts them."),
@@ -27,9 +27,7 @@ class SolvePanel(QWidget):
         self.solve = button("Solve", "Solve in the background.", hub.solver.solve)
         self.cancel = button("Cancel", "Stop what is running.", self._cancel)
         self.placement = Choice(hub.view, "placement", _PLACEMENTS)
-        self.progress = QProgressBar()
-        self.progress.setRange(0, 100)
-        self.progress.setFixedHeight(16)
+        self.progress = Bar()
         self.status, self.message = Text(lines=2), Text(lines=2)
         top = row(self.solve, self.cancel, None, self.placement)
         self.setLayout(column(top, self.progress, self.status, self.message, margin=0, spacing=2))
@@ -51,8 +49,7 @@ class SolvePanel(QWidget):
 
     def _progressed(self, step: str, share: float) -> None:
         self.cancel.setEnabled(True)
-        self.progress.setFormat(f"{step}: %p%")
-        self.progress.setValue(round(100 * share))
+        self.progress.tell(f"{step}…", share)
 
     def _show_activity(self) -> None:
         hub = self._hub
@@ -60,10 +57,8 @@ class SolvePanel(QWidget):
         self.cancel.setEnabled(busy)
         if not busy:
             read, wanted = self._layers.mosaic.progress
-            self.progress.setFormat(
-                f"Reading images: {read:,} of {wanted:,}" if read < wanted else ""
-            )
-            self.progress.setValue(100 * read // wanted if read < wanted else 0)
+            text = f"Reading images: {read:,} of {wanted:,}"
+            self.progress.tell(*((text, read / wanted) if read < wanted else ("", 0.0)))
         if hub.session.is_open and len(faults := dict(hub.store.faults)) > self._faults:
             self._faults = len(faults)
             more = f" ({len(faults):,} images fail.)" if len(faults) > 1 else ""
