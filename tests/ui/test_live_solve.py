@@ -169,7 +169,7 @@ def test_the_overlay_has_a_legend_a_stated_scale_and_two_colours(user):
     assert "1 px of residual is 30 px long" in legend.scale.text()
     lengths = np.linalg.norm(user.dock.layers["Residuals"].data[:, 1], axis=1)
     assert lengths.mean() == pytest.approx(30 * user.project.solution.quality.mean_residual_px)
-    for name in NAMES[1:]:
+    for name in NAMES[1:3]:
         user.press(overlay.shown[name])
     user.press(overlay.two_colour)
     fringes = []

@@ -19,7 +19,7 @@ from scipy import sparse
 
 from .arrays import Numbers
 from .backends import Backend, CholmodFactor, Factor
-from .errors import MontageError
+from .errors import Cancelled, MontageError
 
 _LEAST_ENTRIES = 60_000
 """A matrix with fewer factorises in a few milliseconds, and stays in this process."""
@@ -33,6 +33,7 @@ class Helper:
         self._lock = threading.Lock()
         self._keys = itertools.count()
         self._dropped: list[int] = []
+        self._closed = False
         self.backend = Backend("cholmod", self._analyse)
 
     def _analyse(self, matrix: sparse.csc_matrix, block: int) -> Factor:
@@ -46,6 +47,8 @@ class Helper:
     def call(self, key: int, method: str, *arguments: Any) -> Any:
         """Call a method of a factor in the helper. Only our own two processes share these pipes."""
         with self._lock:
+            if self._closed:
+                raise Cancelled
             if self._process is None:
                 code = f"from {__name__} import serve; serve()"
                 self._process = subprocess.Popen(
@@ -64,7 +67,7 @@ class Helper:
                 process.stdin.flush()
                 answer = pickle.load(process.stdout)
             except (OSError, EOFError, ValueError, pickle.UnpicklingError):
-                self.close()
+                self._end()
                 raise MontageError(
                     "The solver process ended; it may have run out of memory."
                 ) from None
@@ -73,7 +76,11 @@ class Helper:
         return answer
 
     def close(self) -> None:
-        """End the process, even in the middle of a factorisation."""
+        """End the process for good, even in the middle of a factorisation."""
+        self._closed = True
+        self._end()
+
+    def _end(self) -> None:
         process, self._process = self._process, None
         if process is not None:
             with suppress(OSError), process:

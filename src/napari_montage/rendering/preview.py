@@ -14,7 +14,7 @@ from ..core.overlaps import common_boxes
 from ..images.contrast import Limits, to_bytes
 from ..images.decode import to_grey
 from .scene import Scene, Window
-from .warp import Patch, Source, patch_of, patches
+from .warp import Patch, Source, patch_of
 
 Picture = NDArray[np.uint8]
 
@@ -38,13 +38,6 @@ def paint(patches: Iterable[Patch], window: Window, limits: Limits, two_colour: 
         covered[patch.area] |= valid
     channels = [top] if top.ndim == 3 else [top, bottom if two_colour else top, top]
     return cv2.merge([*channels, covered])  # type: ignore[return-value]
-
-
-def whole_picture(scene: Scene, source: Source) -> Picture:
-    """Paint a small scene of 8-bit tiles at full resolution."""
-    window = Window.around(*scene.bounds(), 1.0)
-    found = patches(scene, window, scene.rows, scene.levels(scene.rows, 1.0), source)
-    return paint(found, window, (0.0, 255.0), two_colour=False)
 
 
 @dataclass(frozen=True, eq=False)

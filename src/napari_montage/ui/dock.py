@@ -98,12 +98,8 @@ class MontageDock(QWidget):
     @property
     def is_idle(self) -> bool:
         """Whether everything that was asked for has been solved, read and drawn."""
-        return (
-            self.hub.is_idle
-            and self.layers.is_idle
-            and self.lam.is_idle
-            and not self.seam.lane.is_busy
-        )
+        parts = (self.hub, self.layers, self.lam, self.documents)
+        return all(part.is_idle for part in parts) and not self.seam.lane.is_busy
 
     def sizeHint(self) -> QSize:
         """Ask for what fits beside the canvas on a small screen."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -18,6 +19,7 @@ from .dialogs import ask, pick_target
 from .hub import Hub
 
 _AUTOSAVE_MS = 1500
+_DROP_MS = 400
 
 
 class Documents:
@@ -31,14 +33,20 @@ class Documents:
         self.frame = "last"
         self._timer = QTimer(singleShot=True, interval=_AUTOSAVE_MS)
         self._timer.timeout.connect(self.autosave)
+        self._dropping = QTimer(singleShot=True, interval=_DROP_MS)
+        self._dropping.timeout.connect(self._open_dropped)
         hub.session.edited.connect(self._changed)
         hub.session.saved.connect(self.autosave)
 
+    @property
+    def is_idle(self) -> bool:
+        """Whether no dropped file is waiting."""
+        return not self._dropped
+
     def drop(self, paths: Sequence[Path]) -> None:
         """Open files that napari hands over one by one, once it has handed over all."""
-        if not self._dropped:
-            QTimer.singleShot(0, self._open_dropped)
         self._dropped += paths
+        self._dropping.start()
 
     def open_paths(self, paths: Sequence[Path]) -> None:
         """Open tiles, matches or both, telling them apart by content."""
@@ -129,7 +137,8 @@ class Documents:
 
     def autosave(self) -> None:
         """Bring the autosave up to date, or delete it if there is nothing to lose."""
-        self._timer.stop()
+        with suppress(RuntimeError):
+            self._timer.stop()
         session, copy = self._hub.session, self._autosave
         work = (
             partial(copy.write, session.project)
@@ -140,8 +149,9 @@ class Documents:
 
     def close(self) -> None:
         """Queue a last autosave, and leave it for the next dock."""
-        if self._timer.isActive():
-            self.autosave()
+        with suppress(RuntimeError):  # Qt may have gone first.
+            self._dropping.stop()
+        self.autosave()
         self._autosave.leave()
 
     def _changed(self, label: str) -> None:

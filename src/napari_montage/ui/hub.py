@@ -156,11 +156,11 @@ class Hub:
     def close(self) -> None:
         """Stop all background work, except that what is being saved is finished."""
         self._closed = True
-        self._timer.stop()
+        self.writer.close(finish=True)
         self.solver.close()
         self.files.close()
         self.pixels.close()
-        self.writer.close(finish=True)
+        self._timer.stop()
 
     def _current_frame(self) -> Frame:
         project, outcome, placement = self.project, self.solver.outcome, self.view.placement

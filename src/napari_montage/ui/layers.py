@@ -27,12 +27,13 @@ from .precedence import claim, give_way
 ROLE = "napari-montage"
 """The key of ``layer.metadata`` by which a new dock knows the layers of an earlier one."""
 NAMES = ("Mosaic", "Outlines", "Residuals", "Marks")
+"""From the bottom up. The dock never hides Marks: Mesa's software OpenGL can crash in
+``glDrawArrays`` when an image is drawn twice in a row and its texture is resized in between."""
 _BLENDING = "translucent_no_depth"
-MOSAIC_STYLE = {
-    "multiscale": True,
-    "rgb": True,
-    "contrast_limits": (0, 255),
-    "interpolation2d": "linear",
+LINE_STYLE = {
+    "vector_style": "line",
+    "edge_color": "#ff7a1a",
+    "opacity": 1.0,
     "blending": _BLENDING,
 }
 _MOST_VECTORS = 2100
@@ -93,8 +94,8 @@ class Layers:
 
     def show(self, name: str, visible: bool) -> None:
         """Show or hide a layer. One that the user has deleted comes back."""
-        if visible:
-            self._add(name)
+        for each in ("Marks", name) if visible else ():
+            self._add(each)
         self._layers[name].visible = visible
 
     def close(self) -> None:
@@ -199,6 +200,8 @@ class Layers:
             if name not in self._layers:
                 self._layers[name] = _new_layer(name, levels)
             layer = self._layers[name]
+            if hasattr(layer, "_max_vectors_thumbnail"):  # Private: it is drawn point by point.
+                layer._max_vectors_thumbnail = 16
             if layer.scale[0] != chart.unit:
                 layer.scale, layer.units = (
                     (chart.unit,) * 2,
@@ -325,13 +328,15 @@ def _update(layer: Vectors, data: Floats, width: float) -> None:
 def _new_layer(name: str, levels: list[Level]) -> Layer:
     common: dict[str, Any] = {"name": name, "metadata": {ROLE: name}, "blending": _BLENDING}
     if name == "Mosaic":
-        return Image(levels, **(common | MOSAIC_STYLE))
+        return Image(
+            levels,
+            multiscale=True,
+            rgb=True,
+            contrast_limits=(0, 255),
+            interpolation2d="linear",
+            **common,
+        )
     if name == "Outlines":
         empty = (np.zeros((3, 2)), np.array([[0, 1, 2]]), np.zeros(3))
         return Surface(empty, contrast_limits=(0, 1), shading="none", opacity=0.9, **common)
-    layer = Vectors(
-        np.zeros((0, 2, 2)), vector_style="line", edge_color="#ff7a1a", opacity=1.0, **common
-    )
-    if hasattr(layer, "_max_vectors_thumbnail"):  # Private: its thumbnail is drawn point by point.
-        layer._max_vectors_thumbnail = 16
-    return layer
+    return Vectors(np.zeros((0, 2, 2)), **(common | LINE_STYLE))

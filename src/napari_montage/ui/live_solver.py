@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -150,11 +151,10 @@ class LiveSolver:
 
     def close(self) -> None:
         """Stop for good."""
-        self._rest.stop()
-        self.lane.cancel()
         self._helper.close()
         self.lane.close()
-        self._helper.close()
+        with suppress(RuntimeError):  # Qt may have gone first.
+            self._rest.stop()
 
     def _current(self) -> _Prepared | None:
         prepared = self._prepared

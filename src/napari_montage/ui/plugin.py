@@ -11,7 +11,6 @@ import numpy as np
 
 from ..core.errors import MontageError
 from ..formats.recognise import recognise
-from ..workflow.loading import load
 from ..workflow.samples import sample_files
 
 if TYPE_CHECKING:
@@ -54,18 +53,13 @@ def problems_sample() -> list[Any]:
 
 
 def _sample(name: str) -> list[Any]:
-    """Napari insists on a layer from a sample. It gets the mosaic, which the dock takes over."""
-    from ..images.store import ImageStore
-    from ..rendering.preview import whole_picture
-    from ..rendering.scene import Scene
-    from .layers import MOSAIC_STYLE, ROLE
+    """Napari insists on a layer from a sample. It gets the topmost, which the dock takes over."""
+    from .layers import LINE_STYLE, ROLE
 
-    project = load(*sample_files(name))
-    scene = Scene(project.tiles, project.stage, np.arange(len(project.tiles)))
-    picture = whole_picture(scene, ImageStore(project.tiles).get)
-    if (viewer := napari.current_viewer()) is not None:
-        dock_of(viewer).documents.open(*sample_files(name))
-        for layer in [layer for layer in viewer.layers if layer.metadata.get(ROLE) == "Mosaic"]:
-            viewer.layers.remove(layer)
-    options = {"name": "Mosaic", "metadata": {ROLE: "Mosaic"}, **MOSAIC_STYLE}
-    return [([picture, picture[::2, ::2]], options, "image")]
+    if (viewer := napari.current_viewer()) is None:
+        raise MontageError("The montage samples need a napari window.")
+    dock_of(viewer).documents.open(*sample_files(name))
+    for layer in [layer for layer in viewer.layers if layer.metadata.get(ROLE) == "Marks"]:
+        viewer.layers.remove(layer)
+    options = {"name": "Marks", "metadata": {ROLE: "Marks"}, **LINE_STYLE}
+    return [(np.zeros((0, 2, 2)), options, "vectors")]

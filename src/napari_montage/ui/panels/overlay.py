@@ -30,7 +30,7 @@ class OverlayPanel(QWidget):
     def __init__(self, hub: Hub, layers: Layers) -> None:
         super().__init__()
         self._hub, self._layers, view = hub, layers, hub.view
-        self.shown = {name: QCheckBox(name, checked=True) for name in NAMES}
+        self.shown = {name: QCheckBox(name, checked=True) for name in NAMES[:3]}
         for name, box in self.shown.items():
             box.setToolTip(f"Show the {name} layer. This also brings it back if it was deleted.")
             box.clicked.connect(partial(layers.show, name))
