@@ -63,6 +63,15 @@ def case(*arguments: object) -> Path:
     return folder
 
 
+def link_images(folder: Path) -> None:
+    """Give every tile a file of its own, which links to one of the real images."""
+    real = sorted((SHARED / "data" / "fafb-section" / "images_LC").iterdir())
+    (folder / "tiles").mkdir(exist_ok=True)
+    for k, spec in enumerate(json.loads((folder / "tiles.json").read_text())):
+        if not (link := folder / "tiles" / f"{spec['tileId']}.tif").exists():
+            link.symlink_to(real[k % len(real)])
+
+
 def peer(name: str, *requirements: str) -> Path:
     """Install a peer in an environment of its own, once, and give its Python."""
     folder = WORK / f"peer-{name}"

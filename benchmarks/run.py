@@ -7,7 +7,7 @@ import platform
 
 from harness import SHARED, WORK
 
-PARTS = ("speed", "viewer", "accuracy")
+PARTS = ("speed", "viewer", "accuracy", "images")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -21,8 +21,6 @@ if __name__ == "__main__":
     if not SHARED.is_dir():
         parser.error(f"the judges and the real data are not in {SHARED}")
     WORK.mkdir(parents=True, exist_ok=True)
-    print(
-        f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}"
-    )
+    print(platform.platform(), f"{os.cpu_count()} cores, Python {platform.python_version()}")
     for part in args.parts or PARTS:
         importlib.import_module(part).main(args.repeats)

@@ -13,7 +13,7 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-from harness import SHARED, WORK, case, run, table
+from harness import WORK, case, link_images, run, table
 
 
 def main(repeats: int) -> None:
@@ -31,7 +31,7 @@ def main(repeats: int) -> None:
         ("6,006 tiles", large),
         ("6,006, second opening", large),
     ):
-        _link_images(folder)
+        link_images(folder)
         places = {"NAPARI_MONTAGE_CACHE": str(cache), "NAPARI_MONTAGE_AUTOSAVE": str(cache)}
         columns[name] = run(*screen, sys.executable, __file__, folder, **places).json()
     keys = next(iter(columns.values()))
@@ -40,15 +40,6 @@ def main(repeats: int) -> None:
         ("", *columns),
         [[key, *(found[key] for found in columns.values())] for key in keys],
     )
-
-
-def _link_images(folder: Path) -> None:
-    """Give every tile a file of its own, which links to one of the real images."""
-    real = sorted((SHARED / "data" / "fafb-section" / "images_LC").iterdir())
-    (folder / "tiles").mkdir(exist_ok=True)
-    for k, spec in enumerate(json.loads((folder / "tiles.json").read_text())):
-        if not (link := folder / "tiles" / f"{spec['tileId']}.tif").exists():
-            link.symlink_to(real[k % len(real)])
 
 
 class Watch:

@@ -111,3 +111,15 @@ def test_loose_tiles_are_reported(judge_case):
     found = judge_case("--loose-tiles", 4)
     assert found["unconnected_tiles"] == found["loose_tiles"]
     assert found["truth_max"] < 80
+
+
+def test_the_fafb_section_from_its_images_alone(shared, tmp_path):
+    folder, out = shared / "data/fafb-section", tmp_path / "out.txt"
+    assert main(["solve", str(folder / "layout_acquire.txt"), "-o", str(out)]) == 0
+    seams = json.loads(
+        tool(shared, "seam_error.py", out, "--images", folder / "images_LC", "--json")
+    )
+    assert seams["seams"] == 56
+    assert seams["median_px"] <= 0.28
+    assert seams["worst_seam_median_px"] <= 1
+    assert seams["mean_area_ratio"] == pytest.approx(1, abs=1e-3)

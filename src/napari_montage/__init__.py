@@ -9,7 +9,9 @@ from .core.errors import MontageError
 from .core.project import Project
 from .core.settings import Settings
 from .workflow.edits import freeze, stiffen
+from .workflow.exporting import render
 from .workflow.loading import load
+from .workflow.matching import find_matches
 from .workflow.reporting import report
 from .workflow.saving import save, save_matches
 from .workflow.solving import solve, sweep
@@ -19,8 +21,10 @@ __all__ = [
     "Project",
     "Settings",
     "__version__",
+    "find_matches",
     "freeze",
     "load",
+    "render",
     "report",
     "save",
     "save_matches",

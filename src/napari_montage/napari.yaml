@@ -20,7 +20,9 @@ contributions:
       display_name: Montage
   readers:
     - command: napari-montage.reader
-      filename_patterns: ["*.montage", "*.json", "*.txt", "*.csv", "*.tsv", "*.gz"]
+      filename_patterns: ["*.montage", "*.json", "*.txt", "*.csv", "*.tsv", "*.gz", "*.mdoc", "*.idoc",
+                          "*.ome", "*.ome.tif", "*.ome.tiff"]
+      accepts_directories: true
   sample_data:
     - command: napari-montage.section_sample
       key: section

@@ -5,7 +5,7 @@ napari = pytest.importorskip("napari")
 
 from qtpy.QtCore import QEvent, QPoint, QPointF, Qt  # noqa: E402
 from qtpy.QtGui import QKeySequence, QMouseEvent  # noqa: E402
-from qtpy.QtWidgets import QApplication, QFileDialog, QMessageBox, QTabWidget  # noqa: E402
+from qtpy.QtWidgets import QApplication, QFileDialog, QMessageBox, QScrollArea, QTabWidget  # noqa: E402
 
 from napari_montage.ui.plugin import dock_of  # noqa: E402
 
@@ -51,6 +51,9 @@ class User:
                     self.qtbot.mouseClick(
                         tabs.tabBar(), LEFT, pos=tabs.tabBar().tabRect(k).center()
                     )
+        for area in self.dock.findChildren(QScrollArea):
+            if area.isAncestorOf(widget):
+                area.ensureWidgetVisible(widget)
         self.qtbot.wait(5)
 
     def press(self, button, wait=True):

@@ -98,7 +98,7 @@ def test_the_marker_the_number_and_auto_all_set_lambda(user):
     user.sample("section")
     panel, automatic = user.dock.lam, user.project.solution.lam
     assert all(len(lines[0].xData) == 21 for lines in panel.plot.lines.values())
-    user.press(user.dock.settings.form["keep_scale"].native)
+    user.press(user.dock.settings.solver.widgets["keep_scale"].native)
     wide = user.picture().any(2).sum()
     start, end = (
         panel.plot.mapFromScene(panel.plot.area.vb.mapViewToScene(QPointF(x, 0.5)))
@@ -319,7 +319,7 @@ def test_saving_transforms_and_the_plot(user, tmp_path):
 
 def test_every_model_can_be_chosen_in_the_form(user):
     user.sample("section")
-    box = user.dock.settings.form["model"].native
+    box = user.dock.settings.solver.widgets["model"].native
     for keys, model, has_lambda in ((["Down"], "polynomial2", True), (["Up"] * 3, "rigid", False)):
         for key in keys:
             user.key(key, box)

@@ -7,42 +7,93 @@ import os
 import time
 from argparse import Namespace
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 
-from ..core.errors import MontageError, Progress, silent
+from ..core.errors import MontageError, silent
 from ..core.problems import find_problems
 from ..core.project import Project
-from ..core.settings import Settings
+from ..core.settings import Recipe, Settings
 from ..formats.files import write_bytes
-from ..workflow import edits, loading, reporting, saving, solving
+from ..formats.settings_file import read_settings
+from ..workflow import edits, exporting, loading, matching, reporting, saving, solving
 from ..workflow.samples import sample_files
-from .terminal import say
+from .terminal import progress_line, say
 
 
-def _project(args: Namespace, progress: Progress = silent) -> Project:
-    given = {
-        option.name: getattr(args, option.name)
-        for option in fields(Settings)
-        if option.name in args
-    }
-    Settings(**given)  # A mistyped number should not wait for the files to be read.
+def _chooser(args: Namespace) -> Callable[[Recipe], Recipe]:
+    """Put the settings file over a project's own options, and the flags over both."""
+    saved = None if args.settings is None else read_settings(args.settings)
+
+    def choose(recipe: Recipe) -> Recipe:
+        recipe = saved or recipe
+        for section in fields(recipe):
+            options = getattr(recipe, section.name)
+            given = {o.name: getattr(args, o.name) for o in fields(options) if o.name in args}
+            given = {name: tuple(v) if isinstance(v, list) else v for name, v in given.items()}
+            recipe = replace(recipe, **{section.name: replace(options, **given)})
+        return recipe
+
+    return choose
+
+
+def _project(args: Namespace) -> Project:
     project = loading.open_files(
-        args.tiles, args.matches, args.images, args.transforms, args.frame, progress
+        args.tiles, args.matches, args.images, args.transforms, _chooser(args), silent
     )
     if args.freeze:
         project = edits.freeze(project, args.freeze)
     for name, factor in args.stiffen:
         project = edits.stiffen(project, [name], factor)
-    return edits.with_settings(project, **given)
+    return project
+
+
+def _matched(project: Project, args: Namespace) -> Project:
+    """Find the matches if none were given."""
+    if args.matches is not None or len(project.matches) or project.controls.placed.any():
+        return project
+    with progress_line() as progress:
+        return matching.match_all(project, progress)
 
 
 def _check_outputs(args: Namespace, *outputs: Path | None) -> None:
     paths = [os.path.realpath(path) for path in outputs if path is not None]
     if len(set(paths)) < len(paths):
         raise MontageError(f"{max(paths, key=paths.count)}: two outputs have this name.")
-    if not args.overwrite and (source := os.path.realpath(args.tiles)) in paths:
-        raise MontageError(f"{source} is an input. Choose another name, or add --overwrite.")
+    for source in filter(None, (args.tiles, args.settings)):
+        if not args.overwrite and os.path.realpath(source) in paths:
+            raise MontageError(f"{source} is an input. Choose another name, or add --overwrite.")
+
+
+def match(args: Namespace) -> None:
+    """Find matches, save them, and name the overlaps that have none."""
+    _check_outputs(args, args.output)
+    project = _project(args)
+    saving.check_target(project, args.output, [".json"], args.overwrite)
+    with progress_line() as progress:
+        project = matching.match_all(project, progress)
+    saving.save_matches(project, args.output, overwrite=args.overwrite)
+    say(f"Wrote {args.output}", reporting.describe_input(project), *reporting.notes(project))
+    solved = solving.solve(project, Settings())
+    problems = find_problems(solved, saving.solution_of(solved))
+    say(
+        *reporting.listed(
+            solved, [p for p in problems if p.kind in ("unmatched overlap", "missing image")]
+        )
+    )
+
+
+def render(args: Namespace) -> None:
+    """Export the mosaic, stitching first where the input has only rough positions."""
+    _check_outputs(args, args.output)
+    project, lines = _project(args), []
+    saving.check_target(project, args.output, exporting.MOSAIC_SUFFIXES, args.overwrite)
+    if args.stitch or args.tiles.is_dir() or (len(project.matches) and project.solution is None):
+        project = solving.solve(_matched(project, args), backend=args.backend)
+        lines = reporting.summary(project, find_problems(project, saving.solution_of(project)))
+    with progress_line() as progress:
+        told = exporting.export(project, args.output, args.region, args.z, args.overwrite, progress)
+    say(f"Wrote {args.output}", *told, *lines)
 
 
 def solve(args: Namespace) -> None:
@@ -55,10 +106,10 @@ def solve(args: Namespace) -> None:
     for path, suffixes in ((args.report, ()), (args.problems, (".csv",))):
         if path is not None:
             saving.check_target(project, path, suffixes, args.overwrite)
-    project = solving.solve(project, backend=args.backend)
+    project = solving.solve(_matched(project, args), backend=args.backend)
     problems = find_problems(project, saving.solution_of(project))
     start = time.perf_counter()
-    saving.save(project, args.output, overwrite=args.overwrite)
+    lost = saving.save(project, args.output, overwrite=args.overwrite)
     write = time.perf_counter() - start
     if args.report is not None:
         report = reporting.report_with(project, problems)
@@ -66,7 +117,7 @@ def solve(args: Namespace) -> None:
         write_bytes(args.report, json.dumps(report, indent=1).encode() + b"\n")
     if args.problems is not None:
         saving.save_problems(project, problems, args.problems, overwrite=args.overwrite)
-    say(f"Wrote {args.output}", *reporting.summary(project, problems))
+    say(f"Wrote {args.output}", *lost, *reporting.summary(project, problems))
 
 
 def sweep(args: Namespace) -> None:
@@ -74,7 +125,7 @@ def sweep(args: Namespace) -> None:
     _check_outputs(args, args.output)
     project = _project(args)
     saving.check_target(project, args.output, (".csv", ".png"), args.overwrite)
-    solver = solving.prepare(project, None, args.backend)
+    solver = solving.prepare(_matched(project, args), None, args.backend)
     curves, project = solving.curves_of(solver), solving.solved_by(solver)
     saving.save_sweep(project, curves, args.output, overwrite=args.overwrite)
     say(f"Wrote {args.output}", reporting.describe_solution(project, saving.solution_of(project)))
@@ -88,7 +139,8 @@ def open_viewer(args: Namespace) -> None:
 
 def demo(args: Namespace) -> None:
     """Open a sample."""
-    _launch(loading.load(*sample_files("problems" if args.problems else "section")), None, "auto")
+    files = sample_files("problems" if args.problems else "section")
+    _launch(loading.open_files(*files, None, None, _chooser(args), silent), None, "auto")
 
 
 def _launch(project: Project | None, path: Path | None, backend: str) -> None:
@@ -99,7 +151,9 @@ def _launch(project: Project | None, path: Path | None, backend: str) -> None:
 
 COMMANDS: dict[str, Callable[[Namespace], None]] = {
     "demo": demo,
+    "match": match,
     "open": open_viewer,
+    "render": render,
     "solve": solve,
     "sweep": sweep,
 }

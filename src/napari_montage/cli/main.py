@@ -1,9 +1,11 @@
 """The entry point of ``napari-montage``."""
 
+import signal
 import sys
 from collections.abc import Sequence
 
 from ..core.errors import MontageError
+from .allocator import reuse_freed_memory
 from .commands import COMMANDS
 from .options import make_parser
 from .terminal import say, tolerate_any_encoding
@@ -12,7 +14,9 @@ from .terminal import say, tolerate_any_encoding
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The exit code is 0, 1 for bad input, 2 for bad usage, or 130 if stopped."""
     tolerate_any_encoding()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that temporary files go too.
     args = make_parser().parse_args(arguments)
+    reuse_freed_memory()
     try:
         COMMANDS[args.command](args)
     except MontageError as error:

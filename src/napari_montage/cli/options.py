@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import argparse
+from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 from .._version import __version__
 from ..core.backends import BACKENDS
-from ..core.settings import Settings
-from ..workflow.frames import FRAMES
+from ..core.settings import Recipe
 
 
 def _lam(text: str) -> float | None:
@@ -28,22 +28,26 @@ def _stiffness(text: str) -> tuple[str, float]:
         raise argparse.ArgumentTypeError(f"{text!r} is not of the form ID=FACTOR") from None
 
 
-def _add_inputs(parser: argparse.ArgumentParser, optional: bool = False) -> None:
-    add = parser.add_argument_group("input").add_argument
+def _add_inputs(
+    parser: argparse.ArgumentParser, optional: bool = False, matches: bool = True
+) -> None:
+    add = parser.add_argument
     add(
         "tiles",
         metavar="TILES",
         type=Path,
         nargs="?" if optional else None,
-        help="a tile file or a project",
+        help="a folder of images, a tile file or a project",
     )
-    add(
-        "matches",
-        metavar="MATCHES",
-        type=Path,
-        nargs="?",
-        help="Render point matches, or a CSV table",
-    )
+    if matches:
+        add(
+            "matches",
+            metavar="MATCHES",
+            type=Path,
+            nargs="?",
+            help="Render point matches, or a CSV table",
+        )
+    parser.set_defaults(matches=None, freeze=[], stiffen=[])
     add("--images", metavar="FOLDER", type=Path, help="where the images are now")
     add(
         "--transforms",
@@ -51,39 +55,47 @@ def _add_inputs(parser: argparse.ArgumentParser, optional: bool = False) -> None
         type=Path,
         help="shared transforms that the tile specs refer to",
     )
-    frames = "; ".join(f"{name}: {meaning}" for name, meaning in FRAMES.items())
-    add("--frame", choices=FRAMES, default="last", help=f"where the matches lie ({frames})")
+    _add_settings_file(parser)
+    _add_options(parser, "reading")
+    _add_options(parser, "matching")
 
 
-def _add_settings(parser: argparse.ArgumentParser) -> None:
-    """Add a flag for each setting. One that is not given leaves a project's own value alone."""
-    add = parser.add_argument_group("solver").add_argument
-    for option in fields(Settings):
-        flag, text = "--" + option.name.replace("_", "-"), option.metadata["help"]
+def _add_settings_file(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--settings",
+        metavar="FILE",
+        type=Path,
+        help="options saved from the dock; flags override them",
+    )
+
+
+def _add_options(parser: argparse.ArgumentParser, section: str) -> Callable[..., object]:
+    """Add a flag for each option. One that is not given leaves a file's own value alone."""
+    add = parser.add_argument_group(section).add_argument
+    for option in fields(getattr(Recipe(), section)):
+        flag, default = "--" + option.name.replace("_", "-"), option.default
         how: dict[str, Any] = {"type": option.type, "choices": option.metadata.get("choices")}
         if option.name == "lam":
-            flag, how = "--lambda", {"type": _lam, "metavar": "auto|NUMBER"}
-            text = "Stiffness of the tiles. Default: auto, chosen from the data."
+            flag, default, how = "--lambda", "auto", {"type": _lam, "metavar": "auto|NUMBER"}
+        elif option.name == "crop":
+            default, how = "none", {"type": int, "nargs": 4, "metavar": ("L", "T", "R", "B")}
         elif option.type is bool:
-            how = {"action": argparse.BooleanOptionalAction}
-            text += " Default: on."
-        else:
-            how["metavar"] = None if how["choices"] else "N"
-            text += f" Default: {option.default}."
+            default, how = "on" if default else "off", {"action": argparse.BooleanOptionalAction}
+        elif not how["choices"]:
+            how["metavar"] = "N"
+        text = f"{option.metadata['help']} Default: {default}."
         add(flag, dest=option.name, default=argparse.SUPPRESS, help=text, **how)
-    add(
-        "--freeze",
-        metavar="ID",
-        action="append",
-        default=[],
-        help="Hold a tile where it is. Repeatable.",
-    )
+    return add
+
+
+def _add_solver(parser: argparse.ArgumentParser) -> None:
+    add = _add_options(parser, "solver")
+    add("--freeze", metavar="ID", action="append", help="Hold a tile where it is. Repeatable.")
     add(
         "--stiffen",
         metavar="ID=FACTOR",
         type=_stiffness,
         action="append",
-        default=[],
         help="Multiply λ for a tile. Repeatable.",
     )
     add("--backend", choices=BACKENDS, default="auto", help="Default: CHOLMOD if it is installed.")
@@ -111,13 +123,21 @@ def make_parser() -> argparse.ArgumentParser:
 
     demo = command("demo", "open a sample section in napari")
     demo.add_argument("--problems", action="store_true", help="the one that needs repair")
+    _add_settings_file(demo)
 
     opener = command("open", "open tiles and matches, or a project, in napari")
     _add_inputs(opener, optional=True)
-    _add_settings(opener)
+    _add_solver(opener)
+    _add_options(opener, "rendering")
 
-    solve = command("solve", "solve for the transforms of the tiles")
-    _add_output(solve, "Render tile specs (.json), a layout (.txt) or a project (.montage)")
+    match = command("match", "find point matches in the images")
+    _add_output(match, "Render point matches (.json)")
+    _add_inputs(match, matches=False)
+
+    solve = command("solve", "solve for the transforms; without MATCHES, find them first")
+    _add_output(
+        solve, "Render tile specs (.json), a layout (.txt), TileConfiguration.txt or a .montage"
+    )
     solve.add_argument(
         "--report", metavar="REPORT.json", type=Path, help="write figures and problems"
     )
@@ -125,10 +145,30 @@ def make_parser() -> argparse.ArgumentParser:
         "--problems", metavar="PROBLEMS.csv", type=Path, help="write the problem list"
     )
     _add_inputs(solve)
-    _add_settings(solve)
+    _add_solver(solve)
 
     sweep = command("sweep", "tabulate or plot deformation and residual against λ")
     _add_output(sweep, "a table (.csv) or a plot (.png)")
     _add_inputs(sweep)
-    _add_settings(sweep)
+    _add_solver(sweep)
+
+    render = command("render", "export the mosaic")
+    _add_output(render, "mosaic.ome.tif, mosaic.ome.zarr or mosaic.png")
+    add = render.add_argument
+    add(
+        "--region",
+        type=float,
+        nargs=4,
+        metavar=("X", "Y", "W", "H"),
+        help="in pixels of the whole mosaic",
+    )
+    add("--z", type=float, help="the section, if there are several")
+    add(
+        "--stitch",
+        action="store_true",
+        help="match and solve first, as is done for a folder of images",
+    )
+    _add_options(render, "rendering")
+    _add_inputs(render)
+    _add_solver(render)
     return parser

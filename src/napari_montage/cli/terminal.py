@@ -2,7 +2,11 @@
 
 import re
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TextIO
+
+from ..core.errors import Progress, silent
 
 
 def say(*lines: str, stream: TextIO | None = None) -> None:
@@ -10,6 +14,22 @@ def say(*lines: str, stream: TextIO | None = None) -> None:
     for line in lines:
         text = re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], line)
         print(text, file=stream or sys.stdout)
+
+
+@contextmanager
+def progress_line() -> Iterator[Progress]:
+    """Show progress on one line of a terminal, and nothing in a log."""
+
+    def show(step: str, share: float) -> None:
+        print(f"\r{step}: {share:.0%}".ljust(48), end="", file=sys.stderr, flush=True)
+
+    if not sys.stderr.isatty():
+        yield silent
+        return
+    try:
+        yield show
+    finally:
+        print("\r".ljust(48), end="\r", file=sys.stderr)
 
 
 def tolerate_any_encoding() -> None:

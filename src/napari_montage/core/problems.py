@@ -157,7 +157,9 @@ class _Survey:
     def gaps(self) -> Iterator[Problem]:
         located = (self.degree > 0) | has_position(self.tiles, self.project.stage)
         overlaps = find_overlaps(self.tiles, self.solution.transforms, self.present & located)
-        seams = overlaps.pairs[overlaps.is_seam]
+        seams, width = overlaps.pairs[overlaps.is_seam], (overlaps.high - overlaps.low).min(1)[overlaps.is_seam]
+        if len(seams):  # With wide overlaps, the next tile but one may reach in by a sliver.
+            seams = seams[width > np.median(width) / 4]
         keys = np.array([len(self.tiles), 1])
         for a, b in seams[~np.isin(seams @ keys, self.pairs @ keys)].tolist():
             text = "These tiles overlap but have no matches, so no residual shows if they are off."

@@ -8,7 +8,7 @@ import numpy as np
 
 from .arrays import Floats, Mask, lock
 from .matches import Matches, Status
-from .settings import Settings
+from .settings import Matching, Reading, Rendering, Settings
 from .solution import Solution
 from .tiles import Tiles
 from .transforms import Transforms
@@ -67,8 +67,12 @@ class Provenance:
     ----------
     files
         The tile file, then the others that were read. Saving never overwrites them unasked.
-    frame
-        The frame of the matches in their file: ``"last"``, ``"lens"`` or ``"raw"``.
+    reading
+        The options that they were read with.
+    axes
+        How the stage positions have been rearranged, whether by choice or by trial.
+    pixel_size_nm
+        The pixel size that the tile file states.
     skipped_matches
         How many matches name a tile that is not loaded.
     notes
@@ -76,7 +80,9 @@ class Provenance:
     """
 
     files: tuple[str, ...] = ()
-    frame: str = "last"
+    reading: Reading = Reading()
+    axes: str = "keep"
+    pixel_size_nm: float | None = None
     skipped_matches: int = 0
     notes: tuple[str, ...] = ()
 
@@ -91,6 +97,8 @@ class Project:
     controls: Controls
     settings: Settings = field(default_factory=Settings)
     provenance: Provenance = field(default_factory=Provenance)
+    matching: Matching = Matching()
+    rendering: Rendering = Rendering()
     solution: Solution | None = None
 
     def __post_init__(self) -> None:
@@ -103,7 +111,7 @@ class Project:
         return all(getattr(self, part) is getattr(other, part) for part in parts)
 
     def same_as(self, other: Project) -> bool:
-        """Say whether they differ by their solution at most."""
+        """Say whether they differ by their solution, or options that do not bear on it."""
         return self.same_data_as(other) and self.settings == other.settings
 
     def eligible(self) -> Mask:

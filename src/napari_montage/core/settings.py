@@ -1,4 +1,4 @@
-"""The options of a solve, each with its label and help."""
+"""The options of every step, each with its label and help. Forms and flags are made from these."""
 
 import math
 from dataclasses import dataclass, field, fields
@@ -7,13 +7,29 @@ from typing import Any
 from .errors import MontageError
 
 MODELS = ("translation", "rigid", "similarity", "affine", "polynomial2", "polynomial3")
-PRIORS = ("rigid", "input")
+FRAMES = {
+    "last": "before the last transform",
+    "lens": "after the last transform labelled 'lens'",
+    "raw": "in raw pixels",
+}
+AXES = ("keep", "flip-y", "flip-x", "flip-xy", "swap", "swap-flip-y", "swap-flip-x", "swap-flip-xy")
+ORDERS = ("raster", "snake", "column-raster", "column-snake")
 LARGEST = 1e30
 """The greatest λ, stiffness or weight; beyond it their products could overflow."""
 
 
 def _option(default: Any, label: str, text: str, **more: Any) -> Any:
     return field(default=default, metadata={"label": label, "help": text, **more})
+
+
+def _check(options: Any) -> None:
+    for option in fields(options):
+        meta, value = option.metadata, getattr(options, option.name)
+        least, most = meta.get("least", 0), meta.get("most", LARGEST)
+        if "choices" in meta and value not in meta["choices"]:
+            raise MontageError(f"{option.name} is {value!r}; use {', '.join(meta['choices'])}.")
+        if option.type in (int, float) and not least <= value <= most:
+            raise MontageError(f"{option.name} is {value}; use {least:g} to {most:g}.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,9 +39,7 @@ class Settings:
     model: str = _option(
         "affine", "Model", "The kind of transform that each tile gets.", choices=MODELS
     )
-    lam: float | None = _option(
-        None, "λ", "Stiffness of the tiles, in weight × px². None chooses it from the data."
-    )
+    lam: float | None = _option(None, "λ", "Stiffness of the tiles; auto chooses it from the data.")
     keep_scale: bool = _option(
         True, "Keep scale", "Remove the bias that shrinks the section at low λ."
     )
@@ -41,11 +55,16 @@ class Settings:
         "rigid",
         "Prior",
         "What λ holds the tiles to: the rigid approximation, or the input transforms.",
-        choices=PRIORS,
+        choices=("rigid", "input"),
     )
-    min_matches: int = _option(1, "Least matches a pair", "Pairs with fewer are not used.", least=1)
+    min_matches: int = _option(
+        1, "Least matches a pair", "Pairs with fewer are not used.", least=1, most=10**9
+    )
     max_matches: int = _option(
-        0, "Most matches a pair", "Larger pairs are thinned evenly to this many. 0 uses all."
+        0,
+        "Most matches a pair",
+        "Larger pairs are thinned evenly to this many. 0 uses all.",
+        most=10**9,
     )
     stiffness_translation: float = _option(
         0.0, "Translation (× λ)", "Stiffness of the tile centres, in units of λ. 0 frees them."
@@ -59,7 +78,7 @@ class Settings:
     stiffness_quadratic: float = _option(
         1.0,
         "Quadratic (× λ)",
-        "Stiffness of the terms of degree 2. At 1, moving a corner costs as much as by a linear term.",
+        "Stiffness of degree 2. At 1, moving a corner costs as much as by a linear term.",
         least=1e-6,
     )
     stiffness_cubic: float = _option(
@@ -67,13 +86,7 @@ class Settings:
     )
 
     def __post_init__(self) -> None:
-        for option in fields(self):
-            value, least = getattr(self, option.name), option.metadata.get("least", 0)
-            if choices := option.metadata.get("choices"):
-                if value not in choices:
-                    raise MontageError(f"{option.name} is {value!r}; use {', '.join(choices)}.")
-            elif option.type in (int, float) and not least <= value <= LARGEST:
-                raise MontageError(f"{option.name} is {value}; use {least:g} to {LARGEST:g}.")
+        _check(self)
         if self.lam is not None and not (math.isfinite(self.lam) and 0 < self.lam <= LARGEST):
             raise MontageError(f"lambda is {self.lam}; it must be above 0 and at most {LARGEST:g}.")
 
@@ -81,3 +94,101 @@ class Settings:
     def has_lambda(self) -> bool:
         """Whether λ plays a part."""
         return self.regularise and self.model not in ("translation", "rigid")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    """How to understand the input."""
+
+    columns: int = _option(
+        0,
+        "Columns",
+        "For a folder of images: the tiles in a row. 0 takes the grid from the names.",
+        most=10**6,
+    )
+    overlap: float = _option(
+        10.0,
+        "Overlap (%)",
+        "For a folder of images: roughly how far tiles overlap, in percent.",
+        most=90,
+    )
+    order: str = _option(
+        "raster",
+        "Order",
+        "For a folder with columns given: the path along which the tiles are numbered.",
+        choices=ORDERS,
+    )
+    axes: str = _option(
+        "auto",
+        "Stage axes",
+        "How the stage axes lie to the image's. auto tries all when matches are sought.",
+        choices=("auto", *AXES),
+    )
+    frame: str = _option(
+        "last",
+        "Match frame",
+        "Where matches lie: before the last transform, after the lens, or in raw pixels.",
+        choices=tuple(FRAMES),
+    )
+    crop: tuple[int, int, int, int] = _option(
+        (0, 0, 0, 0), "Crop (px)", "Margins of each image to leave out: left, top, right, bottom."
+    )
+    invert: bool = _option(False, "Invert contrast", "Swap dark and bright.")
+    pixel_size: float = _option(
+        0.0,
+        "Pixel size (nm)",
+        "The size of a pixel in nanometres. 0 takes it from the input.",
+        most=1e9,
+    )
+
+    def __post_init__(self) -> None:
+        _check(self)
+        if len(self.crop) != 4 or min(self.crop) < 0:
+            raise MontageError(f"crop is {self.crop}; use four margins of 0 px or more.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Matching:
+    """How to find matches."""
+
+    search: float = _option(
+        0.0,
+        "Search radius (px)",
+        "How far from its place a neighbour may be. 0 suits it to the tile size.",
+        most=1e6,
+    )
+    features: bool = _option(
+        True, "Try features", "Where correlation fails, as for turned tiles, try SIFT."
+    )
+
+    def __post_init__(self) -> None:
+        _check(self)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rendering:
+    """How to export the mosaic."""
+
+    scale: float = _option(
+        1.0, "Scale", "Pixels of the mosaic for one of a tile.", least=1e-6, most=8
+    )
+    blend: str = _option(
+        "feather", "Seams", "Fade from tile to tile, or cut halfway.", choices=("feather", "hard")
+    )
+    flat_field: bool = _option(False, "Flat field", "Take out the shading that all tiles share.")
+    match_brightness: bool = _option(
+        False, "Match brightness", "Make neighbours equally bright where they overlap."
+    )
+
+    def __post_init__(self) -> None:
+        _check(self)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe:
+    """All options together: what a settings file holds."""
+
+    reading: Reading = Reading()
+    matching: Matching = Matching()
+    solver: Settings = Settings()
+    rendering: Rendering = Rendering()

@@ -56,12 +56,6 @@ class Imaging:
     invert: bool = False
     pixel_size_nm: float | None = None
 
-    def __post_init__(self) -> None:
-        if min(self.crop) < 0:
-            raise MontageError(f"The margins to crop are {self.crop}; none can be negative.")
-        if self.pixel_size_nm is not None and not 1e-6 <= self.pixel_size_nm <= 1e12:
-            raise MontageError(f"The pixel size is {self.pixel_size_nm} nm; it must be above 0.")
-
 
 @dataclass(frozen=True, eq=False)
 class Origin:
@@ -70,9 +64,9 @@ class Origin:
     Attributes
     ----------
     format
-        ``"render"`` or ``"layout"``.
+        ``"render"``, ``"layout"``, ``"folder"``, or another whose records are empty.
     records
-        The text of each tile: a JSON object or a line.
+        The text of each tile: a JSON object, a line, or a file name.
     shared
         Transforms that the records refer to by id.
     envelope

@@ -91,6 +91,14 @@ def read_lines(path: Path) -> list[str]:
     return re.split(r"\r*\n|\r", read_utf8(path).decode())
 
 
+def relative(path: str, folder: Path) -> str:
+    """Spell a path from a folder, with forward slashes; as it is, if it is on another drive."""
+    try:
+        return Path(os.path.relpath(path, folder)).as_posix()
+    except ValueError:
+        return path
+
+
 def cause(error: BaseException) -> str:
     """Say briefly why the system refused."""
     text = getattr(error, "strerror", None) or str(error) or type(error).__name__

@@ -5,7 +5,7 @@ from __future__ import annotations
 from array import array
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,17 @@ from ..core.transforms import Transforms
 from .files import MAX_COORDINATE, MAX_TILES
 
 NO_LENS = Lens()
+NANOMETRES = {
+    "nm": 1.0,
+    "µm": 1e3,
+    "μm": 1e3,
+    "um": 1e3,
+    "mm": 1e6,
+    "cm": 1e7,
+    "pm": 1e-3,
+    "å": 0.1,
+    "m": 1e9,
+}
 
 
 @dataclass(slots=True)
@@ -45,6 +56,7 @@ class TileList:
     shared: dict[str, Any] = field(default_factory=dict)
     envelope: dict[str, Any] | None = None
     notes: list[str] = field(default_factory=list)
+    pixel_size_nm: float | None = None
 
     def add(self, tile: ListedTile) -> None:
         """Append a tile."""
@@ -60,6 +72,10 @@ class TileList:
         for tile in self.tiles:
             if tile.id in seen:
                 raise MontageError(f"{self.path}: the tile id {tile.id!r} occurs twice.")
+            if tile.size is not None and not 0 < min(tile.size) <= max(tile.size) <= MAX_COORDINATE:
+                raise MontageError(
+                    f"{self.path}, tile {tile.id!r}: its size is {tile.size[0]:g} × {tile.size[1]:g}."
+                )
             seen.add(tile.id)
         width = max(len(tile.coefficients) for tile in self.tiles)
         rows = [t.coefficients + (0.0,) * (width - len(t.coefficients)) for t in self.tiles]
@@ -71,6 +87,18 @@ class TileList:
                 name = self.tiles[int(bad.argmax())].id
                 raise MontageError(f"{self.path}, tile {name!r}: the transform {fault}.")
         return Transforms(values)
+
+
+def name_by_file(listing: TileList) -> TileList:
+    """Name the tiles that have no id after their images, as briefly as tells them apart."""
+    paths = [PurePosixPath(tile.image.path.replace("\\", "/")) for tile in listing.tiles]
+    names = [path.stem for path in paths]
+    if len(set(names)) < len(set(paths)):
+        names = [str(path) for path in paths]
+    paged = any(tile.image.page for tile in listing.tiles)
+    for tile, name in zip(listing.tiles, names, strict=True):
+        tile.id = tile.id or (f"{name}_{tile.image.page}" if paged else name)
+    return listing
 
 
 def index_lenses(lenses: Sequence[Lens]) -> tuple[tuple[Lens, ...], Indices]:

@@ -19,12 +19,12 @@ from ..core.errors import MontageError
 from ..core.matches import Matches
 from ..core.project import Controls, Project, Provenance
 from ..core.quality import deformation, measure
-from ..core.settings import Settings
+from ..core.settings import Matching, Rendering, Settings
 from ..core.solution import Solution, Verdict
 from ..core.tiles import Imaging, Origin, TileImage, Tiles
 from ..core.transforms import Transforms
 from ..images.locate import locate
-from .files import MAX_FILE_BYTES, cause, replacing
+from .files import MAX_FILE_BYTES, cause, relative, replacing
 from .listing import index_lenses
 from .render_tiles import lenses_of
 
@@ -46,10 +46,7 @@ def _arrays_of(prefix: str, record: Any, *skipped: str) -> dict[str, NDArray[Any
 
 def _both_ways(path: str, folder: Path) -> list[str]:
     """Spell a path relative to the project, and absolute: either may be the one that survives."""
-    try:
-        return [Path(os.path.relpath(path, folder)).as_posix(), path]
-    except ValueError:  # Another drive.
-        return [path]
+    return [relative(path, folder), path]
 
 
 def _either_way(paths: list[str], folder: Path) -> tuple[str, bool]:
@@ -80,6 +77,8 @@ def write_project(path: Path, project: Project) -> None:
         "version": VERSION,
         "written_by": __version__,
         "settings": asdict(project.settings),
+        "matching": asdict(project.matching),
+        "rendering": asdict(project.rendering),
         "provenance": {**asdict(project.provenance), "files": files},
         "tiles": {"ids": tiles.ids, "groups": tiles.groups, "images": images},
         "imaging": asdict(tiles.imaging),
@@ -167,6 +166,8 @@ def _project(document: dict[str, Any], arrays: _Arrays, folder: Path) -> Project
         matches=matches,
         controls=controls,
         settings=msgspec.convert(document["settings"], Settings),
+        matching=msgspec.convert(document["matching"], Matching),
+        rendering=msgspec.convert(document["rendering"], Rendering),
         provenance=msgspec.convert({**document["provenance"], "files": files}, Provenance),
     )
     if document["solution"] is None:

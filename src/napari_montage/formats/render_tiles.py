@@ -41,7 +41,7 @@ _NOTES = {
     "replaces it.",
     "unknown": "have a transform that cannot be evaluated ({}). It is kept, and the solve does "
     "not need it, but the tiles are drawn without it.",
-    "frame": f"have transforms whose match frame Render and BigFeta see differently. {_FRAME_ADVICE}",
+    "frame": f"have transforms that Render and BigFeta see differently. {_FRAME_ADVICE}",
     "match": f"have a transform labelled 'match', which is not heeded. {_FRAME_ADVICE}",
 }
 
@@ -71,6 +71,7 @@ def read_render_tiles(path: Path, transforms: Path | None = None) -> TileList:
                 raise MontageError(f"{path}, tile {spec['tileId']!r}: {error}.") from None
     except RecursionError:
         raise MontageError(f"{path}: the JSON is nested too deeply.") from None
+    listing.pixel_size_nm = reader.pixel_size_nm
     names = ", ".join(sorted(reader.unknown)[:3])
     for kind, number in reader.remarks.items():
         listing.notes.append(
@@ -147,6 +148,7 @@ class _SpecReader:
         self._lenses: dict[tuple[Step, ...], Lens] = {(): NO_LENS}
         self.remarks: Counter[str] = Counter()
         self.unknown: set[str] = set()
+        self.pixel_size_nm: float | None = None
 
     def tile(self, spec: Node, record: str) -> ListedTile:
         leading, last = _steps(spec, self._shared)
@@ -163,8 +165,8 @@ class _SpecReader:
         size = None
         if spec.get("width") is not None or spec.get("height") is not None:
             size = _number(spec, "width"), _number(spec, "height")
-            if min(size) <= 0:
-                raise ValueError(f"its size is {size[0]:g} × {size[1]:g}")
+        if isinstance(pixel := layout.get("pixelsize"), int | float) and 0 < pixel < 1e9:
+            self.pixel_size_nm = float(pixel)
         start = self._start(last, lens, size)
         group = str(layout.get("sectionId") or z)
         return ListedTile(str(spec["tileId"]), z, start, _image(spec), size, group, lens, record)
@@ -295,6 +297,8 @@ def _level(image: TileImage) -> Node:
 def _new_spec(tiles: Tiles, row: int) -> Node:
     spec: Node = {"tileId": tiles.ids[row], "z": float(tiles.z[row])}
     spec["layout"] = {"sectionId": tiles.groups[row]}
+    if tiles.imaging.pixel_size_nm:
+        spec["layout"]["pixelsize"] = tiles.imaging.pixel_size_nm
     if (image := tiles.images[row]).path:
         spec["mipmapLevels"] = {"0": _level(image)}
     if image.limits:

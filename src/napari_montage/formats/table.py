@@ -134,6 +134,9 @@ class Table:
         for number, line in enumerate(self._lines[self._start + 1 :], self._start + 2):
             if is_blank(line) or (fields := split(line, self._delimiter)) == self._header:
                 continue
+            if (extra := len(fields) - len(self._header)) > 0 and self._delimiter == " " and "file" in self._places:
+                place = self._places["file"]
+                fields[place : place + extra + 1] = [" ".join(fields[place : place + extra + 1])]
             if len(fields) > len(self._header):
                 raise MontageError(
                     f"{self._path}, line {number}: {len(fields)} fields under a header of "

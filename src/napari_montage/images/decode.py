@@ -126,3 +126,9 @@ def to_grey(pixels: Pixels) -> Pixels:
     if pixels.ndim == 2:
         return pixels
     return cv2.transform(pixels, np.array([[0.299, 0.587, 0.114]]))
+
+
+def cast(values: Pixels, dtype: np.dtype[Any]) -> Pixels:
+    """Round and clip to a type."""
+    depths = {"uint8": cv2.CV_8U, "uint16": cv2.CV_16U, "int16": cv2.CV_16S}
+    return cv2.addWeighted(values, 1, values, 0, 0, dtype=depths.get(dtype.name, cv2.CV_32F))

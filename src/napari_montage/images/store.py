@@ -81,6 +81,15 @@ class ImageStore:
             with self._lock:
                 self._reading.pop((row, level), None)
 
+    def take(self, row: int, level: int) -> Plane | None:
+        """Give a plane like `get`, and forget it: the caller will keep what it needs."""
+        plane = self.get(row, level)
+        with self._lock:
+            if (kept := self._planes.pop((row, level), None)) is not None:
+                self._levels[row].discard(level)
+                self.used_bytes -= kept.nbytes
+        return plane
+
     def inherit(self, earlier: ImageStore) -> None:
         """Take over the planes of tiles whose image is the same in an earlier store."""
         old, new = earlier.tiles, self.tiles

@@ -15,41 +15,34 @@ from ..images.plane import Valid
 Signal = NDArray[np.float32]
 
 
-def band_pass(pixels: Signal, valid: Valid, fine: float, coarse: float) -> Signal:
-    """Keep the detail between two Gaussian widths. Pixels without data count for nothing."""
-    weight = (valid > 0).astype(np.float32)
+def band_pass(pixels: Signal, valid: Valid, sigma: float, reach: int) -> Signal:
+    """Take off the mean within a reach, and smooth. Pixels without data count for nothing."""
+    weight, box = cv2.multiply(valid, 1 / 255, dtype=cv2.CV_32F), (2 * reach + 1,) * 2
     level = (pixels - np.float32(cv2.mean(pixels, valid)[0])) * weight
-    blurs = []
-    for sigma in (fine, coarse):
-        size = (2 * int(2.5 * sigma + 0.5) + 1,) * 2
-        blurs.append(
-            cv2.GaussianBlur(level, size, sigma) / (cv2.GaussianBlur(weight, size, sigma) + 1e-6)
-        )
-    return (blurs[0] - blurs[1]) * weight
+    level -= cv2.blur(level, box) / (cv2.blur(weight, box) + np.float32(1e-6)) * weight
+    return cv2.GaussianBlur(level, (2 * int(2.5 * sigma + 0.5) + 1,) * 2, sigma) * weight
 
 
 def masked_correlation(
-    a: Signal, a_valid: Valid, b: Signal, b_valid: Valid, reach: tuple[int, int]
+    a: Signal, a_valid: Valid, b: Signal, b_valid: Valid
 ) -> tuple[Signal, Signal]:
-    """Correlate two band-passed pictures of one window, over the pixels where both have data.
+    """Correlate two band-passed pictures at every shift, over the pixels where both have data.
 
-    Entry ``[reach_y + dy, reach_x + dx]`` compares ``a[y, x]`` with ``b[y + dy, x + dx]``.
-    Returns the coefficients, and the number of pixels behind each.
+    Entry ``[rows − 1 + dy, columns − 1 + dx]``, with a's rows and columns, compares ``a[y, x]``
+    with ``b[y + dy, x + dx]``. Returns the coefficients, and the number of pixels behind each.
     """
-    rx, ry = reach
-    shape = [
-        fft.next_fast_len(max(n + r, 2 * r + 1), True)
-        for n, r in zip(a.shape, (ry, rx), strict=True)
-    ]
+    full = [m + n - 1 for m, n in zip(a.shape, b.shape, strict=True)]
+    shape = [fft.next_fast_len(n, True) for n in full]
     first, second = (
-        fft.rfft2(np.stack([v, v * v, (valid > 0).astype(np.float32)]), shape)
-        for v, valid in ((a, a_valid), (b, b_valid))
+        fft.rfft2(
+            np.stack([v * (valid > 0), v * v * (valid > 0), valid > 0], dtype=np.float32), shape
+        )
+        for v, valid in ((a[::-1, ::-1], a_valid[::-1, ::-1]), (b, b_valid))
     )
-    sums = fft.irfft2(first[[0, 1, 2, 2]].conj() * second[[0, 2, 1, 2]], shape)
-    rows, columns = np.arange(-ry, ry + 1), np.arange(-rx, rx + 1)
-    product, a_energy, b_energy, number = sums[:, rows][:, :, columns]
-    floor = 1e-4 * np.sqrt(float(a_energy.max()) * float(b_energy.max())) + 1e-20
-    return product / np.maximum(np.sqrt(abs(a_energy) * abs(b_energy)), floor), number
+    sums = fft.irfft2(first[[0, 1, 2, 2]] * second[[0, 2, 1, 2]], shape)
+    product, a_energy, b_energy, number = sums[:, : full[0], : full[1]]
+    floor = 1e-4 * np.sqrt(abs(float(a_energy.max()) * float(b_energy.max()))) + 1e-20
+    return product / np.maximum(np.sqrt(abs(a_energy) * abs(b_energy)), np.float32(floor)), number
 
 
 @dataclass(frozen=True)

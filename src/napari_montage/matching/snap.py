@@ -24,11 +24,11 @@ def snap(
     for row, (x, y) in zip(tiles, clicks, strict=True):
         window = Window(x - half, y - half, 1.0, 2 * half + 1, 2 * half + 1)
         pixels, valid = patch_of(scene, window, row, source, sharp=True)
-        pictures.append((band_pass(pixels, valid, 1.0, 6.0), valid))
+        pictures.append((band_pass(pixels, valid, 1.0, 9), valid))
     (a, a_valid), (b, b_valid) = pictures
-    a_valid = np.pad(a_valid[reach:-reach, reach:-reach], reach)
-    surface, number = masked_correlation(a * (a_valid > 0), a_valid, b, b_valid, (reach, reach))
-    peak = find_peak(surface * (number >= _HALF_PATCH**2), 5)
+    inner, lags = np.s_[reach:-reach, reach:-reach], np.s_[2 * _HALF_PATCH : -2 * _HALF_PATCH]
+    surface, number = masked_correlation(a[inner], a_valid[inner], b, b_valid)
+    peak = find_peak((surface * (number >= _HALF_PATCH**2))[lags, lags], 5)
     if peak is None or peak.height < 0.35 or peak.rival > 0.85:
         return None
     return clicks[1] + peak.at - reach

@@ -81,13 +81,14 @@ class Scene:
         """Give the box around all tiles."""
         return self.boxes[self.rows, 0].min(0), self.boxes[self.rows, 1].max(0)
 
-    def visible(self, window: Window) -> Indices:
+    def visible(self, window: Window, among: Indices | None = None) -> Indices:
         """List the tiles that reach into a window, in drawing order."""
+        rows = self.rows if among is None else among
         low = np.array([window.x, window.y]) - window.step / 2
         high = low + window.step * np.array([window.width, window.height])
-        boxes = self.boxes[self.rows]
+        boxes = self.boxes[rows]
         inside = (boxes[:, 0] < high).all(1) & (boxes[:, 1] > low).all(1)
-        return self.rows[inside & (self.scales[self.rows] > 1e-6)]
+        return rows[inside & (self.scales[rows] > 1e-6)]
 
     def levels(self, rows: Indices, step: float) -> Indices:
         """Choose the coarsest level of each tile that is still as fine as a step."""

@@ -72,8 +72,11 @@ class Patch:
 
     def depth(self) -> NDArray[np.float32]:
         """Give each pixel's distance from the edge of the data, as a share of the tile."""
-        depth = self.plane.depth
-        return self._sample(depth, self._step_of(depth), _LINEAR, cv2.BORDER_REPLICATE)
+        return self.stretched(self.plane.depth)
+
+    def stretched(self, field: NDArray[np.float32]) -> NDArray[np.float32]:
+        """Resample a small map that spans the tile."""
+        return self._sample(field, self._step_of(field), _LINEAR, cv2.BORDER_REPLICATE)
 
     def _step_of(self, image: Pixels) -> tuple[float, float]:
         """Give the step of an image that spans the plane."""

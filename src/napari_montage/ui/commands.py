@@ -15,15 +15,47 @@ from ..core.errors import MontageError, count
 from ..core.matches import Status
 from ..core.project import Project
 from ..workflow import display, edits
+from ..workflow.matching import match_again
+from .documents import Documents
 from .hub import Hub
 from .state import Selection
 
 _NUDGE_DEGREES = 0.1
+_TEXTS = {
+    "look": ("Look", "H", "Drag to pan. Click to select."),
+    "select": ("Select", "Q", "Click a tile, an overlap or a match. Shift adds; drag a box."),
+    "move": ("Move", "W", "Drag tiles into place. Shift-drag rotates them."),
+    "match": ("Match", "G", "Click a feature in one tile, then in the other; or drag a match."),
+    "undo": ("Undo", "Control-Z", "Take back the last edit."),
+    "redo": ("Redo", "Control-Shift-Z", "Make the undone edit again."),
+    "next": ("Next", "N", "Fly to the next problem."),
+    "previous": ("Previous", "Shift-N", "Fly to the previous problem."),
+    "save": ("Project…", "Shift-S", "Save inputs, settings, edits and solution."),
+    "reject": ("Reject", "J", "Leave out the selected matches, or the seam's whole pair."),
+    "restore": ("Restore", "K", "Use the selected matches or pair, whatever the filter says."),
+    "automatic": ("Automatic", "U", "Let the filter decide about the matches or pair again."),
+    "again": ("Match again", "Shift-M", "Match the selection anew, from where the tiles are."),
+    "wider": ("Wider", "Shift-W", "Match the selection anew, searching three times as far."),
+    "freeze": ("Freeze", "Shift-F", "Hold the tiles; their neighbours fit to them."),
+    "release": ("Release", "Shift-R", "Let the solver move frozen or placed tiles again."),
+    "stiffen": ("Stiffen", "Shift-K", "Multiply the tiles' λ by 10."),
+    "loosen": ("Loosen", "Shift-J", "Divide the tiles' λ by 10."),
+    "exclude": ("Exclude", "Shift-X", "Leave the tiles out of the solve and the saved result."),
+    "include": ("Include", "Shift-I", "Take excluded tiles back."),
+    "island": ("Whole island", "Shift-G", "Select all tiles that matches tie to the selection."),
+    "only": ("Solve only the selection", "Shift-O", "Hold all other tiles, until switched off."),
+    "left": ("←", "Control-Shift-Left", "Nudge the tiles 1 px left."),
+    "right": ("→", "Control-Shift-Right", "Nudge the tiles 1 px right."),
+    "up": ("↑", "Control-Shift-Up", "Nudge the tiles 1 px up."),
+    "down": ("↓", "Control-Shift-Down", "Nudge the tiles 1 px down."),
+    "anticlockwise": ("↺", ",", f"Turn the tiles {_NUDGE_DEGREES}° anticlockwise."),
+    "clockwise": ("↻", ".", f"Turn the tiles {_NUDGE_DEGREES}° clockwise."),
+}
 
 
 @dataclass(frozen=True)
 class Command:
-    """Something that the user can do. ``key`` is in napari's notation, or empty."""
+    """Something that the user can do. ``key`` is in napari's notation."""
 
     label: str
     key: str
@@ -41,46 +73,46 @@ class Commands:
 
     Attributes
     ----------
-    stepped, save_asked
-        Signals for the commands that a panel carries out: to another problem, and saving.
+    stepped
+        Signal: go so many problems on.
     """
 
     stepped = Signal(int)
-    save_asked = Signal()
 
-    def __init__(self, hub: Hub) -> None:
-        self._hub = hub
-        tool, tiles, nudge = self._tool, self._on_tiles, self._nudge
-        table = {
-            "look": ("Look", "H", "Drag to pan. Click to select.", tool("look")),
-            "select": ("Select", "Q", "Click a tile, an overlap or a match. Shift adds; drag a box.", tool("select")),
-            "move": ("Move", "W", "Drag tiles into place. Shift-drag rotates them.", tool("move")),
-            "match": ("Match", "G", "Click a feature in one tile, then in the other. Drag a match's end to move it.", tool("match")),
-            "undo": ("Undo", "Control-Z", "Take back the last edit.", hub.session.undo),
-            "redo": ("Redo", "Control-Shift-Z", "Make the undone edit again.", hub.session.redo),
-            "next": ("Next", "N", "Fly to the next problem.", partial(self.stepped.emit, 1)),
-            "previous": ("Previous", "Shift-N", "Fly to the previous problem.", partial(self.stepped.emit, -1)),
-            "save": ("Project…", "Shift-S", "Save inputs, settings, edits and solution.", self.save_asked.emit),
-            "reject": ("Reject", "J", "Leave out the selected matches, or the seam's whole pair.", partial(self._judge, Status.REJECTED)),
-            "restore": ("Restore", "K", "Use the selected matches or pair, whatever the filter says.", partial(self._judge, Status.KEPT)),
-            "automatic": ("Automatic", "U", "Let the filter decide about the matches or pair again.", partial(self._judge, Status.AUTOMATIC)),
-            "freeze": ("Freeze", "Shift-F", "Hold the tiles; their neighbours fit to them.", tiles("Freeze", lambda p, rows: edits.set_frozen(p, rows, hub.frame.transforms))),
-            "release": ("Release", "Shift-R", "Let the solver move frozen or placed tiles again.", tiles("Release", edits.release)),
-            "stiffen": ("Stiffen", "Shift-K", "Multiply the tiles' λ by 10.", tiles("Stiffen", partial(edits.scale_stiffness, factor=10))),
-            "loosen": ("Loosen", "Shift-J", "Divide the tiles' λ by 10.", tiles("Loosen", partial(edits.scale_stiffness, factor=0.1))),
-            "exclude": ("Exclude", "Shift-X", "Leave the tiles out of the solve and the saved result.", tiles("Exclude", partial(edits.set_excluded, excluded=True))),
-            "include": ("Include", "Shift-I", "Take excluded tiles back.", tiles("Include", partial(edits.set_excluded, excluded=False))),
-            "island": ("Whole island", "Shift-G", "Select all tiles that matches tie to the selection.", self._select_island),
-            "only": ("Solve only the selection", "Shift-O", "Hold every other tile exactly where it is, until this is switched off.", self._solve_only),
-            "left": ("←", "Control-Shift-Left", "Nudge the tiles 1 px left.", nudge(-1)),
-            "right": ("→", "Control-Shift-Right", "Nudge the tiles 1 px right.", nudge(1)),
-            "up": ("↑", "Control-Shift-Up", "Nudge the tiles 1 px up.", nudge(-1j)),
-            "down": ("↓", "Control-Shift-Down", "Nudge the tiles 1 px down.", nudge(1j)),
-            "anticlockwise": ("↺", ",", f"Turn the tiles {_NUDGE_DEGREES}° anticlockwise.", self._turn(-1)),
-            "clockwise": ("↻", ".", f"Turn the tiles {_NUDGE_DEGREES}° clockwise.", self._turn(1)),
-        }  # fmt: skip
+    def __init__(self, hub: Hub, documents: Documents) -> None:
+        self._hub, self._documents, tiles = hub, documents, self._on_tiles
+        actions: dict[str, Callable[[], object]] = {
+            **{name: self._tool(name) for name in ("look", "select", "move", "match")},
+            "undo": hub.session.undo,
+            "redo": hub.session.redo,
+            "next": partial(self.stepped.emit, 1),
+            "previous": partial(self.stepped.emit, -1),
+            "save": documents.save_project,
+            "reject": partial(self._judge, Status.REJECTED),
+            "restore": partial(self._judge, Status.KEPT),
+            "automatic": partial(self._judge, Status.AUTOMATIC),
+            "again": partial(self._match_again, wider=False),
+            "wider": partial(self._match_again, wider=True),
+            "freeze": tiles(
+                "Freeze", lambda p, rows: edits.set_frozen(p, rows, hub.frame.transforms)
+            ),
+            "release": tiles("Release", edits.release),
+            "stiffen": tiles("Stiffen", partial(edits.scale_stiffness, factor=10)),
+            "loosen": tiles("Loosen", partial(edits.scale_stiffness, factor=0.1)),
+            "exclude": tiles("Exclude", partial(edits.set_excluded, excluded=True)),
+            "include": tiles("Include", partial(edits.set_excluded, excluded=False)),
+            "island": self._select_island,
+            "only": self._solve_only,
+            "left": self._nudge(-1),
+            "right": self._nudge(1),
+            "up": self._nudge(-1j),
+            "down": self._nudge(1j),
+            "anticlockwise": self._turn(-1),
+            "clockwise": self._turn(1),
+        }
         self.by_name = {
-            name: Command(*row[:3], partial(self._guarded, row[3])) for name, row in table.items()
+            name: Command(*texts, partial(self._guarded, actions[name]))
+            for name, texts in _TEXTS.items()
         }
 
     def selected_tiles(self) -> Indices:
@@ -151,6 +183,13 @@ class Commands:
             hub.edit("Restore pair", lambda project: edits.restore_pairs(project, rows, stray))
         else:
             hub.edit(f"{verb} pair", lambda project: edits.set_status(project, rows, status))
+
+    def _match_again(self, wider: bool) -> None:
+        hub, rows = self._hub, self.selected_tiles()
+        how = (rows, not hub.view.selection.tiles, hub.frame.transforms, wider)
+        self._documents.change(
+            "Match again", lambda project, progress: match_again(project, *how, progress)
+        )
 
     def _select_island(self) -> None:
         rows = display.island_of(self._hub.frame, self.selected_tiles())

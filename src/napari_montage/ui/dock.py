@@ -31,7 +31,7 @@ from .state import Selection
 
 def _scrolling(*widgets: Any) -> QScrollArea:
     page, area = QWidget(), QScrollArea()
-    page.setLayout(column(*widgets, margin=4 if len(widgets) > 1 else 0))
+    page.setLayout(column(*widgets, margin=2))
     area.setWidget(page)
     area.setWidgetResizable(True)
     area.setFrameShape(QFrame.Shape.NoFrame)
@@ -51,13 +51,13 @@ class MontageDock(QWidget):
         self.hub = hub = Hub(self.backend)
         self.layers = layers = Layers(napari_viewer, hub)
         self.documents = documents = Documents(hub, self)
-        self.commands = commands = Commands(hub)
+        self.commands = commands = Commands(hub, documents)
         gestures = Gestures(napari_viewer, hub, layers.camera, commands)
 
         self.recovery = RecoveryBar(documents)
         self.load, self.save = LoadPanel(hub, documents), SavePanel(hub, documents, commands)
         self.overlay, self.legend = OverlayPanel(hub, layers), Legend(hub, layers)
-        self.settings, self.solve = SettingsPanel(hub), SolvePanel(hub, layers)
+        self.settings, self.solve = SettingsPanel(hub, documents), SolvePanel(hub, layers)
         self.problems = ProblemsPanel(hub, documents, commands)
         self.edit, self.tools = EditPanel(hub, commands), ToolBar(hub, commands)
         self.lam, self.seam = LambdaPanel(hub, documents), SeamPanel(hub)
@@ -65,9 +65,11 @@ class MontageDock(QWidget):
         for tabs in (self.tasks, self.details):  # Their share of the height, whatever they hold.
             tabs.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Ignored)
             tabs.setMinimumHeight(200)
-        self.tasks.addTab(_scrolling(self.load, None, self.save), "Files")
+        files = QWidget()
+        files.setLayout(column((_scrolling(self.load, None), 1), self.save, margin=2))
+        self.tasks.addTab(files, "Files")
         self.tasks.addTab(_scrolling(self.overlay), "Overlay")
-        self.tasks.addTab(_scrolling(self.settings), "Solver")
+        self.tasks.addTab(_scrolling(self.settings), "Settings")
         self.tasks.addTab(self.problems, "Problems")
         self.tasks.addTab(_scrolling(self.edit), "Edit")
         self.details.addTab(self.lam, "λ")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -12,9 +13,12 @@ from qtpy.QtWidgets import QWidget
 
 from ..core.errors import MontageError, Progress
 from ..core.project import Project
+from ..core.settings import Recipe
 from ..formats.project_file import SUFFIX, read_project
-from ..workflow import autosave, loading, saving
+from ..formats.settings_file import read_settings
+from ..workflow import autosave, exporting, loading, saving
 from ..workflow.display import Frame
+from ..workflow.reading import with_recipe
 from .dialogs import ask, pick_target
 from .hub import Hub
 
@@ -30,7 +34,6 @@ class Documents:
         self._autosave = autosave.Autosave()
         self._waiting_matches: Path | None = None
         self._dropped: list[Path] = []
-        self.frame = "last"
         self._timer = QTimer(singleShot=True, interval=_AUTOSAVE_MS)
         self._timer.timeout.connect(self.autosave)
         self._dropping = QTimer(singleShot=True, interval=_DROP_MS)
@@ -51,45 +54,77 @@ class Documents:
     def open_paths(self, paths: Sequence[Path]) -> None:
         """Open tiles, matches or both, telling them apart by content."""
         try:
-            tiles, matches = loading.sort_files(paths)
+            roles = loading.sort_files(paths)
+            recipe = read_settings(roles["settings"]) if "settings" in roles else None
         except MontageError as error:
             self._hub.complain(str(error))
             return
-        if tiles is not None:
-            self.open(tiles, matches)
-        elif matches is not None:
-            self.open_matches(matches)
+        if "tiles" in roles:
+            self.open(roles["tiles"], roles.get("matches"), recipe)
+        elif "matches" in roles:
+            self.open_matches(roles["matches"])
+        elif recipe is not None:
+            self.open_settings(roles["settings"])
 
-    def open(self, tiles: Path, matches: Path | None = None) -> None:
-        """Open a tile file or a project."""
+    def open(self, tiles: Path, matches: Path | None = None, recipe: Recipe | None = None) -> None:
+        """Open a folder, a tile file or a project."""
         matches, self._waiting_matches = matches or self._waiting_matches, None
-        self._open(partial(loading.open_files, tiles, matches, None, None, self.frame), tiles)
+        self._open(partial(loading.open_for_preview, tiles, matches, recipe), tiles)
 
     def open_matches(self, path: Path) -> None:
         """Replace the matches, as an edit that can be undone."""
-        hub, frame = self._hub, self.frame
-        if not hub.session.is_open:
+        if self._hub.session.is_open:
+            self.change(
+                "Load matches",
+                lambda project, _: loading.with_match_file(project, path),
+                opening=True,
+            )
+        else:
             self._waiting_matches = path
-            hub.say(f"{path.name} will be read with the tiles; open them next.")
-            return
-        self.change(
-            "Load matches", lambda project, _: loading.with_match_file(project, path, frame)
-        )
+            self._hub.say(f"{path.name} will be read with the tiles; open them next.")
 
-    def change(self, label: str, work: Callable[[Project, Progress], Project]) -> None:
-        """Make an edit that takes a while. It is dropped if another was made meanwhile."""
+    def open_settings(self, path: Path) -> None:
+        """Apply a settings file."""
+        self._hub.edit("Load settings", lambda project: with_recipe(project, read_settings(path)))
+
+    def change(
+        self, label: str, work: Callable[[Project, Progress], Project], opening: bool = False
+    ) -> None:
+        """Make an edit that takes a while. It is dropped if the data was edited meanwhile.
+
+        If it is the second half of ``opening`` an untouched section, it is no step to undo.
+        """
         hub, base = self._hub, self._hub.project
-        untouched = not hub.session.has_edits and hub.session.undo_label is None
+        opening = opening and not len(base.matches) and not hub.session.has_edits
 
         def done(project: Project) -> None:
-            if not hub.project.same_data_as(base):
-                hub.complain(f"{label}: the project changed meanwhile, so please do it again.")
-            elif untouched and not len(base.matches) and label == "Load matches":
-                hub.session.open(project, hub.session.path)  # The second half of opening.
+            now = hub.project
+            project = replace(
+                project, settings=now.settings, matching=now.matching, rendering=now.rendering
+            )
+            if not now.same_data_as(base):
+                hub.complain(f"{label}: the section was edited meanwhile, so please do it again.")
+            elif opening:
+                hub.session.open(project, hub.session.path)
             else:
-                hub.session.commit(label, project)
+                hub.session.commit(
+                    label, project if now.same_as(base) else replace(project, solution=None)
+                )
 
         hub.files.submit(partial(work, base), done)
+
+    def export_mosaic(self) -> None:
+        """Ask for a name, and export the section on show, with progress and cancel."""
+        hub = self._hub
+
+        def chosen(path: Path) -> None:
+            work = partial(exporting.export, hub.project, path, None, hub.view.section, True)
+            hub.exports.submit(
+                work, lambda lines: hub.say(" ".join([f"Saved {path}.", *lines])), replace=False
+            )
+
+        kinds = "OME-TIFF (*.ome.tif *.tif);;OME-Zarr (*.ome.zarr *.zarr);;PNG (*.png)"
+        pick_target(self._parent, hub, "mosaic.ome.tif", kinds, chosen)
 
     def recover(self, path: Path) -> None:
         """Open an autosave. It is deleted once this dock's own autosave holds the same."""
@@ -112,7 +147,7 @@ class Documents:
         def write(path: Path) -> None:
             project = hub.project
 
-            def done(_: None) -> None:
+            def done(_: object) -> None:
                 hub.session.mark_saved(project, path)
                 hub.say(f"Saved {path}")
                 then()
@@ -124,14 +159,15 @@ class Documents:
         name = hub.session.path.name if hub.session.path else f"section{SUFFIX}"
         pick_target(self._parent, hub, name, f"Montage project (*{SUFFIX})", write)
 
-    def export(self, name: str, kinds: str, write: Callable[[Path], object]) -> None:
-        """Ask for a name, and write something in the background."""
+    def export(self, name: str, kinds: str, write: Callable[[Path], list[str] | None]) -> None:
+        """Ask for a name, and write something in the background. It may have remarks."""
         hub = self._hub
 
         def chosen(path: Path) -> None:
-            hub.writer.submit(
-                lambda _: write(path), lambda _: hub.say(f"Saved {path}"), replace=False
-            )
+            def done(remarks: list[str] | None) -> None:
+                hub.say(" ".join([f"Saved {path}.", *(remarks or ())]))
+
+            hub.writer.submit(lambda _: write(path), done, replace=False)
 
         pick_target(self._parent, hub, name, kinds, chosen)
 
@@ -171,13 +207,13 @@ class Documents:
         """Read first and ask afterwards, so that the question covers edits made meanwhile."""
         hub = self._hub
 
-        def replace(first: Frame) -> None:
+        def switch(first: Frame) -> None:
             path = source if source is not None and source.suffix == SUFFIX else None
             hub.open(first, path, unsaved=source is None)
             (then or self.autosave)()
 
         def done(first: Frame) -> None:
-            go_on = partial(replace, first)
+            go_on = partial(switch, first)
             if not hub.session.has_edits:
                 go_on()
                 return

@@ -34,10 +34,9 @@ class Gestures:
         viewer.mouse_drag_callbacks.append(self._pressed)
         viewer.mouse_move_callbacks.append(self._hovered)
         for command in commands.by_name.values():
-            if command.key:
-                with suppress(ValueError):  # Another plugin has the key; the button still works.
-                    viewer.bind_key(command.key, lambda _, run=command.run: run())
-                    self._keys.append(command.key)
+            with suppress(ValueError):  # Another plugin has the key; the button still works.
+                viewer.bind_key(command.key, lambda _, run=command.run: run())
+                self._keys.append(command.key)
 
     def close(self) -> None:
         """Unhook."""

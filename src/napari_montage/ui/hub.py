@@ -37,8 +37,8 @@ class Hub:
         Signal: a line for the user, and whether it is an error.
     flew
         Signal: the least and greatest world corner of a box to look at.
-    files, pixels, writer
-        Lanes for long jobs that can be cancelled, for reading a few images, and for saving.
+    files, exports, pixels, writer
+        Lanes: for opening and matching, for mosaics, for reading a few images, and for saving.
     """
 
     redraw = Signal()
@@ -62,14 +62,16 @@ class Hub:
         self.solver = LiveSolver(self.session, backend)
         self.solver.moved.connect(self.invalidate)
         self.files, self.pixels, self.writer = Lane("files"), Lane("pixels"), Lane("writer")
-        for lane in (self.solver.lane, self.files, self.pixels, self.writer):
+        self.exports = Lane("exports")
+        self._lanes = (self.solver.lane, self.files, self.exports, self.pixels, self.writer)
+        for lane in self._lanes:
             lane.failed.connect(self.complain)
         events = self.view.events
         for name in ("section", "placement", "colour_by", "two_colour", "magnification"):
             events[name].connect(self.invalidate)
         for name in ("selection", "raised", "sketch"):
             events[name].connect(self.invalidate)
-        events.cache_mb.connect(lambda limit: self._store and self._store.set_limit(limit))
+        events.cache_mb.connect(self._limit_cache)
         self._closed = False
 
     @property
@@ -80,7 +82,7 @@ class Hub:
     @property
     def is_idle(self) -> bool:
         """Whether all that was asked for has been done and drawn."""
-        busy = self.files.is_busy or self.pixels.is_busy or self.writer.is_busy
+        busy = any(lane.is_busy for lane in self._lanes)
         return self.solver.is_idle and not busy and not self._timer.isActive()
 
     @property
@@ -158,9 +160,13 @@ class Hub:
         self._closed = True
         self.writer.close(finish=True)
         self.solver.close()
-        self.files.close()
-        self.pixels.close()
+        for lane in (self.files, self.exports, self.pixels):
+            lane.close()
         self._timer.stop()
+
+    def _limit_cache(self, limit_mb: int) -> None:
+        if self._store is not None:
+            self._store.set_limit(limit_mb)
 
     def _current_frame(self) -> Frame:
         project, outcome, placement = self.project, self.solver.outcome, self.view.placement

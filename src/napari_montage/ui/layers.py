@@ -171,7 +171,11 @@ class Layers:
         hub, chart, (low, high) = self._hub, self.camera.chart, scene.bounds()
         unit = hub.project.tiles.imaging.pixel_size_nm or 1.0
         switched = self._changed(
-            "subject", hub.view.section, hub.view.placement, hub.solver.outcome is None
+            "subject",
+            hub.view.section,
+            hub.view.placement,
+            hub.solver.outcome is None,
+            hub.project.stage,
         )
         lost = chart is None or self._fresh or (switched and chart.is_roomy(low, high))
         if chart is not None and not lost and chart.holds(low, high) and chart.unit == unit:
@@ -207,6 +211,8 @@ class Layers:
                     (chart.unit,) * 2,
                     ("pixel" if chart.unit == 1 else "nm",) * 2,
                 )
+        if chart.unit != 1:
+            self._viewer.canvas.overlays.scale_bar.visible = True
         self._layers["Mosaic"].translate = chart.to_layer(chart.corner) * chart.unit
         if self._fresh:
             for name in NAMES:
@@ -277,7 +283,7 @@ class Layers:
         basis = self._vector_basis
         if basis is None or basis.project.matches.pair is not frame.project.matches.pair:
             self._vector_rows = self._vector_rows[:0]
-        self.vector_counts = len(self._vector_rows), np.count_nonzero(frame.used)
+        self.vector_counts = len(self._vector_rows), int(np.count_nonzero(frame.used))
         fitting = fitting_magnification(frame)
         switched = self._changed(
             "vector subject", view.placement, view.magnification, hub.solver.outcome is None

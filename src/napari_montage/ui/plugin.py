@@ -10,6 +10,8 @@ import napari
 import numpy as np
 
 from ..core.errors import MontageError
+from ..formats.folder import image_names
+from ..formats.ome import has_positions
 from ..formats.recognise import recognise
 from ..workflow.samples import sample_files
 
@@ -28,10 +30,22 @@ def _paths(path: str | list[str]) -> list[Path]:
     return [Path(each) for each in ([path] if isinstance(path, str) else path)]
 
 
+def _is_ours(path: Path) -> bool:
+    """Leave alone what other readers are for: single images, and folders without tiles."""
+    kind = recognise(path)
+    if kind == "folder":
+        return len(image_names(path)[0]) > 1
+    return (
+        has_positions(path) or path.suffix == ".ome"
+        if kind == "ome"
+        else kind not in (None, "json")
+    )
+
+
 def get_reader(path: str | list[str]) -> Callable[[str | list[str]], list[Any]] | None:
     """Claim the files whose content is tiles, matches or a project."""
     try:
-        ours = all(recognise(each) not in (None, "json") for each in _paths(path))
+        ours = all(_is_ours(each) for each in _paths(path))
     except MontageError:
         return None
     return _read if ours and napari.current_viewer() is not None else None

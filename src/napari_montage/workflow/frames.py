@@ -9,20 +9,8 @@ from ..core.arrays import Floats
 from ..core.errors import MontageError
 from ..core.lens import Lens, invert
 from ..core.matches import Matches
-from ..core.project import Project
+from ..core.settings import FRAMES
 from ..core.tiles import Tiles
-
-FRAMES = {
-    "last": "before the last transform",
-    "lens": "after the last transform labelled 'lens'",
-    "raw": "in raw pixels",
-}
-
-
-def check_frame(frame: str) -> None:
-    """Refuse an unknown name."""
-    if frame not in FRAMES:
-        raise MontageError(f"The match frame is {frame!r}; use {', '.join(FRAMES)}.")
 
 
 def from_frame(tiles: Tiles, matches: Matches, frame: str) -> Matches:
@@ -58,15 +46,3 @@ def _carry(
             )
         points[rows] = move(rest, points[rows], tiles.size[tile[rows]].max(0))
     return replace(matches, p=points[: len(matches)], q=points[len(matches) :])
-
-
-def reframed(project: Project, frame: str) -> Project:
-    """Take the points of the match file to lie in another frame."""
-    if frame == project.provenance.frame:
-        return project
-    as_read = to_frame(project.tiles, project.matches, project.provenance.frame)
-    matches, provenance = (
-        from_frame(project.tiles, as_read, frame),
-        replace(project.provenance, frame=frame),
-    )
-    return replace(project, matches=matches, provenance=provenance, solution=None)

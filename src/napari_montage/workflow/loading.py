@@ -3,29 +3,29 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Floats, Indices
+from ..core.arrays import Floats, Indices, as_complex
 from ..core.errors import MontageError, Progress, count, silent
 from ..core.matches import Matches
 from ..core.project import Controls, Project, Provenance
-from ..core.tiles import Origin, TileImage, Tiles
-from ..formats.layout import read_layout
+from ..core.settings import Reading, Recipe
+from ..core.tiles import Imaging, Origin, TileImage, Tiles
+from ..formats.folder import IMAGE_SUFFIXES, NeedsColumns, grid_positions
 from ..formats.listing import MatchList, TileList, index_lenses
-from ..formats.point_matches import read_match_table, read_render_matches
 from ..formats.project_file import read_project
-from ..formats.recognise import recognise
-from ..formats.render_tiles import read_render_tiles
+from ..formats.recognise import MATCH_FORMATS, read_matches, read_tiles, recognise
 from ..images.header import image_size
 from ..images.locate import locate
-from .frames import check_frame, from_frame
+from .frames import from_frame
+from .reading import recipe_of, with_recipe
 
 StrPath = str | os.PathLike[str]
-_MATCH_FORMATS = ("render matches", "match table")
 _UNKNOWN_SIZE = 1024.0
 
 
@@ -35,30 +35,34 @@ def load(
     *,
     images: StrPath | None = None,
     transforms: StrPath | None = None,
-    frame: str = "last",
+    **reading: Any,
 ) -> Project:
     """Read tiles and point matches, or a saved project.
 
     Parameters
     ----------
     tiles
-        A tile file in any known format, or a project file.
+        A folder of images, a tile file in any known format, or a project file.
     matches
         Render point matches, or a table of them. They replace those of a project file.
     images
         A folder in which to look for images whose paths are stale.
     transforms
         A file of the shared transforms that a list of Render tile specs refers to.
-    frame
-        Where the matches lie: before the ``"last"`` transform of each tile, after the one
-        labelled ``"lens"``, or in ``"raw"`` pixels.
+    **reading
+        ``columns``, ``overlap``, ``order``, ``axes``, ``frame``, ``crop``, ``invert`` and
+        ``pixel_size``, as ``docs/reference.md`` describes them.
 
     Raises
     ------
     MontageError
         If a file is unreadable or wrong.
     """
-    return open_files(tiles, matches, images, transforms, frame, silent)
+
+    def choose(recipe: Recipe) -> Recipe:
+        return replace(recipe, reading=replace(recipe.reading, **reading))
+
+    return open_files(tiles, matches, images, transforms, choose, silent)
 
 
 def open_files(
@@ -66,82 +70,108 @@ def open_files(
     matches: StrPath | None,
     images: StrPath | None,
     transforms: StrPath | None,
-    frame: str,
+    choose: Callable[[Recipe], Recipe],
     progress: Progress,
 ) -> Project:
-    """Do what `load` does, with progress."""
-    check_frame(frame)
-    path = Path(tiles)
+    """Do what `load` does. ``choose`` changes the default options, or a project file's own."""
+    path, recipe, size = Path(tiles), choose(Recipe()), None
     progress("Reading tiles", 0.0)
     if (kind := recognise(path)) == "project":
         project = read_project(path)
         project = project if images is None else with_image_folder(project, images)
-        return (
-            project
-            if matches is None
-            else with_matches(project, _read_matches(Path(matches)), frame)
+        recipe = choose(recipe_of(project))
+    else:
+        listing = read_tiles(
+            path, kind, None if transforms is None else Path(transforms), recipe.reading
         )
-    listing = _read_tiles(path, kind, None if transforms is None else Path(transforms))
-    stage = listing.stage()
-    folders = [path.parent] if images is None else [_folder(images), path.parent]
+        project, size = _from_listing(listing, images, recipe.reading, progress)
+        files = tuple(
+            os.path.abspath(file) for file in (listing.path, transforms) if file is not None
+        )
+        project = replace(project, provenance=replace(project.provenance, files=files))
+    project = with_recipe(project, recipe)
+    if matches is not None:
+        progress("Reading matches", 0.3)
+        project = with_match_file(project, matches)
+    return project if size is None else _with_estimated_sizes(project, size)
+
+
+def open_for_preview(
+    tiles: Path, matches: Path | None, recipe: Recipe | None, progress: Progress
+) -> Project:
+    """Open files for a viewer. There a grid can be guessed, since the user sees it at once."""
+    try:
+        return open_files(tiles, matches, None, None, lambda own: recipe or own, progress)
+    except NeedsColumns as error:
+        recipe = recipe or Recipe()
+        square = replace(recipe.reading, columns=int(np.ceil(np.sqrt(error.number))))
+    project = open_for_preview(tiles, matches, replace(recipe, reading=square), progress)
+    notes = (
+        *project.provenance.notes,
+        "The names do not tell the grid. Check the columns and the order.",
+    )
+    return replace(project, provenance=replace(project.provenance, notes=notes))
+
+
+def _from_listing(
+    listing: TileList, images: StrPath | None, reading: Reading, progress: Progress
+) -> tuple[Project, Floats]:
+    """Make a project with default options but for the grid. Unknown sizes are given as NaN."""
+    stage, beside = listing.stage(), listing.path if listing.path.is_dir() else listing.path.parent
+    folders = [beside] if images is None else [_folder(images), beside]
     found = locate([tile.image for tile in listing.tiles], folders)
-    progress("Reading matches", 0.3)
-    match_list = None if matches is None else _read_matches(Path(matches))
     lenses, lens_index = index_lenses([tile.lens for tile in listing.tiles])
-    records = tuple(tile.record for tile in listing.tiles)
-    size = _sizes(listing, found, progress)
-    known = Tiles(
+    size, pixel_size = _sizes(listing, found, progress), listing.pixel_size_nm
+    pixel_size = pixel_size if pixel_size and 0 < pixel_size < 1e9 else None
+    known = size[~np.isnan(size[:, 0])]
+    tiles = Tiles(
         ids=tuple(tile.id for tile in listing.tiles),
         z=np.array([tile.z for tile in listing.tiles]),
-        size=np.nan_to_num(size, nan=_UNKNOWN_SIZE),
+        size=np.where(
+            np.isnan(size), np.median(known, axis=0) if len(known) else _UNKNOWN_SIZE, size
+        ),
         groups=tuple(tile.group or str(tile.z) for tile in listing.tiles),
         images=found,
         lenses=lenses,
         lens_index=lens_index,
-        origin=Origin(listing.format, records, listing.shared, listing.envelope),
+        origin=Origin(
+            listing.format, tuple(t.record for t in listing.tiles), listing.shared, listing.envelope
+        ),
+        imaging=Imaging(pixel_size_nm=pixel_size),
     )
-    files = tuple(os.path.abspath(file) for file in (path, transforms) if file is not None)
-    provenance = Provenance(files, frame, notes=tuple(listing.notes))
-    project = Project(known, stage, Matches.none(), Controls.free(stage), provenance=provenance)
-    if match_list is not None:
-        project = with_matches(project, match_list, frame)
-    return _with_estimated_sizes(project, size)
+    grid = Reading(columns=reading.columns, overlap=reading.overlap, order=reading.order)
+    if listing.format == "folder":
+        stage = stage.moved(
+            1, as_complex(grid_positions(tiles.origin.records, tiles.z, tiles.size, grid))
+        )
+    provenance = Provenance(reading=grid, pixel_size_nm=pixel_size, notes=tuple(listing.notes))
+    return Project(tiles, stage, Matches.none(), Controls.free(stage), provenance=provenance), size
 
 
-def sort_files(paths: Sequence[StrPath]) -> tuple[Path | None, Path | None]:
-    """Tell which of some dropped files holds the tiles, and which the matches."""
-    roles: dict[bool, list[Path]] = {False: [], True: []}
+def sort_files(paths: Sequence[StrPath]) -> dict[str, Path]:
+    """Tell which of some dropped files holds the ``tiles``, the ``matches``, the ``settings``."""
+    roles: dict[str, Path] = {}
     for path in map(Path, paths):
-        roles[recognise(path) in _MATCH_FORMATS].append(path)
-    for same in roles.values():
-        if len(same) > 1:
-            raise MontageError(f"{same[0]} and {same[1]}: open one tile file and one match file.")
-    return next(iter(roles[False]), None), next(iter(roles[True]), None)
+        if path.suffix.lower() in IMAGE_SUFFIXES and len(paths) > 1:
+            role, path = "tiles", path.parent  # Several images stand for their folder.
+        else:
+            kind = recognise(path)
+            role = (
+                "matches"
+                if kind in MATCH_FORMATS
+                else "settings"
+                if kind == "settings"
+                else "tiles"
+            )
+        if roles.setdefault(role, path) != path:
+            raise MontageError(f"{roles[role]} and {path}: open one file of {role} at a time.")
+    return roles
 
 
 def _folder(path: StrPath) -> Path:
     if not os.path.isdir(path):
         raise MontageError(f"{os.fspath(path)}: there is no such folder of images.")
     return Path(path)
-
-
-def _read_tiles(path: Path, kind: str | None, transforms: Path | None) -> TileList:
-    if kind in _MATCH_FORMATS:
-        raise MontageError(f"{path}: this file holds point matches; the tiles come first.")
-    if kind in ("render tiles", "json"):
-        return read_render_tiles(path, transforms)
-    if kind == "layout":
-        return read_layout(path)
-    raise MontageError(f"{path}: this is no tile file that napari-montage knows.")
-
-
-def _read_matches(path: Path) -> MatchList:
-    kind = recognise(path)
-    if kind in ("render matches", "json"):
-        return read_render_matches(path)
-    if kind in ("match table", None):
-        return read_match_table(path)
-    raise MontageError(f"{path}: this file holds tiles, not point matches.")
 
 
 def _sizes(listing: TileList, images: Sequence[TileImage], progress: Progress) -> Floats:
@@ -190,13 +220,9 @@ def with_image_folder(project: Project, folder: StrPath) -> Project:
     return replace(project, tiles=replace(project.tiles, images=images))
 
 
-def with_match_file(project: Project, path: StrPath, frame: str) -> Project:
-    """Replace the matches of a project by those of a file."""
-    return with_matches(project, _read_matches(Path(path)), frame)
-
-
-def with_matches(project: Project, listing: MatchList, frame: str) -> Project:
-    """Join matches to the tiles by id. Those of other tiles are counted and skipped."""
+def with_match_file(project: Project, path: StrPath) -> Project:
+    """Replace the matches by a file's, joined by id. Those of other tiles are only counted."""
+    listing = read_matches(Path(path))
     tiles, values = project.tiles, listing.values()
     p_run, q_run = (_rows(tiles, listing, end) for end in (0, 1))
     counts = np.array(listing.counts, np.intp)
@@ -211,10 +237,9 @@ def with_matches(project: Project, listing: MatchList, frame: str) -> Project:
     provenance = replace(
         project.provenance,
         files=(*project.provenance.files, os.path.abspath(listing.path)),
-        frame=frame,
         skipped_matches=int(counts[~loaded].sum()),
     )
-    matches = from_frame(tiles, matches, frame)
+    matches = from_frame(tiles, matches, provenance.reading.frame)
     return replace(project, matches=matches, provenance=provenance, solution=None)
 
 

@@ -12,11 +12,12 @@ from ..core import graph
 from ..core.errors import count
 from ..core.problems import Problem, doubts, find_problems
 from ..core.project import Project
+from ..core.settings import FRAMES
 from ..core.solution import Solution
-from .frames import FRAMES
 from .saving import solution_of
 
 BACKEND_NAMES = {"cholmod": "CHOLMOD", "scipy": "SciPy"}
+_LISTED = 6
 
 
 def report(project: Project) -> dict[str, Any]:
@@ -36,7 +37,8 @@ def report_with(project: Project, problems: list[Problem]) -> dict[str, Any]:
     return {
         "version": __version__,
         "settings": asdict(project.settings),
-        "match_frame": project.provenance.frame,
+        "match_frame": project.provenance.reading.frame,
+        "stage_axes": project.provenance.axes,
         "lambda": solution.lam,
         "backend": solution.backend,
         "precision": solution.precision,
@@ -81,7 +83,10 @@ def notes(project: Project) -> list[str]:
     provenance = project.provenance
     lines = list(provenance.notes)
     if any(project.tiles.lenses) and len(project.matches):
-        lines.append(f"The matches are taken to lie {FRAMES[provenance.frame]}.")
+        lines.append(f"The matches are taken to lie {FRAMES[provenance.reading.frame]}.")
+    if provenance.axes != "keep":
+        how = "found by trying seams" if provenance.reading.axes == "auto" else "as asked"
+        lines.append(f"The stage axes differ from the images': {provenance.axes}, {how}.")
     if provenance.skipped_matches:
         lines.append(
             f"Skipped {count(provenance.skipped_matches, 'match')} to tiles that are not loaded."
@@ -127,6 +132,19 @@ def describe_solution(project: Project, solution: Solution) -> str:
     )
 
 
+def listed(project: Project, problems: list[Problem]) -> list[str]:
+    """Give a line for each of the first problems."""
+    lines = []
+    for problem in problems[:_LISTED]:
+        names = ", ".join(project.tiles.ids[row] for row in problem.tiles[:2])
+        lines.append(
+            f"  {problem.kind} ({names}{', …' * (len(problem.tiles) > 2)}): {problem.text}"
+        )
+    if len(problems) > _LISTED:
+        lines.append(f"  … and {len(problems) - _LISTED:,} more; a report lists them all.")
+    return lines
+
+
 def summary(project: Project, problems: list[Problem]) -> list[str]:
     """Sum up a solve, ending with whether to trust it."""
     solution = solution_of(project)
@@ -136,13 +154,7 @@ def summary(project: Project, problems: list[Problem]) -> list[str]:
         lines.append(
             f"Rejected {count(outliers, 'match')}; {count(pairs, 'whole pair')} out of use."
         )
-    for problem in problems[:5]:
-        names = ", ".join(project.tiles.ids[row] for row in problem.tiles[:2])
-        lines.append(
-            f"  {problem.kind} ({names}{', …' * (len(problem.tiles) > 2)}): {problem.text}"
-        )
-    if len(problems) > 5:
-        lines.append(f"  … and {len(problems) - 5:,} more; the report lists them all.")
+    lines += listed(project, problems)
     if reasons := doubts(project, solution, problems):
         return [*lines, "Do not trust this result as it is: " + " ".join(reasons)]
     return [*lines, "Nothing speaks against this result."]

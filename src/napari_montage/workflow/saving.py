@@ -14,14 +14,17 @@ from ..core.problems import Problem
 from ..core.project import Project
 from ..core.solution import Solution
 from ..core.sweep import Curve
+from ..formats.fiji import is_tile_configuration, write_tile_configuration
 from ..formats.layout import layout_would_lose, write_layout
 from ..formats.point_matches import write_render_matches
 from ..formats.project_file import SUFFIX, write_project
 from ..formats.render_tiles import write_render_tiles
+from ..formats.settings_file import write_settings
 from ..formats.sweep_plot import write_sweep_picture, write_sweep_table
 from ..formats.table import write_csv
 from .frames import to_frame
 from .loading import StrPath
+from .reading import recipe_of
 
 RESULT_SUFFIXES = (".json", ".txt", SUFFIX)
 
@@ -61,7 +64,7 @@ def check_target(
 def check_result_target(project: Project, path: StrPath, overwrite: bool) -> Path:
     """Refuse also a layout that could not hold the result."""
     target = check_target(project, path, RESULT_SUFFIXES, overwrite)
-    if target.suffix.lower() == ".txt":
+    if target.suffix.lower() == ".txt" and not is_tile_configuration(target):
         curved = project.settings.model.startswith("polynomial")
         if project.solution is not None:
             curved = bool(project.solution.transforms.coefficients[:, 3:].any())
@@ -77,24 +80,36 @@ def solution_of(project: Project) -> Solution:
     return project.solution
 
 
-def save(project: Project, path: StrPath, *, overwrite: bool = False) -> None:
+def save(project: Project, path: StrPath, *, overwrite: bool = False) -> list[str]:
     """Save the solved transforms, or the whole project.
 
     Parameters
     ----------
     path
         ``.json`` gives Render tile specs and ``.txt`` a layout, both without the excluded
-        tiles. ``.montage`` gives a project file.
+        tiles. ``TileConfiguration*.txt`` gives Fiji's format, and ``.montage`` a project file.
     overwrite
         Allow the path to be one of the project's inputs.
+
+    Returns
+    -------
+    list of str
+        What the format could not hold, if anything.
     """
     target = check_result_target(project, path, overwrite)
     if target.suffix.lower() == SUFFIX:
         write_project(target, project)
-        return
-    write = write_layout if target.suffix.lower() == ".txt" else write_render_tiles
-    rows = np.flatnonzero(~project.controls.excluded)
-    write(target, project.tiles, solution_of(project).transforms, rows)
+        return []
+    what = (
+        project.tiles,
+        solution_of(project).transforms,
+        np.flatnonzero(~project.controls.excluded),
+    )
+    if is_tile_configuration(target):
+        lost = write_tile_configuration(target, *what)
+        return [f"This format keeps translation only, which moves corners by up to {lost:.2f} px."]
+    (write_layout if target.suffix.lower() == ".txt" else write_render_tiles)(target, *what)
+    return []
 
 
 def save_matches(project: Project, path: StrPath, *, overwrite: bool = False) -> None:
@@ -102,11 +117,18 @@ def save_matches(project: Project, path: StrPath, *, overwrite: bool = False) ->
     target = check_target(project, path, [".json"], overwrite)
     matches = project.matches
     chosen = matches.status != Status.REJECTED
-    chosen &= ~project.controls.excluded[matches.pairs].any(1)[matches.pair]
+    chosen &= ~(
+        project.controls.excluded[matches.p_tile] | project.controls.excluded[matches.q_tile]
+    )
     if project.solution is not None:
         chosen &= ~project.solution.verdict.outlier
-    matches = to_frame(project.tiles, matches, project.provenance.frame)
+    matches = to_frame(project.tiles, matches, project.provenance.reading.frame)
     write_render_matches(target, project.tiles, matches, chosen)
+
+
+def save_settings(project: Project, path: StrPath, *, overwrite: bool = False) -> None:
+    """Save all options, for ``--settings``."""
+    write_settings(check_target(project, path, [".json"], overwrite), recipe_of(project))
 
 
 def save_sweep(

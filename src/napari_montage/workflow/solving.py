@@ -18,7 +18,7 @@ def prepare(project: Project, settings: Settings | None, backend: str) -> Solver
     matches, least = project.matches, project.settings.min_matches
     if len(set(project.tiles.z.tolist())) < len(project.tiles):
         if not len(matches):
-            raise MontageError("There are no point matches to solve with.")
+            raise MontageError("There are no point matches to solve with; find them first.")
         if least > 1 and not project.eligible().any():
             raise MontageError(f"No usable match: no pair has the {least} matches asked for.")
     return Solver(project, choose_backend(backend))

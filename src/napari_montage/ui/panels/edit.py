@@ -15,7 +15,18 @@ from .parts import Choice, Text, button, column, command_button, row
 
 _TOOLS = ("look", "select", "move", "match")
 _NUDGES = ("left", "right", "up", "down", "anticlockwise", "clockwise")
-_ON_TILES = ("freeze", "release", "stiffen", "loosen", "exclude", "include", "island", *_NUDGES)
+_ON_TILES = (
+    "freeze",
+    "release",
+    "stiffen",
+    "loosen",
+    "exclude",
+    "include",
+    "island",
+    "again",
+    "wider",
+    *_NUDGES,
+)
 _ON_MATCHES = ("reject", "restore", "automatic")
 
 
@@ -54,7 +65,8 @@ class EditPanel(QWidget):
         only = commands.by_name["only"]
         self.only = QCheckBox(only.label)
         self.only.setToolTip(f"{only.tip} ({only.shortcut})")
-        self.only.clicked.connect(lambda: (only.run(), self._refresh()))
+        self.only.clicked.connect(lambda: only.run())
+        self.only.clicked.connect(self._refresh)
         self.weight = QDoubleSpinBox(minimum=0.001, maximum=1e6, decimals=3, keyboardTracking=False)
         self.weight.setToolTip("The mean weight of the selected seam's matches.")
         self.weight.valueChanged.connect(self._weigh)
@@ -69,7 +81,7 @@ class EditPanel(QWidget):
                 row(*(made[name] for name in _ON_TILES[:4])),
                 row(*(made[name] for name in _ON_TILES[4:7]), self.image),
                 row(*(made[name] for name in _NUDGES)),
-                self.only,
+                row(*(made[name] for name in _ON_TILES[7:9]), self.only),
                 None,
             )
         )

@@ -7,53 +7,54 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from qtpy.QtWidgets import QComboBox, QLabel, QWidget
+from qtpy.QtWidgets import QComboBox, QWidget
 
 from ...workflow import autosave, loading, reporting, saving
-from ...workflow.frames import FRAMES, reframed
+from ...workflow.matching import match_all
 from ..commands import Commands
 from ..dialogs import ask, pick_file, pick_folder
 from ..documents import Documents
 from ..hub import Hub
 from .parts import Text, button, column, command_button, row
+from .settings import GRID_OPTIONS, Form
 
-_TILE_FILES = "Tiles or a project (*.json *.txt *.tsv *.csv *.gz *.montage)"
-_MATCH_FILES = "Point matches (*.json *.csv *.tsv *.txt *.gz)"
-_WELCOME = (
-    "Open tiles and point matches, or drop them here. File > Open Sample has two sections to try."
+_TILE_FILES = (
+    "Tiles or a project (*.json *.txt *.tsv *.csv *.gz *.mdoc *.idoc *.ome.tif *.ome *.montage)"
 )
+_MATCH_FILES = "Point matches (*.json *.csv *.tsv *.txt *.gz)"
+_WELCOME = "Open a folder of images or a tile file, or drop them here. File > Open Sample has two sections to try."
 
 
 class LoadPanel(QWidget):
-    """Pick the files, read what they hold, and choose a section."""
+    """Pick the files, read what they hold, arrange a folder's grid, and choose a section."""
 
     def __init__(self, hub: Hub, documents: Documents) -> None:
         super().__init__()
         self._hub, self._documents = hub, documents
+        self.folder = button("Folder…", "Open a folder of tile images.", self._pick_folder)
         self.tiles = button("Tiles…", "Open a tile file or a saved project.", self._pick_tiles)
         self.matches = button(
             "Matches…", "Open point matches: Render JSON, or a CSV table.", self._pick_matches
         )
+        self.find = button(
+            "Find matches",
+            "Find point matches in the images.",
+            partial(documents.change, "Find matches", match_all),
+        )
         self.images = button(
             "Image folder…", "Say where the missing images are now.", self._pick_images
         )
-        self.section, self.frame = QComboBox(), QComboBox()
+        self.section = QComboBox()
         self.section.setToolTip("The section on show. All sections are solved and saved together.")
-        self.frame.setToolTip(
-            "The match file does not say which of a tile's transforms its points have been through."
-        )
-        self.frame.setSizeAdjustPolicy(
-            QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
-        )
-        for name, meaning in FRAMES.items():
-            self.frame.addItem(meaning, name)
-        self._frame_label = QLabel("Matches lie")
+        self.grid = Form(hub, "reading", only=GRID_OPTIONS)
         self.summary, self.notes = Text(_WELCOME), Text()
+        opening = row(self.folder, self.tiles, self.matches, self.find)
         self.setLayout(
             column(
-                row(self.tiles, self.matches, self.images),
+                opening,
                 self.summary,
-                row("Section", self.section, self._frame_label, (self.frame, 1), None),
+                row(self.section, self.images, None),
+                self.grid,
                 self.notes,
                 margin=0,
             )
@@ -61,12 +62,15 @@ class LoadPanel(QWidget):
         self.section.activated.connect(
             lambda: setattr(hub.view, "section", self.section.currentData())
         )
-        self.frame.activated.connect(self._choose_frame)
         hub.session.opened.connect(self._list_sections)
         hub.view.events.section.connect(self._show_section)
         for signal in (hub.session.opened, hub.session.edited, hub.session.solved):
             signal.connect(self._refresh)
         self._refresh()
+
+    def _pick_folder(self) -> None:
+        if path := pick_folder(self, self._hub, "Open a folder of tiles"):
+            self._documents.open(path)
 
     def _pick_tiles(self) -> None:
         if path := pick_file(self, self._hub, "Open tiles", _TILE_FILES):
@@ -82,15 +86,10 @@ class LoadPanel(QWidget):
                 "Find images", lambda project, _: loading.with_image_folder(project, folder)
             )
 
-    def _choose_frame(self) -> None:
-        frame = self.frame.currentData()
-        self._hub.edit("Match frame", lambda project: reframed(project, frame))
-        self._refresh()
-
     def _list_sections(self) -> None:
         self.section.clear()
         for z in np.unique(self._hub.project.tiles.z).tolist():
-            self.section.addItem(f"z = {z:.10g}", z)
+            self.section.addItem(f"Section {z:.10g}", z)
         self._show_section()
 
     def _show_section(self, *_: object) -> None:
@@ -98,25 +97,20 @@ class LoadPanel(QWidget):
 
     def _refresh(self, *_: object) -> None:
         is_open = self._hub.session.is_open
-        has_lens = is_open and any(self._hub.project.tiles.lenses)
-        missing = is_open and any(i.path and not i.found for i in self._hub.project.tiles.images)
-        self.section.setEnabled(self.section.count() > 1)
-        self.images.setEnabled(missing)
-        for widget in (self._frame_label, self.frame):
-            widget.setVisible(has_lens)
-        if not is_open:
-            return
-        project = self._hub.project
-        self.frame.setCurrentIndex(self.frame.findData(project.provenance.frame))
-        name = Path((project.provenance.files or ("Section",))[0]).name
-        self.summary.tell(f"{name}: {reporting.describe_input(project)}")
-        notes = reporting.notes(project)
-        if missing:
-            notes.insert(
-                0,
-                "Where are the missing images? Choose their folder; until then they show as outlines.",
-            )
-        self.notes.tell("\n".join(notes))
+        images = self._hub.project.tiles.images if is_open else ()
+        missing = any(image.path and not image.found for image in images)
+        self.section.setVisible(self.section.count() > 1)
+        self.images.setVisible(missing)
+        self.find.setEnabled(any(image.found for image in images))
+        self.grid.setVisible(is_open and self._hub.project.tiles.origin.format == "folder")
+        if is_open:
+            project = self._hub.project
+            name = Path((project.provenance.files or ("Section",))[0]).name
+            self.summary.tell(f"{name}: {reporting.describe_input(project)}")
+            asking = [
+                "Where are the missing images? Until you say, they show as outlines."
+            ] * missing
+            self.notes.tell("\n".join([*asking, *reporting.notes(project)[:20]]))
 
 
 class SavePanel(QWidget):
@@ -132,14 +126,20 @@ class SavePanel(QWidget):
             "Matches…", "Save the matches that stand, as Render point matches.", self._matches
         )
         self.project = command_button(commands.by_name["save"])
-        self.setLayout(row("Save", (self.transforms, 1), (self.matches, 1), (self.project, 1)))
-        commands.save_asked.connect(documents.save_project)
+        self.mosaic = button(
+            "Mosaic…", "Export the picture, as the Settings tab says.", documents.export_mosaic
+        )
+        self.setLayout(
+            row(
+                "Save", (self.mosaic, 1), (self.transforms, 1), (self.matches, 1), (self.project, 1)
+            )
+        )
         hub.redraw.connect(self._refresh)
         hub.session.saved.connect(self._refresh)
         self._refresh()
 
     def _transforms(self) -> None:
-        kinds = "Render tile specs (*.json);;Layout (*.txt)"
+        kinds = "Render tile specs (*.json);;Layout, or Fiji's if named TileConfiguration (*.txt)"
         self._documents.export(
             "solved.json", kinds, partial(saving.save, self._hub.project, overwrite=True)
         )
@@ -155,6 +155,7 @@ class SavePanel(QWidget):
         )
         self.transforms.setEnabled(solved)
         self.matches.setEnabled(solved)
+        self.mosaic.setEnabled(solved or (hub.session.is_open and not len(hub.project.matches)))
         self.project.setEnabled(hub.session.is_open)
         self.project.setText("Project… •" if hub.session.is_dirty else "Project…")
 

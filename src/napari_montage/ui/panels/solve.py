@@ -31,7 +31,7 @@ class SolvePanel(QWidget):
         self.status, self.message = Text(lines=2), Text(lines=2)
         top = row(self.solve, self.cancel, None, self.placement)
         self.setLayout(column(top, self.progress, self.status, self.message, margin=0, spacing=2))
-        for lane in (hub.solver.lane, hub.files):
+        for lane in (hub.solver.lane, hub.files, hub.exports):
             lane.progressed.connect(self._progressed)
             lane.settled.connect(self._show_activity)
         layers.filled.connect(self._show_activity)
@@ -45,7 +45,8 @@ class SolvePanel(QWidget):
         self.message.tell("")
 
     def _cancel(self) -> None:
-        (self._hub.files if self._hub.files.is_busy else self._hub.solver).cancel()
+        busy = [lane for lane in (self._hub.exports, self._hub.files) if lane.is_busy]
+        (busy[0] if busy else self._hub.solver).cancel()
 
     def _progressed(self, step: str, share: float) -> None:
         self.cancel.setEnabled(True)
@@ -53,7 +54,7 @@ class SolvePanel(QWidget):
 
     def _show_activity(self) -> None:
         hub = self._hub
-        busy = hub.solver.lane.is_busy or hub.files.is_busy
+        busy = hub.solver.lane.is_busy or hub.files.is_busy or hub.exports.is_busy
         self.cancel.setEnabled(busy)
         if not busy:
             read, wanted = self._layers.mosaic.progress
@@ -85,4 +86,6 @@ class SolvePanel(QWidget):
         elif has_matches:
             self.status.tell("Not solved. Press Solve.")
         else:
-            self.status.tell(f"No point matches yet. The solver is {backend}.")
+            self.status.tell(
+                f"No point matches yet: open some, or find them. The solver is {backend}."
+            )

@@ -1,0 +1,179 @@
+"""Write a mosaic as OME-TIFF, OME-Zarr or PNG. Nothing looks finished until it is."""
+
+from __future__ import annotations
+
+import os
+import secrets
+import shutil
+import tempfile
+import threading
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..core.errors import MontageError, Progress
+from ..images.canvas import CHUNK, Canvas, Sink
+from ..images.decode import Pixels
+from .files import cause, replacing
+
+Pour = Callable[[Sink], None]
+_MOST_PNG_PIXELS = 2**28
+
+
+def write_mosaic(path: Path, canvas: Canvas, pour: Pour, progress: Progress) -> None:
+    """Choose the format by the name."""
+    if path.suffix.lower() == ".zarr":
+        _write_zarr(path, canvas, pour)
+    elif path.suffix.lower() == ".png":
+        _write_png(path, canvas, pour)
+    else:
+        _write_tiff(path, canvas, pour, progress)
+
+
+def _area(row: int, column: int, pixels: Pixels) -> tuple[slice, slice]:
+    top, left = row * CHUNK, column * CHUNK
+    return slice(top, top + pixels.shape[0]), slice(left, left + pixels.shape[1])
+
+
+def _write_png(path: Path, canvas: Canvas, pour: Pour) -> None:
+    import cv2
+
+    rows, columns = canvas.shapes[0]
+    if rows * columns > _MOST_PNG_PIXELS:
+        raise MontageError(
+            f"{path}: {columns:,} × {rows:,} px is too large for a PNG. Use .ome.tif, or a smaller scale."
+        )
+    if canvas.dtype.kind != "u":
+        raise MontageError(f"{path}: a PNG cannot hold {canvas.dtype} pixels. Use .ome.tif.")
+    whole = np.zeros((rows, columns, *canvas.channels), canvas.dtype)
+
+    def sink(level: int, row: int, column: int, pixels: Pixels) -> None:
+        if level == 0:
+            whole[_area(row, column, pixels)] = pixels[..., ::-1] if canvas.channels else pixels
+
+    pour(sink)
+    with replacing(path) as temporary:
+        cv2.imencode(".png", whole)[1].tofile(temporary)
+
+
+def _write_tiff(path: Path, canvas: Canvas, pour: Pour, progress: Progress) -> None:
+    """Chunks come along a Z curve and a TIFF wants rows, so they wait, compressed, in a spool."""
+    import imagecodecs
+    import tifffile
+
+    places: dict[tuple[int, int, int], tuple[int, int]] = {}
+    lock = threading.Lock()
+
+    def compressed(pixels: Pixels) -> bytes:
+        full = np.zeros((CHUNK, CHUNK, *canvas.channels), canvas.dtype)
+        full[_area(0, 0, pixels)] = pixels
+        return bytes(imagecodecs.deflate_encode(full, level=1))
+
+    with replacing(path) as temporary, tempfile.TemporaryFile(dir=temporary.parent) as spool:
+
+        def sink(level: int, row: int, column: int, pixels: Pixels) -> None:
+            data = compressed(pixels)
+            with lock:
+                places[level, row, column] = spool.tell(), len(data)
+                spool.write(data)
+
+        def chunks(level: int) -> Iterator[bytes]:
+            rows, columns = (-(-side // CHUNK) for side in canvas.shapes[level])
+            for row, column in np.ndindex(rows, columns):
+                progress("Writing the file", row / rows)
+                start, length = places.get((level, row, column), (0, 0))
+                spool.seek(start)
+                yield spool.read(length) if length else blank
+
+        pour(sink)
+        blank = compressed(np.zeros((1, 1, *canvas.channels), canvas.dtype))
+        metadata: dict[str, Any] = {"axes": "YXS" if canvas.channels else "YX"}
+        for axis in "XY" if canvas.pixel_size_nm else "":
+            metadata |= {
+                f"PhysicalSize{axis}": canvas.pixel_size_nm,
+                f"PhysicalSize{axis}Unit": "nm",
+            }
+        with tifffile.TiffWriter(temporary, bigtiff=True, ome=True) as tiff:
+            for level, shape in enumerate(canvas.shapes):
+                role: Any = {"subfiletype": 1, "metadata": None}
+                if level == 0:
+                    role = {"subifds": len(canvas.shapes) - 1, "metadata": metadata}
+                tiff.write(
+                    chunks(level),
+                    shape=(*shape, *canvas.channels),
+                    dtype=canvas.dtype,
+                    tile=(CHUNK, CHUNK),
+                    compression="zlib",
+                    photometric="rgb" if canvas.channels else "minisblack",
+                    **role,
+                )
+
+
+def _write_zarr(path: Path, canvas: Canvas, pour: Pour) -> None:
+    """Write OME-NGFF 0.4, which the most readers know."""
+    import zarr
+
+    if path.exists() and not any((path / name).exists() for name in (".zgroup", "zarr.json")):
+        raise MontageError(f"{path}: this exists and is no Zarr image, so it is not replaced.")
+    temporary, old = (
+        path.with_name(f".{path.name}.{secrets.token_hex(4)}.{end}") for end in ("part", "old")
+    )
+    try:
+        group = zarr.open_group(temporary, mode="w-", zarr_format=2)
+        arrays = [
+            group.create_array(
+                str(level),
+                shape=(*canvas.channels, *shape),
+                chunks=(*canvas.channels, CHUNK, CHUNK),
+                dtype=canvas.dtype,
+                fill_value=0,
+                compressors={"id": "zstd", "level": 1},
+                chunk_key_encoding={"name": "v2", "separator": "/"},
+            )
+            for level, shape in enumerate(canvas.shapes)
+        ]
+
+        def sink(level: int, row: int, column: int, pixels: Pixels) -> None:
+            arrays[level][(..., *_area(row, column, pixels))] = (
+                np.moveaxis(pixels, -1, 0) if canvas.channels else pixels
+            )
+
+        pour(sink)
+        group.attrs["multiscales"] = [_multiscale(canvas)]
+        if path.exists():
+            os.rename(path, old)
+        try:
+            os.rename(temporary, path)
+        except OSError:
+            if old.exists():
+                os.rename(old, path)
+            raise
+        shutil.rmtree(old, ignore_errors=True)
+    except OSError as error:
+        raise MontageError(f"{path}: cannot be written: {cause(error)}.") from None
+    finally:
+        shutil.rmtree(temporary, ignore_errors=True)
+
+
+def _multiscale(canvas: Canvas) -> Any:
+    size, colour = canvas.pixel_size_nm or 1.0, len(canvas.channels)
+    unit = {"unit": "nanometer"} if canvas.pixel_size_nm else {}
+    axes = [{"name": "c", "type": "channel"}] * colour + [
+        {"name": n, "type": "space", **unit} for n in "yx"
+    ]
+    datasets = [
+        {
+            "path": str(level),
+            "coordinateTransformations": [
+                {"type": "scale", "scale": [1.0] * colour + [size * 2**level] * 2},
+                {
+                    "type": "translation",
+                    "translation": [0.0] * colour + [size * (2**level - 1) / 2] * 2,
+                },
+            ],
+        }
+        for level in range(len(canvas.shapes))
+    ]
+    return {"version": "0.4", "name": "mosaic", "axes": axes, "datasets": datasets}

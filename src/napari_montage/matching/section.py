@@ -1,0 +1,134 @@
+"""Choose the pairs of a section, try its stage axes, and match many pairs on threads."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..core.arrays import Floats, Indices, Mask
+from ..core.axes import reoriented
+from ..core.errors import Progress
+from ..core.matches import Matches
+from ..core.overlaps import find_overlaps
+from ..core.settings import AXES
+from ..core.tiles import Tiles
+from ..core.transforms import Transforms
+from ..images.pool import in_threads
+from .pair import Found, match_pair
+from .signals import Signals
+
+_TRIALS = 6
+"""Seams of each direction on which a choice of axes is tried."""
+
+
+def default_search(tiles: Tiles) -> float:
+    """Allow each of two tiles 160 px or more, but stay well within a small tile.
+
+    A folder's overlap is only the user's guess, so it gets a quarter of a tile.
+    """
+    side = float(np.median(tiles.size.min(1)))
+    return min(max(320.0, (0.25 if tiles.origin.format == "folder" else 0.1) * side), 0.4 * side)
+
+
+def neighbours(
+    tiles: Tiles, transforms: Transforms, among: Mask, search: float
+) -> tuple[Indices, Floats]:
+    """List the pairs that overlap or may, and how much of a tile they share along x and y."""
+    found = find_overlaps(tiles, transforms, among, search)
+    share = (found.high - found.low) / (2 * tiles.halves[found.pairs].min(1))
+    plausible = share.max(1) > 0
+    return found.pairs[plausible], share[plausible]
+
+
+class Matcher:
+    """Matches pairs of the tiles that have images.
+
+    Attributes
+    ----------
+    faults
+        Why the image of a tile could not be read, by row.
+    """
+
+    def __init__(self, tiles: Tiles, among: Mask, progress: Progress) -> None:
+        self._tiles, self._among, self._progress = tiles, among, progress
+        self._signals = Signals(tiles, np.flatnonzero(among), progress)
+        self.faults = self._signals.store.faults
+
+    def match(
+        self, pairs: Indices, transforms: Transforms, search: float, features: Mask, step: str
+    ) -> list[Found | None]:
+        """Match pairs from where some transforms put them; by features too where a mask says."""
+        flat = transforms.linearised(self._tiles.centres)
+        matrices = np.zeros((len(flat), 3, 3))
+        matrices[:, :2], matrices[:, 2, 2] = flat.coefficients[:, [1, 2, 0]].transpose(0, 2, 1), 1
+        relations = (np.linalg.inv(matrices[pairs[:, 1]]) @ matrices[pairs[:, 0]])[:, :2]
+
+        def work(k: int) -> Found | None:
+            a, b = (self._signals.get(tile) for tile in pairs[k].tolist())
+            return (
+                None
+                if a is None or b is None
+                else match_pair(a, b, relations[k], search, features[k])
+            )
+
+        order = self._by_locality(pairs, flat).tolist()
+        found = dict(zip(order, in_threads(work, order, self._progress, step), strict=True))
+        return [found[k] for k in range(len(pairs))]
+
+    def best_axes(self, stage: Transforms, present: str, search: float) -> str:
+        """Choose the axes under which most trial seams match.
+
+        A wrong choice can match the seams of one direction at most, so one that matches in
+        both ends the search.
+        """
+        best, most = present, 0
+        for axes in dict.fromkeys((present, *AXES)):
+            moved = reoriented(self._tiles, stage, present, axes)
+            pairs, share = neighbours(self._tiles, moved, self._among, search)
+            sides = [np.flatnonzero((share.argmax(1) == k) & (share.max(1) > 0.45)) for k in (0, 1)]
+            trials = [
+                np.random.default_rng(0).permutation(side)[:_TRIALS] for side in sides if len(side)
+            ]
+            scores = [self._count(pairs[trial], moved, search) for trial in trials]
+            if trials and all(
+                score >= min(2, len(t)) for score, t in zip(scores, trials, strict=True)
+            ):
+                if len(trials) == 2 or len(pairs) < self._among.sum():
+                    return axes
+            if sum(scores) > most:
+                best, most = axes, sum(scores)
+        return best
+
+    def _count(self, pairs: Indices, transforms: Transforms, search: float) -> int:
+        """Count the trial seams that match, stopping once two have."""
+        matched = 0
+        for some in np.array_split(pairs, (len(pairs) + 1) // 2):
+            found = self.match(
+                some, transforms, search, np.zeros(len(some), bool), "Trying the stage axes"
+            )
+            if (matched := matched + sum(each is not None for each in found)) >= 2:
+                break
+        return matched
+
+    def _by_locality(self, pairs: Indices, transforms: Transforms) -> Indices:
+        """Order pairs along a Z curve, so that a tile is still in memory for its next pair."""
+        at = transforms.apply_each(self._tiles.centres)[pairs].mean(1)
+        cells = ((at - at.min(0, initial=np.inf)) / np.median(self._tiles.size)).astype(np.int64)
+        bits = np.arange(24)
+        keys = ((cells[:, :, None] >> bits & 1) << (2 * bits + np.arange(2)[:, None])).sum((1, 2))
+        return np.lexsort((keys, self._tiles.z[pairs[:, 0]]))
+
+
+def merged(old: Matches, keep: Mask, pairs: Indices, found: list[Found | None]) -> Matches:
+    """Join some of the old matches with those found."""
+    new = [(pair, each) for pair, each in zip(pairs, found, strict=True) if each is not None]
+    ends = np.concatenate(
+        [old.pairs[old.pair[keep]], *(np.tile(pair, (len(each.p), 1)) for pair, each in new)]
+    )
+    p, q, weight = (
+        np.concatenate(
+            [getattr(old, name)[keep], *(getattr(each, name).round(3) for _, each in new)]
+        )
+        for name in ("p", "q", "weight")
+    )
+    status = np.pad(old.status[keep], (0, len(p) - keep.sum()))
+    return Matches.grouped(ends[:, 0], ends[:, 1], p, q, weight, status)

@@ -1,0 +1,149 @@
+"""Find the matches of a whole project, or of some seams again."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..core import graph
+from ..core.arrays import Floats, Indices, Mask, sum_by
+from ..core.backends import choose_backend
+from ..core.errors import MontageError, Progress, count, silent
+from ..core.matches import Matches, Status
+from ..core.overlaps import find_overlaps
+from ..core.placement import has_position
+from ..core.project import Controls, Project
+from ..core.settings import Matching, Settings
+from ..core.solver import Solver
+from ..core.transforms import Transforms
+from .edits import released_by_matching
+from .reading import with_axes
+
+_WIDER = 3.0
+
+
+def find_matches(
+    project: Project, *, search: float | None = None, features: bool | None = None
+) -> Project:
+    """Find point matches in the images, within each section.
+
+    They replace the project's matches, except those that were kept or rejected by hand.
+
+    Parameters
+    ----------
+    search
+        How far, in pixels, a neighbour may be from its place. By default it suits the tile size.
+    features
+        Whether to try SIFT where correlation fails; by default, yes.
+    """
+    own = project.matching
+    search, features = (
+        own.search if search is None else search,
+        own.features if features is None else features,
+    )
+    return match_all(replace(project, matching=Matching(search=search, features=features)), silent)
+
+
+def match_all(project: Project, progress: Progress) -> Project:
+    """Match from the stage positions, then try the seams that are left from the solved ones."""
+    from ..matching.section import Matcher, default_search, merged, neighbours  # Loads OpenCV.
+
+    tiles, among = project.tiles, _with_images(project)
+    if len(np.unique(tiles.z)) == len(tiles):
+        return project
+    if not has_position(tiles, project.stage).any():
+        raise MontageError(
+            "All tiles lie on one spot: the positions are missing, or in a wrong unit. "
+            "Open the folder of images with a grid instead."
+        )
+    search, matcher = (
+        project.matching.search or default_search(tiles),
+        Matcher(tiles, among, progress),
+    )
+    if project.provenance.reading.axes == "auto":
+        project = with_axes(
+            project, matcher.best_axes(project.stage, project.provenance.axes, search)
+        )
+    pairs, share = neighbours(tiles, project.stage, among, search)
+    if not len(pairs):
+        raise MontageError(
+            "Nothing overlaps: no two tiles are near each other. The positions may be in a "
+            "wrong unit; they must be in pixels."
+        )
+    old = project.matches
+    rejected = old.pairs[sum_by(old.pair, old.status != Status.REJECTED, len(old.pairs)) == 0]
+    wanted = ~_among(pairs, rejected)
+    pairs, by_features = pairs[wanted], (share.max(1) > 0.45)[wanted] & project.matching.features
+    found = matcher.match(pairs, project.stage, search, by_features, "Finding matches")
+    matches = merged(old, old.status != Status.AUTOMATIC, pairs, found)
+    if not len(matches):
+        reason = next(
+            iter(matcher.faults.values()), "Check the positions and the overlap, or search wider."
+        )
+        raise MontageError(f"None of {count(len(pairs), 'overlap')} could be matched. {reason}")
+
+    first = replace(
+        project, matches=matches, settings=Settings(), controls=Controls.free(project.stage)
+    )
+    rough = Solver(first, choose_backend(), progress=progress).solve(None, True, progress)
+    left = find_overlaps(tiles, rough.transforms, among).pairs
+    left = left[~_among(left, matches.pairs)]
+    moved = [_offsets(tiles.centres, t, left) for t in (rough.transforms, project.stage)]
+    left = left[(abs(moved[0] - moved[1]).max(1) > 2) | ~_among(left, pairs)]
+    again = matcher.match(
+        left, rough.transforms, search / 2, np.zeros(len(left), bool), "Trying the rest again"
+    )
+    matches = merged(matches, np.ones(len(matches), bool), left, again)
+    return _with(project, matches, list(matcher.faults.values()))
+
+
+def match_again(
+    project: Project, rows: Indices, seam: bool, shown: Transforms, wider: bool, progress: Progress
+) -> Project:
+    """Match one seam, or all seams of some tiles, from where they are shown.
+
+    A seam that is found gets new matches, and keeps those kept by hand. Its tiles are released
+    if they were placed by hand. A seam that is not found stays as it was.
+    """
+    from ..matching.section import Matcher, default_search, merged, neighbours
+
+    tiles, among, old = project.tiles, _with_images(project), project.matches
+    search = (project.matching.search or default_search(tiles)) * (_WIDER if wider else 1)
+    pairs, share = neighbours(tiles, shown, among, search)
+    chosen = np.isin(pairs, rows).all(1) if seam else np.isin(pairs, rows).any(1)
+    if not chosen.any():
+        raise MontageError("These tiles have no neighbour with an image within the search radius.")
+    pairs, by_features = pairs[chosen], (share.max(1) > 0.45)[chosen] & project.matching.features
+    matcher = Matcher(tiles, graph.degrees(len(tiles), pairs) > 0, progress)
+    found = matcher.match(pairs, shown, search, by_features, "Matching again")
+    renewed = pairs[[each is not None for each in found]]
+    if not len(renewed):
+        advice = "Drag the tile nearer its place, search wider, or add matches by hand."
+        raise MontageError(f"No match was found. {next(iter(matcher.faults.values()), advice)}")
+    keep = ~_among(old.pairs, renewed)[old.pair] | (old.status == Status.KEPT)
+    project = _with(project, merged(old, keep, pairs, found), list(matcher.faults.values()))
+    return released_by_matching(project, np.unique(renewed), shown)
+
+
+def _with_images(project: Project) -> Mask:
+    images = project.tiles.images
+    among = np.array([image.found for image in images]) & ~project.controls.excluded
+    if not among.any():
+        first = f" The first is {images[0].path}." if images[0].path else ""
+        raise MontageError(f"Matches are found in the images, but no image was found.{first}")
+    return among
+
+
+def _among(pairs: Indices, others: Indices) -> Mask:
+    return np.isin(pairs[:, 0] << 32 | pairs[:, 1], others[:, 0] << 32 | others[:, 1])
+
+
+def _offsets(centres: Floats, transforms: Transforms, pairs: Indices) -> Floats:
+    return np.diff(transforms.apply_each(centres)[pairs], axis=1)[:, 0]
+
+
+def _with(project: Project, matches: Matches, notes: list[str]) -> Project:
+    known = project.provenance.notes
+    provenance = replace(project.provenance, notes=tuple(dict.fromkeys((*known, *notes))))
+    return replace(project, matches=matches, provenance=provenance, solution=None)

@@ -1,0 +1,93 @@
+import os
+import threading
+
+import numpy as np
+import tifffile
+
+import napari_montage as nm
+from napari_montage.core.arrays import as_complex
+from napari_montage.formats.settings_file import read_settings
+from napari_montage.rendering.mosaic import Mosaic
+from napari_montage.workflow.samples import sample_folder
+from tests.helpers import imaged, seam_errors, section, staged
+
+
+def type_into(user, box, text):
+    user.reveal(box)
+    box.selectAll()
+    user.qtbot.keyClicks(box, text)
+    user.key("Return", box)
+
+
+def test_from_a_folder_of_numbered_tiles_to_a_mosaic(user, tmp_path):
+    project, _ = imaged(tmp_path / "tiles", 2, 4, size=(256, 256))
+    for number, row in enumerate([0, 1, 2, 3, 7, 6, 5, 4], 7):
+        os.rename(project.tiles.images[row].path, tmp_path / f"tiles/img{number}.png")
+    load, settings = user.dock.load, user.dock.settings
+    user.press_and_pick(load.folder, tmp_path / "tiles")
+    assert "Check the columns" in load.notes.text()
+    assert user.picture().any(2).mean() > 0.2
+    type_into(user, load.grid.widgets["columns"].native, "4")
+    user.key("Down", load.grid.widgets["order"].native)
+    assert (np.argsort(user.hub.frame.centres[4:, 0]) == [3, 2, 1, 0]).all()
+    type_into(user, settings.reading.widgets["pixel_size"].native, "4")
+    assert user.viewer.canvas.overlays.scale_bar.visible
+    assert str(user.dock.layers["Mosaic"].units[0]) == "nanometer"
+
+    user.press(load.find)
+    assert nm.report(user.project)["trusted"]
+    assert user.project.solution.quality.mean_residual_px < 0.15
+    user.click(user.at("img8", 128, 128))
+    assert user.hub.view.selection.tiles == (1,)
+    user.press_and_pick(user.dock.save.mosaic, tmp_path / "mosaic.ome.tif")
+    (layer,) = user.viewer.open(tmp_path / "mosaic.ome.tif", plugin="napari")
+    assert layer.data.shape == tifffile.imread(tmp_path / "mosaic.ome.tif").shape
+    assert 860 < layer.data.shape[1] < 910
+    user.press_and_pick(settings.save, tmp_path / "s.json")
+    assert read_settings(tmp_path / "s.json").reading.order == "snake"
+
+
+def test_matching_a_tile_again_after_a_drag(user):
+    user.sample("problems")
+    truth = nm.load(sample_folder("problems") / "truth.json").stage
+    user.key("W")
+    user.drag(user.at("r2_c3"), user.at("r2_c3") + (-40, -30))
+    user.key("Shift+M")
+    assert not user.project.controls.placed.any()
+    user.key("H")
+    user.click(user.at("r0_c0", 500, 215))
+    user.press(user.dock.edit.buttons["wider"])
+    errors = seam_errors(user.project, truth)
+    assert max(error for pair, error in errors.items() if "r0_c3" not in pair) < 1
+
+
+def test_an_export_can_be_cancelled(user, tmp_path, monkeypatch):
+    user.sample("section")
+    type_into(user, user.dock.settings.rendering.widgets["scale"].native, "3")
+    started, go_on, draw = threading.Event(), threading.Event(), Mosaic.draw
+    monkeypatch.setattr(Mosaic, "draw", lambda *a: started.set() or (go_on.wait(60) and draw(*a)))
+    monkeypatch.setattr(
+        "qtpy.QtWidgets.QFileDialog.getSaveFileName", lambda *_: (str(tmp_path / "m.ome.zarr"), "")
+    )
+    user.press(user.dock.save.mosaic, wait=False)
+    user.qtbot.waitUntil(
+        lambda: started.is_set() and user.dock.solve.cancel.isEnabled(), timeout=30_000
+    )
+    user.press(user.dock.solve.cancel, wait=False)
+    go_on.set()
+    user.dock.shut_down()
+    assert os.listdir(tmp_path) == []
+
+
+def test_a_vast_empty_square_is_drawn_at_the_size_of_the_screen(user, tmp_path):
+    project, _ = imaged(tmp_path, 2, 2, size=(256, 256))
+    far = staged(
+        project, project.stage.moved(1, 290 * as_complex(project.stage.coefficients[:, 0]))
+    )
+    user.open(nm.Project(far.tiles, far.stage, section(1, 1)[0].matches, far.controls))
+    layer = user.dock.layers["Mosaic"]
+    assert min(layer.data[0].shape[:2]) > 60_000
+    assert np.ptp(layer.corner_pixels, axis=0).max() < 2000
+    user.hub.fly_to(user.at("r1_c1", 0, 0), user.at("r1_c1", 256, 256))
+    user.wait()
+    assert user.picture().any(2).mean() > 0.4
