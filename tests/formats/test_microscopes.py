@@ -18,16 +18,19 @@ from tests.helpers import dump, imaged, solved
 FRAMES = np.arange(2 * 100 * 200).reshape(2, 100, 200).astype(np.int16) // 2 - 700
 MDOC = (
     "PixelSpacing = 20\nImageFile = m.mrc\nImageSize = 200 100\n\n[T = free = text]\n\n"
-    "[ZValue = 0]\nPieceCoordinates = 0 0 3\nAlignedPieceCoords = 2 -1 0\nAlignedPieceCoordsVS = 9 9 0\n\n"
+    "[ZValue = 0]\nPieceCoordinates = 0 0 3\nAlignedPieceCoords = 2 -1 0\n"
+    "AlignedPieceCoordsVS = 9 9 0\n\n"
     "[MontSection = 0]\nFullMontSize = 200 190\n\n"
     "[ZValue = 1]\nPieceCoordinates = 0 90 3\nAlignedPieceCoords = -2 92 0\n"
 )
 LISTS = {
     "fiji": "# any comment\ndim = 2\né a.tif; ; (0.0, 0.0)\nb.tif; ; (180.5, -2.0)\n",
-    "feabas": "{ROOT_DIR}\t/data/s1\n{RESOLUTION}\t4.0\n{TILE_SIZE}\t100\t200\né a.tif\t0\t0\nb.tif\t180.5\t-2\n",
+    "feabas": "{ROOT_DIR}\t/data/s1\n{RESOLUTION}\t4.0\n{TILE_SIZE}\t100\t200\n"
+    "é a.tif\t0\t0\nb.tif\t180.5\t-2\n",
     "bare": "é a.tif\t0\t0\nb.tif\t180.5\t-2\n",
     "table": "file\tx\ty\né a.tif\t0\t0\nb.tif\t180.5\t-2\n",
-    "idoc": "ImageSize = 200 100\n[Image = é a.tif]\nPieceCoordinates = 0 0 0\n[Image = b.tif]\nPieceCoordinates = 180.5 2 0\n",
+    "idoc": "ImageSize = 200 100\n[Image = é a.tif]\nPieceCoordinates = 0 0 0\n"
+    "[Image = b.tif]\nPieceCoordinates = 180.5 2 0\n",
 }
 SAVINGS = {
     "clean": str.encode,

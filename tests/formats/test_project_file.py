@@ -95,7 +95,10 @@ def test_damage_is_an_error_and_pickles_are_never_loaded(saved, tmp_path):
 )
 def test_a_mishap_in_mid_write_leaves_the_old_file_whole(saved, mishap, code):
     before = saved.read_bytes()
-    script = f"import os, sys, numpy; from napari_montage.cli.main import main; {mishap}; sys.exit(main())"
+    script = (
+        "import os, sys, numpy; from napari_montage.cli.main import main; "
+        f"{mishap}; sys.exit(main())"
+    )
     command = [
         sys.executable,
         "-B",

@@ -12,10 +12,15 @@ from napari_montage.formats.table import write_csv
 from napari_montage.simulate.section import write_image
 
 LAYOUT = (
-    "3\t0\t1.000000\t0.000000\t0.000000\t0.000000\t1.000000\t0.000000\t0\t0\t0\told/Café run/a 1.png\n"
-    "3\t1\t1.000000\t0.010000\t180.500000\t-0.010000\t1.000000\t2.000000\t1\t0\t0\told/Café run/b.png\n"
+    "3\t0\t1.000000\t0.000000\t0.000000\t0.000000\t1.000000\t0.000000\t0\t0\t0\t"
+    "old/Café run/a 1.png\n"
+    "3\t1\t1.000000\t0.010000\t180.500000\t-0.010000\t1.000000\t2.000000\t1\t0\t0\t"
+    "old/Café run/b.png\n"
 )
-TABLE = "p_id\tq_id\tpx\tpy\tqx\tqy\tweight\n0\t1\t185.5\t10\t5.25\t10\t1\n1\t0\t10\t50.5\t190\t50\t0.5\n"
+TABLE = (
+    "p_id\tq_id\tpx\tpy\tqx\tqy\tweight\n"
+    "0\t1\t185.5\t10\t5.25\t10\t1\n1\t0\t10\t50.5\t190\t50\t0.5\n"
+)
 
 
 def decimal_commas(text):

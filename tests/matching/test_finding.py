@@ -67,7 +67,10 @@ CAMERAS = {
 
 @pytest.mark.parametrize("camera", CAMERAS)
 def test_every_kind_of_image(tmp_path, camera):
-    assert_stitched(*shot(tmp_path, develop=CAMERAS[camera], stage_error_px=3.0), tolerance=0.6)
+    tolerance = (
+        1 if camera == "camera pattern" else 0.6
+    )  # This pattern is stronger than the tissue.
+    assert_stitched(*shot(tmp_path, develop=CAMERAS[camera], stage_error_px=3.0), tolerance)
 
 
 @pytest.mark.parametrize("shape", [(1, 5), (5, 1), (1, 2)])

@@ -14,9 +14,10 @@ from .terminal import say, tolerate_any_encoding
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The exit code is 0, 1 for bad input, 2 for bad usage, or 130 if stopped."""
     tolerate_any_encoding()
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that temporary files go too.
     args = make_parser().parse_args(arguments)
-    reuse_freed_memory()
+    if arguments is None and args.command not in ("demo", "open"):  # A batch process of our own.
+        signal.signal(signal.SIGTERM, signal.default_int_handler)  # Temporary files then go too.
+        reuse_freed_memory()
     try:
         COMMANDS[args.command](args)
     except MontageError as error:

@@ -69,7 +69,7 @@ def _log_ratio(system: System, lam: float, probes: Floats) -> float:
     free = ~system.fixed
     floating = np.bincount(terms.prior.labels, system.fixed) == 0
     shifts = 0 if terms.basis.penalty[:, 0].any() else free.sum() - floating.sum()
-    informative = (terms.weight > 0) & free[terms.matches.pairs].any(1)[terms.matches.pair]
+    informative = (terms.weight > 0) & (free[terms.matches.p_tile] | free[terms.matches.q_tile])
     spare = informative.sum() - shifts - fitted
     misfit = (terms.weight * abs(terms.matches.gaps(system.transforms(step))) ** 2)[informative]
     strain = float((terms.basis.penalty * abs(step) ** 2).sum())

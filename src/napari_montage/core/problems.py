@@ -125,7 +125,7 @@ class _Survey:
             return
         across = (np.ptp(self.tiles.z[self.pairs], axis=1) > 0).astype(np.intp)
         usual = typical(self.residual, across, self.in_use)
-        for k in np.flatnonzero(self.residual > np.maximum(4 * usual, 2.0)):
+        for k in np.flatnonzero(self.residual > np.maximum(4 * usual, 2.0)).tolist():
             size = float(self.residual[k])
             severity = Severity.FAULT if size > max(8 * usual[k], 4.0) else Severity.WARNING
             text = f"The matches are {size:.1f} px apart; {usual[k]:.1f} px is usual here."
@@ -142,7 +142,7 @@ class _Survey:
             )
         )
         away = (controls.excluded | controls.placed)[self.pairs].any(1)
-        for k in np.flatnonzero(~self.in_use & ~away):
+        for k in np.flatnonzero(~self.in_use & ~away).tolist():
             size = float(self.off[k])
             if filtered[k]:
                 text = f"The filter rejected this pair: its matches are {size:.0f} px off."
@@ -157,7 +157,8 @@ class _Survey:
     def gaps(self) -> Iterator[Problem]:
         located = (self.degree > 0) | has_position(self.tiles, self.project.stage)
         overlaps = find_overlaps(self.tiles, self.solution.transforms, self.present & located)
-        seams, width = overlaps.pairs[overlaps.is_seam], (overlaps.high - overlaps.low).min(1)[overlaps.is_seam]
+        seams = overlaps.pairs[overlaps.is_seam]
+        width = (overlaps.high - overlaps.low).min(1)[overlaps.is_seam]
         if len(seams):  # With wide overlaps, the next tile but one may reach in by a sliver.
             seams = seams[width > np.median(width) / 4]
         keys = np.array([len(self.tiles), 1])

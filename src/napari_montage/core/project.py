@@ -119,6 +119,6 @@ class Project:
         matches = self.matches
         away = self.controls.placed | self.controls.excluded
         mask = (matches.status != Status.REJECTED) & (matches.weight > 0)
-        mask &= ~away[matches.pairs].any(1)[matches.pair]
+        mask &= ~(away[matches.p_tile] | away[matches.q_tile])
         enough = np.bincount(matches.pair, mask, len(matches.pairs)) >= self.settings.min_matches
         return mask & (enough[matches.pair] | (matches.status == Status.KEPT))

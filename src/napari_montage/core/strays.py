@@ -101,7 +101,7 @@ def _best_of(
         i, j = rng.choice(p.shape[1], 2, replace=False)
         span = p[:, j] - p[:, i]
         factor = np.divide(q[:, j] - q[:, i], span, out=np.ones_like(span), where=abs(span) > 1e-6)
-        errors = abs((p - p[:, i, None]) * factor[:, None] - (q - q[:, i, None]))
+        errors = np.abs((p - p[:, i, None]) * factor[:, None] - (q - q[:, i, None]))
         score = _middle(errors, 2) if near is None else np.minimum(errors, near).sum(1)
         better = score < lowest
         best[better], lowest[better] = errors[better], score[better]

@@ -66,7 +66,11 @@ class Sweep:
             self._statistics.append(
                 [residual, shape.mean_area, low, high, shape.mean_deviation, shape.worst_shear]
             )
-            parts = [[residual], quality.tile_residual_px, transforms.coefficients.ravel()]
+            parts = [
+                np.array([residual]),
+                quality.tile_residual_px,
+                transforms.coefficients.ravel(),
+            ]
             self._samples.append(np.concatenate(parts))
             yield len(self._samples) / len(self._grid)
         if not self.done:

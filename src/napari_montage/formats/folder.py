@@ -28,7 +28,8 @@ class NeedsColumns(MontageError):
 
     def __init__(self, names: Sequence[str]) -> None:
         super().__init__(
-            f"Names such as {names[0]!r} do not tell rows and columns. Give the number of columns (--columns)."
+            f"Names such as {names[0]!r} do not tell rows and columns. "
+            "Give the number of columns (--columns)."
         )
         self.number = len(names)
 
@@ -133,7 +134,7 @@ def grid_positions(names: Sequence[str], z: Floats, size: Floats, reading: Readi
     cells = np.zeros((len(names), 2))
     for section in np.unique(z):
         rows = np.flatnonzero(z == section)
-        own = [names[row] for row in rows]
+        own = [names[row] for row in rows.tolist()]
         found = _cells_in_order(len(own), reading) if reading.columns else _cells_by_name(own)
         if found is None:
             raise NeedsColumns(own)

@@ -74,7 +74,8 @@ class TileList:
                 raise MontageError(f"{self.path}: the tile id {tile.id!r} occurs twice.")
             if tile.size is not None and not 0 < min(tile.size) <= max(tile.size) <= MAX_COORDINATE:
                 raise MontageError(
-                    f"{self.path}, tile {tile.id!r}: its size is {tile.size[0]:g} × {tile.size[1]:g}."
+                    f"{self.path}, tile {tile.id!r}: its size is "
+                    f"{tile.size[0]:g} × {tile.size[1]:g}."
                 )
             seen.add(tile.id)
         width = max(len(tile.coefficients) for tile in self.tiles)

@@ -43,7 +43,8 @@ def _write_png(path: Path, canvas: Canvas, pour: Pour) -> None:
     rows, columns = canvas.shapes[0]
     if rows * columns > _MOST_PNG_PIXELS:
         raise MontageError(
-            f"{path}: {columns:,} × {rows:,} px is too large for a PNG. Use .ome.tif, or a smaller scale."
+            f"{path}: {columns:,} × {rows:,} px is too large for a PNG. "
+            "Use .ome.tif, or a smaller scale."
         )
     if canvas.dtype.kind != "u":
         raise MontageError(f"{path}: a PNG cannot hold {canvas.dtype} pixels. Use .ome.tif.")

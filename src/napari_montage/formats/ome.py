@@ -95,7 +95,8 @@ def _tile(
     for axis in "XY":
         if pixels is None or (place := _place(image, axis)) is None:
             raise MontageError(
-                f"{file}, image {number}: it has no stage position. Open the folder with a grid (--columns)."
+                f"{file}, image {number}: it has no stage position. "
+                "Open the folder with a grid (--columns)."
             )
         stated = (
             float(pixels.get(f"PhysicalSize{axis}", 0))

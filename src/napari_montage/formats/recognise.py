@@ -84,7 +84,7 @@ def read_tiles(path: Path, kind: str | None, transforms: Path | None, reading: R
     }
     if kind not in readers:
         raise MontageError(f"{path}: this is no tile file that napari-montage knows.")
-    return readers[kind]()  # type: ignore[no-untyped-call]
+    return readers[kind]()
 
 
 def _read_folder(path: Path, reading: Reading) -> TileList:

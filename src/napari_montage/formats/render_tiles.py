@@ -91,10 +91,12 @@ def _open_container(listing: TileList) -> list[str]:
     if key not in items:
         raise MontageError(f"{path}: no tile specs here: the JSON has no {_TILES} or tileSpecs.")
     # Pairs, not a dict: a repeated key must not hide a tile.
-    members = json.loads(bytes(items[key]), object_pairs_hook=lambda pairs: _unique(path, pairs))
+    members: Any = json.loads(
+        bytes(items[key]), object_pairs_hook=lambda pairs: _unique(path, pairs)
+    )
     if not isinstance(members, dict if key == _TILES else list):
         raise MontageError(f"{path}: {key} does not hold tile specs.")
-    if key == _TILES:
+    if isinstance(members, dict):
         listing.envelope = {k: decode(v) for k, v in items.items() if k not in (_TILES, _SHARED)}
         listing.shared = (decode(items[_SHARED]) if _SHARED in items else None) or {}
         if not isinstance(listing.shared, dict):

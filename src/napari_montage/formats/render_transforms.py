@@ -198,7 +198,7 @@ def _blob(text: str, length: int) -> Floats:
 
 
 def leaf_of(coefficients: list[list[float]]) -> Node:
-    """Write ``(K, 2)`` coefficients as an affine, which Render's solvers demand, or a polynomial."""
+    """Write ``(K, 2)`` coefficients as an affine, as Render's solvers demand, or a polynomial."""
     if len(coefficients) == 3 or not any(map(any, coefficients[3:])):
         name, values = "AffineModel2D", [*coefficients[1], *coefficients[2], *coefficients[0]]
     else:

@@ -134,7 +134,8 @@ class Table:
         for number, line in enumerate(self._lines[self._start + 1 :], self._start + 2):
             if is_blank(line) or (fields := split(line, self._delimiter)) == self._header:
                 continue
-            if (extra := len(fields) - len(self._header)) > 0 and self._delimiter == " " and "file" in self._places:
+            extra = len(fields) - len(self._header)
+            if extra > 0 and self._delimiter == " " and "file" in self._places:
                 place = self._places["file"]
                 fields[place : place + extra + 1] = [" ".join(fields[place : place + extra + 1])]
             if len(fields) > len(self._header):

@@ -56,7 +56,7 @@ def _other_size(path: str, page: int, start: bytes) -> tuple[int, int]:
         import tifffile
 
         with tifffile.TiffFile(path) as tiff:
-            frame = tiff.pages[page].keyframe
+            frame = tiff.pages[page].aspage()
             return frame.imagewidth, frame.imagelength
     if path.lower().endswith(MRC_SUFFIXES):
         width, height, frames = struct.unpack(

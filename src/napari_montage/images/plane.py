@@ -46,7 +46,7 @@ class Plane:
         )
         inside = np.full(size[::-1], 255, np.uint8)
         if self.valid is not None:
-            inside = cv2.resize(self.valid, size, interpolation=cv2.INTER_NEAREST_EXACT)  # type: ignore[assignment]
+            inside = cv2.resize(self.valid, size, interpolation=cv2.INTER_NEAREST_EXACT)
         distance = cv2.distanceTransform(np.pad(inside, 1), cv2.DIST_L2, 3)[1:-1, 1:-1]
         return (np.maximum(distance - 0.9, 0.02) / min(size)).astype(np.float32)
 
@@ -84,7 +84,7 @@ def read_plane(
     rows, columns = pixels.shape[:2]
     masks = [_cropped(rows, columns, imaging.crop, 2**reached)]
     if pixels.dtype.kind == "f" and not (finite := np.isfinite(pixels)).all():
-        masks.append(_over(finite.reshape(rows, columns, -1).all(2), 0))
+        masks.append(_over(finite.reshape(rows, columns, -1).min(2), 0))
         pixels = np.where(finite, pixels, np.float32(0))
     if image.mask:
         mask = _over(decode(image.mask, grey=True)[0], 0)
@@ -118,10 +118,12 @@ def _without_padding(pixels: Pixels, lossy: bool, step: int) -> Valid | None:
     if not any(_longest_run(side) >= _PADDING_RUN * len(side) for side in sides):
         return None
     flooded = np.pad(dark, 1, constant_values=True).view(np.uint8)
-    cv2.floodFill(flooded, None, (0, 0), (2,))  # type: ignore[call-overload]
+    cv2.floodFill(flooded, None, (0, 0), (2,))
     reach = 2 * math.ceil(4 / (step * skip)) + 1
     padding = cv2.dilate(_over(flooded[1:-1, 1:-1], 1), np.ones((reach, reach), np.uint8))
-    full = cv2.resize(~padding, None, fx=skip, fy=skip, interpolation=cv2.INTER_NEAREST)
+    full = cv2.resize(
+        cv2.bitwise_not(padding), None, fx=skip, fy=skip, interpolation=cv2.INTER_NEAREST
+    )
     return np.ascontiguousarray(full[: pixels.shape[0], : pixels.shape[1]], np.uint8)
 
 

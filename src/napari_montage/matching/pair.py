@@ -153,7 +153,10 @@ def _match_patches(
         a.full.sample(_SAME, window),
         b.full.sample(relation, window, cv2.INTER_CUBIC),
     )
-    first, second = band_pass(first * a.gain, first_valid, 1.2, 12), band_pass(second * b.gain, second_valid, 1.2, 12)
+    first, second = (
+        band_pass(first * a.gain, first_valid, 1.2, 12),
+        band_pass(second * b.gain, second_valid, 1.2, 12),
+    )
     both = np.pad((first_valid & second_valid)[reach:-reach, reach:-reach], reach)
     best = None
     for side, least in _PATCHES:

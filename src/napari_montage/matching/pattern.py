@@ -35,7 +35,7 @@ def camera_pattern(store: ImageStore, rows: Indices, progress: Progress) -> Sign
             used += 1
     if used < 4 or not everywhere.any():
         return None
-    weight, width = (everywhere > 0).astype(np.float32), (max(shape) // 48 | 1,) * 2
+    weight, width = (everywhere > 0).astype(np.float32), (max(max(shape) // 24, 64) | 1,) * 2
     cover = cv2.blur(weight, width) + np.float32(1e-6)
     halves = [(total - cv2.blur(total * weight, width) / cover) * weight for total in totals]
     a, b = (half[::3, ::3].ravel().astype(float) for half in halves)

@@ -89,11 +89,11 @@ class Matcher:
                 np.random.default_rng(0).permutation(side)[:_TRIALS] for side in sides if len(side)
             ]
             scores = [self._count(pairs[trial], moved, search) for trial in trials]
-            if trials and all(
-                score >= min(2, len(t)) for score, t in zip(scores, trials, strict=True)
-            ):
-                if len(trials) == 2 or len(pairs) < self._among.sum():
-                    return axes
+            complete = len(trials) == 2 or (
+                trials and len(pairs) < self._among.sum()
+            )  # Or a strip.
+            if complete and all(s >= min(2, len(t)) for s, t in zip(scores, trials, strict=True)):
+                return axes
             if sum(scores) > most:
                 best, most = axes, sum(scores)
         return best

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import cv2
 import numpy as np
@@ -114,7 +115,7 @@ class Mosaic:
         if min(window.width, window.height) <= 0:
             return None
         if level > 0:
-            return self._join(level, row, column, lambda *chunk: self._make(*chunk, sink), sink)
+            return self._join(level, row, column, partial(self._make, sink=sink), sink)
         if (pixels := self.draw(window)) is not None:
             sink(0, row, column, pixels)
         return pixels
@@ -169,7 +170,7 @@ class Mosaic:
                 )
                 cv2.accumulate(depth, weights[patch.area], valid)
             else:  # The tile in which a pixel lies deepest has it.
-                deepest = valid & cv2.compare(depth, weights[patch.area], cv2.CMP_GT)
+                deepest = valid * (depth > weights[patch.area])
                 cv2.copyTo(values, deepest, total[patch.area])
                 cv2.copyTo(depth, deepest, weights[patch.area])
         if total is not None and self._feather:

@@ -53,7 +53,7 @@ class Patch:
         sx, sy = step
         if self._maps is not None:
             maps = cv2.transform(self._maps, np.array([[1 / sx, 0, -0.5], [0, 1 / sy, -0.5]]))
-            return cv2.remap(image, maps, None, flags & cv2.INTER_MAX, borderMode=border)  # type: ignore[call-overload]
+            return cv2.remap(image, maps, None, flags & cv2.INTER_MAX, borderMode=border)
         a, b, x, c, d, y = self._inverse
         matrix = np.array([[a / sx, b / sx, x / sx - 0.5], [c / sy, d / sy, y / sy - 0.5]])
         return cv2.warpAffine(image, matrix, self._size, None, flags, border)

@@ -54,10 +54,14 @@ def _with_faults(project: Project, truth: Transforms) -> Project:
     drift = (truth.coefficients - project.stage.coefficients)[corner, 0]
     shift[corner] = complex(*(drift + offset))
     stage = project.stage.moved(1.0, np.round(shift))
-    loose = np.isin(matches.pairs, tiles.rows([UNMATCHED_TILE, BLANK_TILE])).any(1)
-    kept = ~loose[matches.pair]
-    columns = (matches.p_tile, matches.q_tile, matches.p, q, matches.weight)
-    return replace(project, stage=stage, matches=Matches.grouped(*(c[kept] for c in columns)))
+    loose = tiles.rows([UNMATCHED_TILE, BLANK_TILE])
+    kept = ~(np.isin(matches.p_tile, loose) | np.isin(matches.q_tile, loose))
+    ends = (matches.p_tile[kept], matches.q_tile[kept])
+    return replace(
+        project,
+        stage=stage,
+        matches=Matches.grouped(*ends, matches.p[kept], q[kept], matches.weight[kept]),
+    )
 
 
 def _write(folder: Path, project: Project, truth: Transforms) -> None:

@@ -40,4 +40,4 @@ def tissue(shape: tuple[int, int], rng: np.random.Generator) -> Grey:
     image = np.where(inside > 1.5, cristae, np.where(inside > 0, 55, image))
     image = image * (1 - 0.72 * np.exp(-((to_membrane / 1.9) ** 2)))
     image += 9 * _clouds(shape, 3, rng) + 6 * _clouds(shape, 9, rng)
-    return cv2.GaussianBlur(image.astype(np.float32), (0, 0), 0.8)  # type: ignore[return-value]
+    return cv2.GaussianBlur(image.astype(np.float32), (0, 0), 0.8)

@@ -203,14 +203,7 @@ class Layers:
         for name in NAMES:
             if name not in self._layers:
                 self._layers[name] = _new_layer(name, levels)
-            layer = self._layers[name]
-            if hasattr(layer, "_max_vectors_thumbnail"):  # Private: it is drawn point by point.
-                layer._max_vectors_thumbnail = 16
-            if layer.scale[0] != chart.unit:
-                layer.scale, layer.units = (
-                    (chart.unit,) * 2,
-                    ("pixel" if chart.unit == 1 else "nm",) * 2,
-                )
+            _adjust(self._layers[name], chart.unit)
         if chart.unit != 1:
             self._viewer.canvas.overlays.scale_bar.visible = True
         self._layers["Mosaic"].translate = chart.to_layer(chart.corner) * chart.unit
@@ -310,6 +303,13 @@ class Layers:
             _update(layer, lines, 1.5 * self.camera.pixel)
         if len(lines) and not np.allclose(layer.edge_color, colours):
             layer.edge_color = colours
+
+
+def _adjust(layer: Any, unit: float) -> None:
+    if hasattr(layer, "_max_vectors_thumbnail"):  # Private. That thumbnail is drawn point by point.
+        layer._max_vectors_thumbnail = 16
+    if layer.scale[0] != unit:
+        layer.scale, layer.units = (unit, unit), ("pixel" if unit == 1 else "nm",) * 2
 
 
 def _refresh(layer: Layer) -> None:

@@ -224,7 +224,7 @@ class LiveSolver:
         self._sweep()
 
     def _solve_tried(self) -> None:
-        """Solve for the λ being tried. One under way is let finish, or a drag would show nothing."""
+        """Solve for the λ being tried. One under way may finish, or a drag would show nothing."""
         prepared, lam = self._current(), self._trying
         if prepared is None or lam is None or self._exact_under_way:
             return

@@ -99,8 +99,8 @@ def export(
     empty = width * height > _MOST_EMPTINESS * (tiles.size.prod(1) * scene.scales**2)[chosen].sum()
     if region is None and empty and not len(find_overlaps(tiles, scene.transforms, chosen).pairs):
         raise MontageError(
-            f"Nothing overlaps, and the mosaic would be {width:,} × {height:,} px, nearly all empty. "
-            "The positions may be in a wrong unit; they must be in pixels."
+            f"Nothing overlaps, and the mosaic would be {width:,} × {height:,} px, "
+            "nearly all empty. The positions may be in a wrong unit; they must be in pixels."
         )
     low = np.array([whole.x + x, whole.y + y]) - 0.5
     window = Window.around(low, low + (width, height), 1 / project.rendering.scale)

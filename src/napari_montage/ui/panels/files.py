@@ -22,7 +22,7 @@ _TILE_FILES = (
     "Tiles or a project (*.json *.txt *.tsv *.csv *.gz *.mdoc *.idoc *.ome.tif *.ome *.montage)"
 )
 _MATCH_FILES = "Point matches (*.json *.csv *.tsv *.txt *.gz)"
-_WELCOME = "Open a folder of images or a tile file, or drop them here. File > Open Sample has two sections to try."
+_WELCOME = "Open or drop a folder of images or a tile file, or try File > Open Sample."
 
 
 class LoadPanel(QWidget):

@@ -31,7 +31,7 @@ class LambdaPanel(QWidget):
         self._tried: float | None = None
         self.slider = QSlider(Qt.Orientation.Horizontal, singleStep=5, pageStep=_STEPS_A_DECADE)
         self.slider.setToolTip(
-            "The stiffness of the tiles, on a logarithmic scale. Lower closes seams; higher keeps shapes."
+            "Tile stiffness, on a log scale. Lower closes seams; higher keeps shapes."
         )
         self.number = QLineEdit()
         self.number.setFixedWidth(76)

@@ -119,7 +119,7 @@ class SettingsPanel(QWidget):
         )
         self.setLayout(column(row(self.load, self.save), *forms, None))
         self.setEnabled(False)
-        hub.session.opened.connect(partial(self.setEnabled, True))
+        hub.session.opened.connect(lambda: self.setEnabled(True))
 
     def _load(self) -> None:
         if path := pick_file(self, self._hub, "Load settings", "Settings (*.json)"):
