@@ -5,6 +5,7 @@ multiview_peer.py fuse LAYOUT IMAGES OUT.zarr
 """
 
 import sys
+import warnings
 from pathlib import Path
 
 import cv2
@@ -15,10 +16,15 @@ from multiview_stitcher import spatial_image_utils as images
 
 def data_box(image: np.ndarray) -> tuple[slice, slice]:
     """Find the box inside the black padding, which the peer cannot mask."""
-    middle = image[len(image) // 8 : -len(image) // 8]
-    columns = np.flatnonzero((middle < 8).mean(0) < 0.02)
-    rows = np.flatnonzero((image[:, columns[0] : columns[-1]] < 8).mean(1) < 0.1)
-    return slice(rows[0], rows[-1]), slice(columns[0] + 8, columns[-1] - 8)
+    dark = np.pad(image < 8, 1, constant_values=True).astype(np.uint8)
+    cv2.floodFill(dark, None, (0, 0), 2)
+    data = dark[1:-1, 1:-1] != 2
+    box = []
+    for lines in (data.T, data):
+        lines = lines[lines.mean(1) > 0.5]
+        before, after = (int(np.quantile(v.argmax(1), 0.95)) + 4 for v in (lines, lines[:, ::-1]))
+        box.append(slice(before, lines.shape[1] - after))
+    return box[0], box[1]
 
 
 def main(job: str, layout: str, folder: str, out: str) -> None:
@@ -55,4 +61,5 @@ def main(job: str, layout: str, folder: str, out: str) -> None:
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore")
     main(*sys.argv[1:])

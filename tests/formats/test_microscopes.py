@@ -78,11 +78,12 @@ def test_each_list_is_known_by_its_content_however_it_was_saved(folder, kind, sa
         (LISTS["feabas"] + "c.tif\t5\n", "line 6: this is not an image followed"),
         (LISTS["table"].replace("-2", "NaN"), "line 3: y 'NaN'"),
         (LISTS["table"].replace("x\ty", "x (µm)\ty (µm)"), "give the pixel size"),
+        (LISTS["table"] + "Total\t180.5\t-2", "line 4: 'Total' is not the name of an image"),
         (LISTS["bare"].replace("b.tif", "é a.tif"), "occurs twice"),
         ("[ZValue = 0]\nTiltAngle = 3\n", "not a montage"),
         (MDOC[:-34], "line 16: piececoordinates is missing or short"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_faults_are_named(folder, text, message):
     (folder / "bad.txt").write_bytes(text.encode())

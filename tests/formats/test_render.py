@@ -293,7 +293,7 @@ def test_bad_matches_are_named(tmp_path, change, message):
         (json.dumps(two_tiles())[:-40].encode(), "line 1, column .*cut short"),
         (b"", "empty"),
         (b"\x89PNG\r\n\x1a\n\0\0\0", "binary"),
-        (b"Dear diary,\n", "no tile file"),
+        (b"Dear diary,\n", "line 1, column 1: not valid JSON"),
         (b"[" * 100_000, "nested too deeply"),
         (b'{"tileIdToSpecMap": {"a": {}, "a": {}}}', "'a' occurs twice"),
     ],

@@ -72,6 +72,16 @@ def test_a_file_as_people_save_it_reads_like_the_clean_one(folder, saving):
     assert project.matches.weight.tolist() == [1, 0.5]
 
 
+@pytest.mark.parametrize("number", ["1,180.5", "1.180,5", "1\xa0180,5", "1 180.5", "1'180.5"])
+def test_thousands_separators_that_cannot_be_decimal_marks(folder, number):
+    (folder / "layout.txt").write_bytes(
+        LAYOUT.replace("0.000000\t0.000000", f"0\t{number}", 1).encode()
+    )
+    project = nm.load(folder / "layout.txt")
+    assert project.stage.coefficients[0].tolist() == [[1180.5, 0], [1, 0], [0, 1]]
+    assert project.tiles.images[0].found
+
+
 def test_columns_go_by_name_not_by_place(folder):
     (folder / "m.csv").write_text("Y2,X2,note,Tile 2,Y1 (px),X1 (px),Tile 1\n4,3,fine,1,2,1,0\n")
     matches = nm.load(folder / "layout.txt", folder / "m.csv").matches

@@ -250,6 +250,16 @@ def test_the_problem_list_sorts_flies_and_exports(user, tmp_path):
     )
 
 
+def test_an_edit_keeps_the_place_in_the_problem_list(user):
+    user.sample("problems")
+    user.choose_problem("unconnected tile", ["r2_c3"])
+    user.key("Shift+K")
+    assert user.dock.problems.list.currentIndex().row() == 2
+    user.key("Shift+M")
+    user.key("N")
+    assert user.dock.problems.list.currentIndex().row() == 2
+
+
 def test_hovering_and_the_seam_inspector(user):
     user.sample("problems")
     user.mouse(user.canvas, "move", user.on_screen(user.at("r1_c1")), down=False)

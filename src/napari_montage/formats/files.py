@@ -115,7 +115,7 @@ def json_items(path: Path) -> list[msgspec.Raw] | dict[str, msgspec.Raw]:
     try:
         content = json.loads(data)
     except json.JSONDecodeError as error:
-        ended = error.pos >= len(error.doc.rstrip()) - 1 or error.msg.startswith("Unterminated")
+        ended = error.pos >= len(error.doc.rstrip()) or error.msg.startswith("Unterminated")
         hint = " The file seems to be cut short." if ended else ""
         raise MontageError(
             f"{path}, line {error.lineno}, column {error.colno}: not valid JSON "

@@ -25,10 +25,11 @@ _ENTRIES = ("a", "b", "tx", "c", "d", "ty")
 def first_tile_line(lines: Sequence[str]) -> tuple[int, str] | None:
     """Find the first line that is mostly numbers, below any title, and its delimiter."""
     for index, line in enumerate(lines[:100]):
-        options = [(sum(map(is_number, f[2:11])), len(f) >= _FIELDS, d) for d, f in splits(line)]
-        numbers, _, delimiter = max(options, key=lambda o: o[:2], default=(0, False, ""))
-        if numbers >= 5 and not is_blank(line):
-            return index, delimiter
+        fitting = [
+            (len(f) >= _FIELDS, d) for d, f in splits(line) if sum(map(is_number, f[2:11])) >= 5
+        ]
+        if fitting and not is_blank(line):
+            return index, max(fitting, key=lambda option: option[0])[1]
     return None
 
 
@@ -74,6 +75,11 @@ def _tile(fields: list[str], line: int, numbers: Numbers) -> ListedTile:
     else:
         a, b, tx, c, d, ty = (numbers.read(fields[k], line, n) for k, n in enumerate(_ENTRIES, 2))
         coefficients = (tx, ty, a, c, b, d)
+    for name, text in zip(("column", "row"), fields[8:10], strict=True):
+        if text != "null" and numbers.read(text, line, name) % 1:
+            raise MontageError(
+                f"{numbers.path}, line {line}: the {name} {text!r} is not a whole number."
+            )
     from_render = len(fields) >= _RENDER_FIELDS
     z = numbers.read(fields[_RENDER_Z if from_render else 0], line, "z")
     if not from_render:

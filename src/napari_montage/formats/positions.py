@@ -44,6 +44,10 @@ def read_position_table(path: Path, pixel_size_nm: float) -> TileList:
     for line, row in table:
         x, y = (numbers.read(row[axis], line, axis) * scales[axis] for axis in "xy")
         z = numbers.read(row.get("z", ""), line, "z") if "z" in table.titles else 0.0
+        if "." not in row["file"]:
+            raise MontageError(
+                f"{path}, line {line}: {row['file']!r} is not the name of an image file."
+            )
         listing.add(ListedTile(row.get("id", ""), z, at_position(x, y), TileImage(row["file"])))
     numbers.finish()
     return name_by_file(listing)

@@ -47,7 +47,9 @@ def recognise(path: Path) -> str | None:
             if (found := re.search(key, head))
         ]
         return min(hits, default=(0, "json"))[1]
-    return "ome" if re.match(r"\s*<", head) and "<OME" in head else _text_format(head)
+    if re.match(r"\s*<", head) and "<OME" in head:
+        return "ome"
+    return _text_format(head) or ("json" if path.suffix.lower() == ".json" else None)
 
 
 def _text_format(head: str) -> str | None:
@@ -83,7 +85,10 @@ def read_tiles(path: Path, kind: str | None, transforms: Path | None, reading: R
         "ome": lambda: ome.read_ome(path, [path], reading.pixel_size),
     }
     if kind not in readers:
-        raise MontageError(f"{path}: this is no tile file that napari-montage knows.")
+        raise MontageError(
+            f"{path}: this is no tile file that napari-montage knows. "
+            "A table of tiles needs a header row with the columns file, x, y."
+        )
     return readers[kind]()
 
 

@@ -15,17 +15,23 @@ from .files import MAX_COORDINATE, read_lines, write_bytes
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+# Thousands separators that cannot be decimal marks: blanks, or one mark beside the other.
+_THOUSANDS = re.compile(
+    r"[+-]?[1-9]\d{0,2}"
+    r"(?:([ \xa0\u202f'])\d{3}(?:\1\d{3})*(?:[.,]\d*)?"
+    r"|(,)\d{3}(?:,\d{3})*\.\d*|(\.)\d{3}(?:\.\d{3})*,\d*)"
+)
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 
 
 def split(line: str, delimiter: str) -> list[str]:
     """Split a line. A space as delimiter stands for any run of blanks."""
     if delimiter == " ":
-        line = line.replace("\t", " ").replace("\xa0", " ").strip()
+        line = line.replace("\t", " ").strip()
     if '"' in line:
         fields = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     else:
-        fields = line.split(None if delimiter == " " else delimiter)
+        fields = re.split(" +", line) if delimiter == " " else line.split(delimiter)
     fields = [field.strip() for field in fields]
     while fields and not fields[-1]:
         fields.pop()
@@ -39,9 +45,15 @@ def splits(line: str) -> Iterator[tuple[str, list[str]]]:
             yield delimiter, split(line, delimiter)
 
 
+def _plain(text: str) -> str:
+    text = text.replace("−", "-")
+    grouped = _THOUSANDS.fullmatch(text) if len(text) > 4 else None
+    return text.replace(grouped[1] or grouped[2] or grouped[3], "") if grouped else text
+
+
 def is_number(text: str) -> bool:
     """Say whether a field is a number, with a decimal point or comma."""
-    return _NUMBER.fullmatch(text.replace("−", "-")) is not None
+    return _NUMBER.fullmatch(_plain(text)) is not None
 
 
 def is_blank(line: str) -> bool:
@@ -53,19 +65,19 @@ class Numbers:
     """Reads the numbers of one file. ``1,234`` is a decimal only if the file shows as much."""
 
     def __init__(self, path: Path) -> None:
-        self._path = path
+        self.path = path
         self._doubt: str | None = None
         self._decimal_comma = False
 
     def read(self, text: str, line: int, name: str) -> float:
         """Read one field."""
-        plain = text.replace("−", "-")
+        plain = _plain(text)
         value = float(plain.replace(",", ".")) if _NUMBER.fullmatch(plain) else math.nan
         if not abs(value) <= MAX_COORDINATE:
             fault = "is not a number" if math.isnan(value) else "is too large"
-            raise MontageError(f"{self._path}, line {line}: {name} {text[:40]!r} {fault}.")
+            raise MontageError(f"{self.path}, line {line}: {name} {text[:40]!r} {fault}.")
         if "," in plain:
-            if not _GROUPED.fullmatch(plain):
+            if not _GROUPED.fullmatch(text.replace("−", "-")):
                 self._decimal_comma = True
             elif self._doubt is None:
                 self._doubt = f"line {line}: {name} {text!r}"
@@ -75,7 +87,7 @@ class Numbers:
         """Refuse a file in which every comma could as well mark thousands."""
         if self._doubt and not self._decimal_comma:
             raise MontageError(
-                f"{self._path}, {self._doubt} could have a decimal comma or a thousands "
+                f"{self.path}, {self._doubt} could have a decimal comma or a thousands "
                 "separator. Save the file with decimal points and without separators."
             )
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..core.arrays import Indices
 from ..core.errors import Progress
+from ..images.plane import Plane
 from ..images.pool import in_threads
 from ..images.store import ImageStore
 from .correlate import Signal
@@ -14,6 +15,8 @@ from .correlate import Signal
 _SAMPLE = 16
 _MOST_PIXELS = 2**25
 _LEAST_SHARE = 0.25
+_PROBE = 384
+"""The pattern is looked for within this distance of the centre, before it is computed whole."""
 
 
 def camera_pattern(store: ImageStore, rows: Indices, progress: Progress) -> Signal | None:
@@ -26,20 +29,30 @@ def camera_pattern(store: ImageStore, rows: Indices, progress: Progress) -> Sign
     if len(rows) < 4 or size.prod() > _MOST_PIXELS:
         return None
     chosen = np.random.default_rng(0).permutation(rows)[:_SAMPLE].tolist()
-    shape = (int(size[1]), int(size[0]))
-    totals, everywhere, used = np.zeros((2, *shape), np.float32), np.full(shape, 255, np.uint8), 0
-    for plane in in_threads(lambda row: store.get(row, 0), chosen, progress, "Reading tiles"):
-        if plane is not None:
-            totals[used % 2] += plane.pixels
-            everywhere &= 255 if plane.valid is None else plane.valid
-            used += 1
-    if used < 4 or not everywhere.any():
+    planes = [
+        p for p in in_threads(lambda row: store.get(row, 0), chosen, progress, "Reading tiles") if p
+    ]
+    if len(planes) < 4:
         return None
-    weight, width = (everywhere > 0).astype(np.float32), (max(max(shape) // 24, 64) | 1,) * 2
-    cover = cv2.blur(weight, width) + np.float32(1e-6)
-    halves = [(total - cv2.blur(total * weight, width) / cover) * weight for total in totals]
-    a, b = (half[::3, ::3].ravel().astype(float) for half in halves)
+    width = max(int(size.max()) // 24, 64) | 1
+    middle = tuple(
+        slice(max(side // 2 - _PROBE, 0), side // 2 + _PROBE) for side in planes[0].pixels.shape
+    )
+    a, b = (half.ravel().astype(float) for half in _halves(planes, middle, width))
     share = float(a @ b / (np.sqrt((a @ a) * (b @ b)) or 1.0))
     if share < _LEAST_SHARE:
         return None
-    return (halves[0] + halves[1]) * np.float32(2 * share / (1 + share) / used)
+    first, second = _halves(planes, (slice(None),) * 2, width)
+    return (first + second) * np.float32(2 * share / (1 + share) / len(planes))
+
+
+def _halves(planes: list[Plane], area: tuple[slice, ...], width: int) -> list[Signal]:
+    """Add up every other plane, and keep the detail finer than a width where all have data."""
+    totals = np.zeros((2, *planes[0].pixels[area].shape), np.float32)
+    weight = np.ones_like(totals[0])
+    for k, plane in enumerate(planes):
+        totals[k % 2] += plane.pixels[area]
+        if plane.valid is not None:
+            weight *= plane.valid[area] > 0
+    cover = cv2.blur(weight, (width, width)) + np.float32(1e-6)
+    return [(total - cv2.blur(total * weight, (width, width)) / cover) * weight for total in totals]

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from psygnal import Signal
-from qtpy.QtCore import QAbstractTableModel, QModelIndex, Qt
+from qtpy.QtCore import QAbstractTableModel, QModelIndex, QSignalBlocker, Qt
 from qtpy.QtGui import QColor, QKeyEvent
 from qtpy.QtWidgets import QHeaderView, QTreeView, QWidget
 
@@ -110,7 +110,7 @@ class ProblemsPanel(QWidget):
         self.export = button("Export…", "Save the list as CSV, with stage positions.", self._export)
         steps = [
             command_button(commands.by_name[name])
-            for name in ("previous", "next", "reject", "restore")
+            for name in ("previous", "next", "reject", "restore", "again")
         ]
         self.setLayout(column((self.list, 1), self.detail, row(*steps, self.export), spacing=2))
         self.list.clicked.connect(self._visit)
@@ -118,13 +118,15 @@ class ProblemsPanel(QWidget):
         commands.stepped.connect(self._step)
         hub.solver.state_changed.connect(self._refresh)
         self._shown: object = self
+        self._resume = 0
         self._refresh()
 
     def _refresh(self) -> None:
         outcome = self._hub.solver.outcome
         if outcome is self._shown:
             return
-        self._shown = outcome
+        self._shown, place = outcome, self.list.currentIndex().row()
+        was = self.table.rows[place][1] if place >= 0 and outcome else None
         self.table.fill(
             outcome.problems if outcome else [], outcome.project.tiles.ids if outcome else ()
         )
@@ -136,11 +138,25 @@ class ProblemsPanel(QWidget):
         )
         self.detail.tell(hint if outcome else "Problems are listed once the section is solved.")
         self.counted.emit(len(self.table.rows))
+        self._keep_place(was, place)
+
+    def _keep_place(self, was: Problem | None, place: int) -> None:
+        """After an edit, stay on the same problem or, if it is gone, just before its successor."""
+        if was is None:
+            self._resume = self._resume if self._hub.solver.outcome else 0
+            return
+        listed = [(problem.kind, problem.tiles) for _, problem in self.table.rows]
+        if (was.kind, was.tiles) in listed:
+            with QSignalBlocker(self.list.selectionModel()):
+                self.list.setCurrentIndex(self.table.index(listed.index((was.kind, was.tiles)), 0))
+        self._resume = place
 
     def _step(self, direction: int) -> None:
         if self.table.rows:
             now = self.list.currentIndex().row()
-            place = (now + direction if now >= 0 else min(direction, 0)) % len(self.table.rows)
+            place = (now + direction if now >= 0 else self._resume + min(direction, 0)) % len(
+                self.table.rows
+            )
             self.list.setCurrentIndex(self.table.index(place, 0))
             self._visit(self.list.currentIndex())
 

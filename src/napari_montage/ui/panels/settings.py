@@ -8,7 +8,8 @@ from functools import partial
 from typing import Any
 
 from magicgui.widgets import CheckBox, ComboBox, Container, FloatSpinBox, SpinBox, TupleEdit
-from qtpy.QtWidgets import QWidget
+from qtpy.QtCore import QEvent, QObject
+from qtpy.QtWidgets import QAbstractSpinBox, QComboBox, QWidget
 
 from ...core.project import Project
 from ...core.settings import Recipe
@@ -69,11 +70,20 @@ class Form(QWidget):
         self.widgets.margins = (0, 0, 0, 0)
         self.widgets.native.layout().setSpacing(2)
         self.setLayout(column(self.widgets.native, margin=0))
+        for box in self.findChildren(QAbstractSpinBox) + self.findChildren(QComboBox):
+            box.installEventFilter(self)
         for widget in self.widgets:
             widget.changed.connect(partial(self._change, widget.name, widget.label))
         hub.session.opened.connect(self._refresh)
         hub.session.edited.connect(self._refresh)
         self.setEnabled(False)
+
+    def eventFilter(self, watched: QObject, event: QEvent) -> bool:
+        """Let the wheel scroll the form, rather than change whichever option passes under it."""
+        if event.type() == QEvent.Type.Wheel:
+            event.ignore()
+            return True
+        return False
 
     def _change(self, name: str, label: str, value: Any) -> None:
         def edit(project: Project) -> Project:
