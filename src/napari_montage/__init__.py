@@ -4,17 +4,22 @@ The names in ``__all__`` are the public API, and ``docs/reference.md`` lists the
 theirs that are public. Importing the package loads neither Qt nor napari.
 """
 
+from importlib import import_module
+from typing import TYPE_CHECKING
+
 from ._version import __version__
-from .core.errors import MontageError
-from .core.project import Project
-from .core.settings import Settings
-from .workflow.edits import freeze, stiffen
-from .workflow.exporting import render
-from .workflow.loading import load
-from .workflow.matching import find_matches
-from .workflow.reporting import report
-from .workflow.saving import save, save_matches
-from .workflow.solving import solve, sweep
+
+if TYPE_CHECKING:
+    from .core.errors import MontageError
+    from .core.project import Project
+    from .core.settings import Settings
+    from .workflow.edits import freeze, stiffen
+    from .workflow.exporting import render
+    from .workflow.loading import load
+    from .workflow.matching import find_matches
+    from .workflow.reporting import report
+    from .workflow.saving import save, save_matches
+    from .workflow.solving import solve, sweep
 
 __all__ = [
     "MontageError",
@@ -32,3 +37,29 @@ __all__ = [
     "stiffen",
     "sweep",
 ]
+_HOMES = {
+    "MontageError": ".core.errors",
+    "Project": ".core.project",
+    "Settings": ".core.settings",
+    "freeze": ".workflow.edits",
+    "stiffen": ".workflow.edits",
+    "render": ".workflow.exporting",
+    "load": ".workflow.loading",
+    "find_matches": ".workflow.matching",
+    "report": ".workflow.reporting",
+    "save": ".workflow.saving",
+    "save_matches": ".workflow.saving",
+    "solve": ".workflow.solving",
+    "sweep": ".workflow.solving",
+}
+
+
+def __getattr__(name: str) -> object:
+    """Load NumPy and SciPy when the API is first used, so that ``--help`` need not wait."""
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name], __name__), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -47,6 +47,16 @@ def test_from_a_folder_of_numbered_tiles_to_a_mosaic(user, tmp_path):
     assert read_settings(tmp_path / "s.json").reading.order == "snake"
 
 
+def test_a_dropped_folder_opens_and_napari_reads_the_zarr(user, tmp_path):
+    user.viewer.open(sample_folder("section") / "images", plugin="napari-montage")
+    user.wait()
+    assert len(user.project.tiles) == 20
+    user.press_and_pick(user.dock.save.mosaic, tmp_path / "m.ome.zarr")
+    (layer,) = user.viewer.open(tmp_path / "m.ome.zarr")
+    assert layer.multiscale
+    assert np.asarray(layer.data[-1]).mean() > 100
+
+
 def test_matching_a_tile_again_after_a_drag(user):
     user.sample("problems")
     truth = nm.load(sample_folder("problems") / "truth.json").stage

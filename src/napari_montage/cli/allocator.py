@@ -1,14 +1,15 @@
-"""Tune the C library's allocator for a short run that makes many large temporary arrays."""
+"""Tune memory management for a batch process that makes many objects and temporary arrays."""
 
 import ctypes
-import platform
+import gc
+import sys
 
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
+_TRIM_THRESHOLD, _MMAP_MAX = -1, -4
 
 
-def reuse_freed_memory() -> None:
-    """Have glibc keep freed arrays for the next ones, instead of faulting in fresh pages."""
-    if platform.libc_ver()[0] == "glibc":
-        libc = ctypes.CDLL(None)
-        libc.mallopt(_MMAP_THRESHOLD, 32 * 2**20)
-        libc.mallopt(_TRIM_THRESHOLD, 128 * 2**20)
+def tune_for_batch() -> None:
+    """Collect garbage seldom, and have glibc reuse freed arrays, not fault in new pages."""
+    gc.set_threshold(500_000)
+    if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "mallopt"):
+        libc.mallopt(_MMAP_MAX, 0)
+        libc.mallopt(_TRIM_THRESHOLD, 256 * 2**20)

@@ -38,9 +38,8 @@ def _chooser(args: Namespace) -> Callable[[Recipe], Recipe]:
 
 
 def _project(args: Namespace) -> Project:
-    project = loading.open_files(
-        args.tiles, args.matches, args.images, args.transforms, _chooser(args), silent
-    )
+    read = loading.open_for_preview if args.command == "open" else loading.open_files
+    project = read(args.tiles, args.matches, args.images, args.transforms, _chooser(args), silent)
     if args.freeze:
         project = edits.freeze(project, args.freeze)
     for name, factor in args.stiffen:

@@ -1,12 +1,12 @@
 """The entry point of ``napari-montage``."""
 
+import gc
 import signal
 import sys
 from collections.abc import Sequence
 
 from ..core.errors import MontageError
-from .allocator import reuse_freed_memory
-from .commands import COMMANDS
+from .allocator import tune_for_batch
 from .options import make_parser
 from .terminal import say, tolerate_any_encoding
 
@@ -15,10 +15,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The exit code is 0, 1 for bad input, 2 for bad usage, or 130 if stopped."""
     tolerate_any_encoding()
     args = make_parser().parse_args(arguments)
-    if arguments is None and args.command not in ("demo", "open"):  # A batch process of our own.
+    if batch := arguments is None and args.command not in ("demo", "open"):  # A process of our own.
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # Temporary files then go too.
-        reuse_freed_memory()
+        tune_for_batch()
     try:
+        from .commands import COMMANDS  # Loads NumPy and SciPy.
+
         COMMANDS[args.command](args)
     except MontageError as error:
         say(f"error: {error}", stream=sys.stderr)
@@ -29,4 +31,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         say("Stopped.", stream=sys.stderr)
         return 130
+    finally:
+        if batch:
+            gc.freeze()  # Spares the last collection, at exit.
     return 0

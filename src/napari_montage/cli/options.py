@@ -9,8 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from .._version import __version__
-from ..core.backends import BACKENDS
-from ..core.settings import Recipe
+from ..core.settings import BACKENDS, Recipe
 
 
 def _lam(text: str) -> float | None:

@@ -16,8 +16,7 @@ from scipy.sparse.linalg import splu
 
 from .arrays import Numbers
 from .errors import MontageError
-
-BACKENDS = ("auto", "cholmod", "scipy")
+from .settings import BACKENDS
 
 
 class Factor(Protocol):
@@ -89,12 +88,14 @@ class CholmodFactor:
     def __init__(self, matrix: sparse.csc_matrix, block: int) -> None:
         cholmod = _cholmod()
         self._matrix = matrix.copy()
+        # On the flat graph of a section, METIS takes longer than its ordering ever saves.
+        order = "amd" if matrix.nnz < 10 * block * matrix.shape[0] else "default"
         if hasattr(cholmod, "CholeskyFactor"):
             self._matrix = sparse.csc_array(self._matrix)
-            factor = cholmod.CholeskyFactor(self._matrix, order="default")
+            factor = cholmod.CholeskyFactor(self._matrix, order=order)
             self._factorise, self._solve = factor.factorize, factor.solve
         else:
-            factor = cholmod.analyze(self._matrix)
+            factor = cholmod.analyze(self._matrix, ordering_method=order)
             self._factorise, self._solve = factor.cholesky_inplace, factor.solve_A
 
     def factorise(self, data: Numbers) -> None:

@@ -44,9 +44,19 @@ class Pattern:
         Block e belongs to pair e, or to ``pairs[e]``. Held tiles are eliminated.
         """
         layout, slot = self.analyse(blocks.shape[1] // 2, np.iscomplexobj(blocks))
-        places = layout.places if pairs is None else layout.places[pairs]
-        data = sum_by(places, blocks, len(layout.indices))
-        data[layout.diagonal] = data[layout.diagonal].real  # CHOLMOD takes no rounding error here.
+        k, tiles, number = layout.block, self.tiles, len(self.pairs)
+        which = np.arange(number) if pairs is None else pairs
+        data = np.zeros(len(layout.indices), blocks.dtype)
+        ends = self.pairs[which].T
+        for i, j in np.ndindex(k, k):
+            own = sum_by(ends, np.stack([blocks[:, i, j], blocks[:, k + i, k + j]]), tiles)
+            data[layout.places[:tiles, i, j]] = own if i != j else own.real  # CHOLMOD insists.
+        between = blocks[:, :k, k:]
+        if pairs is not None:
+            between = sum_by(which[:, None] * k * k + np.arange(k * k), between, number * k * k)
+        between = between.reshape(number, k, k)
+        data[layout.places[tiles : tiles + number]] = between
+        data[layout.places[tiles + number :]] = between.conj().transpose(0, 2, 1)
         if held.any():
             gone = held.repeat(layout.block)
             data[gone[layout.indices] | gone.repeat(np.diff(layout.indptr))] = 0
@@ -72,16 +82,16 @@ class _Layout:
         before = np.cumsum(height) - height
         rank = np.empty_like(order)
         rank[order] = np.arange(len(order))
-        i = np.arange(block)
-        corner = (before[columns] * block + rank - before[columns]) * block
-        places = corner[:, None, None] + i[:, None] + i * (height[columns] * block)[:, None, None]
-        upper, lower = np.split(places[tiles:], 2)
+        i = np.arange(block, dtype=np.int32)
+        corner = ((before[columns] * block + rank - before[columns]) * block).astype(np.int32)
+        stride = (height[columns] * block).astype(np.int32)
         self.block = block
-        self.places = np.block([[places[a], upper], [lower, places[b]]])
-        self.diagonal = places[:tiles, i, i]
+        self.places = corner[:, None, None] + i[:, None] + i * stride[:, None, None]
+        """For the diagonal blocks, then those above, then those below: ``(N + 2P, k, k)``."""
+        self.diagonal = self.places[:tiles, i, i]
         self.indptr = np.append(0, np.cumsum((height * block).repeat(block))).astype(np.int32)
-        self.indices = np.empty(places.size, np.int32)
-        self.indices[places] = (rows[:, None] * block + i)[:, :, None]
+        self.indices = np.empty(self.places.size, np.int32)
+        self.indices[self.places] = (rows[:, None] * block + i)[:, :, None]
 
     def csc(self, data: Numbers) -> sparse.csc_matrix:
         size = len(self.indptr) - 1

@@ -151,7 +151,8 @@ def refine(
             step = step / 2
         else:
             break
+        before = now
         (angle, centre), now, moved = trial, after, abs(step[:, 2]).max()
-        if moved < 1e-7:
+        if now > before * (1 - 1e-7) or moved < 1e-7:
             break
     return first_turn * np.exp(1j * angle), centre

@@ -7,6 +7,7 @@ from typing import Any
 from .errors import MontageError
 
 MODELS = ("translation", "rigid", "similarity", "affine", "polynomial2", "polynomial3")
+BACKENDS = ("auto", "cholmod", "scipy")
 FRAMES = {
     "last": "before the last transform",
     "lens": "after the last transform labelled 'lens'",

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from . import graph
-from .arrays import Complexes, Floats, Mask, as_complex, as_points, gram_by, mean_by
+from .arrays import Complexes, Floats, Mask, Numbers, as_complex, as_points, gram_by, mean_by
 from .errors import Progress
 from .matches import Matches
 from .models import Basis
@@ -15,6 +15,7 @@ from .pattern import Matrix, Pattern
 from .prior import Prior
 from .transforms import Transforms
 
+_BATCH = 16_384
 SOFTEST = 1e-12
 """λ is raised to this share of `System.natural_lam`; below it rounding would hide it."""
 
@@ -46,17 +47,9 @@ class System:
 
     def __init__(self, terms: Terms, reference: Complexes | None = None) -> None:
         self.terms = terms
-        matches, basis, k = terms.matches, terms.basis, terms.basis.size
+        basis, k = terms.basis, terms.basis.size
         start = terms.prior.transforms if reference is None else self.transforms(reference)
-        p, q, gaps = matches.p, matches.q, matches.gaps(start)
-        if reference is not None:
-            p = p - start.pull_back(matches.p_tile, p, gaps / 2)
-            q = q + start.pull_back(matches.q_tile, q, gaps / 2)
-        target = gaps[:, None] if basis.is_complex else as_points(gaps)
-        columns = np.hstack(
-            [basis.columns(matches.p_tile, p), -basis.columns(matches.q_tile, q), target]
-        )
-        grams = gram_by(matches.pair, columns, terms.weight, len(matches.pairs))
+        grams = _grams(terms, start, agreeing=reference is not None)
         self.fixed = terms.held | ~terms.prior.connected
         self._normal = terms.pattern.assemble(grams[:, : 2 * k, : 2 * k], self.fixed)
         slope = grams[:, : 2 * k, 2 * k :]
@@ -98,6 +91,28 @@ class System:
         drift = mean_by(labels, step[:, 0], labels.max() + 1, cost if cost.any() else None)
         step[:, 0] -= (drift * np.bincount(labels, self._pins))[labels]
         return step, precision
+
+
+def _grams(terms: Terms, start: Transforms, agreeing: bool) -> Numbers:
+    """Give each pair's ``CᴴWC``, for the columns C of its p tile, its q tile, and its gaps.
+
+    Matches are taken in batches that fit the processor's cache.
+    """
+    matches, basis = terms.matches, terms.basis
+    width = 2 * basis.size + (1 if basis.is_complex else 2)
+    grams = np.zeros((len(matches.pairs), width, width), complex if basis.is_complex else float)
+    for first in range(0, len(matches), _BATCH):
+        rows = slice(first, first + _BATCH)
+        pair, p, q = matches.pair[rows], matches.p[rows], matches.q[rows]
+        a, b = matches.pairs[pair].T
+        gaps = as_complex(start.apply(a, p) - start.apply(b, q))
+        if agreeing:
+            p, q = p - start.pull_back(a, p, gaps / 2), q + start.pull_back(b, q, gaps / 2)
+        target = gaps[:, None] if basis.is_complex else as_points(gaps)
+        columns = np.hstack([basis.columns(a, p), -basis.columns(b, q), target])
+        low, high = pair[0], pair[-1] + 1
+        grams[low:high] += gram_by(pair - low, columns, terms.weight[rows], high - low)
+    return grams
 
 
 def keeping_scale(terms: Terms, progress: Progress) -> System:

@@ -270,7 +270,8 @@ def _specs(
         record, image, lens = origin.records[row], tiles.images[row], tiles.lens(row)
         spec = decode(record) if origin.format == "render" else _new_spec(tiles, row)
         leaf, tree = leaf_of(transforms.coefficients[row].tolist()), _tree(spec)
-        if _steps(spec, origin.shared)[1] is None:
+        plain = not lens and any("dataString" in node for node in tree.get("specList", []))
+        if not plain and _steps(spec, origin.shared)[1] is None:
             spec["transforms"] = {**tree, "specList": [*tree.get("specList", []), leaf]}
         else:
             spec["transforms"] = with_last(tree, leaf, origin.shared)
@@ -285,8 +286,8 @@ def _specs(
             spec = {key: value for key, value in spec.items() if key not in _BOX}
         else:
             spec.update(zip(_BOX, boxes[row].tolist(), strict=True))
-        plain = "NaN" not in record and "Infinity" not in record and "\\ud" not in record
-        yield tiles.ids[row], msgspec.json.encode(spec) if plain else json.dumps(spec).encode()
+        standard = "NaN" not in record and "Infinity" not in record and "\\ud" not in record
+        yield tiles.ids[row], msgspec.json.encode(spec) if standard else json.dumps(spec).encode()
 
 
 def _level(image: TileImage) -> Node:

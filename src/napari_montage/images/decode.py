@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import struct
 import warnings
 from typing import Any
 
@@ -51,7 +52,15 @@ def decode(
                 np.fromfile(path, np.uint8), cv2.IMREAD_ANYDEPTH | cv2.IMREAD_ANYCOLOR
             )
         return _tidy(pixels, grey), 0, False
-    except (OSError, ValueError, LookupError, RuntimeError, TypeError, cv2.error) as error:
+    except (
+        OSError,
+        ValueError,
+        LookupError,
+        RuntimeError,
+        TypeError,
+        struct.error,
+        cv2.error,
+    ) as error:
         reason = getattr(error, "strerror", None) or "it is cut short or damaged"
         raise MontageError(f"{path}: cannot be read: {reason}.") from None
 

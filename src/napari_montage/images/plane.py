@@ -60,7 +60,7 @@ class Plane:
         if self.valid is not None:
             mean = cv2.mean(pixels, self.valid)[: pixels[0, 0].size]
             pixels = cv2.copyTo(pixels, self.valid, np.full_like(pixels, np.squeeze(mean)))
-            valid = _over(cv2.resize(self.valid, size, interpolation=cv2.INTER_AREA), 127)
+            valid = _over(cv2.resize(self.valid, size, interpolation=cv2.INTER_AREA), 110)
         step = (self.step[0] * columns / size[0], self.step[1] * rows / size[1])
         return Plane(cv2.resize(pixels, size, interpolation=cv2.INTER_AREA), valid, step)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import sys
 import threading
@@ -22,6 +23,7 @@ from .preview import Picture, paint
 from .scene import Scene, Window
 from .warp import patches
 
+_log = logging.getLogger(__name__)
 _FILL_INTERVAL_S = 0.25
 """While images arrive, the picture is redrawn no more often than this."""
 
@@ -171,7 +173,10 @@ class LiveMosaic:
                 self._due, self._drawing = None, True
                 store, scene, window = self._store, self._scene, self._window
             if store is not None and scene is not None and window is not None:
-                self._draw(store, scene, window)
+                try:
+                    self._draw(store, scene, window)
+                except (cv2.error, MemoryError, np.linalg.LinAlgError):
+                    _log.exception("This view of the mosaic could not be drawn.")
                 self._on_frame()
 
     def _draw(self, store: ImageStore, scene: Scene, window: Window) -> None:

@@ -69,7 +69,12 @@ class Documents:
     def open(self, tiles: Path, matches: Path | None = None, recipe: Recipe | None = None) -> None:
         """Open a folder, a tile file or a project."""
         matches, self._waiting_matches = matches or self._waiting_matches, None
-        self._open(partial(loading.open_for_preview, tiles, matches, recipe), tiles)
+        self._open(
+            partial(
+                loading.open_for_preview, tiles, matches, None, None, lambda own: recipe or own
+            ),
+            tiles,
+        )
 
     def open_matches(self, path: Path) -> None:
         """Replace the matches, as an edit that can be undone."""

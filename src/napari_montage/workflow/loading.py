@@ -97,19 +97,21 @@ def open_files(
 
 
 def open_for_preview(
-    tiles: Path, matches: Path | None, recipe: Recipe | None, progress: Progress
+    tiles: StrPath,
+    matches: StrPath | None,
+    images: StrPath | None,
+    transforms: StrPath | None,
+    choose: Callable[[Recipe], Recipe],
+    progress: Progress,
 ) -> Project:
-    """Open files for a viewer. There a grid can be guessed, since the user sees it at once."""
+    """Do what `open_files` does, but guess a grid if need be: a viewer shows it at once."""
     try:
-        return open_files(tiles, matches, None, None, lambda own: recipe or own, progress)
+        return open_files(tiles, matches, images, transforms, choose, progress)
     except NeedsColumns as error:
-        recipe = recipe or Recipe()
-        square = replace(recipe.reading, columns=int(np.ceil(np.sqrt(error.number))))
-    project = open_for_preview(tiles, matches, replace(recipe, reading=square), progress)
-    notes = (
-        *project.provenance.notes,
-        "The names do not tell the grid. Check the columns and the order.",
-    )
+        recipe, columns = choose(Recipe()), int(np.ceil(np.sqrt(error.number)))
+    square = replace(recipe, reading=replace(recipe.reading, columns=columns))
+    project = open_files(tiles, matches, images, transforms, lambda _: square, progress)
+    notes = (*project.provenance.notes, "The grid was guessed. Check the columns and the order.")
     return replace(project, provenance=replace(project.provenance, notes=notes))
 
 

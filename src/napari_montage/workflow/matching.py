@@ -49,9 +49,10 @@ def match_all(project: Project, progress: Progress) -> Project:
     """Match from the stage positions, then try the seams that are left from the solved ones."""
     from ..matching.section import Matcher, default_search, merged, neighbours  # Loads OpenCV.
 
-    tiles, among = project.tiles, _with_images(project)
+    tiles = project.tiles
     if len(np.unique(tiles.z)) == len(tiles):
         return project
+    among = _with_images(project)
     if not has_position(tiles, project.stage).any():
         raise MontageError(
             "All tiles lie on one spot: the positions are missing, or in a wrong unit. "

@@ -34,12 +34,9 @@ def is_input(project: Project, path: StrPath) -> bool:
     if not os.path.exists(path):
         return False
     target = os.path.realpath(path)
-    names = {os.path.basename(path).casefold(), os.path.basename(target).casefold()}
+    names = (os.path.basename(path).casefold(), os.path.basename(target).casefold())
     pictures = (file for image in project.tiles.images for file in (image.path, image.mask))
-    files = [
-        *project.provenance.files,
-        *(f for f in pictures if os.path.basename(f).casefold() in names),
-    ]
+    files = [*project.provenance.files, *(f for f in pictures if f.casefold().endswith(names))]
     return any(os.path.exists(file) and os.path.samefile(file, target) for file in files)
 
 
