@@ -284,7 +284,7 @@ def test_settings_format_1_opens_whole(request):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"solver": {"lamda": 3}}, "no setting 'lamda'"),
+        ({"solver": {"stiffness": 3}}, "no setting 'stiffness'"),
         ({"solver": {"model": "x"}}, "model is 'x'"),
         ({"rendering": {"scale": "big"}}, "rendering.scale"),
         ({"version": 2}, "format 2. Update"),
