@@ -1,4 +1,6 @@
+import os
 import random
+import sys
 
 import mrcfile
 import numpy as np
@@ -228,6 +230,18 @@ def test_ten_comes_after_nine_and_arranging_twice_changes_nothing(tmp_path):
 def test_grids(tmp_path, names, options, wanted):
     fill(tmp_path, names)
     assert cells(nm.load(tmp_path, **options)) == dict(zip(names, wanted, strict=True))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such names")
+def test_file_names_that_are_not_utf_8(tmp_path):
+    project, _ = imaged(tmp_path / "tiles", 1, 2, size=(256, 256))
+    for k, image in enumerate(project.tiles.images):
+        os.rename(image.path, os.fsencode(tmp_path) + b"/tiles/caf\xe9_c%d.png" % k)
+    project = nm.solve(nm.find_matches(nm.load(tmp_path / "tiles")))
+    nm.save_matches(project, tmp_path / "m.json")
+    for name in ("t.json", "p.montage"):
+        nm.save(project, tmp_path / name)
+        assert all(i.found for i in nm.load(tmp_path / name, tmp_path / "m.json").tiles.images)
 
 
 def test_a_grid_is_never_guessed_without_a_viewer(tmp_path):

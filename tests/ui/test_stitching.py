@@ -51,6 +51,12 @@ def test_a_dropped_folder_opens_and_napari_reads_the_zarr(user, tmp_path):
     user.viewer.open(sample_folder("section") / "images", plugin="napari-montage")
     user.wait()
     assert len(user.project.tiles) == 20
+    user.key("W")
+    user.drag(user.at("r1_c1"), user.at("r1_c1") + (-30, 20))
+    assert user.project.controls.placed.sum() == 1
+    user.press(user.dock.load.find)
+    assert not user.project.controls.placed.any()
+    assert nm.report(user.project)["trusted"]
     user.press_and_pick(user.dock.save.mosaic, tmp_path / "m.ome.zarr")
     (layer,) = user.viewer.open(tmp_path / "m.ome.zarr")
     assert layer.multiscale

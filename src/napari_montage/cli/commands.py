@@ -49,7 +49,7 @@ def _project(args: Namespace) -> Project:
 
 def _matched(project: Project, args: Namespace) -> Project:
     """Find the matches if none were given."""
-    if args.matches is not None or len(project.matches) or project.controls.placed.any():
+    if args.matches is not None or len(project.matches):
         return project
     with progress_line() as progress:
         return matching.match_all(project, progress)

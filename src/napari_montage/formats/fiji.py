@@ -72,5 +72,5 @@ def write_tile_configuration(
         place = ", ".join(f"{value:.3f}" for value in [*at, tiles.z[row]][: 2 + int(stacked)])
         name = "./" + name if name.startswith(("dim", "multiseries")) else name
         lines.append(f"{name}; {image.page if paged else ''}; ({place})")
-    write_bytes(path, ("\n".join(lines) + "\n").encode())
+    write_bytes(path, ("\n".join(lines) + "\n").encode(errors="backslashreplace"))
     return float(abs(corners - raw - shifts[:, None]).max())

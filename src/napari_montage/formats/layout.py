@@ -130,4 +130,4 @@ def write_layout(path: Path, tiles: Tiles, transforms: Transforms, rows: Indices
         (tx, ty), (a, c), (b, d) = transforms.coefficients[row, :3].tolist()
         fields[2:8] = map(repr, (a, b, tx, c, d, ty))
         lines.append("\t".join(fields) + "\n")
-    write_bytes(path, "".join(lines).encode())
+    write_bytes(path, "".join(lines).encode(errors="backslashreplace"))

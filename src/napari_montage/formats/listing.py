@@ -72,7 +72,7 @@ class TileList:
         for tile in self.tiles:
             if tile.id in seen:
                 raise MontageError(f"{self.path}: the tile id {tile.id!r} occurs twice.")
-            if tile.size is not None and not 0 < min(tile.size) <= max(tile.size) <= MAX_COORDINATE:
+            if tile.size is not None and not all(0 < side <= MAX_COORDINATE for side in tile.size):
                 raise MontageError(
                     f"{self.path}, tile {tile.id!r}: its size is "
                     f"{tile.size[0]:g} × {tile.size[1]:g}."
@@ -98,6 +98,7 @@ def name_by_file(listing: TileList) -> TileList:
         names = [str(path) for path in paths]
     paged = any(tile.image.page for tile in listing.tiles)
     for tile, name in zip(listing.tiles, names, strict=True):
+        name = name.encode(errors="backslashreplace").decode()  # A file name need not be UTF-8.
         tile.id = tile.id or (f"{name}_{tile.image.page}" if paged else name)
     return listing
 

@@ -104,7 +104,7 @@ def _slowly(path: Path, number: int, item: msgspec.Raw) -> _Pair:
         raise MontageError(f"{path}: entry {number} is nested too deeply.") from None
     try:
         return msgspec.convert(content, _Pair, strict=False)
-    except msgspec.ValidationError as error:
+    except (msgspec.ValidationError, UnicodeError) as error:
         entry = content if isinstance(content, dict) else {}
         if "tileId" in entry:
             raise MontageError(f"{path}: this file holds tiles, not point matches.") from None

@@ -171,4 +171,4 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]
         writer.writerow(
             [f"'{cell}" if risk else cell for cell, risk in zip(row, risky, strict=True)]
         )
-    write_bytes(path, text.getvalue().encode())
+    write_bytes(path, text.getvalue().encode(errors="backslashreplace"))

@@ -52,7 +52,7 @@ def read_temca(path: Path) -> TileList:
             key: value for part in parts if isinstance(part, dict) for key, value in part.items()
         }
         content = msgspec.convert(joined, _File, strict=False)
-    except (msgspec.ValidationError, RecursionError) as error:
+    except (msgspec.ValidationError, UnicodeError, RecursionError) as error:
         raise MontageError(f"{path}: this is not TEMCA metadata ({error}).") from None
     places = []
     for tile in content.data:

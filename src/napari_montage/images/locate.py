@@ -20,7 +20,7 @@ def path_of(url: str) -> str:
     """Turn ``file:/p``, ``file:///p`` or a bare path into a path. Other URLs stay as they are."""
     if url[:5].lower() != "file:":
         return url
-    path = re.sub(r"^//(localhost)?(?=/)", "", unquote(url[5:]))
+    path = re.sub(r"^//(localhost)?(?=/)", "", unquote(url[5:], errors="surrogateescape"))
     return path[1:] if re.match(r"/[A-Za-z]:", path) else path
 
 

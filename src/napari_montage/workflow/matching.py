@@ -46,7 +46,7 @@ def find_matches(
 
 
 def match_all(project: Project, progress: Progress) -> Project:
-    """Match from the stage positions, then try the seams that are left from the solved ones."""
+    """Match from the stage or hand-placed positions, then the rest from the solved ones."""
     from ..matching.section import Matcher, default_search, merged, neighbours  # Loads OpenCV.
 
     tiles = project.tiles
@@ -66,7 +66,8 @@ def match_all(project: Project, progress: Progress) -> Project:
         project = with_axes(
             project, matcher.best_axes(project.stage, project.provenance.axes, search)
         )
-    pairs, share = neighbours(tiles, project.stage, among, search)
+    start = project.stage.where(project.controls.placed, project.controls.anchor)
+    pairs, share = neighbours(tiles, start, among, search)
     if not len(pairs):
         raise MontageError(
             "Nothing overlaps: no two tiles are near each other. The positions may be in a "
@@ -76,7 +77,7 @@ def match_all(project: Project, progress: Progress) -> Project:
     rejected = old.pairs[sum_by(old.pair, old.status != Status.REJECTED, len(old.pairs)) == 0]
     wanted = ~_among(pairs, rejected)
     pairs, by_features = pairs[wanted], (share.max(1) > 0.45)[wanted] & project.matching.features
-    found = matcher.match(pairs, project.stage, search, by_features, "Finding matches")
+    found = matcher.match(pairs, start, search, by_features, "Finding matches")
     matches = merged(old, old.status != Status.AUTOMATIC, pairs, found)
     if not len(matches):
         reason = next(
@@ -84,19 +85,18 @@ def match_all(project: Project, progress: Progress) -> Project:
         )
         raise MontageError(f"None of {count(len(pairs), 'overlap')} could be matched. {reason}")
 
-    first = replace(
-        project, matches=matches, settings=Settings(), controls=Controls.free(project.stage)
-    )
+    first = replace(project, matches=matches, settings=Settings(), controls=Controls.free(start))
     rough = Solver(first, choose_backend(), progress=progress).solve(None, True, progress)
     left = find_overlaps(tiles, rough.transforms, among).pairs
     left = left[~_among(left, matches.pairs)]
-    moved = [_offsets(tiles.centres, t, left) for t in (rough.transforms, project.stage)]
+    moved = [_offsets(tiles.centres, t, left) for t in (rough.transforms, start)]
     left = left[(abs(moved[0] - moved[1]).max(1) > 2) | ~_among(left, pairs)]
     again = matcher.match(
         left, rough.transforms, search / 2, np.zeros(len(left), bool), "Trying the rest again"
     )
     matches = merged(matches, np.ones(len(matches), bool), left, again)
-    return _with(project, matches, list(matcher.faults.values()))
+    project = _with(project, matches, list(matcher.faults.values()))
+    return released_by_matching(project, np.unique(matches.pairs), start)
 
 
 def match_again(
