@@ -60,7 +60,8 @@ class Pattern:
         if held.any():
             gone = held.repeat(layout.block)
             data[gone[layout.indices] | gone.repeat(np.diff(layout.indptr))] = 0
-            data[layout.diagonal[held]] = 1
+            # Any value would do; one like the others keeps CHOLMOD from warning of the condition.
+            data[layout.diagonal[held]] = data[layout.diagonal].real.max() or 1.0
         return Matrix(layout, slot, data, held)
 
     def gather(self, halves: Numbers, pairs: Indices | None = None) -> Numbers:

@@ -16,6 +16,7 @@ from .prior import Prior
 from .transforms import Transforms
 
 _BATCH = 16_384
+_FURTHEST = 0.25
 SOFTEST = 1e-12
 """λ is raised to this share of `System.natural_lam`; below it rounding would hide it."""
 
@@ -107,7 +108,10 @@ def _grams(terms: Terms, start: Transforms, agreeing: bool) -> Numbers:
         a, b = matches.pairs[pair].T
         gaps = as_complex(start.apply(a, p) - start.apply(b, q))
         if agreeing:
-            p, q = p - start.pull_back(a, p, gaps / 2), q + start.pull_back(b, q, gaps / 2)
+            # Far outside its tile a polynomial explodes, so a wild match is moved only so far.
+            far = _FURTHEST * basis.radius[a, None], _FURTHEST * basis.radius[b, None]
+            p = p - start.pull_back(a, p, gaps / 2).clip(-far[0], far[0])
+            q = q + start.pull_back(b, q, gaps / 2).clip(-far[1], far[1])
         target = gaps[:, None] if basis.is_complex else as_points(gaps)
         columns = np.hstack([basis.columns(a, p), -basis.columns(b, q), target])
         low, high = pair[0], pair[-1] + 1
