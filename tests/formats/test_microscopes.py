@@ -236,7 +236,7 @@ def test_grids(tmp_path, names, options, wanted):
 def test_file_names_that_are_not_utf_8(tmp_path):
     project, _ = imaged(tmp_path / "tiles", 1, 2, size=(256, 256))
     for k, image in enumerate(project.tiles.images):
-        os.rename(image.path, os.fsencode(tmp_path) + b"/tiles/caf\xe9_c%d.png" % k)
+        os.rename(image.path, os.fsencode(tmp_path) + b"/tiles/\xe9_c%d.png" % k)
     project = nm.solve(nm.find_matches(nm.load(tmp_path / "tiles")))
     nm.save_matches(project, tmp_path / "m.json")
     for name in ("t.json", "p.montage"):
