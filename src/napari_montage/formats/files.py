@@ -115,7 +115,8 @@ def json_items(path: Path) -> list[msgspec.Raw] | dict[str, msgspec.Raw]:
     try:
         content = json.loads(data)
     except json.JSONDecodeError as error:
-        ended = error.pos >= len(error.doc.rstrip()) or error.msg.startswith("Unterminated")
+        text = error.doc.rstrip()
+        ended = error.pos >= len(text) or not text.endswith(("]", "}"))
         hint = " The file seems to be cut short." if ended else ""
         raise MontageError(
             f"{path}, line {error.lineno}, column {error.colno}: not valid JSON "
