@@ -117,7 +117,7 @@ def at_position(x: float, y: float) -> tuple[float, ...]:
 class MatchList:
     """Runs of matches between two named tiles, in the order of their file."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path | str) -> None:
         self.path = path
         self.names: list[tuple[str, str, str, str]] = []
         """For each run: the p id, the q id, the p group and the q group."""

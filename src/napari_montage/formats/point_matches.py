@@ -64,13 +64,18 @@ def read_render_matches(path: Path) -> MatchList:
         if "pId" not in items:
             raise MontageError(f"{path}: no point matches here: they are a JSON list of pairs.")
         items = [msgspec.Raw(msgspec.json.encode(items))]
-    listing, decoder = MatchList(path), msgspec.json.Decoder(_Pair)
+    return matches_of(path, items)
+
+
+def matches_of(source: Path | str, items: list[msgspec.Raw]) -> MatchList:
+    """Read pairs of Render's point matches. ``source`` names their place in messages."""
+    listing, decoder = MatchList(source), msgspec.json.Decoder(_Pair)
     px, py, qx, qy, weights = listing.columns
     for number, item in enumerate(items, 1):
         try:
             pair = decoder.decode(item)
         except (msgspec.DecodeError, RecursionError):
-            pair = _slowly(path, number, item)
+            pair = _slowly(source, number, item)
         original = pair.consensus_set_data
         ids = (
             (original.original_p_id, original.original_q_id) if original else (pair.p_id, pair.q_id)
@@ -96,22 +101,22 @@ def read_render_matches(path: Path) -> MatchList:
     return listing
 
 
-def _slowly(path: Path, number: int, item: msgspec.Raw) -> _Pair:
+def _slowly(source: Path | str, number: int, item: msgspec.Raw) -> _Pair:
     """Read a pair that holds NaN or quoted numbers, or say what is wrong with it."""
     try:
         content = decode(item)
     except RecursionError:
-        raise MontageError(f"{path}: entry {number} is nested too deeply.") from None
+        raise MontageError(f"{source}: entry {number} is nested too deeply.") from None
     try:
         return msgspec.convert(content, _Pair, strict=False)
     except (msgspec.ValidationError, UnicodeError) as error:
         entry = content if isinstance(content, dict) else {}
         if "tileId" in entry:
-            raise MontageError(f"{path}: this file holds tiles, not point matches.") from None
+            raise MontageError(f"{source}: this file holds tiles, not point matches.") from None
         place = f"entry {number}"
         if "pId" in entry and "qId" in entry:
             place = f"pair {entry['pId']!r} and {entry['qId']!r}"
-        raise MontageError(f"{path}, {place}: not a Render point match ({error}).") from None
+        raise MontageError(f"{source}, {place}: not a Render point match ({error}).") from None
 
 
 def read_match_table(path: Path) -> MatchList:

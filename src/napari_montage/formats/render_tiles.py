@@ -249,7 +249,7 @@ def lenses_of(origin: Origin) -> list[Lens]:
 
 def write_render_tiles(path: Path, tiles: Tiles, transforms: Transforms, rows: Indices) -> None:
     """Write some tiles, changing only their last transform and their bounding box."""
-    specs = _specs(tiles, transforms, rows.tolist())
+    specs = tile_specs(tiles, transforms, rows.tolist())
     origin = tiles.origin
     if origin.envelope is None:
         write_bytes(path, b"[\n" + b",\n".join(text for _, text in specs) + b"\n]\n")
@@ -259,9 +259,10 @@ def write_render_tiles(path: Path, tiles: Tiles, transforms: Transforms, rows: I
     write_bytes(path, head + b"\n" + body + b"\n}}\n")
 
 
-def _specs(
+def tile_specs(
     tiles: Tiles, transforms: Transforms, rows: Sequence[int]
 ) -> Iterator[tuple[str, bytes]]:
+    """Yield the id and the JSON of some tiles, with a new last transform and bounding box."""
     origin = tiles.origin
     curved = transforms.terms > 3 or any(tiles.lenses)
     edge = transforms.apply_each(tiles.outline(8 if curved else 1))
