@@ -17,7 +17,7 @@ from ..core.tiles import Origin, TileImage, Tiles
 from ..core.transforms import Transforms
 from .tissue import Grey, tissue
 
-_MARGIN_PX = 96
+MARGIN_PX = 96
 """The tissue reaches this far beyond the stage positions."""
 
 
@@ -82,7 +82,7 @@ def _matches(grid: Grid, truth: Transforms, rng: np.random.Generator) -> Matches
 
 def specimen(project: Project, rng: np.random.Generator) -> Grey:
     """Draw the tissue under a section."""
-    reach = project.stage.apply_each(project.tiles.corners).max((0, 1)) + 2 * _MARGIN_PX
+    reach = project.stage.apply_each(project.tiles.corners).max((0, 1)) + 2 * MARGIN_PX
     return tissue((int(reach[1]), int(reach[0])), rng)
 
 
@@ -90,7 +90,7 @@ def photograph(
     scene: Grey, truth: Transforms, row: int, size: Floats, rng: np.random.Generator
 ) -> NDArray[np.uint8]:
     """Image one tile, with its own noise and brightness."""
-    matrix = truth.coefficients[row, [1, 2, 0]].T + [0, 0, _MARGIN_PX]
+    matrix = truth.coefficients[row, [1, 2, 0]].T + [0, 0, MARGIN_PX]
     flags = cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP
     image = cv2.warpAffine(
         scene, matrix, size.astype(int).tolist(), None, flags, cv2.BORDER_REFLECT

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 Grey = NDArray[np.float32]
 
 
-def _clouds(shape: tuple[int, int], size_px: float, rng: np.random.Generator) -> Grey:
+def clouds(shape: tuple[int, int], size_px: float, rng: np.random.Generator) -> Grey:
     """Make smooth noise of about unit variance."""
     coarse = rng.standard_normal((int(shape[0] / size_px) + 3, int(shape[1] / size_px) + 3))
     return cv2.resize(coarse, shape[::-1], interpolation=cv2.INTER_CUBIC).astype(np.float32)
@@ -20,10 +20,10 @@ def tissue(shape: tuple[int, int], rng: np.random.Generator) -> Grey:
     """Draw cells with dark membranes, mitochondria and vesicles, in grey values near 0 to 255."""
     rows, columns = shape
     seeds = rng.uniform(0, (columns, rows), (max(rows * columns // 1500, 8), 2))
-    crowding = _clouds(shape, 160, rng)[seeds[:, 1].astype(int), seeds[:, 0].astype(int)]
+    crowding = clouds(shape, 160, rng)[seeds[:, 1].astype(int), seeds[:, 0].astype(int)]
     seeds = seeds[(rng.random(len(seeds)) < 0.45 + 0.35 * crowding) | (np.arange(len(seeds)) < 4)]
     y, x = np.indices(shape, dtype=np.float32)
-    x, y = (v + 7 * _clouds(shape, 44, rng) + 1.2 * _clouds(shape, 12, rng) for v in (x, y))
+    x, y = (v + 7 * clouds(shape, 44, rng) + 1.2 * clouds(shape, 12, rng) for v in (x, y))
     distance, nearest = KDTree(seeds).query(np.dstack([x, y]), k=2)
     cell = nearest[..., 0]
     spacing = np.linalg.norm(seeds[cell] - seeds[nearest[..., 1]], axis=2)
@@ -39,5 +39,5 @@ def tissue(shape: tuple[int, int], rng: np.random.Generator) -> Grey:
     cristae = 92 + 26 * np.sin((x * folds.real + y * folds.imag) * 1.1)
     image = np.where(inside > 1.5, cristae, np.where(inside > 0, 55, image))
     image = image * (1 - 0.72 * np.exp(-((to_membrane / 1.9) ** 2)))
-    image += 9 * _clouds(shape, 3, rng) + 6 * _clouds(shape, 9, rng)
+    image += 9 * clouds(shape, 3, rng) + 6 * clouds(shape, 9, rng)
     return cv2.GaussianBlur(image.astype(np.float32), (0, 0), 0.8)

@@ -1,0 +1,119 @@
+"""Serial sections through one block of tissue, each picked up at an angle of its own."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from ..core.arrays import Floats
+from ..core.lens import grid
+from ..core.tiles import Origin, TileImage, Tiles
+from ..core.transforms import Transforms, monomials
+from ..formats.render_tiles import write_render_tiles
+from .block import Block
+from .section import MARGIN_PX, Grid, make_section, photograph, write_image
+
+_RESIN = 200.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stack:
+    """The recipe of a stack. Errors are standard deviations.
+
+    Attributes
+    ----------
+    sections
+        How many are cut. Their z counts from 0.
+    thickness_px
+        The distance between sections, and so how fast the tissue changes. A cell is 46 px wide.
+    shift
+        How far the grid lies off the middle of the tissue, as a share of its side.
+    compression
+        The stretch of a whole section. Its mean over those with tissue is taken off, as no
+        alignment could tell it from the shape of the tissue.
+    brightness
+        The gain of a tile.
+    vignetting
+        The share of the light that a tile's corners lose.
+    blank
+        Sections that show bare resin.
+    lost
+        Sections that are in neither file.
+    """
+
+    sections: int = 10
+    grid: Grid = Grid()
+    thickness_px: float = 4.0
+    shift: float = 0.04
+    compression: float = 0.008
+    brightness: float = 0.05
+    vignetting: float = 0.15
+    blank: tuple[int, ...] = ()
+    lost: tuple[int, ...] = ()
+
+
+def write_stack(folder: Path, recipe: Stack, rng: np.random.Generator) -> None:
+    """Write ``images``, ``tiles.json`` at the stage positions, and ``truth.json``.
+
+    Tile ``z3_r1_c2`` is row 1, column 2 of section 3.
+    """
+    kept = [z for z in range(recipe.sections) if z not in recipe.lost]
+    sections = [make_section(recipe.grid, rng) for _ in kept]
+    one, stage = sections[0][0].tiles, sections[0][0].stage
+    extent = stage.apply_each(one.corners).max((0, 1))
+    poses = _poses(recipe, kept, extent, rng)
+    width, height = (extent + 2 * MARGIN_PX).astype(int).tolist()
+    reach = monomials(grid(extent + 2 * MARGIN_PX, 2) - MARGIN_PX, 3) @ poses
+    depth = recipe.sections * recipe.thickness_px
+    block = Block(np.append(reach.min((0, 1)), 0), np.append(reach.max((0, 1)), depth), rng)
+    ids, truths = [], []
+    for z, pose, (_, montage) in zip(kept, poses, sections, strict=True):
+        to_block = np.vstack([pose[0] - MARGIN_PX * pose[1:].sum(0), pose[1:]])
+        scene = (
+            np.full((height, width), _RESIN, np.float32)
+            if z in recipe.blank
+            else block.cut(to_block, z * recipe.thickness_px, (height, width), rng)
+        )
+        for row, name in enumerate(one.ids):
+            ids.append(f"z{z}_{name}")
+            image = photograph(scene, montage, row, one.size[row], rng) * _light(recipe, rng)
+            write_image(folder / f"images/{ids[-1]}.png", image.clip(1, 255).astype(np.uint8))
+        truths.append(montage.coefficients @ pose[1:] + np.outer([1, 0, 0], pose[0]))
+    tiles, every = _stacked(one, ids, np.repeat(kept, len(one))), np.arange(len(ids))
+    staged = Transforms(np.tile(stage.coefficients, (len(kept), 1, 1)))
+    write_render_tiles(folder / "tiles.json", tiles, staged, every)
+    write_render_tiles(folder / "truth.json", tiles, Transforms(np.concatenate(truths)), every)
+
+
+def _poses(recipe: Stack, kept: list[int], extent: Floats, rng: np.random.Generator) -> Floats:
+    """Draw the ``(n, 3, 2)`` affines from the sections to the block."""
+    stretch = recipe.compression * rng.standard_normal((len(kept), 2, 2))
+    stretch = (stretch + stretch.transpose(0, 2, 1)) / 2
+    if (with_tissue := ~np.isin(kept, recipe.blank)).any():
+        stretch -= stretch[with_tissue].mean(0)
+    angle = rng.uniform(0, 2 * np.pi, len(kept))
+    turn = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+    linear = turn.transpose(2, 0, 1) @ (np.eye(2) + stretch)
+    shift = recipe.shift * extent * rng.standard_normal((len(kept), 2)) - extent / 2 @ linear
+    return np.concatenate([shift[:, None], linear], axis=1)
+
+
+def _light(recipe: Stack, rng: np.random.Generator) -> Floats:
+    """Give the factor by which the microscope shades one tile."""
+    x, y = (np.linspace(-1, 1, side) ** 2 for side in recipe.grid.size)
+    return rng.normal(1, recipe.brightness) * (1 - recipe.vignetting * (x + y[:, None]) / 2)
+
+
+def _stacked(one: Tiles, ids: list[str], z: Floats) -> Tiles:
+    return replace(
+        one,
+        ids=tuple(ids),
+        z=z.astype(float),
+        size=np.tile(one.size[0], (len(ids), 1)),
+        groups=tuple(f"{each:.1f}" for each in z),
+        images=tuple(TileImage(f"images/{name}.png") for name in ids),
+        lens_index=np.zeros(len(ids), np.intp),
+        origin=Origin("simulation", ("",) * len(ids)),
+    )
