@@ -10,12 +10,19 @@ from collections.abc import Callable
 from dataclasses import fields, replace
 from pathlib import Path
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from ..core.errors import MontageError, silent
 from ..core.problems import find_problems
 from ..core.project import Project
+from ..core.sections import Sections, listed
 from ..core.settings import Recipe, Settings
 from ..formats.files import write_bytes
+from ..formats.recognise import recognise
+from ..formats.render_service import Stack
 from ..formats.settings_file import read_settings
+from ..formats.urls import is_url, public
 from ..workflow import edits, exporting, loading, matching, reporting, saving, solving
 from ..workflow.samples import sample_files
 from .terminal import progress_line, say
@@ -37,9 +44,10 @@ def _chooser(args: Namespace) -> Callable[[Recipe], Recipe]:
     return choose
 
 
-def _project(args: Namespace) -> Project:
+def _project(args: Namespace, whole: bool = False) -> Project:
     read = loading.open_for_preview if args.command == "open" else loading.open_files
-    project = read(args.tiles, args.matches, args.images, args.transforms, _chooser(args), silent)
+    inputs = (args.tiles, args.matches, args.images, args.transforms)
+    project = read(*inputs, _chooser(args), silent, None if whole else args.z)
     if args.freeze:
         project = edits.freeze(project, args.freeze)
     for name, factor in args.stiffen:
@@ -55,8 +63,8 @@ def _matched(project: Project, args: Namespace) -> Project:
         return matching.match_all(project, progress)
 
 
-def _check_outputs(args: Namespace, *outputs: Path | None) -> None:
-    paths = [os.path.realpath(path) for path in outputs if path is not None]
+def _check_outputs(args: Namespace, *outputs: Path | str | None) -> None:
+    paths = [os.path.realpath(path) for path in outputs if isinstance(path, Path)]
     if len(set(paths)) < len(paths):
         raise MontageError(f"{max(paths, key=paths.count)}: two outputs have this name.")
     for source in filter(None, (args.tiles, args.settings)):
@@ -82,16 +90,30 @@ def match(args: Namespace) -> None:
     )
 
 
+def _one_section(z: ArrayLike, sections: Sections | None, source: Path | str) -> float:
+    values = np.unique(z)
+    if sections is not None:
+        values = values[sections.among(values, public(source))]
+    if len(values) > 1:
+        raise MontageError(f"Choose a section (--z) among {listed(values.tolist())}.")
+    return float(values[0])
+
+
 def render(args: Namespace) -> None:
     """Export the mosaic, stitching first where the input has only rough positions."""
     _check_outputs(args, args.output)
-    project, lines = _project(args), []
+    if is_url(args.tiles):
+        _one_section(Stack(args.tiles).chosen(args.z), None, args.tiles)
+    kind = None if is_url(args.tiles) else recognise(args.tiles)
+    # Cutting a section out of a saved project would discard its solution.
+    project, lines = _project(args, whole=kind == "project" and args.matches is None), []
+    z = None if args.z is None else _one_section(project.tiles.z, args.z, args.tiles)
     saving.check_target(project, args.output, exporting.MOSAIC_SUFFIXES, args.overwrite)
-    if args.stitch or args.tiles.is_dir() or (len(project.matches) and project.solution is None):
+    if args.stitch or kind == "folder" or (len(project.matches) and project.solution is None):
         project = solving.solve(_matched(project, args), backend=args.backend)
         lines = reporting.summary(project, find_problems(project, saving.solution_of(project)))
     with progress_line() as progress:
-        told = exporting.export(project, args.output, args.region, args.z, args.overwrite, progress)
+        told = exporting.export(project, args.output, args.region, z, args.overwrite, progress)
     say(f"Wrote {args.output}", *told, *lines)
 
 
@@ -116,7 +138,7 @@ def solve(args: Namespace) -> None:
         write_bytes(args.report, json.dumps(report, indent=1).encode() + b"\n")
     if args.problems is not None:
         saving.save_problems(project, problems, args.problems, overwrite=args.overwrite)
-    say(f"Wrote {args.output}", *lost, *reporting.summary(project, problems))
+    say(f"Wrote {public(args.output)}", *lost, *reporting.summary(project, problems))
 
 
 def sweep(args: Namespace) -> None:
@@ -133,7 +155,8 @@ def sweep(args: Namespace) -> None:
 def open_viewer(args: Namespace) -> None:
     """Read the files first, so that a fault in them ends the command before a window opens."""
     project = None if args.tiles is None else _project(args)
-    _launch(project, args.tiles, args.backend)
+    whole_file = isinstance(args.tiles, Path) and args.z is None
+    _launch(project, args.tiles if whole_file else None, args.backend)
 
 
 def demo(args: Namespace) -> None:

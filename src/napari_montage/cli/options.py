@@ -6,10 +6,40 @@ import argparse
 from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from .._version import __version__
+from ..core.errors import MontageError
 from ..core.settings import BACKENDS, Recipe
+from ..formats.urls import is_url, public, scrubbed
+
+if TYPE_CHECKING:
+    from ..core.sections import Sections
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        """Complain without showing the login of a misplaced URL."""
+        super().error(scrubbed(message))
+
+
+def _file(text: str) -> Path:
+    if is_url(text):
+        raise argparse.ArgumentTypeError(f"{public(text)} is a URL, where a path is needed")
+    return Path(text)
+
+
+def _file_or_url(text: str) -> Path | str:
+    return text if is_url(text) else Path(text)
+
+
+def _sections(text: str) -> Sections:
+    from ..core.sections import Sections  # Loads NumPy.
+
+    try:
+        return Sections.parse(text)
+    except MontageError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
 
 
 def _lam(text: str) -> float | None:
@@ -34,24 +64,25 @@ def _add_inputs(
     add(
         "tiles",
         metavar="TILES",
-        type=Path,
+        type=_file_or_url,
         nargs="?" if optional else None,
-        help="a folder of images, a tile file or a project",
+        help="a folder of images, a tile file, a project or the URL of a Render stack",
     )
     if matches:
         add(
             "matches",
             metavar="MATCHES",
-            type=Path,
+            type=_file_or_url,
             nargs="?",
-            help="Render point matches, or a CSV table",
+            help="Render point matches, a CSV table or the URL of a match collection",
         )
     parser.set_defaults(matches=None, freeze=[], stiffen=[])
-    add("--images", metavar="FOLDER", type=Path, help="where the images are now")
+    add("--z", type=_sections, help="the sections to use: 3, 10:20 or 1,4,7:9")
+    add("--images", metavar="FOLDER", type=_file, help="where the images are now")
     add(
         "--transforms",
         metavar="FILE",
-        type=Path,
+        type=_file,
         help="shared transforms that the tile specs refer to",
     )
     _add_settings_file(parser)
@@ -63,7 +94,7 @@ def _add_settings_file(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--settings",
         metavar="FILE",
-        type=Path,
+        type=_file,
         help="options saved from the dock; flags override them",
     )
 
@@ -100,16 +131,18 @@ def _add_solver(parser: argparse.ArgumentParser) -> None:
     add("--backend", choices=BACKENDS, default="auto", help="Default: CHOLMOD if it is installed.")
 
 
-def _add_output(parser: argparse.ArgumentParser, text: str) -> None:
-    parser.add_argument("-o", "--output", metavar="OUT", type=Path, required=True, help=text)
+def _add_output(parser: argparse.ArgumentParser, text: str, stack: bool = False) -> None:
+    kind = _file_or_url if stack else _file
+    parser.add_argument("-o", "--output", metavar="OUT", type=kind, required=True, help=text)
+    more = ", or sections of an existing stack" * stack
     parser.add_argument(
-        "--overwrite", action="store_true", help="allow an output to replace an input"
+        "--overwrite", action="store_true", help=f"allow an output to replace an input file{more}"
     )
 
 
 def make_parser() -> argparse.ArgumentParser:
     """Build the parser. Flags cannot be abbreviated, so that new ones never break a script."""
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="napari-montage",
         description="Stitch electron-microscopy tiles into seamless, undistorted sections.",
         allow_abbrev=False,
@@ -135,13 +168,16 @@ def make_parser() -> argparse.ArgumentParser:
 
     solve = command("solve", "solve for the transforms; without MATCHES, find them first")
     _add_output(
-        solve, "Render tile specs (.json), a layout (.txt), TileConfiguration.txt or a .montage"
+        solve,
+        "Render tile specs (.json), a layout (.txt), TileConfiguration.txt, a .montage "
+        "or the URL of a new Render stack",
+        stack=True,
     )
     solve.add_argument(
-        "--report", metavar="REPORT.json", type=Path, help="write figures and problems"
+        "--report", metavar="REPORT.json", type=_file, help="write figures and problems"
     )
     solve.add_argument(
-        "--problems", metavar="PROBLEMS.csv", type=Path, help="write the problem list"
+        "--problems", metavar="PROBLEMS.csv", type=_file, help="write the problem list"
     )
     _add_inputs(solve)
     _add_solver(solve)
@@ -161,7 +197,6 @@ def make_parser() -> argparse.ArgumentParser:
         metavar=("X", "Y", "W", "H"),
         help="in pixels of the whole mosaic",
     )
-    add("--z", type=float, help="the section, if there are several")
     add(
         "--stitch",
         action="store_true",

@@ -48,9 +48,9 @@ class ListedTile:
 
 @dataclass
 class TileList:
-    """The tiles of one file, with the fields of `Origin` and notes for the user."""
+    """The tiles of one file or URL, with the fields of `Origin` and notes for the user."""
 
-    path: Path
+    path: Path | str
     format: str
     tiles: list[ListedTile] = field(default_factory=list)
     shared: dict[str, Any] = field(default_factory=dict)

@@ -27,6 +27,7 @@ from ..images.locate import locate
 from .files import MAX_FILE_BYTES, cause, relative, replacing
 from .listing import index_lenses
 from .render_tiles import lenses_of
+from .urls import is_url
 
 SUFFIX = ".montage"
 VERSION = 1
@@ -46,7 +47,7 @@ def _arrays_of(prefix: str, record: Any, *skipped: str) -> dict[str, NDArray[Any
 
 def _both_ways(path: str, folder: Path) -> list[str]:
     """Spell a path relative to the project, and absolute: either may be the one that survives."""
-    return [relative(path, folder), path]
+    return [path] if is_url(path) else [relative(path, folder), path]
 
 
 def _either_way(paths: list[str], folder: Path) -> tuple[str, bool]:

@@ -5,14 +5,16 @@ from __future__ import annotations
 import json
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import msgspec
 import numpy as np
 
-from ..core.arrays import Indices
+from ..core.arrays import Indices, Mask
 from ..core.errors import MontageError, count
 from ..core.lens import Lens, grid
 from ..core.tiles import Origin, TileImage, Tiles
@@ -32,7 +34,7 @@ from .render_transforms import (
     with_last,
 )
 
-_TILES, _SHARED = "tileIdToSpecMap", "transformIdToSpecMap"
+TILES, SHARED = "tileIdToSpecMap", "transformIdToSpecMap"
 _BOX = ("minX", "minY", "maxX", "maxY")
 _FRAME_ADVICE = "Matches are taken to lie before the last transform; choose the frame if not."
 _NOTES = {
@@ -49,8 +51,8 @@ _NOTES = {
 def read_render_tiles(path: Path, transforms: Path | None = None) -> TileList:
     """Read tile specs. Refs may point into a second file, named or lying beside the first."""
     listing = TileList(path, "render")
-    try:
-        records = _open_container(listing)
+    with _shallow(path):
+        records = _open_container(listing, json_items(path))
         if transforms is None and listing.envelope is None and "tiles" in path.name:
             beside = path.with_name("transforms".join(path.name.rsplit("tiles", 1)))
             transforms = (
@@ -58,19 +60,40 @@ def read_render_tiles(path: Path, transforms: Path | None = None) -> TileList:
             )
         if transforms is not None:
             listing.shared = _read_shared(transforms) | listing.shared
-        reader = _SpecReader(listing.shared, strict=listing.envelope is not None)
-        for number, record in enumerate(records, 1):
-            spec = decode(record)
-            if not isinstance(spec, dict) or not isinstance(spec.get("tileId"), str | int):
-                matches = isinstance(spec, dict) and "pId" in spec
-                hint = " This file holds point matches; give the tiles first." if matches else ""
-                raise MontageError(f"{path}: entry {number} has no tileId.{hint}")
-            try:
-                listing.add(reader.tile(spec, record))
-            except ValueError as error:
-                raise MontageError(f"{path}, tile {spec['tileId']!r}: {error}.") from None
+        return _with_records(listing, records)
+
+
+def tiles_of(source: str, collections: Iterable[dict[str, msgspec.Raw]]) -> TileList:
+    """Read resolved collections as one. ``source`` names their place in messages."""
+    listing, records = TileList(source, "render", envelope={}), []
+    with _shallow(source):
+        for items in collections:
+            part = TileList(source, "render")
+            records += _open_container(part, items)
+            listing.shared |= part.shared
+        return _with_records(listing, records)
+
+
+@contextmanager
+def _shallow(source: Path | str) -> Iterator[None]:
+    try:
+        yield
     except RecursionError:
-        raise MontageError(f"{path}: the JSON is nested too deeply.") from None
+        raise MontageError(f"{source}: the JSON is nested too deeply.") from None
+
+
+def _with_records(listing: TileList, records: list[str]) -> TileList:
+    path, reader = listing.path, _SpecReader(listing.shared, strict=listing.envelope is not None)
+    for number, record in enumerate(records, 1):
+        spec = decode(record)
+        if not isinstance(spec, dict) or not isinstance(spec.get("tileId"), str | int):
+            matches = isinstance(spec, dict) and "pId" in spec
+            hint = " This file holds point matches; give the tiles first." if matches else ""
+            raise MontageError(f"{path}: entry {number} has no tileId.{hint}")
+        try:
+            listing.add(reader.tile(spec, record))
+        except ValueError as error:
+            raise MontageError(f"{path}, tile {spec['tileId']!r}: {error}.") from None
     listing.pixel_size_nm = reader.pixel_size_nm
     names = ", ".join(sorted(reader.unknown)[:3])
     for kind, number in reader.remarks.items():
@@ -80,27 +103,28 @@ def read_render_tiles(path: Path, transforms: Path | None = None) -> TileList:
     return listing
 
 
-def _open_container(listing: TileList) -> list[str]:
+def _open_container(
+    listing: TileList, items: list[msgspec.Raw] | dict[str, msgspec.Raw]
+) -> list[str]:
     path = listing.path
-    items = json_items(path)
     if isinstance(items, list):
         return [bytes(item).decode() for item in items]
     if "tileId" in items:
         return [json.dumps({key: decode(value) for key, value in items.items()})]
-    key = _TILES if _TILES in items else "tileSpecs"
+    key = TILES if TILES in items else "tileSpecs"
     if key not in items:
-        raise MontageError(f"{path}: no tile specs here: the JSON has no {_TILES} or tileSpecs.")
+        raise MontageError(f"{path}: no tile specs here: the JSON has no {TILES} or tileSpecs.")
     # Pairs, not a dict: a repeated key must not hide a tile.
     members: Any = json.loads(
         bytes(items[key]), object_pairs_hook=lambda pairs: _unique(path, pairs)
     )
-    if not isinstance(members, dict if key == _TILES else list):
+    if not isinstance(members, dict if key == TILES else list):
         raise MontageError(f"{path}: {key} does not hold tile specs.")
     if isinstance(members, dict):
-        listing.envelope = {k: decode(v) for k, v in items.items() if k not in (_TILES, _SHARED)}
-        listing.shared = (decode(items[_SHARED]) if _SHARED in items else None) or {}
+        listing.envelope = {k: decode(v) for k, v in items.items() if k not in (TILES, SHARED)}
+        listing.shared = (decode(items[SHARED]) if SHARED in items else None) or {}
         if not isinstance(listing.shared, dict):
-            raise MontageError(f"{path}: {_SHARED} does not hold transforms by id.")
+            raise MontageError(f"{path}: {SHARED} does not hold transforms by id.")
         members = [
             s if not isinstance(s, dict) or "tileId" in s else {"tileId": k, **s}
             for k, s in members.items()
@@ -108,7 +132,7 @@ def _open_container(listing: TileList) -> list[str]:
     return [json.dumps(member) for member in members]
 
 
-def _unique(path: Path, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _unique(path: Path | str, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     if len(members := dict(pairs)) < len(pairs):
         key = Counter(key for key, _ in pairs).most_common(1)[0][0]
         raise MontageError(f"{path}: the id or key {key!r} occurs twice.")
@@ -119,7 +143,7 @@ def _read_shared(path: Path) -> dict[str, Node]:
     items = json_items(path)
     if isinstance(items, dict):
         nodes = (
-            decode(items[_SHARED]) if _SHARED in items else {k: decode(v) for k, v in items.items()}
+            decode(items[SHARED]) if SHARED in items else {k: decode(v) for k, v in items.items()}
         )
     else:
         nodes = {n.get("id") if isinstance(n, dict) else None: n for n in map(decode, items)}
@@ -254,9 +278,44 @@ def write_render_tiles(path: Path, tiles: Tiles, transforms: Transforms, rows: I
     if origin.envelope is None:
         write_bytes(path, b"[\n" + b",\n".join(text for _, text in specs) + b"\n]\n")
         return
-    head = json.dumps({**origin.envelope, _SHARED: origin.shared, _TILES: {}}).encode()[:-2]
+    head = json.dumps({**origin.envelope, SHARED: origin.shared, TILES: {}}).encode()[:-2]
     body = b",\n".join(json.dumps(name).encode() + b":" + text for name, text in specs)
     write_bytes(path, head + b"\n" + body + b"\n}}\n")
+
+
+def missing_transforms(tiles: Tiles) -> list[str]:
+    """List the shared transforms that tiles refer to, but that were not read with them."""
+    origin = tiles.origin
+    if origin.format != "render" or not any(lens.unknown for lens in tiles.lenses):
+        return []
+    steps = (step for text in origin.records for step in _steps(decode(text), origin.shared)[0])
+    return sorted({step.data for step in steps if step.kind == "ref"})
+
+
+def resolved_sections(tiles: Tiles, transforms: Transforms, chosen: Mask) -> Iterator[Node]:
+    """Yield a resolved collection for each section, with the shared transforms that it uses."""
+    order = np.argsort(tiles.z, kind="stable")
+    specs = tile_specs(tiles, transforms, order[chosen[order]].tolist())
+    z_values, section = np.unique(tiles.z, return_inverse=True)
+    sizes = np.bincount(section[chosen], minlength=len(z_values))
+    for z, size in zip(z_values.tolist(), sizes.tolist(), strict=True):
+        members = {name: {**decode(text.decode()), "z": z} for name, text in islice(specs, size)}
+        used = _referred([spec["transforms"] for spec in members.values()], tiles.origin.shared)
+        yield {"z": z, SHARED: used, TILES: members}
+
+
+def _referred(nodes: list[Any], shared: dict[str, Node]) -> dict[str, Node]:
+    used: dict[str, Node] = {}
+    while nodes:
+        node = nodes.pop()
+        if isinstance(node, list):
+            nodes += node
+        elif isinstance(node, dict):
+            nodes += node.values()
+            if isinstance(name := node.get("refId"), str) and name in shared and name not in used:
+                used[name] = shared[name]
+                nodes.append(shared[name])
+    return used
 
 
 def tile_specs(

@@ -13,9 +13,11 @@ from qtpy.QtWidgets import QWidget
 
 from ..core.errors import MontageError, Progress
 from ..core.project import Project
+from ..core.sections import Sections
 from ..core.settings import Recipe
 from ..formats.project_file import SUFFIX, read_project
 from ..formats.settings_file import read_settings
+from ..formats.urls import public
 from ..workflow import autosave, exporting, loading, saving
 from ..workflow.display import Frame
 from ..workflow.reading import with_recipe
@@ -32,7 +34,7 @@ class Documents:
     def __init__(self, hub: Hub, parent: QWidget) -> None:
         self._hub, self._parent = hub, parent
         self._autosave = autosave.Autosave()
-        self._waiting_matches: Path | None = None
+        self._waiting_matches: Path | str | None = None
         self._dropped: list[Path] = []
         self._timer = QTimer(singleShot=True, interval=_AUTOSAVE_MS)
         self._timer.timeout.connect(self.autosave)
@@ -66,27 +68,39 @@ class Documents:
         elif recipe is not None:
             self.open_settings(roles["settings"])
 
-    def open(self, tiles: Path, matches: Path | None = None, recipe: Recipe | None = None) -> None:
-        """Open a folder, a tile file or a project."""
+    def open(
+        self,
+        tiles: Path | str,
+        matches: Path | str | None = None,
+        recipe: Recipe | None = None,
+        sections: Sections | None = None,
+    ) -> None:
+        """Open a folder, a tile file, a project or the URL of a stack, or some of its sections."""
         matches, self._waiting_matches = matches or self._waiting_matches, None
         self._open(
             partial(
-                loading.open_for_preview, tiles, matches, None, None, lambda own: recipe or own
+                loading.open_for_preview,
+                tiles,
+                matches,
+                None,
+                None,
+                lambda own: recipe or own,
+                sections=sections,
             ),
-            tiles,
+            tiles if sections is None else str(tiles),  # A part is not saved back over the whole.
         )
 
-    def open_matches(self, path: Path) -> None:
+    def open_matches(self, path: Path | str) -> None:
         """Replace the matches, as an edit that can be undone."""
         if self._hub.session.is_open:
             self.change(
                 "Load matches",
-                lambda project, _: loading.with_match_file(project, path),
+                lambda project, progress: loading.with_match_file(project, path, progress),
                 opening=True,
             )
         else:
             self._waiting_matches = path
-            self._hub.say(f"{path.name} will be read with the tiles; open them next.")
+            self._hub.say(f"{Path(public(path)).name} will be read with the tiles; open them next.")
 
     def open_settings(self, path: Path) -> None:
         """Apply a settings file."""
@@ -206,14 +220,14 @@ class Documents:
     def _open(
         self,
         read: Callable[[Progress], Project],
-        source: Path | None,
+        source: Path | str | None,
         then: Callable[[], None] | None = None,
     ) -> None:
         """Read first and ask afterwards, so that the question covers edits made meanwhile."""
         hub = self._hub
 
         def switch(first: Frame) -> None:
-            path = source if source is not None and source.suffix == SUFFIX else None
+            path = source if isinstance(source, Path) and source.suffix == SUFFIX else None
             hub.open(first, path, unsaved=source is None)
             (then or self.autosave)()
 

@@ -1,9 +1,9 @@
-"""From files to a project."""
+"""From files and URLs to a project."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,12 +14,15 @@ from ..core.arrays import Floats, Indices, as_complex
 from ..core.errors import MontageError, Progress, count, silent
 from ..core.matches import Matches
 from ..core.project import Controls, Project, Provenance
+from ..core.sections import Sections, part_of
 from ..core.settings import Reading, Recipe
 from ..core.tiles import Imaging, Origin, TileImage, Tiles
 from ..formats.folder import IMAGE_SUFFIXES, NeedsColumns, grid_positions
 from ..formats.listing import MatchList, TileList, index_lenses
 from ..formats.project_file import read_project
 from ..formats.recognise import MATCH_FORMATS, read_matches, read_tiles, recognise
+from ..formats.render_service import Collection, Stack
+from ..formats.urls import is_url, public
 from ..images.header import image_size
 from ..images.locate import locate
 from .frames import from_frame
@@ -35,6 +38,7 @@ def load(
     *,
     images: StrPath | None = None,
     transforms: StrPath | None = None,
+    z: str | float | Iterable[float] | None = None,
     **reading: Any,
 ) -> Project:
     """Read tiles and point matches, or a saved project.
@@ -42,13 +46,17 @@ def load(
     Parameters
     ----------
     tiles
-        A folder of images, a tile file in any known format, or a project file.
+        A folder of images, a tile file in any known format, a project file, or the URL of a
+        Render stack.
     matches
-        Render point matches, or a table of them. They replace those of a project file.
+        Render point matches, a table of them, or the URL of a match collection. They replace
+        those of a project file.
     images
         A folder in which to look for images whose paths are stale.
     transforms
         A file of the shared transforms that a list of Render tile specs refers to.
+    z
+        The sections to keep: a number, several, or a text such as ``"1,4,7:9"``.
     **reading
         ``columns``, ``overlap``, ``order``, ``axes``, ``frame``, ``crop``, ``invert`` and
         ``pixel_size``, as ``docs/reference.md`` describes them.
@@ -56,13 +64,16 @@ def load(
     Raises
     ------
     MontageError
-        If a file is unreadable or wrong.
+        If an input is unreadable or wrong.
     """
 
     def choose(recipe: Recipe) -> Recipe:
         return replace(recipe, reading=replace(recipe.reading, **reading))
 
-    return open_files(tiles, matches, images, transforms, choose, silent)
+    if isinstance(z, Iterable) and not isinstance(z, str):
+        z = ",".join(map(str, z))
+    sections = None if z is None else Sections.parse(z)
+    return open_files(tiles, matches, images, transforms, choose, silent, sections)
 
 
 def open_files(
@@ -72,28 +83,47 @@ def open_files(
     transforms: StrPath | None,
     choose: Callable[[Recipe], Recipe],
     progress: Progress,
+    sections: Sections | None = None,
 ) -> Project:
     """Do what `load` does. ``choose`` changes the default options, or a project file's own."""
-    path, recipe, size = Path(tiles), choose(Recipe()), None
+    recipe, size = choose(Recipe()), None
+    if is_url(transforms):
+        raise MontageError(f"{public(transforms)}: shared transforms must be in a file.")
+    if is_url(matches):
+        Collection(str(matches))  # A mistyped URL fails before the tiles are read.
     progress("Reading tiles", 0.0)
-    if (kind := recognise(path)) == "project":
-        project = read_project(path)
+    kind = "stack" if is_url(tiles) else recognise(Path(tiles))
+    if kind == "project":
+        project = read_project(Path(tiles))
         project = project if images is None else with_image_folder(project, images)
         recipe = choose(recipe_of(project))
     else:
-        listing = read_tiles(
-            path, kind, None if transforms is None else Path(transforms), recipe.reading
-        )
+        shared = None if transforms is None else Path(transforms)
+        if kind == "stack":
+            stack = Stack(os.fspath(tiles))
+            listing = stack.tiles(stack.chosen(sections), progress)
+        else:
+            listing = read_tiles(Path(tiles), kind, shared, recipe.reading)
         project, size = _from_listing(listing, images, recipe.reading, progress)
-        files = tuple(
-            os.path.abspath(file) for file in (listing.path, transforms) if file is not None
-        )
+        files = tuple(_whole_name(file) for file in (listing.path, shared) if file is not None)
         project = replace(project, provenance=replace(project.provenance, files=files))
     project = with_recipe(project, recipe)
-    if matches is not None:
+    if matches is not None and not is_url(matches):
         progress("Reading matches", 0.3)
         project = with_match_file(project, matches)
+    if (
+        sections is not None
+        and not (chosen := sections.among(project.tiles.z, public(tiles))).all()
+    ):
+        project = part_of(project, np.flatnonzero(chosen))
+        size = None if size is None else size[chosen]
+    if matches is not None and is_url(matches):  # Only the chosen sections are asked for.
+        project = with_match_file(project, matches, progress)
     return project if size is None else _with_estimated_sizes(project, size)
+
+
+def _whole_name(source: Path | str) -> str:
+    return public(source) if is_url(source) else os.path.abspath(source)
 
 
 def open_for_preview(
@@ -103,14 +133,15 @@ def open_for_preview(
     transforms: StrPath | None,
     choose: Callable[[Recipe], Recipe],
     progress: Progress,
+    sections: Sections | None = None,
 ) -> Project:
     """Do what `open_files` does, but guess a grid if need be: a viewer shows it at once."""
     try:
-        return open_files(tiles, matches, images, transforms, choose, progress)
+        return open_files(tiles, matches, images, transforms, choose, progress, sections)
     except NeedsColumns as error:
         recipe, columns = choose(Recipe()), int(np.ceil(np.sqrt(error.number)))
     square = replace(recipe, reading=replace(recipe.reading, columns=columns))
-    project = open_files(tiles, matches, images, transforms, lambda _: square, progress)
+    project = open_files(tiles, matches, images, transforms, lambda _: square, progress, sections)
     notes = (*project.provenance.notes, "The grid was guessed. Check the columns and the order.")
     return replace(project, provenance=replace(project.provenance, notes=notes))
 
@@ -119,8 +150,9 @@ def _from_listing(
     listing: TileList, images: StrPath | None, reading: Reading, progress: Progress
 ) -> tuple[Project, Floats]:
     """Make a project with default options but for the grid. Unknown sizes are given as NaN."""
-    stage, beside = listing.stage(), listing.path if listing.path.is_dir() else listing.path.parent
-    folders = [beside] if images is None else [_folder(images), beside]
+    stage, folders = listing.stage(), [] if images is None else [_folder(images)]
+    if isinstance(listing.path, Path):
+        folders.append(listing.path if listing.path.is_dir() else listing.path.parent)
     found = locate([tile.image for tile in listing.tiles], folders)
     lenses, lens_index = index_lenses([tile.lens for tile in listing.tiles])
     size, pixel_size = _sizes(listing, found, progress), listing.pixel_size_nm
@@ -172,7 +204,7 @@ def sort_files(paths: Sequence[StrPath]) -> dict[str, Path]:
 
 def _folder(path: StrPath) -> Path:
     if not os.path.isdir(path):
-        raise MontageError(f"{os.fspath(path)}: there is no such folder of images.")
+        raise MontageError(f"{public(os.fspath(path))}: there is no such folder of images.")
     return Path(path)
 
 
@@ -222,9 +254,12 @@ def with_image_folder(project: Project, folder: StrPath) -> Project:
     return replace(project, tiles=replace(project.tiles, images=images))
 
 
-def with_match_file(project: Project, path: StrPath) -> Project:
-    """Replace the matches by a file's, joined by id. Those of other tiles are only counted."""
-    listing = read_matches(Path(path))
+def with_match_file(project: Project, path: StrPath, progress: Progress = silent) -> Project:
+    """Replace the matches by a file's or a URL's, joined by id. Others are only counted."""
+    if is_url(path):
+        listing = Collection(os.fspath(path)).among(project.tiles.groups, progress)
+    else:
+        listing = read_matches(Path(path))
     tiles, values = project.tiles, listing.values()
     p_run, q_run = (_rows(tiles, listing, end) for end in (0, 1))
     counts = np.array(listing.counts, np.intp)
@@ -238,7 +273,7 @@ def with_match_file(project: Project, path: StrPath) -> Project:
     matches = Matches.grouped(p_tile, q_tile, values[:2].T, values[2:4].T, values[4])
     provenance = replace(
         project.provenance,
-        files=(*project.provenance.files, os.path.abspath(listing.path)),
+        files=(*project.provenance.files, _whole_name(listing.path)),
         skipped_matches=int(counts[~loaded].sum()),
     )
     matches = from_frame(tiles, matches, provenance.reading.frame)
@@ -255,7 +290,17 @@ def _rows(tiles: Tiles, listing: MatchList, end: int) -> Indices:
     return rows
 
 
+def _some(names: Sequence[str]) -> str:
+    return (", ".join(map(repr, names[:6])) or "none") + ", …" * (len(names) > 6)
+
+
 def _why_none(tiles: Tiles, listing: MatchList, values: Floats) -> str:
+    if not listing.names and is_url(listing.path):
+        ours, theirs = sorted(set(tiles.groups)), Collection(str(listing.path)).groups()
+        return (
+            f"the collection has none within the tiles' groups, {_some(ours)}. "
+            f"Its own groups are {_some(theirs)}"
+        )
     if not sum(listing.counts):
         return "the file holds none"
     if values.size:

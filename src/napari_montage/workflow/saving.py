@@ -18,10 +18,12 @@ from ..formats.fiji import is_tile_configuration, write_tile_configuration
 from ..formats.layout import layout_would_lose, write_layout
 from ..formats.point_matches import write_render_matches
 from ..formats.project_file import SUFFIX, write_project
-from ..formats.render_tiles import write_render_tiles
+from ..formats.render_service import check_new_stack, write_stack
+from ..formats.render_tiles import missing_transforms, resolved_sections, write_render_tiles
 from ..formats.settings_file import write_settings
 from ..formats.sweep_plot import write_sweep_picture, write_sweep_table
 from ..formats.table import write_csv
+from ..formats.urls import is_url, public
 from .frames import to_frame
 from .loading import StrPath
 from .reading import recipe_of
@@ -44,6 +46,8 @@ def check_target(
     project: Project, path: StrPath, suffixes: Collection[str], overwrite: bool
 ) -> Path:
     """Refuse a target of the wrong kind, in no folder, or that is an input."""
+    if is_url(path):
+        raise MontageError(f"{public(path)}: only solved transforms can be written to Render.")
     target = Path(path)
     if suffixes and not target.name.lower().endswith(tuple(suffixes)):
         raise MontageError(f"{target}: the name must end in {' or '.join(suffixes)}.")
@@ -58,8 +62,16 @@ def check_target(
     return target
 
 
-def check_result_target(project: Project, path: StrPath, overwrite: bool) -> Path:
-    """Refuse also a layout that could not hold the result."""
+def check_result_target(project: Project, path: StrPath, overwrite: bool) -> None:
+    """Refuse also a layout or a stack that could not hold the result."""
+    if is_url(path):
+        check_new_stack(os.fspath(path), project.provenance.files, overwrite)
+        if missing := missing_transforms(project.tiles):
+            raise MontageError(
+                f"{public(path)}: a stack needs the shared transform {missing[0]!r}, which the "
+                "tiles refer to. Give the file of shared transforms."
+            )
+        return
     target = check_target(project, path, RESULT_SUFFIXES, overwrite)
     if target.suffix.lower() == ".txt" and not is_tile_configuration(target):
         curved = project.settings.model.startswith("polynomial")
@@ -67,7 +79,6 @@ def check_result_target(project: Project, path: StrPath, overwrite: bool) -> Pat
             curved = bool(project.solution.transforms.coefficients[:, 3:].any())
         if lost := layout_would_lose(project.tiles, curved):
             raise MontageError(f"{target}: a layout would lose {lost}. Save as .json instead.")
-    return target
 
 
 def solution_of(project: Project) -> Solution:
@@ -85,15 +96,22 @@ def save(project: Project, path: StrPath, *, overwrite: bool = False) -> list[st
     path
         ``.json`` gives Render tile specs and ``.txt`` a layout, both without the excluded
         tiles. ``TileConfiguration*.txt`` gives Fiji's format, and ``.montage`` a project file.
+        A URL gives a new Render stack.
     overwrite
-        Allow the path to be one of the project's inputs.
+        Allow the path to be one of the project's input files, or a stack other than the source.
 
     Returns
     -------
     list of str
         What the format could not hold, if anything.
     """
-    target = check_result_target(project, path, overwrite)
+    check_result_target(project, path, overwrite)
+    if is_url(path):
+        kept = ~project.controls.excluded
+        sections = resolved_sections(project.tiles, solution_of(project).transforms, kept)
+        write_stack(os.fspath(path), sections, project.provenance.files, overwrite)
+        return []
+    target = Path(path)
     if target.suffix.lower() == SUFFIX:
         write_project(target, project)
         return []

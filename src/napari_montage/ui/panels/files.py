@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import os
 import time
 from functools import partial
 from pathlib import Path
 
 import numpy as np
-from qtpy.QtWidgets import QComboBox, QWidget
+from qtpy.QtWidgets import QComboBox, QDialog, QDialogButtonBox, QFormLayout, QLineEdit, QWidget
 
+from ...core.errors import MontageError
+from ...core.sections import Sections
+from ...formats.render_service import Collection, Stack, is_url
 from ...workflow import autosave, loading, reporting, saving
 from ...workflow.matching import match_all
 from ..commands import Commands
@@ -22,7 +26,61 @@ _TILE_FILES = (
     "Tiles or a project (*.json *.txt *.tsv *.csv *.gz *.mdoc *.idoc *.ome.tif *.ome *.montage)"
 )
 _MATCH_FILES = "Point matches (*.json *.csv *.tsv *.txt *.gz)"
+_URL_HELP = "Either may be a file instead. Matches without a stack go to the tiles that are open."
 _WELCOME = "Open or drop a folder of images or a tile file, or try File > Open Sample."
+
+
+class UrlDialog(QDialog):
+    """Asks for a Render stack, a match collection and sections. It keeps what was typed."""
+
+    def __init__(self, parent: QWidget, documents: Documents) -> None:
+        super().__init__(parent)
+        self._documents = documents
+        self.setWindowTitle("Open from Render")
+        self.stack, self.collection, self.sections = QLineEdit(), QLineEdit(), QLineEdit()
+        owner, form = "http://HOST:PORT/render-ws/v1/owner/OWNER", QFormLayout()
+        form.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
+        for label, box, example in (
+            ("Stack", self.stack, f"{owner}/project/PROJECT/stack/STACK"),
+            ("Matches", self.collection, f"{owner}/matchCollection/COLLECTION"),
+            ("Sections", self.sections, "3, 10:20 or 1,4,7:9; empty for all"),
+        ):
+            box.setPlaceholderText(example)
+            form.addRow(label, box)
+        self.message = Text(_URL_HELP, lines=3)
+        kinds = QDialogButtonBox.StandardButton
+        buttons = QDialogButtonBox(kinds.Open | kinds.Cancel)
+        buttons.accepted.connect(self._open)
+        buttons.rejected.connect(self.reject)
+        layout = column(self.message, buttons, margin=10)
+        layout.insertLayout(0, form)
+        self.setLayout(layout)
+        self.setMinimumWidth(720)
+
+    def _open(self) -> None:
+        boxes = (self.stack, self.collection, self.sections)
+        tiles, matches, z = (box.text().strip() for box in boxes)
+        try:
+            if not (tiles or matches) or (z and not tiles):
+                raise MontageError("Give the URL of a stack.")
+            for text, kind in ((tiles, Stack), (matches, Collection)):
+                if is_url(text):
+                    kind(text)
+                elif text and not os.path.exists(text):
+                    raise MontageError(
+                        f"The {kind.__name__.lower()} is neither a file nor a URL that begins "
+                        "with http:// or https://."
+                    )
+            sections = Sections.parse(z) if z else None
+        except MontageError as error:
+            self.message.tell(str(error), warning=True)
+            return
+        self.message.tell(_URL_HELP)
+        self.accept()
+        if tiles:
+            self._documents.open(tiles, matches or None, sections=sections)
+        else:
+            self._documents.open_matches(matches)
 
 
 class LoadPanel(QWidget):
@@ -36,6 +94,8 @@ class LoadPanel(QWidget):
         self.matches = button(
             "Matches…", "Open point matches: Render JSON, or a CSV table.", self._pick_matches
         )
+        self.url_dialog = UrlDialog(self, documents)
+        self.url = button("URL…", "Open sections of a Render stack.", self.url_dialog.open)
         self.find = button(
             "Find matches",
             "Find point matches in the images.",
@@ -48,7 +108,7 @@ class LoadPanel(QWidget):
         self.section.setToolTip("The section on show. All sections are solved and saved together.")
         self.grid = Form(hub, "reading", only=GRID_OPTIONS)
         self.summary, self.notes = Text(_WELCOME), Text()
-        opening = row(self.folder, self.tiles, self.matches, self.find)
+        opening = row(self.folder, self.tiles, self.matches, self.url, self.find)
         self.setLayout(
             column(
                 opening,
