@@ -33,6 +33,8 @@ _SLACK = 24
 """How far the relation may be off, in pixels of an overview."""
 _SLOPE = 0.05
 """How fast the warp may change, away from where it is known."""
+_LEAST_MATCHES = 5
+"""Patches overlap, so fewer in a tile may share one chance likeness."""
 _STILL_GOOD = 0.7
 """A finer level replaces a coarser one if it has this share of its matches."""
 
@@ -140,7 +142,7 @@ class _Pair:
         steps = (self._finest * 2.0 ** np.arange(top, -1, -1)).tolist()
         guide = _Found.of([]).flow(1.0)
         for step in steps[: top - top_of_tiles]:
-            if len(finer := self._match_montages(guide, step)) >= _STILL_GOOD * len(guide):
+            if len(finer := self._match_montages(guide, step)) >= len(guide):
                 guide = finer
         scene, fine = self._a.scene, steps[top - top_of_tiles :]
         rows = scene.rows[_by_locality(scene.boxes[scene.rows].mean(1), self._side)].tolist()
@@ -179,7 +181,7 @@ class _Pair:
             found = _Found.of(hits, step)
             if len(found.at) < _STILL_GOOD * most:
                 break
-            if len(found.at):
+            if len(found.at) >= _LEAST_MATCHES:
                 best, most, guide = found, max(most, len(found.at)), found.flow(step)
         return best
 

@@ -56,7 +56,8 @@ class Levelled(ImageStore):
             weight = (patch.valid() > 0) * (patch.depth() if len(rows) > 1 else np.float32(1))
             total[patch.area] += pixels * weight
             weights[patch.area] += weight
-        return total / np.maximum(weights, 1e-20), (weights > 0).view(np.uint8) * np.uint8(255)
+        total /= np.maximum(weights, 1e-20)
+        return total, np.where(weights > 0, np.uint8(255), np.uint8(0))
 
     def _small_level(self, row: int) -> int:
         return max(int(np.log2(self.tiles.size[row].max() / _SMALL_SIDE)), 0)

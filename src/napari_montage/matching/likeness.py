@@ -19,6 +19,7 @@ class Hit(NamedTuple):
     """What lies at pixel ``(x, y)`` of the first picture lies ``(dx, dy)`` further in the second.
 
     ``height`` is the correlation there, and ``score`` the same in standard deviations of chance.
+    ``echo`` is the best score at any shift beyond the reach.
     """
 
     x: float
@@ -27,6 +28,7 @@ class Hit(NamedTuple):
     dy: float
     height: float
     score: float
+    echo: float
 
 
 def texture(pixels: Signal, valid: Valid) -> Signal:
@@ -60,4 +62,6 @@ def locate(first: Signal, second: Signal, reach: int) -> Hit | None:
     moments = cv2.moments(evidence)
     x, y = moments["m10"] / moments["m00"], moments["m01"] / moments["m00"]
     dx, dy = (peak.at - reach).tolist()
-    return Hit(x, y, dx, dy, peak.height / np.sqrt(energy), peak.height / chance)
+    surface[: 2 * reach + 1, : 2 * reach + 1] = 0
+    echo = float(surface.max()) / chance
+    return Hit(x, y, dx, dy, peak.height / np.sqrt(energy), peak.height / chance, echo)

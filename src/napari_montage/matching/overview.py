@@ -37,6 +37,7 @@ _LEAST_PATCHES = 8
 _LEAST_PATCH_SCORE = 2.5
 _LEAST_SCORE = 8.0
 """By how many standard deviations the whole common area must correlate better than chance."""
+_CHANCE_SCORE = 6.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,12 +141,17 @@ def _refine(levels: list[tuple[Raster, Raster]], relation: Floats) -> tuple[Floa
             if k:
                 break
             continue
-        relation = np.linalg.lstsq(monomials(p, 3), q, rcond=None)[0][[1, 2, 0]].T
+        relation = np.asarray(
+            np.linalg.lstsq(monomials(p, 3), q, rcond=None)[0][[1, 2, 0]].T, float
+        )
         if abs(np.log(np.linalg.svd(relation[:, :2])[1] + 1e-9)).max() > 0.2:
             return None
         best, best_share = (p, q), max(share, best_share)
         if (whole := locate(np.asarray(a.pixels), _under(a, b, relation), _REACH)) is not None:
-            score = max(score, whole.score)
+            # What fits as well a tile further on is a trace of the camera.
+            if whole.echo > max(_CHANCE_SCORE, 0.3 * whole.score):
+                return None
+            score = max(score, whole.score if whole.score > 2 * whole.echo else 0.0)
     return best if score >= _LEAST_SCORE else None
 
 

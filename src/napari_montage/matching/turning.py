@@ -20,7 +20,8 @@ _LEAST_SCORE = 4.0
 def turned_guesses(a: Raster, b: Raster) -> list[Floats]:
     """Give the likeliest ``(2, 3)`` rigid maps from a's world to b's, for textures of one step."""
     centre, side = _richest(a)
-    window = Window(*[-(side - 1) / 2 * a.step] * 2, a.step, side, side)
+    start = -(side - 1) / 2 * a.step
+    window = Window(start, start, a.step, side, side)
     shape = [fft.next_fast_len(length + side * 2 // 3, True) for length in b.pixels.shape]
     theirs = _spectra(np.asarray(b.pixels, np.float32), shape)
     disc = np.hypot(*(np.indices((side, side)) - (side - 1) / 2)) <= side / 2

@@ -45,7 +45,7 @@ class Stack:
 
     sections: int = 10
     grid: Grid = Grid()
-    thickness_px: float = 4.0
+    thickness_px: float = 3.0
     shift: float = 0.04
     compression: float = 0.008
     brightness: float = 0.05
