@@ -35,7 +35,7 @@ _SLOPE = 0.05
 """How fast the warp may change, away from where it is known."""
 _LEAST_MATCHES = 5
 """Patches overlap, so fewer in a tile may share one chance likeness."""
-_STILL_GOOD = 0.7
+_STILL_GOOD = 0.85
 """A finer level replaces a coarser one if it has this share of its matches."""
 
 
@@ -172,7 +172,7 @@ class _Pair:
         shares = (grid(np.full(2, number - 1.0), number) + 0.5) / number
         sites = scene.to_world(row, shares * scene.tiles.size[row])
         for step in steps:
-            side, hits = int(np.clip(self._side / 4 / step, *_SIDES)), []
+            side, hits = int(np.clip(self._side / 3 / step, *_SIDES)), []
             for site, shift, reach in zip(sites, *self._expect(guide, sites, step), strict=True):
                 for other in self._b.under(site + shift)[:2]:
                     if (hit := self._seek(row, other, site, shift, step, side, reach)) is not None:
