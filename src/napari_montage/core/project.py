@@ -75,6 +75,8 @@ class Provenance:
         The pixel size that the tile file states.
     skipped_matches
         How many matches name a tile that is not loaded.
+    moved
+        The affine that has carried the stage positions into a volume: 1, x and y, for x and y.
     notes
         What the user should know about how the files were read.
     """
@@ -85,6 +87,7 @@ class Provenance:
     pixel_size_nm: float | None = None
     skipped_matches: int = 0
     notes: tuple[str, ...] = ()
+    moved: tuple[float, ...] = (0.0, 0.0, 1.0, 0.0, 0.0, 1.0)
 
 
 @dataclass(frozen=True, eq=False)

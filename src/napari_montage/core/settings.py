@@ -193,3 +193,59 @@ class Recipe:
     matching: Matching = Matching()
     solver: Settings = Settings()
     rendering: Rendering = Rendering()
+
+
+STAGES = ("montage", "rough", "fine", "seamless")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Aligning:
+    """How to align a volume. Sections are chosen as `Sections` spells them."""
+
+    stages: tuple[str, ...] = STAGES[:3]
+    weight_across: tuple[float, ...] = ()
+    freeze_sections: str = ""
+    stiffen_sections: tuple[tuple[str, float], ...] = ()
+    seamless: bool = _option(
+        False, "Seamless", "End with a spline for each section, which closes its seams again."
+    )
+    depth: int = _option(
+        2, "Depth", "How many sections ahead to seek matches in the images.", least=1, most=100
+    )
+    weight_within: float = _option(
+        1.0, "Weight within", "A factor on the weights of matches within a section.", least=1e-12
+    )
+    solver: str = _option(
+        "auto",
+        "Solver",
+        "How to solve the joint system. auto chooses by its size.",
+        choices=("auto", "direct", "iterative"),
+    )
+    max_iterations: int = _option(
+        2000, "Most iterations", "An iterative solve that needs more fails.", least=1, most=10**9
+    )
+    memory: float = _option(
+        4.0, "Memory (GB)", "Gigabytes for the solve of one slab.", least=0.4, most=1e6
+    )
+    slab_size: int = _option(
+        0, "Slab size", "The most sections in a slab. 0 suits it to the memory.", most=10**9
+    )
+    slab_overlap: int = _option(
+        0, "Slab overlap", "Sections that neighbouring slabs share. 0 is a quarter.", most=10**9
+    )
+
+    def __post_init__(self) -> None:
+        _check(self)
+        if not self.stages or set(self.stages) - set(STAGES):
+            raise MontageError(f"stages is {self.stages!r}; use some of {', '.join(STAGES)}.")
+        for factor in (*self.weight_across, *(factor for _, factor in self.stiffen_sections)):
+            if not 1e-12 <= factor <= 1e12:
+                raise MontageError(f"A weight or a stiffness is {factor}; use 1e-12 to 1e+12.")
+        if self.slab_size and max(self.slab_overlap, 1) >= self.slab_size:
+            raise MontageError(
+                f"The slab size is {self.slab_size}; it must be above 1 and above the overlap."
+            )
+
+    def runs(self, stage: str) -> bool:
+        """Say whether a stage is asked for."""
+        return stage in self.stages or (stage == "seamless" and self.seamless)

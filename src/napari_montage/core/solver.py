@@ -57,7 +57,7 @@ class Solver:
             eligible = project.eligible()
             if settings.filter and eligible.any():
                 self.verdict = judge(project, eligible, self.pattern, progress)
-            self.used = _thinned(matches, eligible & ~self.verdict.outlier, settings.max_matches)
+            self.used = thinned(matches, eligible & ~self.verdict.outlier, settings.max_matches)
         with self._timed("prior"):
             progress("Rigid prior", 0.25)
             self._weight = matches.weight * self.used
@@ -186,7 +186,7 @@ class Solver:
         self._seconds[step] += time.perf_counter() - start
 
 
-def _thinned(matches: Matches, used: Mask, most: int) -> Mask:
+def thinned(matches: Matches, used: Mask, most: int) -> Mask:
     """Keep at most so many matches a pair, evenly through its rows, and all kept by hand."""
     if not most:
         return used

@@ -17,6 +17,8 @@ from .transforms import Transforms
 
 _BATCH = 16_384
 _FURTHEST = 0.25
+_ROUGHLY = 2e-4
+"""The precision that a reference for keeping scale needs."""
 SOFTEST = 1e-12
 """λ is raised to this share of `System.natural_lam`; below it rounding would hide it."""
 
@@ -80,12 +82,17 @@ class System:
             self._latest = lam, self._normal.plus(penalty)
         return self._latest[1]
 
-    def step(self, lam: float) -> tuple[Complexes, float]:
-        """Solve for the ``(N, k)`` step from the prior, and give the precision reached."""
+    def step(self, lam: float, enough: float = 1e-10) -> tuple[Complexes, float]:
+        """Solve for the ``(N, k)`` step from the prior, and give the precision reached.
+
+        If that is not enough, the step is refined, up to three times.
+        """
         matrix = self.matrix(lam)
         step = matrix.solve(self._rhs)
         precision = matrix.precision(step, self._rhs)
-        if precision > 1e-10:
+        for _ in range(3):
+            if precision <= enough:
+                break
             step += matrix.solve(self._rhs - matrix.times(step))
             precision = matrix.precision(step, self._rhs)
         labels, cost = self.terms.prior.labels, self.terms.basis.penalty[:, 0]
@@ -124,11 +131,11 @@ def keeping_scale(terms: Terms, progress: Progress) -> System:
     step = np.zeros((terms.pattern.tiles, terms.basis.size), complex)
     if terms.prior.is_rough:
         plain = System(terms)
-        step, _ = plain.step(1e3 * plain.natural_lam)
+        step, _ = plain.step(1e3 * plain.natural_lam, _ROUGHLY)
     system = System(terms, step)
     for _ in range(6):
         progress("Keeping scale", 0.5)
-        before, (step, _) = step, system.step(1e-4 * system.natural_lam)
+        before, (step, _) = step, system.step(1e-4 * system.natural_lam, _ROUGHLY)
         if (abs(step - before)[:, 1:] / terms.basis.radius[:, None]).max(initial=0.0) < 3e-4:
             break
         system = System(terms, step)

@@ -34,7 +34,7 @@ class NeedsColumns(MontageError):
         self.number = len(names)
 
 
-def _natural(name: str) -> list[tuple[int, str]]:
+def natural(name: str) -> list[tuple[int, str]]:
     """Sort so that 10 comes after 9."""
     return [
         (int(part), "") if part.isdecimal() else (-1, part)
@@ -54,7 +54,7 @@ def image_names(folder: Path) -> tuple[list[str], list[str]]:
         raise MontageError(f"{folder}: cannot be read: {cause(error)}.") from None
     if not names:
         raise MontageError(f"{folder}: the folder holds no images ({', '.join(IMAGE_SUFFIXES)}).")
-    shapes = {name: re.sub(r"\d+", "#", name.casefold()) for name in sorted(names, key=_natural)}
+    shapes = {name: re.sub(r"\d+", "#", name.casefold()) for name in sorted(names, key=natural)}
     usual, number = Counter(shapes.values()).most_common(1)[0]
     if 2 * number <= len(names):
         return list(shapes), []

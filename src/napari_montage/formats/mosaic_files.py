@@ -7,7 +7,9 @@ import secrets
 import shutil
 import tempfile
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,10 +24,18 @@ Pour = Callable[[Sink], None]
 _MOST_PNG_PIXELS = 2**28
 
 
+@dataclass(frozen=True)
+class Depth:
+    """The section in each plane of a volume, None for a lost one, and how thick they are."""
+
+    z: list[float | None]
+    thickness_nm: float | None
+
+
 def write_mosaic(path: Path, canvas: Canvas, pour: Pour, progress: Progress) -> None:
     """Choose the format by the name."""
     if path.suffix.lower() == ".zarr":
-        _write_zarr(path, canvas, pour)
+        write_zarr(path, canvas, [(0, pour)], None)
     elif path.suffix.lower() == ".png":
         _write_png(path, canvas, pour)
     else:
@@ -112,8 +122,10 @@ def _write_tiff(path: Path, canvas: Canvas, pour: Pour, progress: Progress) -> N
                 )
 
 
-def _write_zarr(path: Path, canvas: Canvas, pour: Pour) -> None:
-    """Write OME-NGFF 0.4, which the most readers know."""
+def write_zarr(
+    path: Path, canvas: Canvas, pours: Iterable[tuple[int, Pour]], depth: Depth | None
+) -> None:
+    """Write OME-NGFF 0.4, which the most readers know: an image, or a volume plane by plane."""
     import zarr
 
     if path.exists() and not any((path / name).exists() for name in (".zgroup", "zarr.json")):
@@ -121,13 +133,14 @@ def _write_zarr(path: Path, canvas: Canvas, pour: Pour) -> None:
     temporary, old = (
         path.with_name(f".{path.name}.{secrets.token_hex(4)}.{end}") for end in ("part", "old")
     )
+    planes = () if depth is None else (len(depth.z),)
     try:
         group = zarr.open_group(temporary, mode="w-", zarr_format=2)
         arrays = [
             group.create_array(
                 str(level),
-                shape=(*canvas.channels, *shape),
-                chunks=(*canvas.channels, CHUNK, CHUNK),
+                shape=(*canvas.channels, *planes, *shape),
+                chunks=(*canvas.channels, *[1] * len(planes), CHUNK, CHUNK),
                 dtype=canvas.dtype,
                 fill_value=0,
                 compressors={"id": "zstd", "level": 1},
@@ -136,13 +149,16 @@ def _write_zarr(path: Path, canvas: Canvas, pour: Pour) -> None:
             for level, shape in enumerate(canvas.shapes)
         ]
 
-        def sink(level: int, row: int, column: int, pixels: Pixels) -> None:
-            arrays[level][(..., *_area(row, column, pixels))] = (
+        def sink(plane: int, level: int, row: int, column: int, pixels: Pixels) -> None:
+            arrays[level][(..., *[plane] * len(planes), *_area(row, column, pixels))] = (
                 np.moveaxis(pixels, -1, 0) if canvas.channels else pixels
             )
 
-        pour(sink)
-        group.attrs["multiscales"] = [_multiscale(canvas)]
+        for plane, pour in pours:
+            pour(partial(sink, plane))
+        group.attrs["multiscales"] = [_multiscale(canvas, depth)]
+        if depth is not None:
+            group.attrs["sections"] = depth.z
         if path.exists():
             os.rename(path, old)
         try:
@@ -158,20 +174,24 @@ def _write_zarr(path: Path, canvas: Canvas, pour: Pour) -> None:
         shutil.rmtree(temporary, ignore_errors=True)
 
 
-def _multiscale(canvas: Canvas) -> Any:
-    size, colour = canvas.pixel_size_nm or 1.0, len(canvas.channels)
-    unit = {"unit": "nanometer"} if canvas.pixel_size_nm else {}
-    axes = [{"name": "c", "type": "channel"}] * colour + [
-        {"name": n, "type": "space", **unit} for n in "yx"
-    ]
+def _multiscale(canvas: Canvas, depth: Depth | None) -> Any:
+    def axis(name: str, nanometres: float | None) -> dict[str, str]:
+        return {"name": name, "type": "space"} | ({"unit": "nanometer"} if nanometres else {})
+
+    size, unscaled = canvas.pixel_size_nm or 1.0, [1.0] * len(canvas.channels)
+    axes = [{"name": "c", "type": "channel"}] * len(canvas.channels)
+    if depth is not None:
+        axes.append(axis("z", depth.thickness_nm))
+        unscaled.append(depth.thickness_nm or 1.0)
+    axes += [axis(name, canvas.pixel_size_nm) for name in "yx"]
     datasets = [
         {
             "path": str(level),
             "coordinateTransformations": [
-                {"type": "scale", "scale": [1.0] * colour + [size * 2**level] * 2},
+                {"type": "scale", "scale": unscaled + [size * 2**level] * 2},
                 {
                     "type": "translation",
-                    "translation": [0.0] * colour + [size * (2**level - 1) / 2] * 2,
+                    "translation": [0.0] * len(unscaled) + [size * (2**level - 1) / 2] * 2,
                 },
             ],
         }

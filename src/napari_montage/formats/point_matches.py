@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import Any
 
 import msgspec
 import numpy as np
 
-from ..core.arrays import Mask
+from ..core.arrays import Floats, Indices, Mask
 from ..core.errors import MontageError
 from ..core.matches import Matches
 from ..core.tiles import Tiles
@@ -142,17 +143,28 @@ def read_match_table(path: Path) -> MatchList:
 
 
 def write_render_matches(path: Path, tiles: Tiles, matches: Matches, chosen: Mask) -> None:
-    """Write some matches, with the two tiles of each pair in Render's order."""
-    rows = np.flatnonzero(chosen)
-    lines = []
-    for run in np.split(rows, np.flatnonzero(np.diff(matches.pair[rows])) + 1) if len(rows) else []:
-        a, b = matches.pairs[matches.pair[run[0]]].tolist()
+    """Write some matches."""
+    columns: list[Any] = [matches.p_tile, matches.q_tile, matches.p, matches.q, matches.weight]
+    write_pairs(path, render_pairs(tiles, tiles, *(column[chosen] for column in columns)))
+
+
+def write_pairs(path: Path, pairs: list[bytes]) -> None:
+    """Write what `render_pairs` has spelled."""
+    write_bytes(path, b"[\n" + b",\n".join(pairs) + b"\n]\n")
+
+
+def render_pairs(
+    first: Tiles, second: Tiles, a: Indices, b: Indices, p: Floats, q: Floats, weight: Floats
+) -> list[bytes]:
+    """Spell matches that are sorted by pair, with the two tiles of each in Render's order."""
+    lines, rows = [], np.arange(len(a))
+    for run in np.split(rows, np.flatnonzero(np.diff(a) | np.diff(b)) + 1) if len(a) else []:
         ends = [
-            (tiles.groups[a], tiles.ids[a], matches.p),
-            (tiles.groups[b], tiles.ids[b], matches.q),
+            (t.groups[k], t.ids[k], v)
+            for t, k, v in ((first, a[run[0]], p), (second, b[run[0]], q))
         ]
-        (p_group, p_id, p), (q_group, q_id, q) = sorted(ends, key=lambda end: end[:2])
-        points = {"p": p[run].T.tolist(), "q": q[run].T.tolist(), "w": matches.weight[run].tolist()}
+        (p_group, p_id, one), (q_group, q_id, other) = sorted(ends, key=lambda end: end[:2])
+        points = {"p": one[run].T.tolist(), "q": other[run].T.tolist(), "w": weight[run].tolist()}
         names = {"pGroupId": p_group, "pId": p_id, "qGroupId": q_group, "qId": q_id}
         lines.append(msgspec.json.encode({**names, "matchCount": len(run), "matches": points}))
-    write_bytes(path, b"[\n" + b",\n".join(lines) + b"\n]\n")
+    return lines

@@ -15,6 +15,7 @@ from .render_tiles import read_render_tiles
 from .temca import read_temca
 
 MATCH_FORMATS = ("render matches", "match table")
+MANIFEST = "volume.json"
 _HEAD_BYTES = 2**18
 _JSON_KEYS = {
     "render tiles": r'"(tileId|tileSpecs|\w+IdToSpecMap|mipmapLevels)"',
@@ -52,6 +53,17 @@ def recognise(path: Path) -> str | None:
     return _text_format(head) or ("json" if path.suffix.lower() == ".json" else None)
 
 
+def aligned_folder(path: Path) -> Path | None:
+    """Give the folder that ``align`` wrote, if a path is that folder or its manifest."""
+    folder = path.parent if path.name == MANIFEST else path
+    try:
+        with (folder / MANIFEST).open("rb") as file:
+            ours = b"napari-montage volume" in file.read(200)
+    except OSError:
+        return None
+    return folder if ours or (folder / "work" / "done").is_dir() else None
+
+
 def _text_format(head: str) -> str | None:
     lines = [line for line in re.split(r"\r*\n|\r", head)[:400] if len(line) < 4096]
     tests = {
@@ -69,6 +81,8 @@ def _text_format(head: str) -> str | None:
 
 def read_tiles(path: Path, kind: str | None, transforms: Path | None, reading: Reading) -> TileList:
     """Read a file that `recognise` has named."""
+    if aligned_folder(path) is not None:
+        raise MontageError(f"{path}: this is an aligned volume; name its tiles.json instead.")
     if kind in MATCH_FORMATS:
         raise MontageError(f"{path}: this file holds point matches; the tiles come first.")
     readers = {

@@ -33,6 +33,7 @@ from .render_transforms import (
     warp_of,
     with_last,
 )
+from .section_field import ends_in_field
 
 TILES, SHARED = "tileIdToSpecMap", "transformIdToSpecMap"
 _BOX = ("minX", "minY", "maxX", "maxY")
@@ -41,6 +42,8 @@ _NOTES = {
     "appended": "end in a lens transform or have none. The solved transform is added after it.",
     "fitted": "end in a non-linear transform. The solve starts from its best affine, and saving "
     "replaces it.",
+    "field": "end in the spline of a seamless alignment. It is left out here and on saving; to "
+    "draw with it, render the folder of that alignment.",
     "unknown": "have a transform that cannot be evaluated ({}). It is kept, and the solve does "
     "not need it, but the tiles are drawn without it.",
     "frame": f"have transforms that Render and BigFeta see differently. {_FRAME_ADVICE}",
@@ -160,7 +163,10 @@ def _steps(spec: Node, shared: dict[str, Node]) -> tuple[tuple[Step, ...], Step 
 
 
 def _tree(spec: Node) -> Node:
-    node = spec.get("transforms") or spec.get("transform") or []
+    """Give the transforms as a list, without the field that a seamless alignment has added."""
+    node: Any = spec.get("transforms") or spec.get("transform") or []
+    if ends_in_field(node):
+        return {**node, "specList": node["specList"][:-1]}
     if isinstance(node, list):
         return {"type": "list", "specList": node}
     return node if kind_of(node) == "list" else {"type": "list", "specList": [node]}
@@ -178,6 +184,8 @@ class _SpecReader:
 
     def tile(self, spec: Node, record: str) -> ListedTile:
         leading, last = _steps(spec, self._shared)
+        if ends_in_field(spec.get("transforms")):
+            self.remarks["field"] += 1
         for step in (*(leading if self._strict else ()), *([last] if last else [])):
             if step.kind == "ref":
                 raise ValueError(f"the shared transform {step.data!r} is not in the file")
@@ -302,6 +310,15 @@ def resolved_sections(tiles: Tiles, transforms: Transforms, chosen: Mask) -> Ite
         members = {name: {**decode(text.decode()), "z": z} for name, text in islice(specs, size)}
         used = _referred([spec["transforms"] for spec in members.values()], tiles.origin.shared)
         yield {"z": z, SHARED: used, TILES: members}
+
+
+def used_shared(origin: Origin) -> dict[str, Node]:
+    """Pick the shared transforms that some records need."""
+    if not origin.shared:
+        return {}
+    return _referred(
+        [_tree(decode(text)) for text in origin.records if "refId" in text], origin.shared
+    )
 
 
 def _referred(nodes: list[Any], shared: dict[str, Node]) -> dict[str, Node]:
