@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from .core.errors import MontageError
     from .core.project import Project
     from .core.settings import Settings
+    from .volume.pipeline import align
     from .workflow.edits import freeze, stiffen
     from .workflow.exporting import render
     from .workflow.loading import load
@@ -26,6 +27,7 @@ __all__ = [
     "Project",
     "Settings",
     "__version__",
+    "align",
     "find_matches",
     "freeze",
     "load",
@@ -41,6 +43,7 @@ _HOMES = {
     "MontageError": ".core.errors",
     "Project": ".core.project",
     "Settings": ".core.settings",
+    "align": ".volume.pipeline",
     "freeze": ".workflow.edits",
     "stiffen": ".workflow.edits",
     "render": ".workflow.exporting",

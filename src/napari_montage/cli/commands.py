@@ -10,16 +10,13 @@ from collections.abc import Callable
 from dataclasses import fields, replace
 from pathlib import Path
 
-import numpy as np
-from numpy.typing import ArrayLike
-
 from ..core.errors import MontageError, silent
 from ..core.problems import find_problems
 from ..core.project import Project
-from ..core.sections import Sections, listed
-from ..core.settings import Recipe, Settings
+from ..core.sections import listed
+from ..core.settings import Aligning, Recipe, Settings
 from ..formats.files import write_bytes
-from ..formats.recognise import recognise
+from ..formats.recognise import aligned_folder, recognise
 from ..formats.render_service import Stack
 from ..formats.settings_file import read_settings
 from ..formats.urls import is_url, public
@@ -90,31 +87,68 @@ def match(args: Namespace) -> None:
     )
 
 
-def _one_section(z: ArrayLike, sections: Sections | None, source: Path | str) -> float:
-    values = np.unique(z)
-    if sections is not None:
-        values = values[sections.among(values, public(source))]
-    if len(values) > 1:
-        raise MontageError(f"Choose a section (--z) among {listed(values.tolist())}.")
-    return float(values[0])
+def _volume_in(args: Namespace) -> Path | None:
+    """Give the folder if TILES is an aligned volume."""
+    folder = aligned_folder(args.tiles) if isinstance(args.tiles, Path) else None
+    if folder is not None and args.matches is not None:
+        raise MontageError(f"{folder} is an aligned volume, which has its matches.")
+    return folder
+
+
+def align(args: Namespace) -> None:
+    """Align a volume, and say whether to trust the result."""
+    from ..volume import pipeline  # Loads OpenCV.
+    from ..volume.cluster import Cluster
+    from ..volume.engine import Engine
+    from ..volume.intake import Inputs
+    from ..volume.reporting import summary
+    from ..volume.store import Store
+
+    given = {o.name: getattr(args, o.name) for o in fields(Aligning) if o.name in args}
+    given["stiffen_sections"] = tuple(given.get("stiffen_sections", ()))
+    aligning = Aligning(**given)
+    cluster = Cluster(args.scheduler, args.workers, aligning.memory)
+    engine = Engine(Store(args.output.absolute()), cluster, bars=True)
+    names = (args.tiles, args.matches, args.images, args.transforms, args.rough)
+    inputs, recipe = Inputs.of(*names, args.z), _chooser(args)(Recipe())
+    stack = args.output_stack
+    report = pipeline.run(engine, inputs, recipe, aligning, args.backend, stack, args.overwrite)
+    written = [args.output / "tiles.json", args.output / "report.json", *filter(None, [stack])]
+    say(f"Wrote {', '.join(public(each) for each in written)}", *summary(report))
 
 
 def render(args: Namespace) -> None:
     """Export the mosaic, stitching first where the input has only rough positions."""
     _check_outputs(args, args.output)
-    if is_url(args.tiles):
-        _one_section(Stack(args.tiles).chosen(args.z), None, args.tiles)
+    if (folder := _volume_in(args)) is not None:
+        return _render_volume(folder, args)
+    if is_url(args.tiles) and args.output.suffix.lower() != ".zarr":
+        sections = Stack(args.tiles).chosen(args.z)
+        if len(sections) > 1:
+            raise MontageError(f"Choose a section (--z) among {listed(sections)}.")
     kind = None if is_url(args.tiles) else recognise(args.tiles)
     # Cutting a section out of a saved project would discard its solution.
-    project, lines = _project(args, whole=kind == "project" and args.matches is None), []
-    z = None if args.z is None else _one_section(project.tiles.z, args.z, args.tiles)
+    project = _project(args, whole=kind == "project" and args.matches is None)
     saving.check_target(project, args.output, exporting.MOSAIC_SUFFIXES, args.overwrite)
+    lines = reporting.notes(project)
     if args.stitch or kind == "folder" or (len(project.matches) and project.solution is None):
         project = solving.solve(_matched(project, args), backend=args.backend)
         lines = reporting.summary(project, find_problems(project, saving.solution_of(project)))
     with progress_line() as progress:
-        told = exporting.export(project, args.output, args.region, z, args.overwrite, progress)
+        told = exporting.export(
+            project, args.output, args.region, args.z, args.overwrite, progress, args.thickness
+        )
     say(f"Wrote {args.output}", *told, *lines)
+
+
+def _render_volume(folder: Path, args: Namespace) -> None:
+    from ..volume.exporting import export_volume
+
+    options = _chooser(args)(Recipe()).rendering
+    what = (options, args.z, args.region, args.thickness, args.images, args.overwrite)
+    with progress_line() as progress:
+        told = export_volume(folder, args.output, *what, progress)
+    say(f"Wrote {args.output}", *told)
 
 
 def solve(args: Namespace) -> None:
@@ -154,6 +188,10 @@ def sweep(args: Namespace) -> None:
 
 def open_viewer(args: Namespace) -> None:
     """Read the files first, so that a fault in them ends the command before a window opens."""
+    if (folder := _volume_in(args)) is not None:
+        from ..ui.launch import launch_volume
+
+        return launch_volume(folder, args.z, args.backend)
     project = None if args.tiles is None else _project(args)
     whole_file = isinstance(args.tiles, Path) and args.z is None
     _launch(project, args.tiles if whole_file else None, args.backend)
@@ -172,6 +210,7 @@ def _launch(project: Project | None, path: Path | None, backend: str) -> None:
 
 
 COMMANDS: dict[str, Callable[[Namespace], None]] = {
+    "align": align,
     "demo": demo,
     "match": match,
     "open": open_viewer,

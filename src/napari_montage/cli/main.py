@@ -28,8 +28,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except MemoryError:
         say("error: there is not enough memory for this input.", stream=sys.stderr)
         return 1
-    except KeyboardInterrupt:
-        say("Stopped.", stream=sys.stderr)
+    except KeyboardInterrupt as stop:
+        say("Stopped.", *getattr(stop, "__notes__", ()), stream=sys.stderr)
         return 130
     finally:
         if batch:

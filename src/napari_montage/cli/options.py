@@ -5,12 +5,13 @@ from __future__ import annotations
 import argparse
 from collections.abc import Callable
 from dataclasses import fields
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from .._version import __version__
 from ..core.errors import MontageError
-from ..core.settings import BACKENDS, Recipe
+from ..core.settings import BACKENDS, STAGES, Aligning, Recipe
 from ..formats.urls import is_url, public, scrubbed
 
 if TYPE_CHECKING:
@@ -54,7 +55,20 @@ def _stiffness(text: str) -> tuple[str, float]:
     try:
         return name, float(factor)
     except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not of the form ID=FACTOR") from None
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form NAME=FACTOR") from None
+
+
+def _weights(text: str) -> tuple[float, ...]:
+    try:
+        return () if text.lower() == "auto" else tuple(map(float, text.split(",")))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither 'auto' nor numbers") from None
+
+
+def _stages(text: str) -> tuple[str, ...]:
+    if set(names := text.split(",")) - set(STAGES):
+        raise argparse.ArgumentTypeError(f"{text!r} is not some of {','.join(STAGES)}")
+    return tuple(names)
 
 
 def _add_inputs(
@@ -102,7 +116,8 @@ def _add_settings_file(parser: argparse.ArgumentParser) -> None:
 def _add_options(parser: argparse.ArgumentParser, section: str) -> Callable[..., object]:
     """Add a flag for each option. One that is not given leaves a file's own value alone."""
     add = parser.add_argument_group(section).add_argument
-    for option in fields(getattr(Recipe(), section)):
+    options = Aligning() if section == "aligning" else getattr(Recipe(), section)
+    for option in (each for each in fields(options) if each.metadata):
         flag, default = "--" + option.name.replace("_", "-"), option.default
         how: dict[str, Any] = {"type": option.type, "choices": option.metadata.get("choices")}
         if option.name == "lam":
@@ -118,8 +133,43 @@ def _add_options(parser: argparse.ArgumentParser, section: str) -> Callable[...,
     return add
 
 
-def _add_solver(parser: argparse.ArgumentParser) -> None:
+def _add_aligning(parser: argparse.ArgumentParser) -> None:
+    add: Callable[..., object] = partial(
+        _add_options(parser, "aligning"), default=argparse.SUPPRESS
+    )
+    add(
+        "--stages",
+        type=_stages,
+        metavar="NAMES",
+        help=f"Some of {','.join(STAGES)}. The input transforms stand in for those left out.",
+    )
+    add(
+        "--weight-across",
+        type=_weights,
+        metavar="auto|W1,W2",
+        help="Factors for matches across 1, 2 ... sections; the last serves for the rest. "
+        "Default: auto, by their noise.",
+    )
+    add("--freeze-sections", metavar="Z", help="Hold sections as the input has them: 3 or 0:9,20.")
+    add(
+        "--stiffen-sections",
+        metavar="Z=FACTOR",
+        type=_stiffness,
+        action="append",
+        help="Multiply λ for some sections. Repeatable.",
+    )
+    add = parser.add_argument
+    add("--rough", metavar="TILES", type=_file_or_url, help="your own rough alignment of the tiles")
+    add("--output-stack", metavar="URL", help="also write the result to a new Render stack")
+    add("--scheduler", metavar="ADDRESS", help="a dask scheduler, or its scheduler file")
+    add("--workers", metavar="N", type=int, default=0, help="local workers; by default, one a core")
+
+
+def _add_solver(parser: argparse.ArgumentParser, by_tile: bool = True) -> None:
     add = _add_options(parser, "solver")
+    add("--backend", choices=BACKENDS, default="auto", help="Default: CHOLMOD if it is installed.")
+    if not by_tile:
+        return
     add("--freeze", metavar="ID", action="append", help="Hold a tile where it is. Repeatable.")
     add(
         "--stiffen",
@@ -128,7 +178,6 @@ def _add_solver(parser: argparse.ArgumentParser) -> None:
         action="append",
         help="Multiply λ for a tile. Repeatable.",
     )
-    add("--backend", choices=BACKENDS, default="auto", help="Default: CHOLMOD if it is installed.")
 
 
 def _add_output(parser: argparse.ArgumentParser, text: str, stack: bool = False) -> None:
@@ -157,7 +206,7 @@ def make_parser() -> argparse.ArgumentParser:
     demo.add_argument("--problems", action="store_true", help="the one that needs repair")
     _add_settings_file(demo)
 
-    opener = command("open", "open tiles and matches, or a project, in napari")
+    opener = command("open", "open tiles and matches, a project or an aligned volume in napari")
     _add_inputs(opener, optional=True)
     _add_solver(opener)
     _add_options(opener, "rendering")
@@ -182,12 +231,18 @@ def make_parser() -> argparse.ArgumentParser:
     _add_inputs(solve)
     _add_solver(solve)
 
+    align = command("align", "align a volume: montages, rough, fine; a rerun resumes")
+    _add_output(align, "a folder, for tiles.json, report.json and the work")
+    _add_inputs(align)
+    _add_aligning(align)
+    _add_solver(align, by_tile=False)
+
     sweep = command("sweep", "tabulate or plot deformation and residual against λ")
     _add_output(sweep, "a table (.csv) or a plot (.png)")
     _add_inputs(sweep)
     _add_solver(sweep)
 
-    render = command("render", "export the mosaic")
+    render = command("render", "export the mosaic, or a volume as 3-D OME-Zarr")
     _add_output(render, "mosaic.ome.tif, mosaic.ome.zarr or mosaic.png")
     add = render.add_argument
     add(
@@ -197,6 +252,7 @@ def make_parser() -> argparse.ArgumentParser:
         metavar=("X", "Y", "W", "H"),
         help="in pixels of the whole mosaic",
     )
+    add("--thickness", type=float, metavar="NM", help="of a section, for a volume")
     add(
         "--stitch",
         action="store_true",

@@ -8,7 +8,7 @@ import sys
 import threading
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -19,9 +19,9 @@ from ..core.arrays import Indices
 from ..images.contrast import Limits, limits_of
 from ..images.plane import Plane
 from ..images.store import ImageStore
-from .preview import Picture, paint
+from .preview import Picture, Tint, paint, tinted, trace
 from .scene import Scene, Window
-from .warp import patches
+from .warp import Patch, patches
 
 _log = logging.getLogger(__name__)
 _FILL_INTERVAL_S = 0.25
@@ -43,10 +43,15 @@ class LiveMosaic:
         Called from the drawing thread whenever `picture` has something new.
     give_way
         Called before each image is read. It may sleep, to leave the processor to others.
+    outlines
+        Whether to draw the edge of a tile that has no image.
     """
 
-    def __init__(self, on_frame: Callable[[], None], give_way: Callable[[], None]) -> None:
-        self._on_frame, self._give_way = on_frame, give_way
+    def __init__(
+        self, on_frame: Callable[[], None], give_way: Callable[[], None], outlines: bool = False
+    ) -> None:
+        self._on_frame, self._give_way, self._outlines = on_frame, give_way, outlines
+        self._tint: Tint | None = None
         self._changed = threading.Condition()
         self._store: ImageStore | None = None
         self._scene: Scene | None = None
@@ -99,6 +104,13 @@ class LiveMosaic:
             self._store, self._scene, self._two_colour = store, scene, two_colour
             self._schedule(0.0)
 
+    def set_tint(self, tint: Tint | None) -> None:
+        """Draw in one colour, or with None as the images are."""
+        with self._changed:
+            if tint != self._tint:
+                self._tint = tint
+                self._schedule(0.0)
+
     def look_at(self, window: Window) -> None:
         """Ask for another window."""
         with self._changed:
@@ -137,7 +149,7 @@ class LiveMosaic:
             return self.picture(window)
         rows = scene.visible(window)
         found = patches(scene, window, rows, scene.levels(rows, window.step), store.get)
-        return paint(found, window, self._limits or (0.0, 255.0), self._two_colour)
+        return self._paint(found, store, scene, window, self._limits or (0.0, 255.0))
 
     def close(self) -> None:
         """Stop the threads."""
@@ -146,6 +158,21 @@ class LiveMosaic:
             self._changed.notify_all()
         for thread in self._threads:
             thread.join()
+
+    def _paint(
+        self,
+        found: Iterable[Patch],
+        store: ImageStore,
+        scene: Scene,
+        window: Window,
+        limits: Limits,
+    ) -> Picture:
+        tint = self._tint
+        picture = paint(found, window, limits, self._two_colour and tint is None)
+        if self._outlines:
+            bare = [row for row in scene.visible(window).tolist() if not store.has_image(row)]
+            trace(picture, scene, window, bare)
+        return picture if tint is None else tinted(picture, tint)
 
     def _is_near(self, scene: Scene) -> bool:
         old, window = self._scene, self._window
@@ -204,7 +231,7 @@ class LiveMosaic:
             store.tiles, list(planes.values())[:: len(planes) // 32 + 1]
         )
         found = patches(scene, window, rows, levels, lambda row, _: planes.get(row))
-        frame = _Frame(window, paint(found, window, limits, self._two_colour))
+        frame = _Frame(window, self._paint(found, store, scene, window, limits))
         with self._changed:
             if store is self._store:
                 self._frame, self._overview = frame, frame if everything else self._overview

@@ -17,6 +17,8 @@ from .scene import Scene, Window
 from .warp import Patch, Source, patch_of
 
 Picture = NDArray[np.uint8]
+Tint = tuple[int, int, int]
+"""Which of red, green and blue to keep."""
 
 
 def paint(patches: Iterable[Patch], window: Window, limits: Limits, two_colour: bool) -> Picture:
@@ -38,6 +40,19 @@ def paint(patches: Iterable[Patch], window: Window, limits: Limits, two_colour: 
         covered[patch.area] |= valid
     channels = [top] if top.ndim == 3 else [top, bottom if two_colour else top, top]
     return cv2.merge([*channels, covered])  # type: ignore[return-value]
+
+
+def trace(picture: Picture, scene: Scene, window: Window, rows: list[int]) -> None:
+    """Draw the edges of some tiles onto a picture, in white."""
+    corners = scene.transforms.apply(np.array(rows, np.intp)[:, None], scene.tiles.corners[rows])
+    at = ((corners - 0.5 - (window.x, window.y)) / window.step).clip(-(2**24), 2**24)
+    cv2.polylines(picture, list(at.round().astype(np.int32)), True, (255, 255, 255, 255), 1)
+
+
+def tinted(picture: Picture, tint: Tint) -> Picture:
+    """Turn a picture grey, and keep some of its channels."""
+    grey = cv2.cvtColor(picture, cv2.COLOR_RGBA2GRAY)
+    return np.dstack([*(grey * np.uint8(on) for on in tint), picture[..., 3]])
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ from pathlib import Path
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QFileDialog, QMessageBox, QWidget
 
+from ..formats.urls import is_url
 from ..workflow.saving import is_input
 from .hub import Hub
 
@@ -28,7 +29,9 @@ def ask(parent: QWidget, text: str, choices: Mapping[str, Callable[[], object]])
 
 
 def _folder(hub: Hub) -> Path:
-    files = hub.project.provenance.files if hub.session.is_open else ()
+    files = (
+        [f for f in hub.project.provenance.files if not is_url(f)] if hub.session.is_open else []
+    )
     return Path(hub.session.path or files[0]).parent if hub.session.path or files else Path.cwd()
 
 

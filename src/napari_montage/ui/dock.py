@@ -17,6 +17,7 @@ from .documents import Documents
 from .gestures import Gestures
 from .hub import Hub
 from .layers import Layers
+from .neighbour import Neighbour
 from .panels.edit import EditPanel, ToolBar, key_list
 from .panels.files import LoadPanel, RecoveryBar, SavePanel
 from .panels.lam import LambdaPanel
@@ -26,7 +27,9 @@ from .panels.problems import ProblemsPanel
 from .panels.seam import SeamPanel
 from .panels.settings import SettingsPanel
 from .panels.solve import SolvePanel
+from .panels.volume import DepthBar, DepthPlot, SectionsPanel
 from .state import Selection
+from .volumes import Volumes
 
 
 def _scrolling(*widgets: Any) -> QScrollArea:
@@ -53,7 +56,11 @@ class MontageDock(QWidget):
         self.documents = documents = Documents(hub, self)
         self.commands = commands = Commands(hub, documents)
         gestures = Gestures(napari_viewer, hub, layers.camera, commands)
+        self.volumes = volumes = Volumes(hub, documents)
+        self.neighbour = Neighbour(napari_viewer, hub, layers, volumes)
 
+        self.depth, self.sections = DepthBar(hub, volumes), SectionsPanel(volumes)
+        self.depth_plot = DepthPlot(volumes)
         self.recovery = RecoveryBar(documents)
         self.load, self.save = LoadPanel(hub, documents), SavePanel(hub, documents, commands)
         self.overlay, self.legend = OverlayPanel(hub, layers), Legend(hub, layers)
@@ -72,13 +79,19 @@ class MontageDock(QWidget):
         self.tasks.addTab(_scrolling(self.settings), "Settings")
         self.tasks.addTab(self.problems, "Problems")
         self.tasks.addTab(_scrolling(self.edit), "Edit")
+        self.tasks.addTab(self.sections, "Volume")
         self.details.addTab(self.lam, "λ")
         self.details.addTab(self.seam, "Seam")
         self.details.addTab(_scrolling(key_list(commands)), "Keys")
+        self.details.addTab(self.depth_plot, "Along z")
+        self._had_volume = True
+        self._show_volume()
+        volumes.listed.connect(self._show_volume)
         self.setLayout(
             column(
                 self.recovery,
                 (self.tasks, 4),
+                self.depth,
                 self.tools,
                 self.solve,
                 self.legend,
@@ -95,12 +108,12 @@ class MontageDock(QWidget):
         napari_viewer.events.theme.connect(self._apply_theme)
         self._apply_theme()
         closers = (gestures.close, documents.close, self.seam.lane.close, hub.close, layers.close)
-        self.shut_down = _at_the_end(self, closers)
+        self.shut_down = _at_the_end(self, (self.neighbour.close, *closers))
 
     @property
     def is_idle(self) -> bool:
         """Whether everything that was asked for has been solved, read and drawn."""
-        parts = (self.hub, self.layers, self.lam, self.documents)
+        parts = (self.hub, self.layers, self.lam, self.documents, self.neighbour)
         return all(part.is_idle for part in parts) and not self.seam.lane.is_busy
 
     def sizeHint(self) -> QSize:
@@ -124,6 +137,14 @@ class MontageDock(QWidget):
             event.acceptProposedAction()
             self.documents.open_paths(_files(event))
 
+    def _show_volume(self) -> None:
+        has_volume = self.volumes.volume is not None
+        if has_volume != self._had_volume:
+            self._had_volume = has_volume
+            for tabs, page in ((self.tasks, self.sections), (self.details, self.depth_plot)):
+                tabs.setTabVisible(tabs.indexOf(page), has_volume)
+                tabs.setCurrentIndex(tabs.indexOf(page) if has_volume else 0)
+
     def _count_problems(self, number: int) -> None:
         self.tasks.setTabText(
             self.tasks.indexOf(self.problems), f"Problems ({number:,})" if number else "Problems"
@@ -136,7 +157,8 @@ class MontageDock(QWidget):
             self.details.setCurrentWidget(self.lam)
 
     def _apply_theme(self, event: object = None) -> None:
-        self.lam.plot.set_theme(self._viewer.theme)
+        for plot in (self.lam.plot, self.depth_plot):
+            plot.set_theme(self._viewer.theme)
 
 
 def _files(event: QDropEvent) -> list[Path]:

@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from psygnal import Signal
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QWidget
 
@@ -16,6 +17,7 @@ from ..core.project import Project
 from ..core.sections import Sections
 from ..core.settings import Recipe
 from ..formats.project_file import SUFFIX, read_project
+from ..formats.recognise import aligned_folder
 from ..formats.settings_file import read_settings
 from ..formats.urls import public
 from ..workflow import autosave, exporting, loading, saving
@@ -29,7 +31,15 @@ _DROP_MS = 400
 
 
 class Documents:
-    """Reads in the background. A file that fails leaves the open section as it was."""
+    """Reads in the background. A file that fails leaves the open section as it was.
+
+    Attributes
+    ----------
+    volume_wanted
+        Signal: what was to be opened is the folder of an aligned volume.
+    """
+
+    volume_wanted = Signal(Path)
 
     def __init__(self, hub: Hub, parent: QWidget) -> None:
         self._hub, self._parent = hub, parent
@@ -77,7 +87,10 @@ class Documents:
     ) -> None:
         """Open a folder, a tile file, a project or the URL of a stack, or some of its sections."""
         matches, self._waiting_matches = matches or self._waiting_matches, None
-        self._open(
+        if isinstance(tiles, Path) and (folder := aligned_folder(tiles)) is not None:
+            self.volume_wanted.emit(folder)
+            return
+        self.open_with(
             partial(
                 loading.open_for_preview,
                 tiles,
@@ -157,7 +170,7 @@ class Documents:
 
             self._hub.writer.submit(hand_over, lambda _: None, replace=False)
 
-        self._open(lambda _: read_project(path), None, opened)
+        self.open_with(lambda _: read_project(path), None, opened)
 
     def save_project(self, then: Callable[[], object] = lambda: None) -> None:
         """Ask for a name, and save."""
@@ -217,19 +230,26 @@ class Documents:
         paths, self._dropped = self._dropped, []
         self.open_paths(paths)
 
-    def _open(
+    def open_with(
         self,
         read: Callable[[Progress], Project],
         source: Path | str | None,
         then: Callable[[], None] | None = None,
+        keep_view: bool = False,
     ) -> None:
-        """Read first and ask afterwards, so that the question covers edits made meanwhile."""
+        """Open what a function reads. Without a source, it counts as unsaved.
+
+        It reads first and asks afterwards, so that the question covers edits made meanwhile.
+        """
         hub = self._hub
 
         def switch(first: Frame) -> None:
             path = source if isinstance(source, Path) and source.suffix == SUFFIX else None
-            hub.open(first, path, unsaved=source is None)
-            (then or self.autosave)()
+            hub.open(first, path, unsaved=source is None, keep_view=keep_view)
+            if then is not None:
+                then()
+            if source is not None:
+                self.autosave()
 
         def done(first: Frame) -> None:
             go_on = partial(switch, first)

@@ -37,6 +37,8 @@ class Hub:
         Signal: a line for the user, and whether it is an error.
     flew
         Signal: the least and greatest world corner of a box to look at.
+    keeps_view
+        Whether the project that is just being opened is another section of the same volume.
     files, exports, pixels, writer
         Lanes: for opening and matching, for mosaics, for reading a few images, and for saving.
     """
@@ -54,6 +56,7 @@ class Hub:
         self._dragged: Transforms | None = None
         self._before: tuple[str, Quality] | None = None
         self._matches = 0
+        self.keeps_view = False
         self._timer = QTimer(singleShot=True, interval=0)
         self._timer.timeout.connect(self.redraw.emit)
         self.session.opened.connect(self._opened)
@@ -115,10 +118,13 @@ class Hub:
             )
         return self._scene
 
-    def open(self, first: Frame, path: Path | None, unsaved: bool) -> None:
+    def open(self, first: Frame, path: Path | None, unsaved: bool, keep_view: bool = False) -> None:
         """Open the project of a frame that was measured off the GUI thread."""
-        self._unsolved = first
-        self.session.open(first.project, path, unsaved=unsaved)
+        self._unsolved, self.keeps_view = first, keep_view
+        try:
+            self.session.open(first.project, path, unsaved=unsaved)
+        finally:
+            self.keeps_view = False
 
     def invalidate(self, *_: object) -> None:
         """Forget what is on show, and redraw soon."""
@@ -144,6 +150,11 @@ class Hub:
     def say(self, message: str) -> None:
         """Tell the user something in the dock."""
         self.said.emit(message, False)
+
+    def say_instead(self, message: str) -> None:
+        """Say something in place of what the last edit has changed."""
+        self._before = None
+        self.say(message)
 
     def complain(self, message: str) -> None:
         """Report an error in the dock and as a notification."""

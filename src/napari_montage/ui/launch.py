@@ -8,8 +8,11 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from ..core.errors import MontageError
 from ..core.project import Project
+from ..core.sections import Sections
 from ..formats.project_file import SUFFIX
 
 if TYPE_CHECKING:
@@ -54,4 +57,17 @@ def launch(project: Project | None, path: Path | None, backend: str) -> None:
 
     if project is not None:
         dock.hub.session.open(project, path if path is not None and path.suffix == SUFFIX else None)
+    napari.run()
+
+
+def launch_volume(folder: Path, sections: Sections | None, backend: str) -> None:
+    """Show an aligned volume, from the first of some sections, until the window closes."""
+    from ..volume.manifest import read_volume
+
+    z = np.array([section.z for section in read_volume(folder).sections])
+    first = float((z if sections is None else z[sections.among(z, folder)])[0])
+    _, dock = open_viewer(backend)
+    import napari
+
+    dock.volumes.open(folder, first)
     napari.run()

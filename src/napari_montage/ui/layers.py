@@ -21,7 +21,7 @@ from .camera import Camera
 from .convert import Chart
 from .hub import Hub
 from .marks import has_marks, marks
-from .mosaic_levels import Level
+from .mosaic_levels import Level, is_on_screen
 from .precedence import claim, give_way
 
 ROLE = "napari-montage"
@@ -108,7 +108,7 @@ class Layers:
         self.mosaic.close()
 
     def _opened(self) -> None:
-        self._fresh = True
+        self._fresh = self._fresh or not self._hub.keeps_view
         self._memory.clear()
 
     def _changed(self, name: str, *values: Any) -> bool:
@@ -206,7 +206,7 @@ class Layers:
             _adjust(self._layers[name], chart.unit)
         if chart.unit != 1:
             self._viewer.canvas.overlays.scale_bar.visible = True
-        self._layers["Mosaic"].translate = chart.to_layer(chart.corner) * chart.unit
+        suit_chart(self._layers["Mosaic"], chart)
         if self._fresh:
             for name in NAMES:
                 self._add(name)
@@ -224,14 +224,11 @@ class Layers:
             layers.move(layers.index(layer), lowest)
 
     def _on_screen(self, level: int, corners: Any) -> bool:
-        layer = self._layers.get("Mosaic")
-        return layer is None or (
-            layer.data_level == level and np.array_equal(layer.corner_pixels, corners)
-        )
+        return is_on_screen(self._layers.get("Mosaic"), level, corners)
 
     def _show_picture(self) -> None:
         if not self._closed:
-            _refresh(self._layers["Mosaic"])
+            refresh(self._layers["Mosaic"])
             self.filled.emit()
 
     def _draw_outlines(self) -> None:
@@ -262,7 +259,7 @@ class Layers:
             "chart of outlines", chart, outline.shape
         ):
             layer.vertices[:], layer.vertex_values[:] = vertices, shades
-            _refresh(layer)
+            refresh(layer)
         else:
             self._changed("chart of outlines", chart, outline.shape)
             layer.data = (vertices.copy(), convert.ring_faces(*outline.shape[:2]), shades)
@@ -312,7 +309,7 @@ def _adjust(layer: Any, unit: float) -> None:
         layer.scale, layer.units = (unit, unit), ("pixel" if unit == 1 else "nm",) * 2
 
 
-def _refresh(layer: Layer) -> None:
+def refresh(layer: Layer) -> None:
     """Tell the canvas of data changed in place, but not the layer list, which would repaint."""
     events = layer.events
     with events.set_data.blocker(events):
@@ -324,24 +321,36 @@ def _update(layer: Vectors, data: Floats, width: float) -> None:
         layer.data = data
     elif layer.edge_width == width:
         layer.data[:] = data
-        _refresh(layer)
+        refresh(layer)
     else:
         layer.data[:] = data
     if layer.edge_width != width:
         layer.edge_width = width
 
 
+def mosaic_layer(levels: list[Level], **options: Any) -> Image:
+    """Make the layer for the levels of a mosaic."""
+    limits = (0, 255)
+    return Image(
+        levels,
+        multiscale=True,
+        rgb=True,
+        contrast_limits=limits,
+        interpolation2d="linear",
+        **options,
+    )
+
+
+def suit_chart(layer: Image, chart: Chart) -> None:
+    """Scale and shift such a layer to where a chart has it."""
+    _adjust(layer, chart.unit)
+    layer.translate = chart.to_layer(chart.corner) * chart.unit
+
+
 def _new_layer(name: str, levels: list[Level]) -> Layer:
     common: dict[str, Any] = {"name": name, "metadata": {ROLE: name}, "blending": _BLENDING}
     if name == "Mosaic":
-        return Image(
-            levels,
-            multiscale=True,
-            rgb=True,
-            contrast_limits=(0, 255),
-            interpolation2d="linear",
-            **common,
-        )
+        return mosaic_layer(levels, **common)
     if name == "Outlines":
         empty = (np.zeros((3, 2)), np.array([[0, 1, 2]]), np.zeros(3))
         return Surface(empty, contrast_limits=(0, 1), shading="none", opacity=0.9, **common)

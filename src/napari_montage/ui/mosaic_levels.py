@@ -15,6 +15,13 @@ from .convert import Chart
 _MOST_PIXELS = 2**28
 
 
+def is_on_screen(layer: Any, level: int, corners: Any) -> bool:
+    """Say whether a slice is what a layer displays, or will once it has been made."""
+    return layer is None or (
+        layer.data_level == level and np.array_equal(layer.corner_pixels, corners)
+    )
+
+
 class Level:
     """One RGBA level. The window on screen comes at once and sharpens; any other is exact.
 

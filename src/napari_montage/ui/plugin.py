@@ -12,7 +12,7 @@ import numpy as np
 from ..core.errors import MontageError
 from ..formats.folder import image_names
 from ..formats.ome import has_positions
-from ..formats.recognise import recognise
+from ..formats.recognise import aligned_folder, recognise
 from ..workflow.samples import sample_files
 
 if TYPE_CHECKING:
@@ -32,6 +32,8 @@ def _paths(path: str | list[str]) -> list[Path]:
 
 def _is_ours(path: Path) -> bool:
     """Leave alone what other readers are for: single images, and folders without tiles."""
+    if aligned_folder(path) is not None:
+        return True
     kind = recognise(path)
     if kind == "folder":
         return len(image_names(path)[0]) > 1

@@ -27,6 +27,8 @@ class View:
     ----------
     placement
         ``"stage"``, ``"prior"`` or ``"solution"``.
+    neighbour
+        In a volume: ``"none"``, ``"previous"`` or ``"next"``.
     magnification
         Of the residual vectors; None fits it to the residuals.
     tool
@@ -43,6 +45,7 @@ class View:
     placement: str = "solution"
     colour_by: str = "area"
     two_colour: bool = False
+    neighbour: str = "none"
     magnification: float | None = None
     cache_mb: int = DEFAULT_LIMIT_MB
     tool: str = "look"

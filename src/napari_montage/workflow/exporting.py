@@ -1,9 +1,10 @@
-"""Export the mosaic of a section."""
+"""Export the mosaic of a section, or the sections of a project as a volume."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,13 @@ from ..core.arrays import Mask
 from ..core.errors import MontageError, Progress, count, silent
 from ..core.overlaps import find_overlaps
 from ..core.project import Project
+from ..core.sections import Sections, listed
 from .loading import StrPath
 from .saving import check_target
 
 MOSAIC_SUFFIXES = (".tif", ".tiff", ".zarr", ".png")
 _MOST_EMPTINESS = 30_000
 """A canvas so many times larger than its tiles, none of which overlap, is taken for a mistake."""
-_MOST_PIXELS = 1e13
 
 
 def render(
@@ -44,7 +45,7 @@ def render(
     region
         x, y, width and height, in pixels of the whole mosaic at full scale.
     z
-        The section, if there are several.
+        The section. Without it, several sections go into an ``.ome.zarr`` as a volume.
     blend
         ``"feather"`` or ``"hard"``.
 
@@ -74,59 +75,54 @@ def export(
     project: Project,
     path: StrPath,
     region: Sequence[float] | None,
-    z: float | None,
+    z: float | Sections | None,
     overwrite: bool,
     progress: Progress,
+    thickness_nm: float | None = None,
 ) -> list[str]:
     """Do what `render` does, with progress."""
     from ..formats.mosaic_files import write_mosaic  # These load OpenCV.
     from ..rendering.mosaic import Mosaic, whole_window
-    from ..rendering.scene import Scene, Window
+    from ..rendering.scene import Scene
+    from .stacking import Plane, export_planes, left_out, window_in
 
     target, tiles = check_target(project, path, MOSAIC_SUFFIXES, overwrite), project.tiles
-    chosen = _section(project, z)
+    chosen = _chosen(project, z, target.suffix.lower() == ".zarr")
     scene = Scene(
         tiles,
         project.solution.transforms if project.solution else project.stage,
         np.flatnonzero(chosen),
     )
     whole = whole_window(scene)
-    x, y, width, height = (0, 0, whole.width, whole.height) if region is None else region
-    if not (np.isfinite([x, y, width, height]).all() and min(width, height) > 0):
-        raise MontageError(
-            f"The region is {width:g} × {height:g} px at {x:g}, {y:g}; it needs a size above 0."
-        )
+    width, height = whole.width, whole.height
     empty = width * height > _MOST_EMPTINESS * (tiles.size.prod(1) * scene.scales**2)[chosen].sum()
     if region is None and empty and not len(find_overlaps(tiles, scene.transforms, chosen).pairs):
         raise MontageError(
             f"Nothing overlaps, and the mosaic would be {width:,} × {height:,} px, "
             "nearly all empty. The positions may be in a wrong unit; they must be in pixels."
         )
-    low = np.array([whole.x + x, whole.y + y]) - 0.5
-    window = Window.around(low, low + (width, height), 1 / project.rendering.scale)
-    if window.width * window.height > _MOST_PIXELS:
-        raise MontageError(
-            f"{window.width:,} × {window.height:,} px is over 10 terapixels; choose a region."
-        )
+    if len(sections := np.unique(tiles.z[chosen]).tolist()) > 1:
+        planes = [
+            Plane(at, partial(replace, scene, rows=np.flatnonzero(chosen & (tiles.z == at))))
+            for at in sections
+        ]
+        bounds, options = scene.bounds(), project.rendering
+        return export_planes(target, planes, bounds, options, region, thickness_nm, progress)
+    window = window_in(whole, region, project.rendering.scale)
     mosaic = Mosaic(scene, window, project.rendering, progress)
     write_mosaic(target, mosaic.canvas, mosaic.pour, progress)
-    missing = [
-        tiles.images[row].path for row in scene.visible(window) if not tiles.images[row].found
-    ]
-    faults = [
-        *(f"{name}: the image was not found." for name in missing),
-        *mosaic.store.faults.values(),
-    ]
+    faults = left_out(mosaic, scene, window)
     lines = [f"The mosaic is {window.width:,} × {window.height:,} px of {mosaic.canvas.dtype}."]
     return lines + ([f"Left out {count(len(faults), 'tile')}:", *faults] if faults else [])
 
 
-def _section(project: Project, z: float | None) -> Mask:
+def _chosen(project: Project, z: float | Sections | None, several: bool) -> Mask:
     present = ~project.controls.excluded
-    sections = np.unique(project.tiles.z[present])
-    if z is None and len(sections) == 1:
-        return present
-    if z is None or z not in sections:
-        names = ", ".join(f"{each:g}" for each in sections[:12]) + ", …" * (len(sections) > 12)
-        raise MontageError(f"Choose a section (--z) among {names}.")
-    return present & (project.tiles.z == z)
+    if z is not None:
+        present &= (z if isinstance(z, Sections) else Sections.parse(z)).hold(project.tiles.z)
+    if not present.any() or not (several or np.ptp(project.tiles.z[present]) == 0):
+        sections = np.unique(project.tiles.z[~project.controls.excluded]).tolist()
+        raise MontageError(
+            f"Choose a section (--z) among {listed(sections)}; only .ome.zarr holds several."
+        )
+    return present

@@ -20,7 +20,7 @@ from ..core.tiles import Imaging, Origin, TileImage, Tiles
 from ..formats.folder import IMAGE_SUFFIXES, NeedsColumns, grid_positions
 from ..formats.listing import MatchList, TileList, index_lenses
 from ..formats.project_file import read_project
-from ..formats.recognise import MATCH_FORMATS, read_matches, read_tiles, recognise
+from ..formats.recognise import MATCH_FORMATS, aligned_folder, read_matches, read_tiles, recognise
 from ..formats.render_service import Collection, Stack
 from ..formats.urls import is_url, public
 from ..images.header import image_size
@@ -30,6 +30,7 @@ from .reading import recipe_of, with_recipe
 
 StrPath = str | os.PathLike[str]
 _UNKNOWN_SIZE = 1024.0
+GUESSED_SIZE = "for want of images and matches"
 
 
 def load(
@@ -119,7 +120,7 @@ def open_files(
         size = None if size is None else size[chosen]
     if matches is not None and is_url(matches):  # Only the chosen sections are asked for.
         project = with_match_file(project, matches, progress)
-    return project if size is None else _with_estimated_sizes(project, size)
+    return project if size is None else with_estimated_sizes(project, size)
 
 
 def _whole_name(source: Path | str) -> str:
@@ -189,7 +190,7 @@ def sort_files(paths: Sequence[StrPath]) -> dict[str, Path]:
         if path.suffix.lower() in IMAGE_SUFFIXES and len(paths) > 1:
             role, path = "tiles", path.parent  # Several images stand for their folder.
         else:
-            kind = recognise(path)
+            kind = "volume" if aligned_folder(path) else recognise(path)
             role = (
                 "matches"
                 if kind in MATCH_FORMATS
@@ -226,7 +227,8 @@ def _sizes(listing: TileList, images: Sequence[TileImage], progress: Progress) -
     return size
 
 
-def _with_estimated_sizes(project: Project, size: Floats) -> Project:
+def with_estimated_sizes(project: Project, size: Floats) -> Project:
+    """Fill in the sizes that are NaN."""
     unknown, matches = np.isnan(size[:, 0]), project.matches
     if not unknown.any():
         return project
@@ -236,7 +238,7 @@ def _with_estimated_sizes(project: Project, size: Floats) -> Project:
         reach = np.quantile(np.concatenate([matches.p, matches.q]), 0.999, axis=0, method="higher")
         guess, basis = np.maximum(np.ceil(reach), 1), "from the reach of the matches"
     else:
-        guess, basis = np.full(2, _UNKNOWN_SIZE), "for want of images and matches"
+        guess, basis = np.full(2, _UNKNOWN_SIZE), GUESSED_SIZE
     note = (
         f"The size of {count(int(unknown.sum()), 'tile')} is unknown, and taken as "
         f"{guess[0]:g} × {guess[1]:g} px {basis}."

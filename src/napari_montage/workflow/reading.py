@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core.axes import reoriented
 from ..core.errors import MontageError
-from ..core.project import Project
+from ..core.project import Project, Provenance
 from ..core.settings import Reading, Recipe
 from ..core.tiles import Imaging
 from ..core.transforms import Transforms
@@ -72,9 +72,9 @@ def _with_reading(project: Project, new: Reading) -> Project:
     ):
         stage = project.stage.padded(3)
         stage[:, 0] = grid_positions(tiles.origin.records, tiles.z, tiles.size, new)
-        project = _restaged(
-            replace(project, provenance=replace(project.provenance, axes="keep")), Transforms(stage)
-        )
+        stage[:, 1:] = np.eye(2)
+        provenance = replace(project.provenance, axes="keep", moved=Provenance.moved)
+        project = _restaged(replace(project, provenance=provenance), Transforms(stage))
     if new.axes != "auto":
         project = with_axes(project, new.axes)
     if (np.add(new.crop[:2], new.crop[2:]) >= tiles.size.min(0)).any():

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..core.bodies import followed_by, undone
 from ..core.errors import MontageError
 from ..core.matches import Status
 from ..core.problems import Problem
@@ -162,7 +163,8 @@ def save_problems(
 ) -> None:
     """Save a row for each tile of each problem, with where the stage had it."""
     tiles = project.tiles
-    at = project.stage.apply_each(np.zeros((len(tiles), 2))).tolist()
+    stage = followed_by(project.stage, undone(np.reshape(project.provenance.moved, (3, 2))))
+    at = stage.apply_each(np.zeros((len(tiles), 2))).tolist()
     header = (
         "problem",
         "severity",

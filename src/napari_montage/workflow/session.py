@@ -104,7 +104,7 @@ class Session:
         """Repeat the step last taken back, if there is one."""
         self._travel(self._redo, self._undo, "Redo")
 
-    def mark_saved(self, project: Project, path: Path) -> None:
+    def mark_saved(self, project: Project, path: Path | None) -> None:
         """Note that a snapshot is now safe in a file."""
         self._clean, self.path = project, path
         self.saved.emit()

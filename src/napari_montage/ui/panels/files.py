@@ -89,7 +89,9 @@ class LoadPanel(QWidget):
     def __init__(self, hub: Hub, documents: Documents) -> None:
         super().__init__()
         self._hub, self._documents = hub, documents
-        self.folder = button("Folder…", "Open a folder of tile images.", self._pick_folder)
+        self.folder = button(
+            "Folder…", "Open a folder of tile images, or an aligned volume.", self._pick_folder
+        )
         self.tiles = button("Tiles…", "Open a tile file or a saved project.", self._pick_tiles)
         self.matches = button(
             "Matches…", "Open point matches: Render JSON, or a CSV table.", self._pick_matches

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from qtpy.QtCore import QSize, Qt
-from qtpy.QtGui import QColor, QPainter, QPaintEvent
+from qtpy.QtGui import QColor, QKeyEvent, QPainter, QPaintEvent
 from qtpy.QtWidgets import (
     QBoxLayout,
     QButtonGroup,
@@ -15,6 +15,7 @@ from qtpy.QtWidgets import (
     QLabel,
     QPushButton,
     QSizePolicy,
+    QTreeView,
     QVBoxLayout,
     QWidget,
 )
@@ -97,6 +98,25 @@ class Bar(QWidget):
         )
         painter.drawText(self.rect(), Qt.AlignmentFlag.AlignCenter, self.text)
         painter.end()
+
+
+class PlainList(QTreeView):
+    """The rows of a table."""
+
+    def __init__(self, model: Any) -> None:
+        super().__init__()
+        self.setModel(model)
+        self.setRootIsDecorated(False)
+        self.setUniformRowHeights(True)
+        self.setMinimumHeight(60)
+
+    def keyPressEvent(self, event: QKeyEvent | None) -> None:
+        """Leave all but plain navigation to the shortcuts, rather than search for typed text."""
+        modified = Qt.KeyboardModifier.ControlModifier
+        if event is not None and (event.text().strip() or event.modifiers() & modified):
+            event.ignore()
+        else:
+            super().keyPressEvent(event)
 
 
 def button(label: str, tip: str, clicked: Callable[[], object]) -> QPushButton:

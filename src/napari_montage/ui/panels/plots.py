@@ -18,7 +18,7 @@ from ...core.sweep import Curve
 from ...formats.sweep_plot import COLOURS
 from ...workflow.display import area_histogram
 
-_MARKER = "#d6336c"
+MARKER = "#d6336c"
 
 
 def _small_font() -> QFont:
@@ -41,7 +41,31 @@ def _plot(widget: pg.GraphicsLayoutWidget, row: int) -> pg.PlotItem:
     return plot
 
 
-class SweepPlot(pg.GraphicsLayoutWidget):
+class ThemedPlots(pg.GraphicsLayoutWidget):
+    """A plot of the area ratio above one of the residual, in the viewer's colours."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.ci.setContentsMargins(0, 2, 2, 0)
+        self.ci.setSpacing(0)
+        self.setMinimumSize(180, 120)
+        self.area, self.residual = _plot(self, 0), _plot(self, 1)
+        self.area.getAxis("bottom").setStyle(showValues=False)
+        for plot, label in ((self.area, "area ratio"), (self.residual, "residual (px)")):
+            plot.setLabel("left", label)
+            plot.getAxis("left").setWidth(44)
+
+    def set_theme(self, name: str) -> None:
+        """Recolour."""
+        theme = get_theme(name)
+        self.setBackground(theme.background.as_hex())
+        for plot in self.ci.items:
+            for side in ("left", "bottom"):
+                plot.getAxis(side).setPen(theme.secondary.as_hex())
+                plot.getAxis(side).setTextPen(theme.text.as_hex())
+
+
+class SweepPlot(ThemedPlots):
     """Area ratio above residual, for both estimators. The x axis is log₁₀ λ."""
 
     dragged = Signal(float)
@@ -52,13 +76,6 @@ class SweepPlot(pg.GraphicsLayoutWidget):
         self.setToolTip(
             "Mean tile area with its range, and mean residual. Drag the line to change λ."
         )
-        self.ci.setContentsMargins(0, 2, 2, 0)
-        self.ci.setSpacing(0)
-        self.setMinimumSize(180, 120)
-        self.area, self.residual = _plot(self, 0), _plot(self, 1)
-        self.area.getAxis("bottom").setStyle(showValues=False)
-        self.area.setLabel("left", "area ratio")
-        self.residual.setLabel("left", "residual (px)")
         self.residual.setLabel("bottom", "log₁₀ λ")
         self.lines: dict[bool, list[pg.PlotCurveItem]] = {}
         for keep_scale in (False, True):
@@ -75,26 +92,16 @@ class SweepPlot(pg.GraphicsLayoutWidget):
             self.residual.addItem(residual)
         self.markers, self._dots = [], []
         for plot in (self.area, self.residual):
-            plot.getAxis("left").setWidth(44)
             marker = pg.InfiniteLine(
-                movable=True, pen=pg.mkPen(_MARKER, width=2), hoverPen=pg.mkPen(_MARKER, width=4)
+                movable=True, pen=pg.mkPen(MARKER, width=2), hoverPen=pg.mkPen(MARKER, width=4)
             )
             marker.sigDragged.connect(lambda line: self.dragged.emit(line.value()))
             marker.sigPositionChangeFinished.connect(lambda _: self.dropped.emit())
-            dot = pg.ScatterPlotItem(size=7, brush=_MARKER, pen=None)
+            dot = pg.ScatterPlotItem(size=7, brush=MARKER, pen=None)
             plot.addItem(marker)
             plot.addItem(dot)
             self.markers.append(marker)
             self._dots.append(dot)
-
-    def set_theme(self, name: str) -> None:
-        """Recolour."""
-        theme = get_theme(name)
-        self.setBackground(theme.background.as_hex())
-        for plot in self.ci.items:
-            for side in ("left", "bottom"):
-                plot.getAxis(side).setPen(theme.secondary.as_hex())
-                plot.getAxis(side).setTextPen(theme.text.as_hex())
 
     def show_curves(self, curves: Sequence[Curve], lam_range: tuple[float, float]) -> None:
         """Draw the finished sweeps."""

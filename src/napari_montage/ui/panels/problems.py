@@ -7,8 +7,8 @@ from typing import Any
 
 from psygnal import Signal
 from qtpy.QtCore import QAbstractTableModel, QModelIndex, QSignalBlocker, Qt
-from qtpy.QtGui import QColor, QKeyEvent
-from qtpy.QtWidgets import QHeaderView, QTreeView, QWidget
+from qtpy.QtGui import QColor
+from qtpy.QtWidgets import QHeaderView, QWidget
 
 from ...core.problems import Problem, Severity
 from ...workflow.display import focus_box
@@ -17,7 +17,7 @@ from ..commands import Commands
 from ..documents import Documents
 from ..hub import Hub
 from ..state import Selection
-from .parts import WARNING_COLOUR, Text, as_tooltip, button, column, command_button, row
+from .parts import WARNING_COLOUR, PlainList, Text, as_tooltip, button, column, command_button, row
 
 _HEADERS = ("#", "Problem", "Tiles", "Size")
 
@@ -75,16 +75,6 @@ class _Table(QAbstractTableModel):
         self.endResetModel()
 
 
-class _List(QTreeView):
-    def keyPressEvent(self, event: QKeyEvent | None) -> None:
-        """Leave all but plain navigation to the shortcuts, rather than search for typed text."""
-        modified = Qt.KeyboardModifier.ControlModifier
-        if event is not None and (event.text().strip() or event.modifiers() & modified):
-            event.ignore()
-        else:
-            super().keyPressEvent(event)
-
-
 class ProblemsPanel(QWidget):
     """Worst first. Choosing a problem flies there and selects it."""
 
@@ -93,14 +83,11 @@ class ProblemsPanel(QWidget):
     def __init__(self, hub: Hub, documents: Documents, commands: Commands) -> None:
         super().__init__()
         self._hub, self._documents = hub, documents
-        self.table, self.list = _Table(), _List()
-        self.list.setModel(self.table)
-        self.list.setRootIsDecorated(False)
-        self.list.setUniformRowHeights(True)
+        self.table = _Table()
+        self.list = PlainList(self.table)
         self.list.setSortingEnabled(True)
         self.list.sortByColumn(0, Qt.SortOrder.AscendingOrder)
         self.list.setTextElideMode(Qt.TextElideMode.ElideLeft)
-        self.list.setMinimumHeight(60)
         header = self.list.header()
         header.setStretchLastSection(False)
         header.setSectionResizeMode(2, QHeaderView.ResizeMode.Stretch)

@@ -1,0 +1,205 @@
+"""The slider through a volume, its sections worst first, and its plots against z."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pyqtgraph as pg
+from qtpy.QtCore import QAbstractTableModel, QModelIndex, QSignalBlocker, Qt
+from qtpy.QtGui import QColor
+from qtpy.QtWidgets import QHeaderView, QLabel, QSlider, QWidget
+
+from ...core.sections import name_of
+from ...formats.sweep_plot import COLOURS
+from ...volume.reporting import Standing, worst_first
+from ..hub import Hub
+from ..volumes import Volumes
+from .parts import WARNING_COLOUR, Choice, PlainList, Text, as_tooltip, button, column, row
+from .plots import MARKER, ThemedPlots
+
+_NEIGHBOURS = {
+    "none": ("Alone", "Show this section alone."),
+    "previous": ("+ Previous", "Add the section before, in magenta. Grey means that they agree."),
+    "next": ("+ Next", "Add the section after, in magenta. Grey means that they agree."),
+}
+_HEADERS = ("z", "Within", "Across", "Area", "Remark")
+_BETWEEN = "Solve this section between frozen neighbours"
+
+
+class DepthBar(QWidget):
+    """Goes through the sections, and puts the open one back. Hidden without a volume."""
+
+    def __init__(self, hub: Hub, volumes: Volumes) -> None:
+        super().__init__()
+        self._hub, self._volumes = hub, volumes
+        self.slider, self.label = QSlider(Qt.Orientation.Horizontal), QLabel()
+        self.slider.setToolTip("The section on show. The arrow keys go one by one.")
+        self.slider.setPageStep(1)
+        self.label.setMinimumWidth(52)
+        self.neighbour = Choice(hub.view, "neighbour", _NEIGHBOURS)
+        self.between = button(
+            _BETWEEN,
+            "Solve it with its edits, and save it in the volume. No other section changes.",
+            volumes.solve_between,
+        )
+        top = row(self.label, (self.slider, 1), self.neighbour)
+        self.setLayout(column(top, self.between, margin=0, spacing=2))
+        self.slider.valueChanged.connect(volumes.go_to)
+        self.slider.sliderReleased.connect(self._released)
+        for signal in (volumes.moved, hub.session.edited, hub.session.saved):
+            signal.connect(self._refresh)
+        self._refresh()
+
+    def _released(self) -> None:
+        if not (self._hub.files.is_busy or self._hub.session.has_edits):
+            self._volumes.go_to(self.slider.sliderPosition())
+
+    def _refresh(self, *_: object) -> None:
+        volumes, edited = self._volumes, self._hub.session.has_edits
+        self.setVisible(volumes.volume is not None)
+        if volumes.volume is None:
+            return
+        with QSignalBlocker(self.slider):
+            self.slider.setMaximum(len(volumes.standings) - 1)
+            if not self.slider.isSliderDown():
+                self.slider.setValue(volumes.index)
+        self.slider.setTracking(not edited)  # Else each step of a drag would ask about the edits.
+        self.slider.setEnabled(not volumes.is_solving)
+        self.label.setText(f"z {name_of(volumes.standings[volumes.index].z)}")
+        self.between.setEnabled(not volumes.is_solving)
+        self.between.setText(_BETWEEN + " •" * edited)
+
+
+def _remark(standing: Standing) -> str:
+    state = [standing.state] * (standing.state != "aligned")
+    return ": ".join([*state, *standing.warnings[:1]])
+
+
+class _Sections(QAbstractTableModel):
+    def __init__(self) -> None:
+        super().__init__()
+        self.rows: list[Standing] = []
+
+    def fill(self, rows: list[Standing]) -> None:
+        self.beginResetModel()
+        self.rows = rows
+        self.endResetModel()
+
+    def rowCount(self, parent: QModelIndex | None = None) -> int:
+        return 0 if parent is not None and parent.isValid() else len(self.rows)
+
+    def columnCount(self, parent: QModelIndex | None = None) -> int:
+        return len(_HEADERS)
+
+    def headerData(self, section: int, orientation: Qt.Orientation, role: int = 0) -> Any:
+        return _HEADERS[section] if role == Qt.ItemDataRole.DisplayRole else None
+
+    def data(self, index: QModelIndex, role: int = 0) -> Any:
+        own = self.rows[index.row()]
+        if role == Qt.ItemDataRole.DisplayRole:
+            residuals = (own.residual_within_px, own.residual_across_px)
+            texts = ["" if px is None else f"{px:.2f} px" for px in residuals]
+            return (name_of(own.z), *texts, f"{own.mean_area:.4f}", _remark(own))[index.column()]
+        if role == Qt.ItemDataRole.ToolTipRole:
+            return as_tooltip(" ".join(own.warnings))
+        if role == Qt.ItemDataRole.ForegroundRole and own.warnings:
+            return QColor(WARNING_COLOUR)
+        return None
+
+
+class SectionsPanel(QWidget):
+    """Worst first. Choosing a section opens it."""
+
+    def __init__(self, volumes: Volumes) -> None:
+        super().__init__()
+        self._volumes = volumes
+        self.table = _Sections()
+        self.list, self.detail = PlainList(self.table), Text(lines=2)
+        for section, width in enumerate((56, 66, 66, 58)):
+            self.list.header().resizeSection(section, width)
+        self.list.header().setSectionResizeMode(4, QHeaderView.ResizeMode.Stretch)
+        self.setLayout(column((self.list, 1), self.detail, spacing=2))
+        self.list.selectionModel().currentRowChanged.connect(self._visit)
+        volumes.listed.connect(lambda: self.table.fill(worst_first(volumes.standings)))
+        volumes.moved.connect(self._follow)
+
+    def _visit(self, index: QModelIndex) -> None:
+        if index.isValid() and (volume := self._volumes.volume) is not None:
+            self._volumes.go_to(volume.index(self.table.rows[index.row()].z))
+
+    def _follow(self) -> None:
+        if self._volumes.volume is not None:
+            own = self._volumes.standings[self._volumes.index]
+            with QSignalBlocker(self.list.selectionModel()):
+                self.list.setCurrentIndex(self.table.index(self.table.rows.index(own), 0))
+            self.list.viewport().update()
+            hint = "Nothing speaks against this section. The list has the worst first."
+            self.detail.tell(" ".join(own.warnings) or hint, bool(own.warnings))
+
+
+class DepthPlot(ThemedPlots):
+    """Deformation above residuals, against z. A click opens the nearest section."""
+
+    def __init__(self, volumes: Volumes) -> None:
+        super().__init__()
+        self._volumes = volumes
+        self.setToolTip("Mean tile area with its mean deviation, and residuals. Click to go there.")
+        self.residual.setLabel("bottom", "z")
+        self.lines = {
+            name: pg.PlotDataItem(pen=pg.mkPen(colour, width=2), connect="finite", symbolPen=None)
+            for name, colour in (
+                ("area", COLOURS[True]),
+                ("within", COLOURS[True]),
+                ("across", COLOURS[False]),
+            )
+        }
+        self._band, tint = [pg.PlotCurveItem(), pg.PlotCurveItem()], QColor(COLOURS[True])
+        tint.setAlpha(70)
+        self.area.addItem(pg.FillBetweenItem(*self._band, brush=tint))
+        self.area.addItem(self.lines["area"])
+        legend = self.residual.addLegend(offset=(2, 1), colCount=2, labelTextSize="8pt")
+        for name in ("within", "across"):
+            self.residual.addItem(self.lines[name])
+            legend.addItem(self.lines[name], name)
+        self._doubted = pg.ScatterPlotItem(size=9, symbol="x", brush=WARNING_COLOUR, pen=None)
+        self.area.addItem(self._doubted)
+        self._markers = [plot.addLine(x=0, pen=MARKER) for plot in (self.area, self.residual)]
+        self.scene().sigMouseClicked.connect(self._clicked)
+        volumes.listed.connect(self._draw)
+        volumes.moved.connect(self._mark)
+
+    def _draw(self) -> None:
+        if not (rows := self._volumes.standings):
+            return
+        z, area, deviation, within, across = np.array(
+            [
+                (r.z, r.mean_area, r.area_deviation, r.residual_within_px, r.residual_across_px)
+                for r in rows
+            ],
+            float,
+        ).T
+        for line, values in zip(self.lines.values(), (area, within, across), strict=True):
+            dots = {"symbol": "o" if len(z) <= 60 else None, "symbolSize": 4}
+            known = ~np.isnan(values).all() & np.ones(len(z), bool)
+            line.setData(z[known], values[known], symbolBrush=line.opts["pen"].color(), **dots)
+        for edge, sign in zip(self._band, (-1, 1), strict=True):
+            edge.setData(z, area + sign * deviation)
+        doubted = np.array([bool(r.warnings) for r in rows])
+        self._doubted.setData(z[doubted], area[doubted])
+        for plot in (self.area, self.residual):
+            plot.setXRange(z[0] - 0.5, z[-1] + 0.5, padding=0.01)
+        self.area.setYRange(
+            min((area - deviation).min(), 0.998), max((area + deviation).max(), 1.002)
+        )
+        top = max(np.nan_to_num([within, across]).max(), 0.1)
+        self.residual.setYRange(0, 1.35 * top)  # With room for the legend.
+
+    def _mark(self) -> None:
+        for marker in self._markers if self._volumes.standings else ():
+            marker.setValue(self._volumes.standings[self._volumes.index].z)
+
+    def _clicked(self, event: Any) -> None:
+        if rows := self._volumes.standings:
+            at = self.residual.vb.mapSceneToView(event.scenePos()).x()
+            self._volumes.go_to(int(np.argmin([abs(r.z - at) for r in rows])))

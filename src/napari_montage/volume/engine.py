@@ -1,0 +1,114 @@
+"""Run tasks on dask, and none twice.
+
+A task is a function of a `Store` and of plain data. It names files by their content, so the
+same arguments mean the same result, and a change that alters no file stops there.
+"""
+
+from __future__ import annotations
+
+import json
+import secrets
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeVar, get_type_hints
+
+import msgspec
+from tqdm import tqdm
+
+from .._version import __version__
+from ..core.errors import MontageError
+from .cluster import Cluster, finished
+from .store import Store, digest
+
+R = TypeVar("R")
+
+
+@dataclass(frozen=True)
+class _Failure:
+    """Returned, not raised, because dask would log a traceback."""
+
+    message: str
+
+
+def _run(
+    store: Store, version: str, key: str | None, task: Callable[..., Any], arguments: Sequence[Any]
+) -> bytes | _Failure:
+    try:
+        if version != __version__:
+            raise MontageError(f"A worker has napari-montage {__version__}, not {version}.")
+        if not store.work.is_dir():
+            raise MontageError(f"{store.folder}: a worker does not see this folder; all must.")
+        result = json.dumps(msgspec.to_builtins(task(store, *arguments))).encode()
+        if key is not None:
+            store.remember(key, result)
+    except MontageError as error:
+        return _Failure(str(error))
+    except MemoryError:
+        return _Failure("A worker ran out of memory. Use smaller slabs or fewer workers.")
+    return result
+
+
+class Engine:
+    """Without a cluster, tasks run in this thread. A cluster starts when it is first needed.
+
+    Attributes
+    ----------
+    computed, reused, seconds
+        By label: how many tasks ran, how many had been done before, and how long it all took.
+    """
+
+    def __init__(self, store: Store, cluster: Cluster | None = None, bars: bool = False) -> None:
+        self.store, self._cluster, self._bars = store, cluster, bars
+        self._client: Any = None
+        self._stack = ExitStack()
+        self.computed: Counter[str] = Counter()
+        self.reused: Counter[str] = Counter()
+        self.seconds: dict[str, float] = {}
+
+    def close(self) -> None:
+        """Drop what has not begun, and stop a cluster of our own."""
+        self._stack.close()
+
+    def one(self, label: str, task: Callable[..., R], *arguments: Any) -> R:
+        """Run a single task."""
+        return self.map(label, task, [arguments])[0]
+
+    def map(
+        self, label: str, task: Callable[..., R], calls: Sequence[Sequence[Any]], keep: bool = True
+    ) -> list[R]:
+        """Run a task for each set of arguments. One that looks outside the store is not kept."""
+        if not calls:
+            return []
+        start, kind = time.perf_counter(), get_type_hints(task)["return"]
+        results: dict[int, R] = {}
+        jobs = {}
+        for k, arguments in enumerate(calls):
+            call = [__version__, task.__name__, msgspec.to_builtins(arguments)]
+            key = digest(json.dumps(call).encode()) if keep else None
+            if key is not None and (earlier := self.store.recall(key)) is not None:
+                with suppress(ValueError):  # A damaged note is as good as none.
+                    results[k] = msgspec.convert(json.loads(earlier), kind)
+            if k not in results:
+                jobs[k] = partial(_run, self.store, __version__, key, task, arguments)
+        self.reused[label] += len(results)
+        hidden = None if self._bars else True
+        with tqdm(desc=label, total=len(calls), initial=len(results), disable=hidden) as bar:
+            for k, result in self._outcomes(task.__name__, jobs):
+                if isinstance(result, _Failure):
+                    raise MontageError(result.message)
+                results[k] = msgspec.convert(json.loads(result), kind)
+                self.computed[label] += 1
+                bar.update()
+        self.seconds[label] = self.seconds.get(label, 0.0) + time.perf_counter() - start
+        return [results[k] for k in range(len(calls))]
+
+    def _outcomes(self, name: str, jobs: dict[int, Any]) -> Iterator[tuple[int, bytes | _Failure]]:
+        if self._cluster is None or not jobs:
+            return ((k, job()) for k, job in jobs.items())
+        if self._client is None:
+            self._client = self._stack.enter_context(self._cluster.client())
+        return finished(self._client, f"{name}-{secrets.token_hex(4)}", jobs)

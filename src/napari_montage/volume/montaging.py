@@ -1,0 +1,141 @@
+"""The first stage: the montage of one section."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..core.backends import choose_backend
+from ..core.errors import MontageError, silent
+from ..core.matches import Matches
+from ..core.problems import Severity, doubts, find_problems
+from ..core.project import Project
+from ..core.settings import Matching, Settings
+from ..core.solution import Solution
+from ..core.solver import Solver
+from ..workflow import loading
+from ..workflow.frames import from_frame
+from ..workflow.matching import match_all
+from .importing import rows_of
+from .records import Sheet, Ties
+from .sources import stamp_of
+from .store import Store
+
+
+@dataclass(frozen=True)
+class Montage:
+    """A solved project, its `Sheet`, the `Ties` that it used, and what the report needs.
+
+    Attributes
+    ----------
+    noise
+        The residual in pixels at a weight of 1.
+    warnings, apart
+        Reasons for doubt; the latter are of tiles that other sections may yet hold in place.
+    """
+
+    project: str
+    sheet: str
+    ties: str
+    matches: int
+    residual_px: float | None
+    noise: float
+    problems: int
+    warnings: tuple[str, ...]
+    apart: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Matched:
+    """A project with matches from its images, or why it has none."""
+
+    project: str
+    failure: str = ""
+
+
+def stamp_images(store: Store, project: str) -> str:
+    """Sum up the files of a section's images, so that work on them is redone when they change."""
+    images = store.project(project).tiles.images
+    return stamp_of(path for image in images for path in (image.path, image.mask) if path)
+
+
+def match_within(store: Store, project: str, stamp: str, matching: Matching) -> Matched:
+    """Find the matches of a section. One that has none, such as a blank, is no error."""
+    try:
+        found = match_all(replace(store.project(project), matching=matching), silent)
+    except MontageError as error:
+        return Matched(project, str(error))
+    return Matched(store.put_project(found))
+
+
+def make_montage(
+    store: Store,
+    name: str,
+    pieces: list[str],
+    settings: Settings,
+    backend: str,
+    size_is_guessed: bool,
+    keep_input: bool,
+) -> Montage:
+    """Solve a section. With ``keep_input`` that serves only to judge its matches."""
+    project = replace(store.project(name), settings=settings)
+    if pieces:
+        matches = Matches.grouped(*rows_of(store, pieces))
+        matches = from_frame(project.tiles, matches, project.provenance.reading.frame)
+        project = replace(project, matches=matches)
+        if size_is_guessed:
+            project = loading.with_estimated_sizes(project, project.tiles.size * np.nan)
+    solver = Solver(project, choose_backend(backend))
+    solution = solver.solve(settings.lam, settings.keep_scale)
+    if keep_input:
+        stage = project.stage
+        solution = replace(solution, transforms=stage, prior=stage, quality=solver.quality(stage))
+    return keep_montage(store, project, solution, one_body=keep_input)
+
+
+def read_repair(store: Store, name: str, repair: str, stamp: str) -> Montage:
+    """Take the montage of a section from the project that its repair left."""
+    project = loading.load(store.folder / repair)
+    if project.tiles.ids != store.project(name).tiles.ids or project.solution is None:
+        raise MontageError(
+            f"{store.folder / repair}: this repair is unsolved, or of other tiles than the "
+            "section has now. Move it away to go on without it."
+        )
+    return keep_montage(store, project, project.solution, one_body=False)
+
+
+def keep_montage(store: Store, project: Project, solution: Solution, one_body: bool) -> Montage:
+    """Store a solved section."""
+    tiles, controls, matches = project.tiles, project.controls, project.matches
+    # A tile without matches is a body of its own, unless the user has said where it belongs.
+    group = np.where(solution.group < 0, len(tiles) + np.arange(len(tiles)), solution.group)
+    group[(controls.held | controls.excluded) & (solution.group < 0)] = 0
+    sheet = Sheet(
+        boxes=np.stack([tiles.centres - tiles.halves, tiles.centres + tiles.halves], axis=1),
+        montage=solution.transforms.coefficients,
+        prior=solution.prior.coefficients,
+        nominal_area=solution.nominal_area,
+        body=np.unique(group * (not one_body), return_inverse=True)[1],
+        stiffness=controls.stiffness,
+        excluded=controls.excluded,
+        suspended=controls.excluded | controls.placed,
+    )
+    ties = Ties(matches.p_tile, matches.q_tile, matches.p, matches.q, matches.weight)
+    ties = ties.only(solution.used)
+    problems = find_problems(project, solution)
+    others = [problem for problem in problems if problem.kind not in ("island", "unconnected tile")]
+    warnings = doubts(project, solution, others)
+    provenance = replace(project.provenance, files=())
+    return Montage(
+        project=store.put_project(replace(project, solution=solution, provenance=provenance)),
+        sheet=sheet.put(store),
+        ties=ties.put(store),
+        matches=len(ties),
+        residual_px=solution.quality.mean_residual_px if len(ties) else None,
+        noise=solution.quality.mean_residual_px
+        * float(np.sqrt(ties.weight.sum() / (len(ties) or 1))),
+        problems=sum(problem.severity > Severity.NOTE for problem in problems),
+        warnings=tuple(warnings),
+        apart=tuple(each for each in doubts(project, solution, problems) if each not in warnings),
+    )

@@ -1,0 +1,176 @@
+"""Align a volume, from its input to its output."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import closing
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from ..core.backends import choose_backend
+from ..core.errors import MontageError
+from ..core.sections import Sections
+from ..core.settings import Aligning, Matching, Reading, Recipe, Settings
+from ..formats.recognise import aligned_folder
+from ..formats.render_service import check_new_stack, write_stack
+from ..formats.urls import is_url, public
+from ..workflow.loading import StrPath
+from . import output, stages
+from .cluster import Cluster
+from .engine import Engine
+from .intake import Inputs, Intake, read_tiles, take_in
+from .manifest import Volume, read_volume
+from .reporting import report_of
+from .roughing import runs_of
+from .store import Store
+
+
+def align(
+    tiles: StrPath,
+    matches: StrPath | None = None,
+    *,
+    output: StrPath,
+    settings: Settings | None = None,
+    z: str | float | Iterable[float] | None = None,
+    images: StrPath | None = None,
+    transforms: StrPath | None = None,
+    rough: StrPath | None = None,
+    output_stack: str | None = None,
+    overwrite: bool = False,
+    scheduler: str | None = None,
+    workers: int = 0,
+    backend: str = "auto",
+    **options: Any,
+) -> dict[str, Any]:
+    """Align a volume into a folder, as ``napari-montage align`` does, and give its report.
+
+    The workers are new processes, so a script must call this under
+    ``if __name__ == "__main__":``.
+
+    Parameters
+    ----------
+    **options
+        The options of aligning, reading and matching, as ``docs/reference.md`` describes them.
+        ``stiffen_sections`` maps sections to factors.
+    """
+    stiffened: Mapping[Any, float] = options.pop("stiffen_sections", {})
+    options["stiffen_sections"] = [(_spelled(k), factor) for k, factor in stiffened.items()]
+    options["freeze_sections"] = _spelled(options.get("freeze_sections", ""))
+    for name in ("stages", "weight_across"):
+        if isinstance(options.get(name), str | float | int):
+            options[name] = [options[name]]
+
+    def some(kind: type[Any]) -> Any:
+        given = {f.name: options.pop(f.name) for f in fields(kind) if f.name in options}
+        return kind(**{k: tuple(v) if isinstance(v, list) else v for k, v in given.items()})
+
+    aligning = some(Aligning)
+    recipe = Recipe(reading=some(Reading), matching=some(Matching), solver=settings or Settings())
+    if options:
+        raise TypeError(f"align() got an unexpected keyword argument {next(iter(options))!r}")
+    sections = None if z is None else Sections.parse(_spelled(z))
+    inputs = Inputs.of(tiles, matches, images, transforms, rough, sections)
+    engine = Engine(Store(Path(output).absolute()), Cluster(scheduler, workers, aligning.memory))
+    return run(engine, inputs, recipe, aligning, backend, output_stack, overwrite)
+
+
+def _spelled(z: Any) -> str:
+    return ",".join(map(str, z)) if isinstance(z, Iterable) and not isinstance(z, str) else str(z)
+
+
+def run(
+    engine: Engine,
+    inputs: Inputs,
+    recipe: Recipe,
+    aligning: Aligning,
+    backend: str = "auto",
+    stack: str | None = None,
+    overwrite: bool = False,
+) -> dict[str, Any]:
+    """Do what `align` does."""
+    store, start = engine.store, time.perf_counter()
+    sources = [each for each in (inputs.tiles, inputs.matches, inputs.rough) if each is not None]
+    if not recipe.solver.regularise:
+        raise MontageError("A volume cannot be aligned without regularisation.")
+    backend = choose_backend(backend).name
+    _check_folder(store.folder, [*sources, inputs.transforms], overwrite)
+    if stack is not None:
+        check_new_stack(stack, sources, overwrite)
+    store.prepare()
+    with closing(engine):
+        intake = take_in(engine, inputs, recipe.reading)
+        _check_evidence(intake, inputs)
+        volume = stages.make_montages(engine, intake, recipe, aligning, backend)
+        _across(engine, volume, intake, inputs)
+        stages.finish(engine, volume, range(len(volume.sections)))
+        output.write_found_matches(engine, volume, intake)
+    volume.tasks = {
+        label: {"computed": engine.computed[label], "reused": engine.reused[label], "seconds": s}
+        for label, s in engine.seconds.items()
+    }
+    output.write_tiles(store, volume)
+    volume.seconds = time.perf_counter() - start
+    output.write_records(store, volume)
+    if stack is not None:
+        write_stack(stack, output.collections(store, volume), sources, overwrite)
+    return report_of(volume)
+
+
+def _check_folder(folder: Path, sources: Sequence[str | None], overwrite: bool) -> None:
+    """Refuse to replace an input, or files that an alignment did not make."""
+    outputs = [folder / name for name in output.NAMES]
+    for source in (Path(each) for each in sources if each is not None and not is_url(each)):
+        if aligned_folder(source) is not None:
+            raise MontageError(f"{source} is an aligned volume; name its tiles.json instead.")
+        same = source.exists() and any(
+            p.exists() and p.samefile(source) for p in [folder, *outputs]
+        )
+        if same and (source.is_dir() or not overwrite):
+            raise MontageError(f"{source} is an input. Choose another folder for the output.")
+    if aligned_folder(folder) is not None:
+        try:
+            read_volume(folder)
+        except MontageError as error:
+            if "damaged" not in str(error) and not overwrite:
+                raise
+    elif not (overwrite or (folder / "work" / "done").is_dir()):
+        for path in filter(Path.exists, outputs):
+            raise MontageError(f"{path} exists. Choose another folder, or ask to overwrite it.")
+
+
+def _check_evidence(intake: Intake, inputs: Inputs) -> None:
+    cuts = intake.sections
+    if not (intake.pieces or any(cut.has_images or cut.has_matches for cut in cuts)):
+        raise MontageError(
+            f"{public(inputs.tiles)}: there are no matches for these tiles, and no image was "
+            "found in which to seek them."
+        )
+
+
+def _across(engine: Engine, volume: Volume, intake: Intake, inputs: Inputs) -> None:
+    """Run the stages after the montage. The input stands in for those that are left out."""
+    aligning, sections = volume.aligning, volume.sections
+    rough, fine, seamless = map(aligning.runs, ("rough", "fine", "seamless"))
+    if rough or fine or seamless:
+        across = {(a, b): names for (a, b), names in sorted(intake.pieces.items()) if a != b}
+        volume.pairs = stages.judged(engine, volume, across)
+    samples: dict[stages.Places, str] = {}
+    if inputs.rough is not None:
+        found, _ = read_tiles(engine, inputs.rough, inputs, volume.recipe.reading)
+        stages.take_rough(engine, volume, {c.z: c.project for each in found for c in each.sections})
+    elif rough:
+        samples = stages.align_roughly(engine, volume)
+    else:
+        moved = fine and aligning.runs("montage")
+        stages.take_rough(engine, volume, {s.z: s.source for s in sections} if moved else None)
+    if fine:
+        run = runs_of(len(sections), volume.joined) * volume.rough_is_ours
+        near = [p for d in range(1, aligning.depth + 1) for p in stages.wanted_pairs(volume, d)]
+        pairs: dict[stages.Places, str | None] = {(a, b): None for a, b in near if run[a] == run[b]}
+        stages.match_finely(engine, volume, pairs | samples)
+        stages.place(engine, volume, stages.align_finely(engine, volume))
+    else:
+        as_given = seamless and not rough and inputs.rough is None
+        stages.place(engine, volume, None if as_given else [[] for _ in sections])

@@ -1,0 +1,160 @@
+"""Take one section out of an aligned volume, and put it back between its frozen neighbours."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..core.arrays import Mask, changed
+from ..core.backends import choose_backend
+from ..core.bodies import SAME, best_affines, chained, followed_by, place_bodies
+from ..core.errors import MontageError
+from ..core.matches import Matches
+from ..core.project import Project
+from ..core.quality import deformation, measure
+from ..core.sections import name_of
+from ..core.solver import Solver
+from ..core.transforms import Transforms
+from ..formats.files import cause
+from ..formats.project_file import write_project
+from ..workflow.saving import solution_of
+from . import joining, output, stages
+from .engine import Engine
+from .finishing import placement_of
+from .manifest import Pair, Volume, read_volume, repair_name
+from .montaging import keep_montage
+from .records import Placement, Sheet, Ties
+from .roughing import body_boxes, rough_settings, stay
+from .store import Store
+
+
+def section_project(store: Store, volume: Volume, k: int) -> Project:
+    """Give a section as an ordinary solved project, which lies where the volume has it."""
+    section = volume.sections[k]
+    project = store.project(section.montage.project)
+    tiles, solution = project.tiles, solution_of(project)
+    joint = Transforms(Placement.read(store, section.placement).joint)
+    before, after = (each.apply_each(tiles.corners) for each in (solution.transforms, joint))
+    (move,) = best_affines(np.zeros(len(tiles), np.intp), before, after, rigid=True)
+    shape = deformation(tiles, joint, solution.nominal_area, ~project.controls.excluded)
+    moved = chained(np.reshape(project.provenance.moved, (3, 2)), move)
+    files = tuple(str(store.folder / name) for name in ("", *output.NAMES[:3]))
+    return replace(
+        project,
+        stage=followed_by(project.stage, move),
+        controls=replace(project.controls, anchor=joint),
+        provenance=replace(project.provenance, files=files, moved=tuple(moved.ravel().tolist())),
+        solution=replace(
+            solution,
+            transforms=joint,
+            prior=followed_by(solution.prior, move),
+            quality=measure(project.matches, solution.used, joint, shape),
+        ),
+    )
+
+
+def solve_between(store: Store, z: float, project: Project) -> Volume:
+    """Replace a section by an edited one, and rewrite the output. No other section moves."""
+    volume, engine = read_volume(store.folder), Engine(store)
+    section = volume.sections[k := volume.index(z)]
+    if section.frozen:
+        raise MontageError(f"Section {name_of(z)} is frozen. Align again without freezing it.")
+    if project.tiles.ids != store.project(section.source).tiles.ids:
+        raise MontageError(f"These are not the tiles that the volume has in section {name_of(z)}.")
+    store.prepare()
+    volume.backend = choose_backend("scipy" if volume.backend == "scipy" else "auto").name
+    settings, held = project.settings, project.controls.held
+    solution = Solver(project, choose_backend(volume.backend)).solve(
+        settings.lam, settings.keep_scale
+    )
+    section.montage = keep_montage(store, project, solution, one_body=False)
+    section.repaired, section.stamp, section.failure = True, "", ""
+    section.rough = stay(store, section.montage.sheet)
+    affected = {end for pair in volume.pairs_by_section()[k] for end in (pair.a, pair.b)}
+    pairs, joint = _link_again(engine, volume, k), solution.transforms
+    if pairs and volume.aligning.runs("fine"):
+        section.rough = _roughly(store, volume, k, pairs, held)
+        joint = _finely(store, volume, k, pairs, project)
+    sheet = Sheet.read(store, section.montage.sheet)
+    section.placement = placement_of(sheet, joint, volume.aligning.runs("seamless")).put(store)
+    affected |= {end for pair in volume.pairs_by_section()[k] for end in (pair.a, pair.b)}
+    stages.finish(engine, volume, sorted(affected | {k}))
+    repair = store.folder / repair_name(z)
+    try:
+        repair.parent.mkdir(exist_ok=True)
+    except OSError as error:
+        raise MontageError(f"{repair.parent}: cannot be written: {cause(error)}.") from None
+    write_project(repair, replace(project, solution=solution))
+    output.write_tiles(store, volume)
+    output.write_records(store, volume)
+    return volume
+
+
+def _link_again(engine: Engine, volume: Volume, k: int) -> list[Pair]:
+    """Judge a section's matches across anew, seek those that it lacks, and give those to use."""
+    old = {(pair.a, pair.b): pair for pair in volume.pairs if k in (pair.a, pair.b)}
+    new = stages.judged(engine, volume, {ends: pair.pieces for ends, pair in old.items()})
+    # A pair that the rough alignment rejected gets another chance if it is all there is.
+    some_hold = any(pair.holds for pair in old.values())
+    for pair, before in zip(new, old.values(), strict=True):
+        pair.found, pair.rejected = before.found, before.rejected and some_hold
+    others = [pair for pair in volume.pairs if (pair.a, pair.b) not in old]
+    volume.pairs = sorted(others + new, key=lambda pair: (pair.a, pair.b))
+    if not volume.aligning.runs("fine"):
+        return []
+    firm = {end for pair in volume.joined for end in pair} | {k}
+    firm |= {place for place, section in enumerate(volume.sections) if section.frozen}
+    reaches = range(1, volume.aligning.depth + 1)
+    wanted = [pair for reach in reaches for pair in stages.wanted_pairs(volume, reach)]
+    wanted = [pair for pair in wanted if k in pair and (firm.issuperset(pair) or len(firm) == 1)]
+    samples = stages.match_overviews(engine, volume, wanted)
+    stages.match_finely(engine, volume, {pair: samples.get(pair) for pair in wanted})
+    volume.joined = [(pair.a, pair.b) for pair in volume.pairs if pair.holds]
+    return volume.pairs_by_section()[k]
+
+
+def _roughly(store: Store, volume: Volume, k: int, pairs: list[Pair], held: Mask) -> str:
+    """Place the bodies of a section on its neighbours, which act as one frozen body."""
+    sheet, parts = Sheet.read(store, volume.sections[k].montage.sheet), []
+    boxes = body_boxes(sheet)
+    for pair in pairs:
+        ties = Ties.read(store, pair.link.ties)
+        ties = ties if pair.a == k else ties.turned()
+        other = Placement.read(store, volume.sections[pair.a + pair.b - k].placement)
+        ends = Transforms(sheet.montage).apply(ties.a, ties.p), other.apply(ties.b, ties.q)
+        parts.append(Ties(sheet.body[ties.a], 0 * ties.b + len(boxes), *ends, ties.weight))
+    ties = Ties.joined(parts)
+    placing = place_bodies(
+        np.append(np.zeros(len(boxes)), 1),
+        np.vstack([boxes, [[ties.q.min(0), ties.q.max(0) + 1]]]),
+        Matches.grouped(*vars(ties).values()),
+        np.append(np.bincount(sheet.body, held) > 0, True),
+        replace(rough_settings(volume.recipe.solver), filter=False),
+        choose_backend(volume.backend),
+    )
+    affines, lone = placing.affines[:-1], placing.group[:-1] < 0
+    affines[lone] = affines[lone.argmin()]
+    affines[np.unique(sheet.body[held])] = SAME
+    return store.put(affines=affines)
+
+
+def _finely(store: Store, volume: Volume, k: int, pairs: list[Pair], edited: Project) -> Transforms:
+    places = sorted({end for pair in pairs for end in (pair.a, pair.b)})
+    joint, own = stages.joint_of(volume, places), places.index(k)
+    members = [
+        member
+        if place == k
+        else replace(member, frozen=True, placement=volume.sections[place].placement)
+        for place, member in zip(places, joint.members, strict=True)
+    ]
+    links = [link for link in joint.links if own in link[:2]]
+    settings = replace(edited.settings, lam=edited.settings.lam or volume.lam, regularise=True)
+    project = joining.joint_project(store, replace(joint, members=members, links=links), settings)
+    rows = project.tiles.z == own
+    frozen = changed(project.controls.frozen, rows, edited.controls.held)
+    project = replace(project, controls=replace(project.controls, frozen=frozen))
+    transforms, _ = joining.solve_project(
+        project, replace(stages.method_of(volume), solver="direct")
+    )
+    return Transforms(transforms.coefficients[rows])

@@ -1,0 +1,132 @@
+"""The second stage: an affine for each section, or for each part of one that has fallen apart."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..core import graph
+from ..core.arrays import Floats, Indices, Mask, as_complex, as_points, unit
+from ..core.backends import choose_backend
+from ..core.bodies import SAME, best_affines, followed_by, place_bodies
+from ..core.errors import MontageError
+from ..core.matches import Matches
+from ..core.sections import name_of
+from ..core.settings import Settings
+from ..core.transforms import Transforms
+from .records import Sheet, Ties
+from .store import Store
+
+
+@dataclass(frozen=True)
+class Rough:
+    """The ``affines`` of each section's bodies, and the pairs of sections found to be false."""
+
+    sections: list[str]
+    rejected: list[tuple[int, int]]
+
+
+def rough_settings(settings: Settings) -> Settings:
+    """Let a section deform as a whole no more than its tiles may."""
+    simple = {"translation": "rigid", "rigid": "rigid", "similarity": "similarity"}
+    return Settings(model=simple.get(settings.model, "affine"), filter=settings.filter)
+
+
+def body_boxes(sheet: Sheet) -> Floats:
+    """Give the ``(B, 2, 2)`` box of each body in its montage."""
+    corners, bodies = sheet.world(), sheet.body.max() + 1
+    low, high = np.full((bodies, 2), np.inf), np.full((bodies, 2), -np.inf)
+    np.minimum.at(low, sheet.body, corners.min(1))
+    np.maximum.at(high, sheet.body, corners.max(1))
+    return np.stack([low, high], axis=1)
+
+
+def align_roughly(
+    store: Store,
+    sheets: list[str],
+    samples: list[tuple[int, int, str]],
+    frozen: list[int],
+    repaired: list[int],
+    settings: Settings,
+    backend: str,
+) -> Rough:
+    """Solve with each body as one tile, and bridge whatever no match holds."""
+    each = [body_boxes(Sheet.read(store, name)) for name in sheets]
+    section = np.arange(len(each)).repeat(list(map(len, each)))
+    main, boxes = np.searchsorted(section, np.arange(len(each))), np.concatenate(each)
+    parts = [(a, b, Ties.read(store, name)) for a, b, name in samples]
+    ties = Ties.joined([replace(t, a=t.a + main[a], b=t.b + main[b]) for a, b, t in parts])
+    matches, held = Matches.grouped(*vars(ties).values()), np.isin(section, frozen)
+    placing = place_bodies(
+        section.astype(float), boxes, matches, held, settings, choose_backend(backend)
+    )
+    affines, lone = placing.affines, placing.group < 0
+    label = np.where(lone, len(boxes) + np.arange(len(boxes)), placing.group)
+    # What has no match follows the largest body of its section that has one.
+    leader = np.lexsort((lone, section))[main]
+    label[lone], affines[lone] = label[leader[section]][lone], affines[leader[section]][lone]
+    stays = held | (np.isin(section, repaired) & lone[leader[section]])
+    if len(placing.trusted):
+        _bridge(affines, boxes, label, leader, stays, bool(frozen))
+    kept = {(a, b) for a, b in section[placing.trusted].tolist()}
+    return Rough(
+        [store.put(affines=own) for own in np.split(affines, main[1:])],
+        [(a, b) for a, b, part in parts if len(part) and (a, b) not in kept],
+    )
+
+
+def _bridge(
+    affines: Floats, boxes: Floats, label: Indices, leader: Indices, stays: Mask, anchored: bool
+) -> None:
+    """Lay each loose group of sections on its nearest placed neighbour, turned as that one was."""
+    placed = np.isin(label[leader], label[stays])
+    if not anchored:
+        placed |= label[leader] == np.bincount(label[leader]).argmax()
+    while not placed.all():
+        edge = int(np.flatnonzero(np.diff(placed))[0])
+        loose, firm = leader[[edge + 1, edge] if placed[edge] else [edge, edge + 1]]
+        both, middles = Transforms(affines[[loose, firm]]), boxes[[loose, firm]].mean(1)
+        (own, wanted), (at, to) = both.pose(middles)[0], as_complex(both.apply_each(middles))
+        turn, members = unit(wanted / own), label == label[loose]
+        move = as_points([to - turn * at, turn, 1j * turn])
+        affines[members] = followed_by(Transforms(affines[members]), move).coefficients
+        placed |= members[leader]
+
+
+def take_rough(store: Store, sheet: str, own: str, given: str) -> str:
+    """Fit a section's bodies to where another tile file has the tiles of the same ids."""
+    geometry, tiles, theirs = (
+        Sheet.read(store, sheet),
+        store.project(own).tiles,
+        store.project(given),
+    )
+    rows = np.array([theirs.tiles.row_of.get(name, -1) for name in tiles.ids])
+    if not (known := rows >= 0).any():
+        raise MontageError(
+            f"The rough alignment has no tile of section {name_of(tiles.z[0])}, "
+            f"such as {tiles.ids[0]!r}."
+        )
+    # Through raw pixels, because the other file may split its transforms differently.
+    source = Transforms(geometry.montage).apply_each(tiles.corners)[known]
+    target = theirs.stage.apply_each(theirs.tiles.corners)[rows[known]]
+    bodies, body = np.unique(geometry.body[known], return_inverse=True)
+    fitted = best_affines(body, source, target)
+    if (abs(np.log(abs(np.linalg.det(fitted[:, 1:])) + 1e-300)) > 3).any():
+        raise MontageError(
+            f"Section {name_of(tiles.z[0])} is not roughly aligned in the input: its tiles lie "
+            "quite unlike its montage. Run the rough stage too."
+        )
+    affines = np.tile(fitted[0], (geometry.body.max() + 1, 1, 1))
+    affines[bodies] = fitted
+    return store.put(affines=affines)
+
+
+def stay(store: Store, sheet: str) -> str:
+    """Leave a section where its montage is."""
+    return store.put(affines=np.tile(SAME, (Sheet.read(store, sheet).body.max() + 1, 1, 1)))
+
+
+def runs_of(sections: int, pairs: list[tuple[int, int]]) -> Indices:
+    """Label the groups of sections that some pairs join."""
+    return graph.components(sections, np.array(pairs, np.intp).reshape(-1, 2))

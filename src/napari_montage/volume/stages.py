@@ -1,0 +1,305 @@
+"""Which tasks each stage runs. This is the client's part, and sees names of files, not matches."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from ..core.bodies import chained, undone
+from ..core.errors import MontageError
+from ..core.evidence import rounded
+from ..core.models import block_of
+from ..core.sections import Sections, name_of
+from ..core.settings import Aligning, Recipe
+from ..core.slabs import bytes_needed, plan_slabs, shares
+from . import finishing, joining, linking, montaging, roughing
+from .engine import Engine
+from .intake import Intake
+from .manifest import Pair, Section, Volume, repair_name
+from .sources import stamp_of
+
+_FURTHEST_BRIDGE = 5
+"""Where matching leaves a break, it reaches over so many more sections than its depth."""
+_LEAST_WEIGHT = 0.01
+"""With less the seams close no further, while the sections drift apart."""
+Places = tuple[int, int]
+
+
+def make_montages(
+    engine: Engine, intake: Intake, recipe: Recipe, aligning: Aligning, backend: str
+) -> Volume:
+    """Solve every section, finding its matches first if none were given."""
+    cuts, folder = intake.sections, engine.store.folder
+    z = [cut.z for cut in cuts]
+    frozen = _chosen(aligning.freeze_sections, z, "Frozen sections")
+    stiffness = np.ones(len(cuts))
+    for text, factor in aligning.stiffen_sections:
+        stiffness[_chosen(text, z, "Stiffened sections")] *= factor
+    repaired = [
+        k for k, at in enumerate(z) if (folder / repair_name(at)).exists() and not frozen[k]
+    ]
+    solving = aligning.runs("montage") or (aligning.runs("seamless") and not aligning.runs("fine"))
+    wanting = [
+        k
+        for k, cut in enumerate(cuts)
+        if cut.has_images and not (cut.has_matches or (k, k) in intake.pieces)
+        if (solving or aligning.runs("fine")) and not frozen[k] and k not in repaired
+    ]
+    calls = [(cuts[k].project,) for k in wanting]
+    stamps = engine.map("Checking images", montaging.stamp_images, calls, keep=False)
+    searches = [(*call, stamp, recipe.matching) for call, stamp in zip(calls, stamps, strict=True)]
+    found = engine.map("Matching within", montaging.match_within, searches)
+    matched = dict(zip(wanting, found, strict=True))
+    rest = [k for k in range(len(cuts)) if k not in repaired]
+    solves = [
+        (
+            *(
+                matched[k].project if k in matched else cuts[k].project,
+                intake.pieces.get((k, k), []),
+            ),
+            *(recipe.solver, backend, cuts[k].size_is_guessed, bool(frozen[k]) or not solving),
+        )
+        for k in rest
+    ]
+    montages = dict(zip(rest, engine.map("Montages", montaging.make_montage, solves), strict=True))
+    repairs = [
+        (cuts[k].project, repair_name(z[k]), stamp_of([folder / repair_name(z[k])]))
+        for k in repaired
+    ]
+    montages |= zip(repaired, engine.map("Repairs", montaging.read_repair, repairs), strict=True)
+    sections = [
+        Section(
+            *(cut.z, cut.tiles, cut.project, cut.has_images, montages[k]),
+            frozen=bool(frozen[k]),
+            repaired=k in repaired,
+            stiffness=float(stiffness[k]),
+            failure=matched[k].failure if k in matched else "",
+        )
+        for k, cut in enumerate(cuts)
+    ]
+    return Volume(recipe, aligning, backend, sections, notes=list(intake.notes))
+
+
+def _chosen(text: str, z: list[float], what: str) -> np.ndarray:
+    return Sections.parse(text).among(z, what) if text else np.zeros(len(z), bool)
+
+
+def judged(engine: Engine, volume: Volume, pieces: dict[Places, list[str]]) -> list[Pair]:
+    """Judge the matches between sections."""
+    calls, plain = [], volume.recipe.reading.frame == "last"
+    for places, names in pieces.items():
+        a, b = (volume.sections[k].montage for k in places)
+        lensed = None if plain else (a.project, b.project)
+        calls.append(((a.sheet, b.sheet), names, lensed, volume.recipe.solver))
+    links = engine.map("Judging matches across", linking.make_link, calls)
+    return [Pair(*ends, pieces[ends], link) for ends, link in zip(pieces, links, strict=True)]
+
+
+def wanted_pairs(volume: Volume, reach: int) -> list[Places]:
+    """List the sections so far apart that have images, but no matches with each other."""
+    sections, given = volume.sections, {(pair.a, pair.b) for pair in volume.pairs}
+    return [
+        (a, a + reach)
+        for a, (first, second) in enumerate(zip(sections, sections[reach:], strict=False))
+        if first.has_images and second.has_images and not (first.frozen and second.frozen)
+        if (a, a + reach) not in given
+    ]
+
+
+def _imaged(
+    engine: Engine, volume: Volume, pairs: Iterable[Places]
+) -> dict[int, tuple[str, str, str]]:
+    """Give the project, the sheet and the stamp of the images for the sections of some pairs."""
+    sections = {k: volume.sections[k] for pair in pairs for k in pair}
+    unstamped = [section for section in sections.values() if not section.stamp]
+    calls = [(section.montage.project,) for section in unstamped]
+    stamps = engine.map("Checking images", montaging.stamp_images, calls, keep=False)
+    for section, stamp in zip(unstamped, stamps, strict=True):
+        section.stamp = stamp
+    return {k: (s.montage.project, s.montage.sheet, s.stamp) for k, s in sections.items()}
+
+
+def match_overviews(engine: Engine, volume: Volume, pairs: list[Places]) -> dict[Places, str]:
+    """Match small renders. Pairs that fail are left out."""
+    imaged = _imaged(engine, volume, pairs)
+    made = engine.map("Overviews", linking.make_overview, list(imaged.values()))
+    overviews = dict(zip(imaged, made, strict=True))
+    pairs = [pair for pair in pairs if all(overviews[k] for k in pair)]
+    calls = [(overviews[a], overviews[b]) for a, b in pairs]
+    found = engine.map("Matching overviews", linking.match_roughly, calls)
+    return {pair: sample for pair, sample in zip(pairs, found, strict=True) if sample}
+
+
+def align_roughly(engine: Engine, volume: Volume) -> dict[Places, str]:
+    """Place each section as a whole. Gives the matches of overviews that were used."""
+    sections, depth = volume.sections, volume.aligning.depth
+    given = {(pair.a, pair.b): pair.link.sample for pair in volume.pairs if pair.holds}
+    near = [pair for reach in range(1, depth + 1) for pair in wanted_pairs(volume, reach)]
+    found = match_overviews(engine, volume, near)
+    for reach in range(depth + 1, depth + _FURTHEST_BRIDGE + 1):
+        run = roughing.runs_of(len(sections), [*given, *found])
+        far = [(a, b) for a, b in wanted_pairs(volume, reach) if run[a] != run[b]]
+        found |= match_overviews(engine, volume, far)
+    samples = given | found
+    rough = engine.one(
+        "Rough alignment",
+        roughing.align_roughly,
+        [section.montage.sheet for section in sections],
+        [(*pair, name) for pair, name in sorted(samples.items())],
+        [k for k, section in enumerate(sections) if section.frozen],
+        [k for k, section in enumerate(sections) if section.repaired],
+        roughing.rough_settings(volume.recipe.solver),
+        volume.backend,
+    )
+    for section, name in zip(sections, rough.sections, strict=True):
+        section.rough = name
+    rejected = set(rough.rejected)
+    for pair in volume.pairs:
+        pair.rejected = (pair.a, pair.b) in rejected
+    volume.joined, volume.rough_is_ours = sorted(samples.keys() - rejected), True
+    return {pair: name for pair, name in found.items() if pair not in rejected}
+
+
+def take_rough(engine: Engine, volume: Volume, given: dict[float, str] | None) -> None:
+    """Place each section where some projects have it, by z; without them, leave it."""
+    moving = [s for s in volume.sections if given is not None and not s.frozen]
+    staying = [s for s in volume.sections if given is None or s.frozen]
+    if given is not None and (lacking := [s.z for s in moving if s.z not in given]):
+        raise MontageError(f"The rough alignment has no section {name_of(lacking[0])}.")
+    calls = [(s.montage.sheet, s.source, (given or {})[s.z]) for s in moving]
+    names = engine.map("Rough alignment", roughing.take_rough, calls)
+    names += engine.map("Rough alignment", roughing.stay, [(s.montage.sheet,) for s in staying])
+    for section, name in zip(moving + staying, names, strict=True):
+        section.rough = name
+
+
+def match_finely(engine: Engine, volume: Volume, pairs: dict[Places, str | None]) -> None:
+    """Match tiles across sections, from a match of their overviews or else the rough alignment.
+
+    The first is preferred because it depends on no other section, and so is redone less often.
+    """
+    imaged, store, calls = _imaged(engine, volume, pairs), engine.store, []
+    for (a, b), sample in pairs.items():
+        if sample is not None:
+            relation = linking.relation_of(store, sample)
+        else:
+            there, back = (store.arrays(volume.sections[k].rough)["affines"][0] for k in (a, b))
+            relation = chained(there, undone(back))
+        calls.append((imaged[a], imaged[b], relation.round(7).tolist()))
+    found = engine.map("Matching across", linking.match_finely, calls)
+    new = judged(engine, volume, {pair: [name] for pair, name in zip(pairs, found, strict=True)})
+    volume.pairs += [replace(pair, found=True) for pair in new if pair.link.matches]
+    volume.pairs.sort(key=lambda pair: (pair.a, pair.b))
+
+
+def choose_weights(volume: Volume) -> None:
+    """Weigh matches across sections by how much noisier they are than those within."""
+    volume.weights = list(volume.aligning.weight_across)
+    if volume.weights:
+        return
+    within = [s.montage.noise for s in volume.sections if s.montage.noise and not s.frozen]
+    pairs = [pair for pair in volume.pairs if pair.holds and pair.link.noise]
+    for reach in range(1, max((pair.b - pair.a for pair in pairs), default=1) + 1):
+        across = [pair.link.noise for pair in pairs if pair.b - pair.a == reach]
+        ratio = float(np.median(within) / np.median(across)) if within and across else np.inf
+        # Further is never trusted more, nor is any match across more than one within.
+        volume.weights.append(rounded(np.clip(ratio**2, _LEAST_WEIGHT, min([1, *volume.weights]))))
+
+
+def joint_of(volume: Volume, places: Iterable[int]) -> joining.Joint:
+    """Describe the joint solve of some sections."""
+    number = {place: k for k, place in enumerate(places)}
+    members = [
+        joining.Member(s.montage.sheet, s.montage.ties, s.rough, s.stiffness, s.frozen)
+        for s in (volume.sections[place] for place in number)
+    ]
+    links = [
+        (number[pair.a], number[pair.b], pair.link.ties, volume.weight(pair))
+        for pair in volume.pairs
+        if pair.holds and pair.a in number and pair.b in number
+    ]
+    return joining.Joint(members, links, volume.aligning.weight_within)
+
+
+def method_of(volume: Volume) -> joining.Method:
+    """Collect the options of a joint solve."""
+    settings, aligning = replace(volume.recipe.solver, lam=volume.lam), volume.aligning
+    return joining.Method(settings, aligning.solver, volume.backend, aligning.max_iterations)
+
+
+def align_finely(engine: Engine, volume: Volume) -> list[list[finishing.Share]]:
+    """Solve slab by slab. Gives each section's shares of them."""
+    sections, settings, aligning = volume.sections, volume.recipe.solver, volume.aligning
+    volume.joined = [(pair.a, pair.b) for pair in volume.pairs if pair.holds]
+    choose_weights(volume)
+    matches = np.array([section.montage.matches for section in sections], float)
+    for pair in volume.pairs:
+        matches[pair.a] += pair.link.matches
+    tiles = np.array([section.tiles for section in sections], float)
+    needed = bytes_needed(tiles, matches, block_of(settings.model)[0])
+    slabs = plan_slabs(needed, aligning.memory, aligning.slab_size, aligning.slab_overlap)
+    volume.lam = settings.lam
+    if settings.has_lambda and settings.lam is None:
+        free = [k for k, section in enumerate(sections) if not section.frozen] or [0]
+        size = min(joining.SAMPLE_SECTIONS, len(slabs[0]) if not aligning.slab_size else len(tiles))
+        start = max(min(free[len(free) // 2] - size // 2, len(sections) - size), 0)
+        sample = joint_of(volume, range(start, min(start + size, len(sections))))
+        volume.lam = engine.one("Choosing λ", joining.choose_lam, sample, settings, volume.backend)
+    calls = [(joint_of(volume, slab), method_of(volume)) for slab in slabs]
+    solved = engine.map("Slabs", joining.solve_slab, calls)
+    volume.slabs = [(slab[0], slab[-1], each) for slab, each in zip(slabs, solved, strict=True)]
+    results = [
+        dict(zip(slab, each.sections, strict=True))
+        for slab, each in zip(slabs, solved, strict=True)
+    ]
+    tied = [
+        {slab[k] for link in joint.links for k in link[:2]}
+        for slab, (joint, _) in zip(slabs, calls, strict=True)
+    ]
+    shared = [
+        (n, sections[k].montage.sheet, results[n][k], results[n + 1][k])
+        for n in range(len(slabs) - 1)
+        for k in sorted(tied[n] & tied[n + 1])
+    ]
+    frozen = [any(sections[k].frozen for k in slab) for slab in slabs]
+    frames = engine.one("Joining slabs", joining.frame_slabs, frozen, shared, volume.backend)
+    return [
+        []
+        if section.frozen
+        else [(results[n][k], frames[n], v) for n, v in shares(slabs, k).items()]
+        for k, section in enumerate(sections)
+    ]
+
+
+def place(engine: Engine, volume: Volume, parts: list[list[finishing.Share]] | None) -> None:
+    """Give each section its final transforms. None takes those of the input for the joint ones."""
+    seamless = volume.aligning.runs("seamless")
+    label = "Seamless fields" if seamless else "Placing sections"
+    given = [s for s in volume.sections if parts is None and not s.frozen]
+    names = engine.map(
+        label, finishing.place_as_given, [(s.montage.sheet, s.source) for s in given]
+    )
+    others = [(k, s) for k, s in enumerate(volume.sections) if parts is not None or s.frozen]
+    calls = [
+        (s.montage.sheet, s.rough, parts[k] if parts else [], seamless and not s.frozen)
+        for k, s in others
+    ]
+    names += engine.map(label, finishing.place, calls)
+    for section, name in zip(given + [s for _, s in others], names, strict=True):
+        section.placement = name
+
+
+def finish(engine: Engine, volume: Volume, places: Iterable[int]) -> None:
+    """Measure some sections, and spell their tiles."""
+    sections, pairs, calls = volume.sections, volume.pairs_by_section(), []
+    chosen = {k: sections[k] for k in places}
+    for k, section in chosen.items():
+        across = [(p.link.ties, sections[p.a + p.b - k].placement, p.b == k) for p in pairs[k]]
+        calls.append((section.montage.sheet, section.placement, section.montage.ties, across))
+    figures = engine.map("Measuring", finishing.measure, calls)
+    spellings = [(section.montage.project, section.placement) for section in chosen.values()]
+    specs = engine.map("Writing tile specs", finishing.spell, spellings)
+    for section, measured, name in zip(chosen.values(), figures, specs, strict=True):
+        section.figures, section.specs = measured, name

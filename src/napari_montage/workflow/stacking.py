@@ -1,0 +1,121 @@
+"""Export sections on one canvas, as a 3-D OME-Zarr."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain
+from pathlib import Path
+
+import numpy as np
+
+from ..core.arrays import Floats, Indices
+from ..core.errors import MontageError, Progress, count
+from ..core.sections import name_of
+from ..core.settings import Rendering
+from ..formats.mosaic_files import Depth, Pour, write_mosaic, write_zarr
+from ..rendering.mosaic import Mosaic
+from ..rendering.scene import Scene, Window
+
+_MOST_PIXELS = 1e13
+
+
+@dataclass(frozen=True)
+class Plane:
+    """A section, which is read when its turn comes."""
+
+    z: float
+    scene: Callable[[], Scene]
+
+
+def window_in(whole: Window, region: Sequence[float] | None, scale: float) -> Window:
+    """Cut out a region, given in pixels of a whole mosaic, at a scale."""
+    x, y, width, height = (0, 0, whole.width, whole.height) if region is None else region
+    if not (np.isfinite([x, y, width, height]).all() and min(width, height) > 0):
+        raise MontageError(
+            f"The region is {width:g} × {height:g} px at {x:g}, {y:g}; it needs a size above 0."
+        )
+    low = np.array([whole.x + x, whole.y + y]) - 0.5
+    window = Window.around(low, low + (width, height), 1 / scale)
+    if window.width * window.height > _MOST_PIXELS:
+        raise MontageError(
+            f"{window.width:,} × {window.height:,} px is over 10 terapixels; choose a region."
+        )
+    return window
+
+
+def left_out(mosaic: Mosaic, scene: Scene, window: Window) -> list[str]:
+    """Name the images that a finished mosaic lacks."""
+    images = (scene.tiles.images[row] for row in scene.visible(window))
+    missing = [f"{image.path}: the image was not found." for image in images if not image.found]
+    return [*missing, *mosaic.store.faults.values()]
+
+
+def _places(z: Floats) -> Indices:
+    """Give each section its plane. Where z goes in even steps, a lost one leaves a gap."""
+    steps = (z - z[0]) / np.diff(z).min()
+    even = abs(steps - steps.round()).max() < 1e-6 and steps[-1] < 2 * len(z)
+    return steps.round().astype(np.intp) if even else np.arange(len(z))
+
+
+def _mosaics(
+    planes: list[Plane], window: Window, options: Rendering, faults: list[str], progress: Progress
+) -> Iterator[tuple[int, Mosaic]]:
+    """Yield the planes that have pixels, and note what each lacked once it has been drawn."""
+    for k, plane in enumerate(planes):
+
+        def part(step: str, share: float, k: int = k) -> None:
+            progress("Drawing sections", (k + share) / len(planes))
+
+        scene = plane.scene()
+        try:
+            mosaic = Mosaic(scene, window, options, part)
+        except MontageError as error:
+            faults.append(f"Section {name_of(plane.z)} is empty. {error}")
+            continue
+        yield k, mosaic
+        faults.extend(left_out(mosaic, scene, window))
+
+
+def export_planes(
+    target: Path,
+    planes: list[Plane],
+    bounds: tuple[Floats, Floats],
+    options: Rendering,
+    region: Sequence[float] | None,
+    thickness_nm: float | None,
+    progress: Progress,
+) -> list[str]:
+    """Write sections in order of z; a single one in 2-D. Gives lines for the user."""
+    if len(planes) > 1 and target.suffix.lower() != ".zarr":
+        raise MontageError(f"{target}: a volume needs .ome.zarr. Or choose one section (--z).")
+    if thickness_nm is not None and not 0 < thickness_nm < 1e12:
+        raise MontageError(f"The thickness is {thickness_nm} nm; it must be above 0.")
+    whole = Window.around(np.floor(bounds[0] + 0.5) - 0.5, bounds[1], 1.0)
+    window = window_in(whole, region, options.scale)
+    faults: list[str] = []
+    drawn = _mosaics(planes, window, options, faults, progress)
+    if (first := next(drawn, None)) is None:
+        raise MontageError(faults[0])
+    canvas, size = first[1].canvas, f"{window.width:,} × {window.height:,}"
+    if len(planes) == 1:
+        write_mosaic(target, canvas, first[1].pour, progress)
+        next(drawn, None)
+        return [f"The mosaic is {size} px of {canvas.dtype}.", *faults]
+    places = _places(np.array([plane.z for plane in planes])).tolist()
+
+    def pours() -> Iterator[tuple[int, Pour]]:
+        for k, mosaic in chain([first], drawn):
+            if (mosaic.canvas.dtype, mosaic.canvas.channels) != (canvas.dtype, canvas.channels):
+                raise MontageError(
+                    f"Section {name_of(planes[k].z)} differs from the first in bit depth or colour."
+                )
+            yield places[k], mosaic.pour
+
+    z_at = {place: plane.z for place, plane in zip(places, planes, strict=True)}
+    depth = Depth([z_at.get(place) for place in range(places[-1] + 1)], thickness_nm)
+    write_zarr(target, canvas, pours(), depth)
+    return [
+        f"The volume is {size} px of {canvas.dtype} in {count(len(depth.z), 'plane')}.",
+        *faults,
+    ]
