@@ -41,6 +41,7 @@ class Volumes:
         documents.volume_wanted.connect(self.open)
         hub.session.opened.connect(self._opened)
         hub.writer.failed.connect(self._failed)
+        hub.files.failed.connect(lambda _: self.moved.emit())
 
     def open(self, folder: Path, z: float | None = None) -> None:
         """Open a volume at a section, or at its first."""

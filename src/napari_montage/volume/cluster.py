@@ -43,7 +43,10 @@ class Cluster:
     @contextmanager
     def client(self) -> Iterator[Any]:
         """Give a client."""
-        with self._local() if self.scheduler is None else _connected(self.scheduler) as client:
+        from distributed.utils import silence_logging_cmgr
+
+        reached = self._local() if self.scheduler is None else _connected(self.scheduler)
+        with silence_logging_cmgr(logging.CRITICAL), reached as client:
             yield client
 
     @contextmanager

@@ -13,13 +13,15 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any, TypeVar, get_type_hints
 
 import msgspec
+from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
 from .._version import __version__
+from ..core.backends import choose_backend
 from ..core.errors import MontageError
 from .cluster import Cluster, finished
 from .store import Store, digest
@@ -34,6 +36,12 @@ class _Failure:
     message: str
 
 
+@cache
+def _libraries() -> Any:
+    choose_backend()  # CHOLMOD brings a BLAS of its own.
+    return ThreadpoolController()
+
+
 def _run(
     store: Store, version: str, key: str | None, task: Callable[..., Any], arguments: Sequence[Any]
 ) -> bytes | _Failure:
@@ -42,7 +50,8 @@ def _run(
             raise MontageError(f"A worker has napari-montage {__version__}, not {version}.")
         if not store.work.is_dir():
             raise MontageError(f"{store.folder}: a worker does not see this folder; all must.")
-        result = json.dumps(msgspec.to_builtins(task(store, *arguments))).encode()
+        with _libraries().limit(limits=1, user_api="blas"):  # Threads would change the last bits.
+            result = json.dumps(msgspec.to_builtins(task(store, *arguments))).encode()
         if key is not None:
             store.remember(key, result)
     except MontageError as error:

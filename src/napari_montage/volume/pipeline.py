@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import closing
@@ -95,6 +96,8 @@ def run(
     if not recipe.solver.regularise:
         raise MontageError("A volume cannot be aligned without regularisation.")
     backend = choose_backend(backend).name
+    for text in filter(None, [aligning.freeze_sections, *dict(aligning.stiffen_sections)]):
+        Sections.parse(text)
     _check_folder(store.folder, [*sources, inputs.transforms], overwrite)
     if stack is not None:
         check_new_stack(stack, sources, overwrite)
@@ -115,7 +118,7 @@ def run(
     output.write_records(store, volume)
     if stack is not None:
         write_stack(stack, output.collections(store, volume), sources, overwrite)
-    return report_of(volume)
+    return json.loads(json.dumps(report_of(volume)))
 
 
 def _check_folder(folder: Path, sources: Sequence[str | None], overwrite: bool) -> None:

@@ -141,6 +141,7 @@ def align_roughly(engine: Engine, volume: Volume) -> dict[Places, str]:
     for reach in range(depth + 1, depth + _FURTHEST_BRIDGE + 1):
         run = roughing.runs_of(len(sections), [*given, *found])
         far = [(a, b) for a, b in wanted_pairs(volume, reach) if run[a] != run[b]]
+        far = [pair for pair in far if not any(sections[k].failure for k in pair)]
         found |= match_overviews(engine, volume, far)
     samples = given | found
     rough = engine.one(
