@@ -32,7 +32,8 @@ def click_row(user, row):
 
 
 def reject_the_false_pair(user):
-    user.choose_problem("high residual", ["s3_r1_c1", "s3_r1_c2"])
+    user.press(user.dock.tools.tool.buttons["select"])
+    user.click(user.at("s3_r1_c1", 461, 256))
     user.key(user.dock.commands.by_name["reject"].shortcut)
 
 
@@ -114,13 +115,14 @@ def test_the_neighbour_shows_in_a_second_colour(user, tmp_path):
         y, x = np.array(picture.shape[:2]) // 2
         return picture[y - 150 : y + 150, x - 150 : x + 150].reshape(-1, 3).T
 
-    grey, buttons = middle(), user.dock.depth.neighbour.buttons
+    buttons = user.dock.depth.neighbour.buttons
     user.press(buttons["next"])
     red, green, blue = middle()
-    assert (red == blue).all() and abs(green - grey[1]).max() <= 2
+    assert (red == blue).all()
     assert 0.4 < np.corrcoef(red, green)[0, 1] < 0.95
     user.press(buttons["previous"])  # The first section has none.
-    assert (middle() == grey).all()
+    grey = middle()
+    assert (grey == green).all()
     user.key("Right", user.dock.depth.slider)
     assert np.corrcoef(middle()[0], grey[0])[0, 1] > 0.9
 

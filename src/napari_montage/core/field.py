@@ -11,7 +11,7 @@ from .transforms import monomials
 
 _MOST_LANDMARKS = 600
 _SAMPLES_A_LANDMARK = 16
-_SMOOTHING = 1e-4
+_SMOOTHING = 0.1
 """Keeps the spline from folding where overlapping tiles disagree about a place."""
 
 

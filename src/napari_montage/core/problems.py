@@ -79,10 +79,12 @@ def find_problems(project: Project, solution: Solution) -> list[Problem]:
     return sorted(found, key=lambda p: (-p.severity, rank[p.kind], -p.size, p.tiles))
 
 
-def shape_warnings(quality: Quality) -> list[str]:
-    """Warn when the section shrinks or a tile folds."""
+def shape_warnings(project: Project, quality: Quality) -> list[str]:
+    """Warn when a tile folds, or the section shrinks. In a volume it may, to fit the others."""
     shape, warnings = quality.deformation, []
-    if shape.mean_area < SHRUNK_AREA:
+    if shape.mean_area < SHRUNK_AREA and not (
+        project.provenance.in_volume and project.settings.keep_scale
+    ):
         warnings.append(
             f"The section has shrunk to {shape.mean_area:.1%} of its area. Raise λ or keep scale."
         )
@@ -93,7 +95,7 @@ def shape_warnings(quality: Quality) -> list[str]:
 
 def doubts(project: Project, solution: Solution, problems: list[Problem]) -> list[str]:
     """Give the reasons, if any, not to trust a result."""
-    reasons = shape_warnings(solution.quality)
+    reasons = shape_warnings(project, solution.quality)
     residual = solution.quality.mean_residual_px
     if residual > max(3.0, 0.004 * float(np.median(project.tiles.halves))):
         reasons.append(f"The seams are open by {residual:.1f} px on average.")

@@ -89,6 +89,11 @@ class Provenance:
     notes: tuple[str, ...] = ()
     moved: tuple[float, ...] = (0.0, 0.0, 1.0, 0.0, 0.0, 1.0)
 
+    @property
+    def in_volume(self) -> bool:
+        """Whether this is a section out of an aligned volume."""
+        return self.moved != Provenance.moved
+
 
 @dataclass(frozen=True, eq=False)
 class Project:

@@ -155,7 +155,7 @@ class LambdaPanel(QWidget):
             f"Residual {quality.mean_residual_px:.2f} px · area {shape.mean_area:.4f} "
             f"± {shape.mean_deviation:.4f} · worst shear {min(shape.worst_shear - 1, 99):.2%}"
         )
-        self.warning.tell(" ".join(shape_warnings(quality)), warning=True)
+        self.warning.tell(" ".join(shape_warnings(self._hub.project, quality)), warning=True)
         solved = hub.solver.preview or (
             hub.solver.outcome and hub.solver.outcome.frames["solution"]
         )

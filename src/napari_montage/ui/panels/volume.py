@@ -193,7 +193,7 @@ class DepthPlot(ThemedPlots):
             min((area - deviation).min(), 0.998), max((area + deviation).max(), 1.002)
         )
         top = max(np.nan_to_num([within, across]).max(), 0.1)
-        self.residual.setYRange(0, 1.35 * top)  # With room for the legend.
+        self.residual.setYRange(0, 1.7 * top)  # With room for the legend.
 
     def _mark(self) -> None:
         for marker in self._markers if self._volumes.standings else ():
