@@ -6,10 +6,11 @@ from pathlib import Path
 
 import napari_montage as nm
 from napari_montage.cli.main import main
-from napari_montage.core.settings import Recipe
+from napari_montage.core.settings import Aligning, Recipe
 from napari_montage.images.header import image_size
 from napari_montage.simulate.samples import write_samples
 from tests.helpers import section
+from tests.volume.volumes import Case
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
@@ -30,6 +31,12 @@ def test_the_reference_names_everything_public():
     names = [name for options in asdict(Recipe()).values() for name in options]
     names += [*nm.report(nm.solve(section(1, 2)[0])), *set(nm.__all__) - {"__version__"}]
     assert [name for name in names if f"`{name}" not in REFERENCE] == []
+
+
+def test_the_reference_names_all_of_aligning(tmp_path):
+    report = Case(tmp_path, sections=2, side=2).align()
+    names = [*asdict(Aligning()), *report, *report["sections"][0], *report["section_pairs"][0]]
+    assert [name for name in names if f"`{name}`" not in REFERENCE] == []
 
 
 def test_the_samples_are_what_the_simulator_makes(tmp_path):

@@ -1,3 +1,6 @@
+import os
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -134,6 +137,18 @@ class User:
             panel.list.viewport(), LEFT, pos=panel.list.visualRect(index).center()
         )
         self.wait()
+
+    def screenshot(self, name):
+        """With ``NAPARI_MONTAGE_SCREENSHOTS=docs/images``, renew the manual's pictures."""
+        if folder := os.environ.get("NAPARI_MONTAGE_SCREENSHOTS"):
+            from PIL import Image
+
+            picture = Image.fromarray(
+                self.viewer.screenshot(canvas_only=False, flash=False)[..., :3]
+            )
+            picture.quantize(255, Image.Quantize.FASTOCTREE).save(
+                Path(folder) / f"{name}.png", optimize=True
+            )
 
     def picture(self):
         return self.viewer.screenshot(canvas_only=True, flash=False)[..., :3].astype(int)

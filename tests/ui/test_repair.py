@@ -1,4 +1,3 @@
-import os
 from pathlib import Path
 
 import numpy as np
@@ -14,17 +13,6 @@ from napari_montage.workflow.samples import sample_folder
 from tests.helpers import corners, keeping, pair_rows, seam_errors, section
 
 SHIFT = Qt.KeyboardModifier.ShiftModifier
-
-
-def screenshot(user, name):
-    """With ``NAPARI_MONTAGE_SCREENSHOTS=docs/images``, renew the tutorial's pictures."""
-    if folder := os.environ.get("NAPARI_MONTAGE_SCREENSHOTS"):
-        from PIL import Image
-
-        picture = Image.fromarray(user.viewer.screenshot(canvas_only=False, flash=False)[..., :3])
-        picture.quantize(255, Image.Quantize.FASTOCTREE).save(
-            Path(folder) / f"{name}.png", optimize=True
-        )
 
 
 def match_by_hand(user, truth, names, points):
@@ -48,13 +36,13 @@ def test_the_tutorial_repairs_the_section_with_problems(user, tmp_path):
     assert max(seam_errors(start, truth).values()) > 10
     user.press(user.dock.overlay.two_colour)
     user.reveal(user.dock.problems)
-    screenshot(user, "problems")
+    user.screenshot("problems")
 
     user.key("N")
     assert user.hub.view.selection.tiles == (0,)
     user.click(user.at("r0_c0", 500, 215))
     assert (user.hub.view.selection.seam, user.dock.seam.isVisible()) == ((0, 1), True)
-    screenshot(user, "false-pair")
+    user.screenshot("false-pair")
     user.key("J")
     assert nm.report(user.project)["rejected_pairs"] == [["r0_c0", "r0_c1"]]
     assert "Reject pair: residual" in user.dock.solve.message.text()
@@ -65,7 +53,7 @@ def test_the_tutorial_repairs_the_section_with_problems(user, tmp_path):
     user.key("G")
     along = (60, 256, 450)
     match_by_hand(user, truth, ["r0_c2", "r0_c3"], [(50, y) for y in (50, 200, 350)])
-    screenshot(user, "matching")
+    user.screenshot("matching")
     match_by_hand(user, truth, ["r0_c3", "r1_c3"], [(x + 40, 50) for x in (110, 256, 420)])
     match_by_hand(user, truth, ["r2_c2", "r2_c3"], [(50, y + 20) for y in (130, *along[1:])])
     match_by_hand(user, truth, ["r1_c3", "r2_c3"], [(x + 40, 50) for x in (110, 256, 420)])
@@ -91,7 +79,7 @@ def test_the_tutorial_repairs_the_section_with_problems(user, tmp_path):
     assert user.project.tiles.images[3].path.endswith("retaken.jpg")
     user.press(user.dock.overlay.two_colour)
     user.reveal(user.dock.problems)
-    screenshot(user, "repaired")
+    user.screenshot("repaired")
 
 
 def test_the_sample_opens_solved(user):
@@ -105,7 +93,7 @@ def test_the_sample_opens_solved(user):
         )
         < 1.5
     )
-    screenshot(user, "section")
+    user.screenshot("section")
 
 
 def test_selecting_by_click_shift_click_and_box(user):

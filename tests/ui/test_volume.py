@@ -102,9 +102,9 @@ def test_leaving_an_edited_section_asks_and_other_files_close_the_volume(user, c
 
 
 def test_the_neighbour_shows_in_a_second_colour(user, tmp_path):
-    recipe = Stack(sections=2, grid=Grid(rows=2, columns=2, size=(320, 320)))
+    recipe = Stack(sections=6, blank=(4,), grid=Grid(rows=2, columns=2, size=(320, 320)))
     write_stack(tmp_path, recipe, np.random.default_rng(0))
-    aligned(tmp_path / "tiles.json", None, tmp_path / "out")
+    aligned(tmp_path / "tiles.json", None, tmp_path / "out", depth=1)
     user.dock.volumes.open(tmp_path / "out")
     user.wait()
     for name in ("Outlines", "Residuals"):
@@ -117,6 +117,7 @@ def test_the_neighbour_shows_in_a_second_colour(user, tmp_path):
 
     buttons = user.dock.depth.neighbour.buttons
     user.press(buttons["next"])
+    user.screenshot("volume")
     red, green, blue = middle()
     assert (red == blue).all()
     assert 0.4 < np.corrcoef(red, green)[0, 1] < 0.95

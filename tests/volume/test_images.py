@@ -107,5 +107,9 @@ def test_a_seamless_volume_is_drawn_through_its_field(stack, tmp_path, monkeypat
     assert (
         abs(scene_of(store, section).to_world(2, points) - wanted).max() < (close_px and 0.1) + 1e-9
     )
-    assert main(["render", str(tmp_path), "-o", str(tmp_path / "v.zarr")]) == 0
+    line = ["render", str(tmp_path / "tiles.json"), "-o", str(tmp_path / "v.zarr")]
+    assert main(line) == 0
     assert likeness(*zarr.open_group(tmp_path / "v.zarr", mode="r")["0"][:]) > 0.4
+    with (tmp_path / "tiles.json").open("a") as file:
+        file.write(" ")
+    assert main(line) == 1  # An edited file stands for itself, and its image paths are relative.

@@ -120,7 +120,12 @@ def align(args: Namespace) -> None:
 def render(args: Namespace) -> None:
     """Export the mosaic, stitching first where the input has only rough positions."""
     _check_outputs(args, args.output)
-    if (folder := _volume_in(args)) is not None:
+    folder = _volume_in(args)
+    if isinstance(args.tiles, Path) and not (folder or args.matches or args.stitch):
+        from ..volume.output import folder_behind
+
+        folder = folder_behind(args.tiles)  # It knows where the images are, and has the splines.
+    if folder is not None:
         return _render_volume(folder, args)
     if is_url(args.tiles) and args.output.suffix.lower() != ".zarr":
         sections = Stack(args.tiles).chosen(args.z)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -117,3 +118,7 @@ def _stacked(one: Tiles, ids: list[str], z: Floats) -> Tiles:
         lens_index=np.zeros(len(ids), np.intp),
         origin=Origin("simulation", ("",) * len(ids)),
     )
+
+
+if __name__ == "__main__":
+    write_stack(Path(sys.argv[1]), Stack(), np.random.default_rng(0))

@@ -81,6 +81,8 @@ class Volume:
         The pairs of sections that the stages that ran have tied together.
     rough_is_ours
         Whether the rough alignment was solved, not given.
+    written
+        The SHA-256 of ``tiles.json``.
     """
 
     recipe: Recipe
@@ -96,6 +98,7 @@ class Volume:
     rough_is_ours: bool = False
     tasks: dict[str, dict[str, float]] = field(default_factory=dict)
     seconds: float = 0.0
+    written: str = ""
 
     def index(self, z: float) -> int:
         """Find the place of a section."""

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,13 +14,13 @@ from ..core.errors import MontageError
 from ..core.sections import name_of
 from ..formats.files import cause, decode, replacing, write_bytes
 from ..formats.point_matches import render_pairs, write_pairs
-from ..formats.recognise import MANIFEST
+from ..formats.recognise import MANIFEST, aligned_folder
 from ..formats.render_tiles import SHARED, TILES
 from ..workflow.frames import to_frame
 from .engine import Engine
 from .importing import rows_of
 from .intake import Intake
-from .manifest import Section, Volume, write_volume
+from .manifest import Section, Volume, read_volume, write_volume
 from .reporting import report_of
 from .sources import stamp_of
 from .store import Store
@@ -60,6 +62,22 @@ def write_tiles(store: Store, volume: Volume) -> None:
             lines = (b":".join(m) if resolved else m[1] for m in _members(store, section))
             file.write(b"," * (k > 0) + b"\n" + b",\n".join(lines))
         file.write(b"\n}}\n" if resolved else b"\n]\n")
+    volume.written = _checksum(store.folder / NAMES[0])
+
+
+def _checksum(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def folder_behind(path: Path) -> Path | None:
+    """Give the folder of a volume if a path is its tile specs, just as they were written."""
+    if path.name != NAMES[0] or aligned_folder(path.parent) is None:
+        return None
+    try:
+        return path.parent if read_volume(path.parent).written == _checksum(path) else None
+    except (OSError, MontageError):
+        return None
 
 
 def write_records(store: Store, volume: Volume) -> None:

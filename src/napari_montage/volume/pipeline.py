@@ -59,9 +59,10 @@ def align(
     stiffened: Mapping[Any, float] = options.pop("stiffen_sections", {})
     options["stiffen_sections"] = [(_spelled(k), factor) for k, factor in stiffened.items()]
     options["freeze_sections"] = _spelled(options.get("freeze_sections", ""))
-    for name in ("stages", "weight_across"):
-        if isinstance(options.get(name), str | float | int):
-            options[name] = [options[name]]
+    if isinstance(options.get("stages"), str):
+        options["stages"] = options["stages"].split(",")
+    if isinstance(weight := options.get("weight_across"), str | float | int):
+        options["weight_across"] = [] if weight == "auto" else [float(weight)]
 
     def some(kind: type[Any]) -> Any:
         given = {f.name: options.pop(f.name) for f in fields(kind) if f.name in options}

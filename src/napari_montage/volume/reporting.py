@@ -87,6 +87,7 @@ def _standing(section: Section, tying: bool, joined: bool) -> Standing:
     if tying and not joined and state == "aligned":
         state = "unmatched"
         warnings.insert(0, "No match ties it to another section, so its place is a guess.")
+        warnings += ["No image was found in which to seek matches."] * (not section.has_images)
     if figures.folded_tiles:
         warnings.append(f"{count(figures.folded_tiles, 'tile')} folded over in the volume.")
     return Standing(
