@@ -158,6 +158,20 @@ def test_what_has_fallen_off_a_montage_is_held_by_its_neighbours(case):
     assert case.error() < 0.8
 
 
+def test_the_neighbours_settle_a_dispute_that_the_montage_cannot(case):
+    for a, b in (("s2_r0_c0", "s2_r0_c1"), ("s3_r0_c0", "s3_r1_c0"), ("s4_r2_c1", "s4_r2_c2")):
+        case.spoil(a, b, 9)
+    assert "undecided tile" in case.align()["sections"][2]["warnings"][0]
+    assert case.error() < 1
+
+
+def test_pairs_of_three_matches_still_give_weights(case):
+    for points in (pair["matches"] for pair in case.pairs if len(set(sections_of(pair))) == 2):
+        points |= {"p": [v[:3] for v in points["p"]], "q": [v[:3] for v in points["q"]], "w": None}
+    case.write()
+    assert case.align()["weights_across"][0] == pytest.approx((0.3 / 1.5) ** 2, rel=0.5)
+
+
 def test_false_matches_across_sections_are_rejected(tmp_path):
     case, rng = Case(tmp_path, side=4), np.random.default_rng(0)
     across = [pair["matches"] for pair in case.pairs if len(set(sections_of(pair))) == 2]

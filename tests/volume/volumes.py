@@ -64,9 +64,9 @@ class Case:
         self.pairs = [pair for pair in self.pairs if not unwanted(*sections_of(pair), pair)]
         self.write()
 
-    def spoil(self, a, b):
+    def spoil(self, a, b, px=25):
         (points,) = [pair["matches"] for pair in self.pairs if (pair["pId"], pair["qId"]) == (a, b)]
-        points["q"][1] = [y + 25 for y in points["q"][1]]
+        points["q"][1] = [y + px for y in points["q"][1]]
         self.write()
 
     def split(self, name, items, key):

@@ -39,16 +39,25 @@ def judge_crossing(pair: Indices, bodies: Indices, p: Floats, q: Floats) -> tupl
     for label in np.flatnonzero(np.bincount(bodies, stands) > LEAST_CHECKED + 2):
         some = np.flatnonzero(stands & (bodies == label))
         stands[some] = _in_step(at[some], to[some], noise)
+    commonest = bodies[pair] == np.bincount(bodies).argmax()
+    if not noise and commonest.sum() > 2 * LEAST_CHECKED:  # No pair is large enough to tell.
+        noise = float(np.median(abs(_off_affine(first[commonest], second[commonest]))))
     return sound & stands[pair], noise
 
 
-def _in_step(at: Complexes, to: Complexes, noise_px: float) -> Mask:
-    """Mask the points that follow an affine, or leave it as their neighbours do."""
+def _off_affine(at: Complexes, to: Complexes) -> Complexes:
+    """Give what a robust affine leaves unexplained."""
     columns, trust = monomials(as_points(at - at.mean()), 3), np.ones(len(at))
     for _ in range(12):
         fit = np.linalg.lstsq(columns * trust[:, None], to * trust, rcond=None)[0]
         left = to - columns @ fit
         trust = (1 + (abs(left) / max(2 * float(np.median(abs(left))), 1e-3)) ** 2) ** -0.5
+    return left
+
+
+def _in_step(at: Complexes, to: Complexes, noise_px: float) -> Mask:
+    """Mask the points that follow an affine, or leave it as their neighbours do."""
+    left = _off_affine(at, to)
     nearest = KDTree(as_points(at)).query(as_points(at), min(_NEIGHBOURS, len(at)))[1][:, 1:]
     off = abs(left - as_complex(np.median(as_points(left)[nearest], axis=1)))
     usual = np.maximum(np.median(off[nearest], axis=1), max(float(np.median(off)), noise_px))

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..core import graph
 from ..core.backends import choose_backend
 from ..core.errors import MontageError, silent
 from ..core.matches import Matches
@@ -108,9 +109,11 @@ def read_repair(store: Store, name: str, repair: str, stamp: str) -> Montage:
 def keep_montage(store: Store, project: Project, solution: Solution, one_body: bool) -> Montage:
     """Store a solved section."""
     tiles, controls, matches = project.tiles, project.controls, project.matches
-    # A tile without matches is a body of its own, unless the user has said where it belongs.
-    group = np.where(solution.group < 0, len(tiles) + np.arange(len(tiles)), solution.group)
-    group[(controls.held | controls.excluded) & (solution.group < 0)] = 0
+    # Where no loop shows which pair is right, the neighbouring sections are the better judge.
+    used = solution.used & ~solution.verdict.undecided[matches.pair]
+    pairs = matches.pairs[np.unique(matches.pair[used])]
+    group, alone = graph.components(len(tiles), pairs), graph.degrees(len(tiles), pairs) == 0
+    group[alone & (controls.held | controls.excluded)] = 0  # The user has said where they belong.
     sheet = Sheet(
         boxes=np.stack([tiles.centres - tiles.halves, tiles.centres + tiles.halves], axis=1),
         montage=solution.transforms.coefficients,
@@ -122,7 +125,7 @@ def keep_montage(store: Store, project: Project, solution: Solution, one_body: b
         suspended=controls.excluded | controls.placed,
     )
     ties = Ties(matches.p_tile, matches.q_tile, matches.p, matches.q, matches.weight)
-    ties = ties.only(solution.used)
+    ties = ties.only(used)
     problems = find_problems(project, solution)
     others = [problem for problem in problems if problem.kind not in ("island", "unconnected tile")]
     warnings = doubts(project, solution, others)

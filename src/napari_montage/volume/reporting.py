@@ -193,7 +193,13 @@ def report_of(volume: Volume) -> dict[str, Any]:
         "worst_sections": [row.z for row in worst_first(rows)[:20]],
         "sections": list(map(asdict, rows)),
         "section_pairs": [
-            {"z": [z[pair.a], z[pair.b]], "matches": number, "residual_px": px, "found": pair.found}
+            {
+                "z": [z[pair.a], z[pair.b]],
+                "matches": number,
+                "rejected": pair.link.rejected,
+                "residual_px": px,
+                "found": pair.found,
+            }
             for pair, number, px in pairs
         ],
         "slabs": [
