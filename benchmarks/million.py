@@ -1,4 +1,4 @@
-"""A million tiles, in slabs. The case and the work take 6 GB of disk."""
+"""A million tiles, in slabs. The case and the work take 8 GB of disk."""
 
 from volumes import large
 

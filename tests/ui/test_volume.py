@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from qtpy.QtCore import QPoint, QPointF
 
+from napari_montage.cli.main import main
 from napari_montage.simulate.section import Grid
 from napari_montage.simulate.stack import Stack, write_stack
 from tests.ui.conftest import LEFT
@@ -139,6 +140,14 @@ def test_a_neighbour_without_images_shows_as_outlines(user, case):
     assert magenta() == 0
     user.press(user.dock.depth.neighbour.buttons["next"])
     assert magenta() > 1000
+
+
+def test_the_command_opens_a_volume_at_a_section(user, case, monkeypatch):
+    monkeypatch.setattr("napari_montage.ui.launch.open_viewer", lambda _: (user.viewer, user.dock))
+    monkeypatch.setattr("napari.run", user.wait)
+    assert main(["open", str(case.out), "--z", "4"]) == 0
+    assert shown(user) == 4
+    assert main(["open", str(case.out), "--z", "40"]) == 1
 
 
 def test_faults_are_said_and_leave_the_volume_usable(user, case, errors):

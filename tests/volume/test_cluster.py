@@ -28,6 +28,10 @@ def command(case, out, *flags):
     return start("napari_montage", *line, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
 
 
+def remarks(errors):
+    return [line for line in errors.splitlines() if line.strip() and "%|" not in line]
+
+
 def tasks_done(out):
     return len(list(out.glob("work/done/*.json")))
 
@@ -37,7 +41,8 @@ def case(tmp_path_factory):
     made = Case(tmp_path_factory.mktemp("volume"), sections=20)
     with command(made, made.out) as process:
         output, errors = process.communicate()
-    assert (process.returncode, errors) == (0, "")
+    assert process.returncode == 0
+    assert "Montages: 100%" in errors and remarks(errors) == []
     assert output.endswith("Nothing speaks against this result.\n")
     return made
 
@@ -103,7 +108,7 @@ def test_a_stopped_run_leaves_no_worker_and_resumes(case, tmp_path):
         workers = psutil.Process(process.pid).children(recursive=True)
         process.terminate()
         _, errors = process.communicate()
-    assert (process.returncode, errors) == (130, "Stopped.\n")
+    assert (process.returncode, remarks(errors)) == (130, ["Stopped."])
     assert len(workers) >= 1
     wait_for(lambda: all(not w.is_running() or w.status() == "zombie" for w in workers), 20)
     assert not (out / "tiles.json").exists()
@@ -116,5 +121,5 @@ def test_a_fault_on_a_worker_reaches_the_user_without_a_traceback(case, tmp_path
     with command(case, tmp_path, "--solver", "iterative", "--max-iterations", 1) as process:
         _, errors = process.communicate()
     assert process.returncode == 1
-    assert errors.startswith("error: The iterative solve has not converged")
-    assert errors.count("\n") == 1
+    (message,) = remarks(errors)
+    assert message.startswith("error: The iterative solve has not converged")

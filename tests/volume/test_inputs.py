@@ -31,6 +31,9 @@ def test_folders_of_files_by_section_give_what_single_files_do(case):
     (matches / "none.json").write_text("[]")
     case.align(tiles=tiles, matches=matches, out=case.folder / "split")
     assert result(case.folder / "split") == result(case.out)
+    (matches / "part_9.json").write_text("")
+    with pytest.raises(MontageError, match=r"part_9\.json: the file is empty"):
+        case.align(tiles=tiles, matches=matches)
     (tiles / "part_3.json").write_text("")
     with pytest.raises(MontageError, match=r"part_3\.json: the file is empty"):
         case.align(tiles=tiles, matches=matches)

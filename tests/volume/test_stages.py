@@ -94,6 +94,11 @@ def test_frozen_sections_stay_bit_for_bit_and_set_the_frame(case, more):
     assert column(report, "residual_across_px").max() < 12
 
 
+def test_residuals_that_are_large_everywhere_are_not_trusted(case):
+    report = case.align(freeze_sections="0:5")
+    assert not report["trusted"] and all(row["warnings"] for row in report["sections"])
+
+
 def test_stiffness_by_section_and_weights_have_their_effect(case):
     usual = case.align(lam=1e4, weight_across=(1.0,))
     stiff = case.align(lam=1e4, weight_across=(1.0,), stiffen_sections=(("2:3", 1e6),))

@@ -37,11 +37,12 @@ class ThinPlateSpline:
         """Map points."""
         flat = points.reshape(-1, 2)
         mapped = self.affine(flat)
-        batch = max(1, 1_000_000 // max(len(self.landmarks), 1))
+        batch = max(1, 50_000 // max(len(self.landmarks), 1))  # It fits the processor's cache.
+        across, down = self.landmarks.T.copy()
         for start in range(0, len(flat), batch):
-            squared = ((flat[start : start + batch, None] - self.landmarks) ** 2).sum(-1)
-            kernel = 0.5 * squared * np.log(np.maximum(squared, 1e-300))
-            mapped[start : start + batch] += kernel @ self.weights
+            x, y = flat[start : start + batch].T[..., None]
+            squared = (x - across) ** 2 + (y - down) ** 2 + 1e-300
+            mapped[start : start + batch] += 0.5 * (np.log(squared) * squared @ self.weights)
         return mapped.reshape(points.shape)
 
 

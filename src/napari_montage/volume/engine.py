@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import json
 import secrets
+import sys
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -104,8 +105,13 @@ class Engine:
             if k not in results:
                 jobs[k] = partial(_run, self.store, __version__, key, task, arguments)
         self.reused[label] += len(results)
-        hidden = None if self._bars else True
-        with tqdm(desc=label, total=len(calls), initial=len(results), disable=hidden) as bar:
+        with tqdm(
+            desc=label,
+            total=len(calls),
+            initial=len(results),
+            disable=not (self._bars and jobs),
+            mininterval=0.1 if sys.stderr.isatty() else 60,  # A log needs few lines.
+        ) as bar:
             for k, result in self._outcomes(task.__name__, jobs):
                 if isinstance(result, _Failure):
                     raise MontageError(result.message)

@@ -33,6 +33,8 @@ class Figures:
         For each link that was asked about: the matches, and their mean residual.
     box
         The least x and y of the section in the volume, then the greatest.
+    tile_px
+        The usual side of a tile.
     """
 
     mean_area: float
@@ -43,6 +45,7 @@ class Figures:
     within_px: float | None
     across: list[tuple[int, float]]
     box: list[float]
+    tile_px: float
 
 
 def place(store: Store, name: str, rough: str, shares: list[Share], seamless: bool) -> str:
@@ -108,6 +111,7 @@ def measure(
         within_px=residual(seams, own) if len(seams) else None,
         across=links,
         box=[*world.min((0, 1)).tolist(), *world.max((0, 1)).tolist()],
+        tile_px=2 * float(np.median(tiles.halves)),
     )
 
 

@@ -12,6 +12,7 @@ from ..core.errors import MontageError, silent
 from ..core.matches import Matches
 from ..core.problems import Severity, doubts, find_problems
 from ..core.project import Project
+from ..core.sections import name_of
 from ..core.settings import Matching, Settings
 from ..core.solution import Solution
 from ..core.solver import Solver
@@ -87,8 +88,11 @@ def make_montage(
         project = replace(project, matches=matches)
         if size_is_guessed:
             project = loading.with_estimated_sizes(project, project.tiles.size * np.nan)
-    solver = Solver(project, choose_backend(backend))
-    solution = solver.solve(settings.lam, settings.keep_scale)
+    try:
+        solver = Solver(project, choose_backend(backend))
+        solution = solver.solve(settings.lam, settings.keep_scale)
+    except MontageError as error:
+        raise MontageError(f"Section {name_of(project.tiles.z[0])}: {error}") from None
     if keep_input:
         stage = project.stage
         solution = replace(solution, transforms=stage, prior=stage, quality=solver.quality(stage))

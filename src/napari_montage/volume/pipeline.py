@@ -14,7 +14,7 @@ from ..core.backends import choose_backend
 from ..core.errors import MontageError
 from ..core.sections import Sections
 from ..core.settings import Aligning, Matching, Reading, Recipe, Settings
-from ..formats.recognise import aligned_folder
+from ..formats.recognise import aligned_folder, recognise
 from ..formats.render_service import check_new_stack, write_stack
 from ..formats.urls import is_url, public
 from ..workflow.loading import StrPath
@@ -128,9 +128,8 @@ def _check_folder(folder: Path, sources: Sequence[str | None], overwrite: bool) 
     for source in (Path(each) for each in sources if each is not None and not is_url(each)):
         if aligned_folder(source) is not None:
             raise MontageError(f"{source} is an aligned volume; name its tiles.json instead.")
-        same = source.exists() and any(
-            p.exists() and p.samefile(source) for p in [folder, *outputs]
-        )
+        recognise(source)  # A mistyped name fails before a folder is made.
+        same = any(p.exists() and p.samefile(source) for p in [folder, *outputs])
         if same and (source.is_dir() or not overwrite):
             raise MontageError(f"{source} is an input. Choose another folder for the output.")
     if aligned_folder(folder) is not None:

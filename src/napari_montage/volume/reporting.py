@@ -17,6 +17,8 @@ from .roughing import runs_of
 
 _UNUSUAL = 3.0
 """A section is remarked on if a residual is so many times the volume's median."""
+_MOST_PX, _MOST_SHARE = np.array([3.0, 10.0]), np.array([0.002, 0.02])
+"""Or if, within or across sections, it is above both these pixels and this share of a tile."""
 _LEAST_PX, _LEAST_STRAIN = 0.25, 0.002
 """Smaller medians count as these, so that nothing is called bad for a tenth of a pixel."""
 _SHOWN = 5
@@ -65,10 +67,13 @@ def standings(volume: Volume) -> list[Standing]:
     ratios = np.nan_to_num(columns / np.maximum(usual, _LEAST_PX))
     strained = strains / max(np.median(strains), _LEAST_STRAIN)
     for k, row in enumerate(rows):
-        warnings = list(row.warnings)
+        warnings, figures = list(row.warnings), volume.sections[k].figures
+        most = np.maximum(_MOST_PX, _MOST_SHARE * (figures.tile_px if figures else 0.0))
         for c, kind in enumerate(("Its seams are", "Its matches to other sections are")):
             if ratios[k, c] > _UNUSUAL:
                 warnings.append(f"{kind} {columns[k, c]:.1f} px apart; {usual[c]:.1f} px is usual.")
+            elif columns[k, c] > most[c]:
+                warnings.append(f"{kind} {columns[k, c]:.1f} px apart.")
         badness = max(*ratios[k], strained[k] / 2) + 10 * bool(warnings)
         badness += 100 * (row.state == "unmatched")
         rows[k] = replace(row, warnings=tuple(warnings), badness=float(badness))

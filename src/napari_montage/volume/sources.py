@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,8 +13,6 @@ from ..formats.files import cause
 from ..formats.folder import IMAGE_SUFFIXES, natural
 from ..formats.recognise import MATCH_FORMATS, recognise
 from .store import digest
-
-_MATCH_SUFFIXES = (".json", ".csv", ".tsv", ".txt", ".gz")
 
 
 @dataclass(frozen=True)
@@ -66,6 +64,13 @@ def _kind(path: Path) -> str | None:
         return None
 
 
+def _with_namesakes(kinds: dict[Path, str | None], wanted: Callable[[str], bool]) -> list[Path]:
+    """Pick files by kind, and the unrecognised ones that end like them: they may be damaged."""
+    suffixes = {path.suffix for path, kind in kinds.items() if kind is not None and wanted(kind)}
+    suffixes = suffixes or {".json"}
+    return [p for p, kind in kinds.items() if (wanted(kind) if kind else p.suffix in suffixes)]
+
+
 def _numbered(paths: list[Path]) -> list[float]:
     """Take the last number in the names that tells them all apart, or else their order."""
     found = [re.findall(r"\d+", path.name) for path in paths]
@@ -81,10 +86,8 @@ def tile_sources(path: Path, transforms: Path | None) -> list[Source]:
     if recognise(path) == "folder":
         kinds = {p: _kind(p) for p in _entries(path) if p.suffix.lower() not in IMAGE_SUFFIXES}
         others = (*MATCH_FORMATS, "settings", "json", "folder")
-        suffixes = {p.suffix for p, kind in kinds.items() if kind not in (*others, None)}
-        # A file that is not recognised but is named like those that are must not go unseen.
-        files = [p for p, kind in kinds.items() if p.suffix in suffixes and kind not in others]
-        stacks = all(kinds[p] == "serialem" for p in files) and files
+        files = _with_namesakes(kinds, lambda kind: kind not in others)
+        stacks = len(files) > 1 and all(kinds[p] == "serialem" for p in files)
         if stacks or len(_images(path)) < 2:
             folders = [p for p, kind in kinds.items() if kind == "folder" and _images(p)]
             paths = files or folders or paths
@@ -103,8 +106,8 @@ def match_sources(path: Path) -> list[Source]:
     """List a file of matches, or those in a folder."""
     paths = [path]
     if (kind := recognise(path)) == "folder":
-        named = [p for p in _entries(path) if p.suffix.lower() in _MATCH_SUFFIXES]
-        paths = [p for p in named if recognise(p) in (*MATCH_FORMATS, "json")]
+        kinds = {p: _kind(p) for p in _entries(path)}
+        paths = _with_namesakes(kinds, lambda kind: kind in (*MATCH_FORMATS, "json"))
         if not paths:
             raise MontageError(f"{path}: the folder holds no files of point matches.")
     elif kind not in (*MATCH_FORMATS, "json", None):

@@ -6,7 +6,7 @@ import html
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from qtpy.QtCore import QSize, Qt
+from qtpy.QtCore import QAbstractTableModel, QModelIndex, QSize, Qt
 from qtpy.QtGui import QColor, QKeyEvent, QPainter, QPaintEvent
 from qtpy.QtWidgets import (
     QBoxLayout,
@@ -98,6 +98,33 @@ class Bar(QWidget):
         )
         painter.drawText(self.rect(), Qt.AlignmentFlag.AlignCenter, self.text)
         painter.end()
+
+
+class Rows(QAbstractTableModel):
+    """A list of rows under some headers. A subclass says what the cells hold."""
+
+    def __init__(self, *headers: str) -> None:
+        super().__init__()
+        self._headers = headers
+        self.rows: list[Any] = []
+
+    def set_rows(self, rows: list[Any]) -> None:
+        """Replace them."""
+        self.beginResetModel()
+        self.rows = rows
+        self.endResetModel()
+
+    def rowCount(self, parent: QModelIndex | None = None) -> int:
+        """Count the rows, which have no children."""
+        return 0 if parent is not None and parent.isValid() else len(self.rows)
+
+    def columnCount(self, parent: QModelIndex | None = None) -> int:
+        """Count the headers."""
+        return len(self._headers)
+
+    def headerData(self, section: int, orientation: Qt.Orientation, role: int = 0) -> Any:
+        """Give one."""
+        return self._headers[section] if role == Qt.ItemDataRole.DisplayRole else None
 
 
 class PlainList(QTreeView):

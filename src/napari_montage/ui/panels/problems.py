@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from psygnal import Signal
-from qtpy.QtCore import QAbstractTableModel, QModelIndex, QSignalBlocker, Qt
+from qtpy.QtCore import QModelIndex, QSignalBlocker, Qt
 from qtpy.QtGui import QColor
 from qtpy.QtWidgets import QHeaderView, QWidget
 
@@ -17,39 +17,36 @@ from ..commands import Commands
 from ..documents import Documents
 from ..hub import Hub
 from ..state import Selection
-from .parts import WARNING_COLOUR, PlainList, Text, as_tooltip, button, column, command_button, row
+from .parts import (
+    WARNING_COLOUR,
+    PlainList,
+    Rows,
+    Text,
+    as_tooltip,
+    button,
+    column,
+    command_button,
+    row,
+)
 
-_HEADERS = ("#", "Problem", "Tiles", "Size")
 
-
-class _Table(QAbstractTableModel):
+class _Table(Rows):
     """Rows are ``(rank, problem)``; rank 1 is the worst."""
 
     def __init__(self) -> None:
-        super().__init__()
-        self.rows: list[tuple[int, Problem]] = []
+        super().__init__("#", "Problem", "Tiles", "Size")
         self._ids: tuple[str, ...] = ()
         self._order = (0, Qt.SortOrder.AscendingOrder)
 
     def fill(self, problems: list[Problem], ids: tuple[str, ...]) -> None:
-        self.beginResetModel()
-        self.rows, self._ids = list(enumerate(problems, 1)), ids
-        self.endResetModel()
+        self._ids = ids
+        self.set_rows(list(enumerate(problems, 1)))
         self.sort(*self._order)
 
     def _cells(self, entry: tuple[int, Problem]) -> tuple[int, str, str, float]:
         rank, problem = entry
         names = ", ".join(self._ids[tile] for tile in problem.tiles[:2])
         return rank, problem.kind, names + ", …" * (len(problem.tiles) > 2), problem.size
-
-    def rowCount(self, parent: QModelIndex | None = None) -> int:
-        return 0 if parent is not None and parent.isValid() else len(self.rows)
-
-    def columnCount(self, parent: QModelIndex | None = None) -> int:
-        return len(_HEADERS)
-
-    def headerData(self, section: int, orientation: Qt.Orientation, role: int = 0) -> Any:
-        return _HEADERS[section] if role == Qt.ItemDataRole.DisplayRole else None
 
     def data(self, index: QModelIndex, role: int = 0) -> Any:
         entry = self.rows[index.row()]

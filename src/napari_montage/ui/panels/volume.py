@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pyqtgraph as pg
-from qtpy.QtCore import QAbstractTableModel, QModelIndex, QSignalBlocker, Qt
+from qtpy.QtCore import QModelIndex, QSignalBlocker, Qt
 from qtpy.QtGui import QColor
 from qtpy.QtWidgets import QHeaderView, QLabel, QSlider, QWidget
 
@@ -15,7 +15,7 @@ from ...formats.sweep_plot import COLOURS
 from ...volume.reporting import Standing, worst_first
 from ..hub import Hub
 from ..volumes import Volumes
-from .parts import WARNING_COLOUR, Choice, PlainList, Text, as_tooltip, button, column, row
+from .parts import WARNING_COLOUR, Choice, PlainList, Rows, Text, as_tooltip, button, column, row
 from .plots import MARKER, ThemedPlots
 
 _NEIGHBOURS = {
@@ -23,7 +23,6 @@ _NEIGHBOURS = {
     "previous": ("+ Previous", "Add the section before, in magenta. Grey means that they agree."),
     "next": ("+ Next", "Add the section after, in magenta. Grey means that they agree."),
 }
-_HEADERS = ("z", "Within", "Across", "Area", "Remark")
 _BETWEEN = "Solve this section between frozen neighbours"
 
 
@@ -76,25 +75,7 @@ def _remark(standing: Standing) -> str:
     return ": ".join([*state, *standing.warnings[:1]])
 
 
-class _Sections(QAbstractTableModel):
-    def __init__(self) -> None:
-        super().__init__()
-        self.rows: list[Standing] = []
-
-    def fill(self, rows: list[Standing]) -> None:
-        self.beginResetModel()
-        self.rows = rows
-        self.endResetModel()
-
-    def rowCount(self, parent: QModelIndex | None = None) -> int:
-        return 0 if parent is not None and parent.isValid() else len(self.rows)
-
-    def columnCount(self, parent: QModelIndex | None = None) -> int:
-        return len(_HEADERS)
-
-    def headerData(self, section: int, orientation: Qt.Orientation, role: int = 0) -> Any:
-        return _HEADERS[section] if role == Qt.ItemDataRole.DisplayRole else None
-
+class _Sections(Rows):
     def data(self, index: QModelIndex, role: int = 0) -> Any:
         own = self.rows[index.row()]
         if role == Qt.ItemDataRole.DisplayRole:
@@ -114,14 +95,14 @@ class SectionsPanel(QWidget):
     def __init__(self, volumes: Volumes) -> None:
         super().__init__()
         self._volumes = volumes
-        self.table = _Sections()
+        self.table = _Sections("z", "Within", "Across", "Area", "Remark")
         self.list, self.detail = PlainList(self.table), Text(lines=2)
         for section, width in enumerate((56, 66, 66, 58)):
             self.list.header().resizeSection(section, width)
         self.list.header().setSectionResizeMode(4, QHeaderView.ResizeMode.Stretch)
         self.setLayout(column((self.list, 1), self.detail, spacing=2))
         self.list.selectionModel().currentRowChanged.connect(self._visit)
-        volumes.listed.connect(lambda: self.table.fill(worst_first(volumes.standings)))
+        volumes.listed.connect(lambda: self.table.set_rows(worst_first(volumes.standings)))
         volumes.moved.connect(self._follow)
 
     def _visit(self, index: QModelIndex) -> None:
