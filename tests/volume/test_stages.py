@@ -25,6 +25,12 @@ def test_sections_at_any_angle_end_near_the_truth(case, backend):
     assert furthest(first, {name: corners(case.tiles)[name] for name in first}) < 25
 
 
+def test_sections_that_were_compressed_differently_keep_their_mean_area(tmp_path):
+    report = Case(tmp_path, compression=0.12).align()
+    assert report["mean_area"] == pytest.approx(1, abs=2e-4)
+    assert report["trusted"] and report["residual_across_px"] < 2.2
+
+
 def test_the_report_has_the_residuals_of_the_written_tiles(case):
     report = case.align(filter=False)
     project = nm.load(case.out / "tiles.json", case.matches)

@@ -10,6 +10,7 @@ import napari_montage as nm
 from napari_montage.core.arrays import as_complex
 from napari_montage.core.sections import Sections
 from napari_montage.core.settings import Aligning, Reading, Recipe
+from napari_montage.core.transforms import Transforms
 from napari_montage.volume.engine import Engine
 from napari_montage.volume.intake import Inputs
 from napari_montage.volume.pipeline import run
@@ -20,7 +21,7 @@ from tests.helpers import leaf, section, spec
 class Case:
     """Sections at their own angles, with matches one and two sections ahead."""
 
-    def __init__(self, folder, sections=6, side=3, seed=0, noise=1.5):
+    def __init__(self, folder, sections=6, side=3, seed=0, noise=1.5, compression=0.0):
         self.folder, rng = Path(folder), np.random.default_rng(seed)
         self.folder.mkdir(exist_ok=True)
         self.specs, self.truth, self.pairs, parts = [], {}, [], []
@@ -28,6 +29,7 @@ class Case:
             project, truth = section(side, side, seed=100 * seed + z)
             middle = as_complex(project.stage.apply_each(project.tiles.centres)).mean()
             turn = np.exp(2j * np.pi * rng.random()) if z else 1
+            truth = Transforms(truth.coefficients * [1 - compression, 1])
             truth = truth.moved(turn, middle - turn * middle)
             ids = [f"s{z}_{name}" for name in project.tiles.ids]
             parts.append((ids, truth))

@@ -96,7 +96,10 @@ class Placing:
 def place_bodies(
     z: Floats, boxes: Floats, matches: Matches, frozen: Mask, settings: Settings, backend: Backend
 ) -> Placing:
-    """Solve with each body as one tile. A group without a frozen body stays with its first."""
+    """Solve with each body as one tile.
+
+    A group without a frozen body keeps its total area, and the pose of its first body.
+    """
     tiles, stage = plain_tiles(z, boxes), Transforms(np.tile(SAME, (len(z), 1, 1)))
     if not len(matches):
         return Placing(stage.coefficients.copy(), np.full(len(z), -1), matches.pairs, 0.0)
@@ -109,9 +112,11 @@ def place_bodies(
     corners = solution.transforms.apply_each(tiles.corners)
     for label in np.setdiff1d(group[group >= 0], group[frozen]):
         members = np.flatnonzero(group == label)
-        first = members[:1]
-        (back,) = best_affines(0 * first, corners[first], tiles.corners[first], rigid=True)
-        affines[members] = followed_by(Transforms(affines[members]), back).coefficients
+        # Strains that average to nothing still lose area, by their square.
+        ratio = np.average(abs(solution.quality.deformation.area[members]), weights=area[members])
+        first, scale = members[:1], max(ratio, 1e-6) ** -0.5
+        (back,) = best_affines(0 * first, scale * corners[first], tiles.corners[first], rigid=True)
+        affines[members] = followed_by(Transforms(scale * affines[members]), back).coefficients
     affines[group < 0] = SAME
     in_use = sum_by(matches.pair, solution.used, len(matches.pairs)) > 0
     return Placing(affines, group, matches.pairs[in_use], solution.precision)

@@ -158,8 +158,9 @@ def report_of(volume: Volume) -> dict[str, Any]:
     area = _mean([(row.tiles, row.mean_area) for row in rows]) or 0.0
     unmatched, breaks = [row.z for row in rows if row.state == "unmatched"], _breaks(volume)
     doubted = [row.z for row in rows if row.warnings and row.state != "unmatched"]
+    own_frame = volume.rough_is_ours and not any(section.frozen for section in sections)
     warnings = [f"The volume has shrunk to {area:.1%} of its area."] * (
-        area < SHRUNK_AREA and not volume.recipe.solver.keep_scale
+        area < SHRUNK_AREA and (own_frame or not volume.recipe.solver.keep_scale)
     )
     warnings += [f"No match joins section {name_of(a)} to {name_of(b)}." for a, b in breaks]
     warnings += [f"Unmatched, and placed by a guess: section {listed(unmatched)}."] * bool(
