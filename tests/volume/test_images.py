@@ -68,6 +68,16 @@ def test_folders_of_images_are_sections_and_a_changed_image_is_matched_again(sta
     assert (redone["Matching within"], redone["Overviews"]) == (1, 1) and "Slabs" not in redone
 
 
+def test_images_that_come_later_are_noticed(stack, tmp_path):
+    shutil.copy(stack[0] / "tiles.json", tmp_path)
+    shutil.copytree(stack[0] / "images", tmp_path / "images", ignore=shutil.ignore_patterns("z1*"))
+    inputs = (tmp_path / "tiles.json", None, tmp_path / "out", "0:1")
+    assert "No image was found" in " ".join(aligned(*inputs)["sections"][1]["warnings"])
+    shutil.copytree(stack[0] / "images", tmp_path / "images", dirs_exist_ok=True)
+    assert aligned(*inputs)["trusted"]
+    assert "Reading tiles" not in computed(aligned(*inputs))
+
+
 def test_render_exports_the_volume_as_3d_ome_zarr(stack, tmp_path, capsys):
     out, target = stack[0] / "out", tmp_path / "volume.ome.zarr"
     assert main(["render", str(out), "-o", str(target), "--thickness", "40", "--scale", "2"]) == 0

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
+import os
 import tempfile
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -28,6 +29,8 @@ from ..workflow import loading
 from ..workflow.frames import to_frame
 from .sources import Source
 from .store import Arrays, Store
+
+_AWAITED = 16
 
 
 @dataclass(frozen=True)
@@ -58,11 +61,18 @@ class Piece:
 
 @dataclass(frozen=True)
 class CutTiles:
-    """What a source of tiles holds. Only a project file has pieces."""
+    """What a source of tiles holds. Only a project file has pieces.
+
+    Attributes
+    ----------
+    awaited
+        Where a few of each section's missing images would be, should they still come.
+    """
 
     sections: list[Cut]
     pieces: list[Piece]
     notes: tuple[str, ...]
+    awaited: list[str]
 
 
 @dataclass(frozen=True)
@@ -111,7 +121,7 @@ def cut_tiles(
     if renaming != Renaming():
         whole = _renamed(whole, source.number, renaming)
     order = np.argsort(whole.tiles.z, kind="stable")
-    sections, own_row = [], np.zeros(len(order))
+    sections, own_row, lost = [], np.zeros(len(order)), []
     for rows in np.split(order, np.flatnonzero(np.diff(whole.tiles.z[order])) + 1):
         part, own_row[rows] = part_of(whole, rows), np.arange(len(rows))
         origin = replace(part.tiles.origin, shared=used_shared(part.tiles.origin))
@@ -127,11 +137,15 @@ def cut_tiles(
             size_is_guessed=guessed,
         )
         sections.append(cut)
+        missing = [image.path for image in tiles.images if image.path and not image.found]
+        lost += missing[:: len(missing) // _AWAITED + 1]
     matches, z = to_frame(whole.tiles, whole.matches, reading.frame), whole.tiles.z
     a, b = matches.p_tile, matches.q_tile
     table = np.column_stack([z[a], z[b], own_row[a], own_row[b], matches.p, matches.q])
     table = np.column_stack([table, matches.weight])[(z[a] != z[b]) & whole.eligible()]
-    return CutTiles(sections, _pieces(store, [table]), () if guessed else notes)
+    folders = filter(None, (images, None if asked else os.path.dirname(source.place)))
+    awaited = [os.path.join(folder, path) for folder in folders for path in lost]
+    return CutTiles(sections, _pieces(store, [table]), () if guessed else notes, awaited)
 
 
 def _renamed(project: Project, number: float, renaming: Renaming) -> Project:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections import Counter, defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +16,9 @@ from ..formats.urls import is_url, public
 from ..workflow.loading import StrPath
 from .engine import Engine
 from .importing import Cut, CutTiles, Piece, Renaming, cut_matches, cut_tiles, index_tiles
-from .sources import Source, match_sources, tile_sources
+from .sources import Source, match_sources, stamp_of, tile_sources
 
-_MOST_NOTES = 8
+_MOST_NOTES, _MOST_ARRIVALS = 8, 8
 
 
 @dataclass(frozen=True)
@@ -85,8 +85,7 @@ def read_tiles(
         sources = tile_sources(Path(tiles), Path(transforms) if transforms else None)
 
     def cut(renaming: Renaming) -> list[CutTiles]:
-        calls = [(source, reading, images, transforms, renaming) for source in sources]
-        return engine.map("Reading tiles", cut_tiles, calls, keep=not is_url(tiles))
+        return _cut(engine, sources, (reading, images, transforms, renaming), not is_url(tiles))
 
     def indexed(found: list[CutTiles]) -> str | None:
         names = sorted((cut.z, cut.names) for each in found for cut in each.sections)
@@ -112,6 +111,21 @@ def read_tiles(
     if index is None:
         raise MontageError(f"{public(tiles)}: the tile ids cannot be told apart, even by z.")
     return found, index
+
+
+def _cut(engine: Engine, sources: list[Source], how: tuple[Any, ...], keep: bool) -> list[CutTiles]:
+    """Read sources, and again those whose missing images have come since they were first read."""
+    found: dict[int, CutTiles] = {}
+    due = dict(enumerate(sources))
+    for _ in range(_MOST_ARRIVALS):
+        calls = [(source, *how) for source in due.values()]
+        found |= zip(due, engine.map("Reading tiles", cut_tiles, calls, keep), strict=True)
+        due = {
+            k: replace(source, stamp=source.stamp + stamp_of(come))
+            for k, source in due.items()
+            if (come := list(filter(os.path.exists, found[k].awaited)))
+        }
+    return list(found.values())
 
 
 def _read_matches(

@@ -117,12 +117,11 @@ def export(
 
 
 def _chosen(project: Project, z: float | Sections | None, several: bool) -> Mask:
-    present = ~project.controls.excluded
+    present, every = ~project.controls.excluded, project.tiles.z
     if z is not None:
-        present &= (z if isinstance(z, Sections) else Sections.parse(z)).hold(project.tiles.z)
-    if not present.any() or not (several or np.ptp(project.tiles.z[present]) == 0):
-        sections = np.unique(project.tiles.z[~project.controls.excluded]).tolist()
-        raise MontageError(
-            f"Choose a section (--z) among {listed(sections)}; only .ome.zarr holds several."
-        )
+        sections = z if isinstance(z, Sections) else Sections.parse(z)
+        present[present] = sections.among(every[present], "Choose a section (--z)")
+    if np.ptp(every[present]) and not several:
+        there = listed(np.unique(every[present]).tolist())
+        raise MontageError(f"Choose a section (--z) among {there}; only .ome.zarr holds several.")
     return present
