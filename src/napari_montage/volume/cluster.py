@@ -106,6 +106,7 @@ def finished(
 ) -> Iterator[tuple[int, Any]]:
     """Submit jobs, and yield each number with its result as it comes."""
     from distributed import KilledWorker, as_completed
+    from distributed.client import ClosedClientError
 
     try:
         futures = {client.submit(job, key=f"{name}-{k}", priority=-k): k for k, job in jobs.items()}
@@ -116,7 +117,7 @@ def finished(
             "Worker after worker died on one task, most likely for want of memory. Use smaller "
             "slabs or fewer workers. Finished work is kept."
         ) from None
-    except (CancelledError, OSError) as error:
+    except (CancelledError, ClosedClientError, OSError) as error:
         raise MontageError(
             f"The cluster failed: {cause(error)}. Finished work is kept, so run this again."
         ) from None
