@@ -81,7 +81,7 @@ def test_the_real_section_is_solved_shown_and_follows_the_slider(user, shared, c
     user.mouse(panel.slider, "move", QPoint(panel.slider.width() - 20, 5))
     user.qtbot.waitUntil(lambda: user.hub.frame.lam > 100 * first)
     assert user.hub.session.undo_label is None
-    assert not user.dock.save.transforms.isEnabled()
+    user.qtbot.waitUntil(lambda: not user.dock.save.transforms.isEnabled())  # With the next redraw.
     assert panel.plot.markers[0].value() == pytest.approx(np.log10(user.hub.frame.lam))
     assert (user.picture() != before).any()
     user.qtbot.waitUntil(lambda: user.hub.frame.is_exact)
