@@ -95,16 +95,22 @@ def test_stage_errors_of_150_px(tmp_path):
     )
 
 
-@pytest.mark.parametrize("degrees", [2.5, 12, 90])
-def test_a_rotated_tile(tmp_path, degrees):
-    turn, middle = (
-        np.exp(1j * np.radians(degrees) * (np.arange(9) == 4)),
-        358 * (1 + 1j) + 256 * (1 + 1j),
-    )
-    project, truth = shot(
-        tmp_path, size=(512, 512), overlap=0.3, move=lambda t: t.moved(turn, middle * (1 - turn))
-    )
-    assert_stitched(project, truth)
+@pytest.mark.parametrize(
+    "degrees",
+    [{4: 2.5}, {4: 12}, {4: 90}, {0: 90}, {0: 180}, dict(enumerate(range(20, 360, 40)))],
+    ids=str,
+)
+def test_rotated_tiles(tmp_path, degrees):
+    turn = np.exp(1j * np.radians([degrees.get(row, 0) for row in range(9)]))
+
+    def about_their_centres(truth):
+        return truth.moved(turn, (truth.apply_each(np.full((9, 2), 256.0)) @ (1, 1j)) * (1 - turn))
+
+    project, truth = shot(tmp_path, size=(512, 512), overlap=0.35, move=about_their_centres)
+    found = nm.solve(nm.find_matches(project))
+    assert abs(found.matches.gaps(truth)).max() < 1.5
+    assert truth_error(found, truth) < 1
+    assert (found.provenance.axes, nm.report(found)["trusted"]) == ("keep", True)
 
 
 def test_tiles_of_unequal_size(tmp_path):

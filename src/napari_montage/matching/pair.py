@@ -22,6 +22,8 @@ _PATCHES = ((64, 0.3), (96, 0.17))
 """Side and least peak: for tissue, then for resin."""
 _MOST_PATCHES = 72
 _LEAST_WIDTH = 6
+_TURNED = 0.2
+"""Radians between two tiles, from which on the direction to the neighbour means nothing."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,8 +125,11 @@ def _by_features(a: TileSignal, b: TileSignal, relation: Floats, search: float) 
         return None
     change = complex(*guess[:, 0]) / complex(*relation[:, 0])
     guess = np.asarray(guess, float)
-    drift = abs(_box_of_b(b, guess).mean(0) - _box_of_b(b, relation).mean(0)).max()
-    allowance = min(abs(np.angle(change)), 0.2) * np.linalg.norm(b.box[1] - b.box[0]) / 2
+    seen, expected = (_box_of_b(b, each).mean(0) - a.box.mean(0) for each in (guess, relation))
+    turn, drift = abs(np.angle(change)), abs(seen - expected).max()
+    if turn > _TURNED:  # It may be the first tile that is turned, and then only distance tells.
+        drift = abs(np.linalg.norm(seen) - np.linalg.norm(expected))
+    allowance = min(turn, _TURNED) * np.linalg.norm(b.box[1] - b.box[0]) / 2
     return guess if 0.8 < abs(change) < 1.25 and drift <= search + allowance else None
 
 

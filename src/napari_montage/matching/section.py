@@ -74,37 +74,40 @@ class Matcher:
         found = dict(zip(order, in_threads(work, order, self._progress, step), strict=True))
         return [found[k] for k in range(len(pairs))]
 
-    def best_axes(self, stage: Transforms, present: str, search: float) -> str:
+    def best_axes(self, stage: Transforms, present: str, search: float, features: bool) -> str:
         """Choose the axes under which most trial seams match.
 
         A wrong choice can match the seams of one direction at most, so one that matches in
-        both ends the search.
+        both ends the search. Short of that, turned tiles can fit other axes by chance, so the
+        present ones get a second try, with ``features``.
         """
         best, most = present, 0
         for axes in dict.fromkeys((present, *AXES)):
-            moved = reoriented(self._tiles, stage, present, axes)
-            pairs, share = neighbours(self._tiles, moved, self._among, search)
-            sides = [np.flatnonzero((share.argmax(1) == k) & (share.max(1) > 0.45)) for k in (0, 1)]
-            trials = [
-                np.random.default_rng(0).permutation(side)[:_TRIALS] for side in sides if len(side)
-            ]
-            scores = [self._count(pairs[trial], moved, search) for trial in trials]
-            complete = len(trials) == 2 or (
-                trials and len(pairs) < self._among.sum()
-            )  # Or a strip.
-            if complete and all(s >= min(2, len(t)) for s, t in zip(scores, trials, strict=True)):
+            matched, is_sure = self._try(reoriented(self._tiles, stage, present, axes), search)
+            if is_sure:
                 return axes
-            if sum(scores) > most:
-                best, most = axes, sum(scores)
+            if matched > most:
+                best, most = axes, matched
+        if features and best != present and self._try(stage, search, features)[0] > most:
+            return present
         return best
 
-    def _count(self, pairs: Indices, transforms: Transforms, search: float) -> int:
+    def _try(self, stage: Transforms, search: float, features: bool = False) -> tuple[int, bool]:
+        """Count the trial seams that match, and tell whether they do in every direction."""
+        pairs, share = neighbours(self._tiles, stage, self._among, search)
+        sides = [np.flatnonzero((share.argmax(1) == k) & (share.max(1) > 0.45)) for k in (0, 1)]
+        trials = [np.random.default_rng(0).permutation(s)[:_TRIALS] for s in sides if len(s)]
+        scores = [self._count(pairs[trial], stage, search, features) for trial in trials]
+        is_strip = len(trials) == 1 and len(pairs) < self._among.sum()
+        enough = all(s >= min(2, len(t)) for s, t in zip(scores, trials, strict=True))
+        return sum(scores), enough and (len(trials) == 2 or is_strip)
+
+    def _count(self, pairs: Indices, stage: Transforms, search: float, features: bool) -> int:
         """Count the trial seams that match, stopping once two have."""
         matched = 0
         for some in np.array_split(pairs, (len(pairs) + 1) // 2):
-            found = self.match(
-                some, transforms, search, np.zeros(len(some), bool), "Trying the stage axes"
-            )
+            by_features = np.full(len(some), features)
+            found = self.match(some, stage, search, by_features, "Trying the stage axes")
             if (matched := matched + sum(each is not None for each in found)) >= 2:
                 break
         return matched

@@ -63,9 +63,8 @@ def match_all(project: Project, progress: Progress) -> Project:
         Matcher(tiles, among, progress),
     )
     if project.provenance.reading.axes == "auto":
-        project = with_axes(
-            project, matcher.best_axes(project.stage, project.provenance.axes, search)
-        )
+        trial = (project.stage, project.provenance.axes, search, project.matching.features)
+        project = with_axes(project, matcher.best_axes(*trial))
     start = project.stage.where(project.controls.placed, project.controls.anchor)
     pairs, share = neighbours(tiles, start, among, search)
     if not len(pairs):
