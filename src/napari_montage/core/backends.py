@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import ctypes
-import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -16,6 +15,7 @@ from scipy.sparse.linalg import splu
 
 from .arrays import Numbers
 from .errors import MontageError
+from .machine import cores
 from .settings import BACKENDS
 
 
@@ -60,12 +60,11 @@ def _cholmod() -> Any:
 @cache
 def _openmp() -> Any:
     """Find the OpenMP runtime that CHOLMOD uses, if its threads would outnumber the cores."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     try:
         library = ctypes.CDLL(_cholmod().__file__)
     except OSError:
         return None
-    return library if (cores or 1) < 4 and hasattr(library, "omp_set_max_active_levels") else None
+    return library if cores() < 4 and hasattr(library, "omp_set_max_active_levels") else None
 
 
 @contextmanager

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -11,6 +10,7 @@ from typing import TypeVar
 import cv2
 
 from ..core.errors import Progress
+from ..core.machine import cores
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -22,7 +22,7 @@ def in_threads(
     work: Callable[[T], R], items: Sequence[T], progress: Progress, step: str
 ) -> Generator[R, None, None]:
     """Yield results in order. Few items are under way at once, so a cancel is quick."""
-    threads = min(os.cpu_count() or 1, _MOST_THREADS)
+    threads = min(cores(), _MOST_THREADS)
     under_way: deque[Future[R]] = deque()
     usual = cv2.getNumThreads()
     cv2.setNumThreads(1)  # Its own threads would only compete with these.

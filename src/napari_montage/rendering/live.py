@@ -16,6 +16,7 @@ import cv2
 import numpy as np
 
 from ..core.arrays import Indices
+from ..core.machine import cores
 from ..images.contrast import Limits, limits_of
 from ..images.plane import Plane
 from ..images.store import ImageStore
@@ -64,7 +65,7 @@ class LiveMosaic:
         self._wanted: deque[tuple[int, int]] = deque()
         self._in_view = self._reading = 0
         self._drawing = self._closed = False
-        readers = max(1, min(4, (os.cpu_count() or 1)))
+        readers = min(4, cores())
         jobs = [self._draw_forever, *[self._read_forever] * readers]
         self._threads = [
             threading.Thread(target=job, name="montage-images", daemon=True) for job in jobs
