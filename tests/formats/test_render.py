@@ -293,11 +293,13 @@ def test_bad_matches_are_named(tmp_path, change, message):
         (json.dumps(two_tiles())[:-40].encode(), "line 1, column .*cut short"),
         (b"", "empty"),
         (b"\x89PNG\r\n\x1a\n\0\0\0", "binary"),
-        (b"Dear diary,\n", "line 1, column 1: not valid JSON"),
+        (b"Dear diary,\n", "line 1, column 1: not valid JSON.*must start with"),
+        (b'[{"tileId": "a"},\n]', "not valid JSON.*no comma before a closing bracket"),
+        (b'[\n// the first\n{"tileId": "a"}]', "line 2, column 1: .*no comments"),
         (b"[" * 100_000, "nested too deeply"),
         (b'{"tileIdToSpecMap": {"a": {}, "a": {}}}', "'a' occurs twice"),
     ],
-    ids=range(6),
+    ids=range(8),
 )
 def test_damaged_files_are_named(tmp_path, data, message):
     (tmp_path / "bad.json").write_bytes(data)

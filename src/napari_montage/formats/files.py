@@ -115,12 +115,9 @@ def json_items(path: Path) -> list[msgspec.Raw] | dict[str, msgspec.Raw]:
     try:
         content = json.loads(data)
     except json.JSONDecodeError as error:
-        text = error.doc.rstrip()
-        ended = error.pos >= len(text) or not text.endswith(("]", "}"))
-        hint = " The file seems to be cut short." if ended else ""
         raise MontageError(
             f"{path}, line {error.lineno}, column {error.colno}: not valid JSON "
-            f"({error.msg.removesuffix(' at').removesuffix(' starting')}).{hint}"
+            f"({error.msg.removesuffix(' at').removesuffix(' starting')}).{_hint(error)}"
         ) from None
     except (RecursionError, ValueError):
         raise MontageError(f"{path}: the JSON is nested too deeply, or a number is huge.") from None
@@ -129,6 +126,19 @@ def json_items(path: Path) -> list[msgspec.Raw] | dict[str, msgspec.Raw]:
     if isinstance(content, list):
         return [msgspec.Raw(json.dumps(item)) for item in content]
     raise MontageError(f"{path}: the JSON holds a single value, not a list.")
+
+
+def _hint(error: json.JSONDecodeError) -> str:
+    """Name the usual causes of invalid JSON, which the parser's message does not."""
+    before, after = error.doc[: error.pos].rstrip(), error.doc[error.pos :].strip()
+    if after.startswith(("//", "/*", "#")):
+        return " JSON allows no comments."
+    # Python 3.13 points at the comma, and earlier ones at the bracket after it.
+    if re.match(r",\s*[]}]", before[-1:] + after[:80]) or "trailing comma" in error.msg:
+        return " JSON allows no comma before a closing bracket."
+    if not before:
+        return " It must start with [ or {."
+    return "" if after.endswith(("]", "}")) else " The file seems to be cut short."
 
 
 def decode(text: msgspec.Raw | str) -> Any:
