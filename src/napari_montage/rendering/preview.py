@@ -12,13 +12,19 @@ from numpy.typing import NDArray
 from ..core.arrays import Floats
 from ..core.overlaps import common_boxes
 from ..images.contrast import Limits, to_bytes
-from ..images.decode import to_grey
+from ..images.decode import Pixels, to_grey
+from ..images.plane import Valid
 from .scene import Scene, Window
 from .warp import Patch, Source, patch_of
 
 Picture = NDArray[np.uint8]
 Tint = tuple[int, int, int]
 """Which of red, green and blue to keep."""
+_SPREADS = (-2.5, 2.5)
+"""Black and white of a seam, in standard deviations of its overlap."""
+_SHADING_PX = 129
+_MOST_GAIN = 1.5
+"""More would fade the tissue of one tile where the other is blank."""
 
 
 def paint(patches: Iterable[Patch], window: Window, limits: Limits, two_colour: bool) -> Picture:
@@ -57,7 +63,7 @@ def tinted(picture: Picture, tint: Tint) -> Picture:
 
 @dataclass(frozen=True, eq=False)
 class SeamPicture:
-    """Two tiles drawn apart on one window, each stretched to the same brightness and contrast."""
+    """Two tiles drawn apart on one window, levelled so that only misalignment shows."""
 
     window: Window
     first: Picture
@@ -83,11 +89,23 @@ def seam_picture(scene: Scene, pair: tuple[int, int], source: Source) -> SeamPic
     window = Window.around(low, high, max(1.0, float(np.sqrt((high - low).prod() / 2**26))))
     drawn = [patch_of(scene, window, row, source) for row in pair]
     both = drawn[0][1] & drawn[1][1]
-    shown = []
+    scores = []
     for pixels, valid in drawn:
         mean, spread = (
             v.item() for v in cv2.meanStdDev(pixels, mask=both if both.any() else valid)
         )
-        spread = max(spread, 1e-6)
-        shown.append(to_bytes(pixels, (mean - 2.5 * spread, mean + 2.5 * spread)) & valid)
-    return SeamPicture(window, *shown)
+        scores.append((pixels - np.float32(mean)) / np.float32(max(spread, 1e-6)))
+    levelled = _levelled(scores, both)
+    return SeamPicture(window, *(to_bytes(levelled[k], _SPREADS) & drawn[k][1] for k in (0, 1)))
+
+
+def _levelled(pair: list[Pixels], both: Valid) -> list[Pixels]:
+    """Give two pictures the same local brightness and contrast, over boxes wider than tissue."""
+    weight, box = (both > 0).astype(np.float32), (_SHADING_PX, _SHADING_PX)
+    cover = cv2.blur(weight, box) + np.float32(1e-3)
+    means = [cv2.blur(each * weight, box) / cover for each in pair]
+    details = [each - mean for each, mean in zip(pair, means, strict=True)]
+    first, second = (cv2.blur(abs(each) * weight, box) + np.float32(1e-3) for each in details)
+    gain = np.sqrt(second / first).clip(1 / _MOST_GAIN, _MOST_GAIN)
+    middle = (means[0] + means[1]) / 2
+    return [middle + details[0] * gain, middle + details[1] / gain]

@@ -153,7 +153,7 @@ class MontageDock(QWidget):
     def _follow_selection(self, selection: Selection, before: Selection) -> None:
         if selection.seam is not None and selection.seam != before.seam:
             self.details.setCurrentWidget(self.seam)
-        elif selection == Selection() and self.details.currentWidget() is self.seam:
+        elif selection.seam is None and self.details.currentWidget() is self.seam:
             self.details.setCurrentWidget(self.lam)
 
     def _apply_theme(self, event: object = None) -> None:

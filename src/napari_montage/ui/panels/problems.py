@@ -52,11 +52,7 @@ class _Table(Rows):
         entry = self.rows[index.row()]
         problem = entry[1]
         if role == Qt.ItemDataRole.DisplayRole:
-            size = (
-                f"{problem.size:.4g} {problem.unit}"
-                if problem.size >= 100
-                else f"{problem.size:.2g} {problem.unit}"
-            )
+            size = f"{problem.size:{',.0f' if problem.size >= 10 else '.2g'}} {problem.unit}"
             return [*self._cells(entry)[:3], size if problem.unit else ""][index.column()]
         if role == Qt.ItemDataRole.ToolTipRole:
             return as_tooltip(f"{self._cells(entry)[2]}: {problem.text} {problem.advice}")
