@@ -1,3 +1,4 @@
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ import napari_montage as nm
 from napari_montage.core.matches import Status
 from napari_montage.simulate.section import carry
 from napari_montage.workflow import autosave
-from napari_montage.workflow.samples import sample_folder
+from napari_montage.workflow.samples import sample_files, sample_folder
 from tests.helpers import corners, keeping, pair_rows, seam_errors, section
 
 SHIFT = Qt.KeyboardModifier.ShiftModifier
@@ -191,10 +192,6 @@ def test_the_buttons_of_the_edit_panel(user):
 
 
 def test_a_wrong_match_is_dragged_to_its_place(user):
-    from dataclasses import replace
-
-    from napari_montage.workflow.samples import sample_files
-
     project = nm.load(*sample_files("section"))
     q = project.matches.q.copy()
     q[7] += (0, 60)
@@ -264,6 +261,20 @@ def test_hovering_and_the_seam_inspector(user):
     user.press(panel.flicker)
     for image in (second, first):
         user.qtbot.waitUntil(lambda image=image: np.array_equal(panel.image.image, image))
+    user.click(user.at("r1_c1"))
+    assert (panel.isVisible(), user.dock.lam.isVisible()) == (False, True)
+
+
+def test_matches_stay_selected_only_while_their_rows_mean_the_same(user):
+    user.open(section()[0])
+    user.key("Q")
+    user.drag(user.at("r1_c0", 400, 130), user.at("r1_c0", 510, 380))
+    user.key("J")
+    assert user.hub.view.selection.matches
+    others = section(seed=1)[0].matches
+    assert len(others) == len(user.project.matches)
+    user.hub.edit("Load matches", lambda project: replace(project, matches=others))
+    assert user.hub.view.selection.matches == ()
 
 
 def test_unsaved_edits_are_offered_again_and_never_dropped_unasked(user, tmp_path):

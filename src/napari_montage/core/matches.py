@@ -99,6 +99,14 @@ class Matches:
         """The ``(M,)`` tiles of the q ends."""
         return self.pairs[:, 1][self.pair]
 
+    def same_rows(self, other: Matches) -> bool:
+        """Tell whether a row number means the same match in both, even if one was moved."""
+        return self.pair is other.pair or (
+            np.array_equal(self.pair, other.pair)
+            and np.array_equal(self.pairs, other.pairs)
+            and np.array_equal(self.p, other.p)
+        )
+
     def between(self, a: int, b: int) -> Indices:
         """List the rows that join two tiles."""
         pair = np.flatnonzero((self.pairs[:, 0] == min(a, b)) & (self.pairs[:, 1] == max(a, b)))

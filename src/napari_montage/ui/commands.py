@@ -174,11 +174,7 @@ class Commands:
             hub.edit(label, lambda project: edits.set_status(project, np.array(chosen), status))
             return
         rows, solved = self.seam_matches(), hub.frame.project
-        if (
-            status == Status.KEPT
-            and solved.solution
-            and len(solved.matches) == len(hub.project.matches)
-        ):
+        if status == Status.KEPT and solved.solution and hub.shows_the_matches:
             stray = solved.solution.verdict.stray
             hub.edit("Restore pair", lambda project: edits.restore_pairs(project, rows, stray))
         else:

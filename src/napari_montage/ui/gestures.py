@@ -109,7 +109,7 @@ class Gestures:
 
     def _grabbed(self, point: Floats) -> tuple[int, int] | None:
         hub = self._hub
-        if len(hub.frame.project.matches) != len(hub.project.matches):
+        if not hub.shows_the_matches:
             return None
         return display.nearest_end(
             hub.frame, marked_matches(hub), point, _GRAB_PX * self._camera.pixel
@@ -138,7 +138,7 @@ class Gestures:
         tiles = np.flatnonzero(
             display.inside(frame.centres, low, high) & (hub.project.tiles.z == z)
         )
-        if len(tiles) or len(frame.project.matches) != len(hub.project.matches):
+        if len(tiles) or not hub.shows_the_matches:
             hub.view.selection = Selection(tuple(sorted({*old.tiles, *tiles.tolist()})))
         else:
             rows = np.flatnonzero(display.inside(frame.ends[0], low, high) & frame.in_section(z))

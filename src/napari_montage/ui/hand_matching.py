@@ -63,7 +63,7 @@ class HandMatching:
 
         def move(found: Floats, note: str) -> None:
             ends[end] = found
-            if len(hub.project.matches) == len(matches):
+            if hub.project.matches.same_rows(matches):
                 hub.edit(
                     f"Move match ({note})", lambda project: edits.move_match(project, row, *ends)
                 )

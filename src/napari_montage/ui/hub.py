@@ -13,6 +13,7 @@ from qtpy.QtCore import QTimer
 
 from ..core.arrays import Floats
 from ..core.errors import MontageError
+from ..core.matches import Matches
 from ..core.project import Project
 from ..core.quality import Quality
 from ..core.transforms import Transforms
@@ -55,7 +56,7 @@ class Hub:
         self._unsolved: Frame | None = None
         self._dragged: Transforms | None = None
         self._before: tuple[str, Quality] | None = None
-        self._matches = 0
+        self._matches = Matches.none()
         self.keeps_view = False
         self._timer = QTimer(singleShot=True, interval=0)
         self._timer.timeout.connect(self.redraw.emit)
@@ -105,6 +106,11 @@ class Hub:
         if self._frame is None:
             self._frame = self._current_frame()
         return self._frame
+
+    @property
+    def shows_the_matches(self) -> bool:
+        """Whether a match on show can be edited; just after matching, those on show are stale."""
+        return self.frame.project.matches.same_rows(self.project.matches)
 
     @property
     def scene(self) -> Scene:
@@ -198,7 +204,7 @@ class Hub:
 
     def _opened(self) -> None:
         self._before = self._dragged = None
-        self._matches = len(self.project.matches)
+        self._matches = self.project.matches
         view = self.view
         view.selection, view.raised, view.sketch, view.hovered = Selection(), None, (), None
         view.section, view.placement = float(self.project.tiles.z.min()), "solution"
@@ -207,9 +213,9 @@ class Hub:
     def _edited(self, label: str) -> None:
         outcome = self.solver.outcome
         self._before = (label, outcome.frames["solution"].quality) if outcome else None
-        if len(self.project.matches) != self._matches:  # The rows have shifted.
-            self._matches = len(self.project.matches)
+        if not self.project.matches.same_rows(self._matches):
             self.view.selection = replace(self.view.selection, matches=())
+        self._matches = self.project.matches
         self.invalidate()
 
     def _solved(self) -> None:

@@ -157,5 +157,5 @@ class SeamPanel(QWidget):
 
     def _spot_clicked(self, item: object, spots: Any, event: object) -> None:
         view = self._hub.view
-        if len(self._hub.frame.project.matches) == len(self._hub.project.matches):
+        if self._hub.shows_the_matches:
             view.selection = replace(view.selection, matches=(int(spots[0].data()),))
