@@ -68,6 +68,13 @@ def best_by(labels: Indices, score: Numbers) -> Indices:
     return order[np.diff(labels[order], prepend=-1) != 0]
 
 
+def z_curve(points: Floats, apart: float) -> Indices:
+    """Number the square cells of ``(n, 2)`` points so that near ones mostly get near numbers."""
+    cells = ((points - points.min(0, initial=np.inf)) / apart).astype(np.int64)
+    bits = np.arange(24)
+    return ((cells[:, :, None] >> bits & 1) << (2 * bits + np.arange(2)[:, None])).sum((1, 2))
+
+
 def equal_runs(labels: Indices, length: int) -> Iterator[tuple[Indices, Indices]]:
     """Batch the runs of sorted labels by their length, so that a batch is a rectangular array.
 

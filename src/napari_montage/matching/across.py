@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..core.arrays import Floats, Indices, best_by
+from ..core.arrays import Floats, Indices, best_by, z_curve
 from ..core.errors import silent
 from ..core.lens import grid
 from ..core.transforms import Transforms, monomials
@@ -215,6 +215,4 @@ class _Pair:
 
 def _by_locality(points: Floats, apart: float) -> Indices:
     """Order points along a Z curve, so that a tile is still in memory when it is next needed."""
-    cells, bits = ((points - points.min(0)) / apart).astype(np.int64), np.arange(24)
-    keys = ((cells[:, :, None] >> bits & 1) << (2 * bits + np.arange(2)[:, None])).sum((1, 2))
-    return np.argsort(keys, kind="stable")
+    return np.argsort(z_curve(points, apart), kind="stable")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..core.arrays import Floats, Indices, Mask
+from ..core.arrays import Floats, Indices, Mask, z_curve
 from ..core.axes import reoriented
 from ..core.errors import Progress
 from ..core.matches import Matches
@@ -115,9 +115,7 @@ class Matcher:
     def _by_locality(self, pairs: Indices, transforms: Transforms) -> Indices:
         """Order pairs along a Z curve, so that a tile is still in memory for its next pair."""
         at = transforms.apply_each(self._tiles.centres)[pairs].mean(1)
-        cells = ((at - at.min(0, initial=np.inf)) / np.median(self._tiles.size)).astype(np.int64)
-        bits = np.arange(24)
-        keys = ((cells[:, :, None] >> bits & 1) << (2 * bits + np.arange(2)[:, None])).sum((1, 2))
+        keys = z_curve(at, float(np.median(self._tiles.size)))
         return np.lexsort((keys, self._tiles.z[pairs[:, 0]]))
 
 
