@@ -62,6 +62,20 @@ def test_a_folder_of_tiles_in_and_the_image_out(tmp_path, capsys):
     assert "Left out 1 image" in nm.load(tmp_path / "tiles").provenance.notes[0]
 
 
+def test_stage_positions_are_drawn_with_a_hint_and_stitched_on_request(tmp_path, capsys):
+    cut(tmp_path)
+    listing, out = tmp_path / "tiles.csv", tmp_path / "out.png"
+    listing.write_text(listing.read_text().replace("440,360", "449,351"))
+    errors, hints = [], []
+    for flags in ([], ["--stitch"]):
+        assert main(["render", str(listing), "-o", str(out), *flags]) == 0
+        picture = cv2.imread(str(out), cv2.IMREAD_UNCHANGED)
+        errors.append(abs(picture[:1100, :1400].astype(int) - PICTURE[:1100, :1400]).mean())
+        hints.append("add --stitch" in capsys.readouterr().out)
+    assert hints == [True, False]
+    assert errors[1] < 0.5 < 2 < errors[0]
+
+
 @pytest.mark.parametrize("kind", ["uint16", "colour"])
 def test_independent_readers_open_the_pyramids_with_their_pixel_size(tmp_path, kind):
     from ome_zarr.io import parse_url

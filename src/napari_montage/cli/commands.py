@@ -139,6 +139,8 @@ def render(args: Namespace) -> None:
     if args.stitch or kind == "folder" or (len(project.matches) and project.solution is None):
         project = solving.solve(_matched(project, args), backend=args.backend)
         lines = reporting.summary(project, find_problems(project, saving.solution_of(project)))
+    elif project.solution is None and len(project.tiles) > 1 and project.stage.only_shifts:
+        lines.append("The tiles are where the file puts them. To match and solve, add --stitch.")
     with progress_line() as progress:
         told = exporting.export(
             project, args.output, args.region, args.z, args.overwrite, progress, args.thickness

@@ -62,6 +62,11 @@ class Transforms:
         """K."""
         return self.coefficients.shape[1]
 
+    @property
+    def only_shifts(self) -> bool:
+        """Whether no tile is turned or deformed, as with positions from a stage."""
+        return bool((self.coefficients[:, 1:] == np.eye(self.terms - 1, 2)).all())
+
     def padded(self, terms: int) -> Floats:
         """Copy the coefficients, adding zero terms until there are at least that many."""
         return np.pad(self.coefficients, ((0, 0), (0, max(terms - self.terms, 0)), (0, 0)))
