@@ -69,7 +69,7 @@ def best_by(labels: Indices, score: Numbers) -> Indices:
 
 
 def z_curve(points: Floats, apart: float) -> Indices:
-    """Number the square cells of ``(n, 2)`` points so that near ones mostly get near numbers."""
+    """Give ``(n, 2)`` points the keys of their square cells; near cells mostly have near keys."""
     cells = ((points - points.min(0, initial=np.inf)) / apart).astype(np.int64)
     bits = np.arange(24)
     return ((cells[:, :, None] >> bits & 1) << (2 * bits + np.arange(2)[:, None])).sum((1, 2))
