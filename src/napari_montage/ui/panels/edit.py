@@ -11,7 +11,7 @@ from ...workflow import edits
 from ..commands import Commands
 from ..dialogs import pick_file
 from ..hub import Hub
-from .parts import Choice, Text, button, column, command_button, row
+from .parts import Choice, Line, button, column, command_button, row
 
 _TOOLS = ("look", "select", "move", "match")
 _NUDGES = ("left", "right", "up", "down", "anticlockwise", "clockwise")
@@ -73,7 +73,7 @@ class EditPanel(QWidget):
         self.image = button(
             "Replace image…", "Use a new image for the selected tile.", self._replace_image
         )
-        self.selected, made = Text(lines=1), self.buttons
+        self.selected, made = Line(), self.buttons
         self.setLayout(
             column(
                 self.selected,

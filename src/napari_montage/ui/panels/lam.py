@@ -14,7 +14,7 @@ from ...workflow.edits import with_settings
 from ...workflow.saving import save_sweep
 from ..documents import Documents
 from ..hub import Hub
-from .parts import Text, button, column, row
+from .parts import Line, button, column, row
 from .plots import AreaHistogram, SweepPlot
 
 _STEPS_A_DECADE = 50
@@ -46,7 +46,7 @@ class LambdaPanel(QWidget):
             "Export…", "Save the plot as PNG, or its numbers as CSV.", self._export
         )
         self.plot, self.histogram = SweepPlot(), AreaHistogram()
-        self.figures, self.warning = Text(lines=1), Text(lines=1)
+        self.figures, self.warning = Line(), Line()
         key = QLabel(
             " &nbsp; ".join(
                 f'<span style="color:{COLOURS[k]}">━ {NAMES[k]}</span>' for k in (True, False)

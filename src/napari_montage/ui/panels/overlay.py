@@ -12,7 +12,7 @@ from ...workflow.display import describe_tile
 from ..convert import COLOUR_MAPS, TITLES
 from ..hub import Hub
 from ..layers import NAMES, Layers
-from .parts import Choice, Text, column, row
+from .parts import Choice, Line, column, row
 
 _COLOURINGS = {
     "area": (
@@ -114,7 +114,7 @@ class Legend(QWidget):
     def __init__(self, hub: Hub, layers: Layers) -> None:
         super().__init__()
         self._hub, self._layers = hub, layers
-        self.bar, self.scale, self.hovered = _ColourBar(), Text(lines=1), Text(lines=1)
+        self.bar, self.scale, self.hovered = _ColourBar(), Line(), Line()
         self.setLayout(column(self.bar, self.scale, self.hovered, margin=0, spacing=1))
         layers.styled.connect(self._refresh)
         hub.view.events.hovered.connect(self._show_hovered)

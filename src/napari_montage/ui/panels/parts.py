@@ -37,10 +37,8 @@ class Text(QLabel):
         super().__init__()
         self.setTextFormat(Qt.TextFormat.PlainText)
         self.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
-        self.setWordWrap(lines != 1)
-        self.setAlignment(
-            Qt.AlignmentFlag.AlignTop if lines != 1 else Qt.AlignmentFlag.AlignVCenter
-        )
+        self.setWordWrap(True)
+        self.setAlignment(Qt.AlignmentFlag.AlignTop)
         policy = QSizePolicy(
             QSizePolicy.Policy.Ignored,
             QSizePolicy.Policy.Fixed if lines else QSizePolicy.Policy.Preferred,
@@ -73,6 +71,45 @@ class Text(QLabel):
             return super().sizeHint()
         margins = self.height() - self.contentsRect().height()
         return QSize(50, self._lines * self.fontMetrics().lineSpacing() + margins + 5)
+
+
+class Line(QWidget):
+    """One line of plain text that changes often. A label would lay out the window each time."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._shown = ("", False)
+        self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+
+    def text(self) -> str:
+        """Give the whole text."""
+        return self._shown[0]
+
+    def tell(self, text: str, warning: bool = False) -> None:
+        """Show a text, as a warning or not."""
+        if (text, warning) != self._shown:
+            self._shown = text, warning
+            self.update()
+
+    def sizeHint(self) -> QSize:
+        """Ask for one line."""
+        return QSize(50, self.fontMetrics().lineSpacing() + 7)
+
+    def enterEvent(self, event: Any) -> None:
+        """Put the text in the tooltip, should it not fit."""
+        self.setToolTip(as_tooltip(self.text()))
+
+    def paintEvent(self, event: QPaintEvent | None) -> None:
+        """Paint."""
+        (text, warning), painter, font = self._shown, QPainter(self), self.font()
+        if warning:
+            font.setBold(True)
+            painter.setFont(font)
+            painter.setPen(QColor(WARNING_COLOUR))
+        box = self.rect().adjusted(4, 0, -2, 0)
+        fitting = painter.fontMetrics().elidedText(text, Qt.TextElideMode.ElideRight, box.width())
+        painter.drawText(box, Qt.AlignmentFlag.AlignVCenter, fitting)
+        painter.end()
 
 
 class Bar(QWidget):

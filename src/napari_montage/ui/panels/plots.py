@@ -11,7 +11,7 @@ import pyqtgraph as pg
 from napari.utils.theme import get_theme
 from qtpy.QtCore import QLineF, QRectF, Qt, Signal
 from qtpy.QtGui import QColor, QFont, QPainter, QPaintEvent
-from qtpy.QtWidgets import QWidget
+from qtpy.QtWidgets import QGraphicsEllipseItem, QGraphicsItem, QWidget
 
 from ...core.quality import Quality
 from ...core.sweep import Curve
@@ -19,6 +19,8 @@ from ...formats.sweep_plot import COLOURS
 from ...workflow.display import area_histogram
 
 MARKER = "#d6336c"
+_CACHED = QGraphicsItem.CacheMode.DeviceCoordinateCache
+"""For what a moving marker passes over, which then is not drawn again."""
 
 
 def _small_font() -> QFont:
@@ -38,6 +40,7 @@ def _plot(widget: pg.GraphicsLayoutWidget, row: int) -> pg.PlotItem:
         axis.setStyle(tickFont=font, maxTickLevel=0, maxTextLevel=0)
         axis.enableAutoSIPrefix(False)
         axis.label.setFont(font)
+        axis.setCacheMode(_CACHED)
     return plot
 
 
@@ -87,9 +90,10 @@ class SweepPlot(ThemedPlots):
                 pg.PlotCurveItem(pen=pen, antialias=True) for _ in range(4)
             ]
             colour.setAlpha(70)
-            self.area.addItem(pg.FillBetweenItem(least, greatest, brush=colour))
-            self.area.addItem(mean)
-            self.residual.addItem(residual)
+            band = pg.FillBetweenItem(least, greatest, brush=colour)
+            for plot, item in ((self.area, band), (self.area, mean), (self.residual, residual)):
+                item.setCacheMode(_CACHED)
+                plot.addItem(item)
         self.markers, self._dots = [], []
         for plot in (self.area, self.residual):
             marker = pg.InfiniteLine(
@@ -97,7 +101,11 @@ class SweepPlot(ThemedPlots):
             )
             marker.sigDragged.connect(lambda line: self.dragged.emit(line.value()))
             marker.sigPositionChangeFinished.connect(lambda _: self.dropped.emit())
-            dot = pg.ScatterPlotItem(size=7, brush=MARKER, pen=None)
+            dot = QGraphicsEllipseItem(-3.5, -3.5, 7, 7)  # A scatter plot would take 2 ms a step.
+            dot.setFlag(QGraphicsItem.GraphicsItemFlag.ItemIgnoresTransformations)
+            dot.setPen(pg.mkPen(None))
+            dot.setBrush(QColor(MARKER))
+            dot.hide()
             plot.addItem(marker)
             plot.addItem(dot)
             self.markers.append(marker)
@@ -132,7 +140,8 @@ class SweepPlot(ThemedPlots):
         for marker, dot, value in zip(self.markers, self._dots, values, strict=True):
             if not marker.moving:
                 marker.setValue(x)
-            dot.setData([x], [value])
+            dot.setPos(x, value)
+            dot.show()
 
 
 class AreaHistogram(QWidget):
