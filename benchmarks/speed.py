@@ -19,33 +19,44 @@ VARIANTS = {
 }
 
 
-def _measure(folder: Path, python: Path, repeats: int) -> dict[str, float]:
-    """Run each contender in turn, again and again, and take medians."""
+def _once(folder: Path, variant: str | Path) -> dict[str, float]:
+    """Run one of our variants, or BigFeta with its Python."""
     files, report = (folder / "tiles.json", folder / "matches.json"), WORK / "report.json"
+    if isinstance(variant, Path):
+        done = run(variant, SHARED / "tools" / "run_bigfeta.py", *files, WORK / "peer.json")
+        seconds = done.json()
+    else:
+        outputs = ("-o", WORK / "solved.json", "--report", report)
+        done = run(*OURS, "solve", *files, *outputs, *VARIANTS[variant])
+        seconds = json.loads(report.read_text())["seconds"]
+    both = seconds["assemble"] + seconds["solve"]
+    return seconds | {"both": both, "whole": done.seconds, "mb": done.peak_mb}
+
+
+def _in_turn(contenders: dict[str, tuple[Path, str | Path]], repeats: int) -> dict[str, float]:
+    """Run each contender in turn, again and again, and take medians."""
     samples: dict[str, list[float]] = defaultdict(list)
     for _ in range(repeats):
-        for name in ("bigfeta", *VARIANTS):
-            if name == "bigfeta":
-                done = run(python, SHARED / "tools" / "run_bigfeta.py", *files, WORK / "peer.json")
-                seconds = done.json()
-            else:
-                done = run(
-                    *OURS,
-                    "solve",
-                    *files,
-                    "-o",
-                    WORK / "solved.json",
-                    "--report",
-                    report,
-                    *VARIANTS[name],
-                )
-                seconds = json.loads(report.read_text())["seconds"]
-            both = seconds["assemble"] + seconds["solve"]
-            for key, value in (
-                seconds | {"both": both, "whole": done.seconds, "mb": done.peak_mb}
-            ).items():
+        for name, contender in contenders.items():
+            for key, value in _once(*contender).items():
                 samples[f"{name} {key}"].append(value)
     return {key: median(values) for key, values in samples.items()}
+
+
+def _measure(folder: Path, python: Path, repeats: int) -> dict[str, float]:
+    ours = {variant: (folder, variant) for variant in VARIANTS}
+    return _in_turn({"bigfeta": (folder, python), **ours}, repeats)
+
+
+def _growth(folders: dict[str, Path], repeats: int) -> None:
+    """Let two sizes take turns too, since a machine's speed drifts between the tables above."""
+    found = _in_turn({tiles: (folder, "plain") for tiles, folder in folders.items()}, repeats)
+    labels = {"read": "reading (s)", "assemble": "assembling (s)", "solve": "solving (s)"}
+    rows = []
+    for key, label in (labels | {"mb": "memory (MB)"}).items():
+        small, large = (found[f"{tiles} {key}"] for tiles in folders)
+        rows.append([label, small, large, f"{large / small:.1f}×"])
+    table("Ten times the tiles", ("", *folders, "growth"), rows)
 
 
 def slider_step(folder: Path) -> tuple[float, float]:
@@ -99,22 +110,7 @@ def main(repeats: int) -> None:
     header = ("tiles", "BigFeta", "the same job", ratio, "defaults", ratio)
     table("The whole command (s)", header, beside("whole", ("plain", "defaults")))
     table("Peak memory (MB)", header, beside("mb", ("plain", "defaults")))
-    small, large = list(found.values())[-2:]
-    steps = {
-        "reading (s)": "read",
-        "assembling (s)": "assemble",
-        "solving (s)": "solve",
-        "memory (MB)": "mb",
-    }
-    rows = [
-        [
-            label,
-            *(m[f"plain {k}"] for m in (small, large)),
-            f"{large[f'plain {k}'] / small[f'plain {k}']:.1f}×",
-        ]
-        for label, k in steps.items()
-    ]
-    table("Ten times the tiles", ("", *list(found)[-2:], "growth"), rows)
+    _growth(dict(list(folders.items())[-2:]), repeats)
     rows = []
     for tiles, folder in list(folders.items())[:-1]:
         (seconds, error), theirs = slider_step(folder), found[tiles]["bigfeta solve"]
