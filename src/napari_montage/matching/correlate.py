@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from ..core.arrays import Floats
+from ..core.arrays import Floats, Indices
 from ..images.plane import Valid
 
 Signal = NDArray[np.float32]
@@ -17,22 +17,33 @@ Signal = NDArray[np.float32]
 
 def band_pass(pixels: Signal, valid: Valid, sigma: float, reach: int) -> Signal:
     """Take off the mean within a reach, and smooth. Pixels without data count for nothing."""
-    weight, box = cv2.multiply(valid, 1 / 255, dtype=cv2.CV_32F), (2 * reach + 1,) * 2
-    level = (pixels - np.float32(cv2.mean(pixels, valid)[0])) * weight
-    level -= cv2.blur(level, box) / (cv2.blur(weight, box) + np.float32(1e-6)) * weight
-    return cv2.GaussianBlur(level, (2 * int(2.5 * sigma + 0.5) + 1,) * 2, sigma) * weight
+    weight, box = (valid > 0).astype(np.float32), (2 * reach + 1,) * 2
+    # In place, since fresh arrays of this size cost more than the arithmetic.
+    level = pixels - np.float32(cv2.mean(pixels, valid)[0])
+    level *= weight
+    local, cover = (np.asarray(cv2.blur(v, box), np.float32) for v in (level, weight))
+    cover += np.float32(1e-6)
+    local /= cover
+    local *= weight
+    level -= local
+    cv2.GaussianBlur(level, (2 * int(2.5 * sigma + 0.5) + 1,) * 2, sigma, local)
+    local *= weight
+    return local
 
 
 def masked_correlation(
-    a: Signal, a_valid: Valid, b: Signal, b_valid: Valid
+    a: Signal, a_valid: Valid, b: Signal, b_valid: Valid, dy: Indices, dx: Indices
 ) -> tuple[Signal, Signal]:
-    """Correlate two band-passed pictures at every shift, over the pixels where both have data.
+    """Correlate two band-passed pictures at some shifts, over the pixels where both have data.
 
-    Entry ``[rows − 1 + dy, columns − 1 + dx]``, with a's rows and columns, compares ``a[y, x]``
-    with ``b[y + dy, x + dx]``. Returns the coefficients, and the number of pixels behind each.
+    Entry ``[i, j]`` compares ``a[y, x]`` with ``b[y + dy[i], x + dx[j]]``; both run in steps of 1.
+    Returns the coefficients, and the number of pixels behind each.
     """
-    full = [m + n - 1 for m, n in zip(a.shape, b.shape, strict=True)]
-    shape = [fft.next_fast_len(n, True) for n in full]
+    shape, wanted = [], []
+    for m, n, lags in zip(a.shape, b.shape, (dy, dx), strict=True):
+        # Padded only so far that no other shift wraps around onto these.
+        shape.append(fft.next_fast_len(int(max(m + lags[-1], n - lags[0], m, n)), True))
+        wanted.append(slice(m - 1 + lags[0], m + lags[-1]))
     first, second = (
         fft.rfft2(
             np.stack([v * (valid > 0), v * v * (valid > 0), valid > 0], dtype=np.float32), shape
@@ -40,7 +51,7 @@ def masked_correlation(
         for v, valid in ((a[::-1, ::-1], a_valid[::-1, ::-1]), (b, b_valid))
     )
     sums = fft.irfft2(first[[0, 1, 2, 2]] * second[[0, 2, 1, 2]], shape)
-    product, a_energy, b_energy, number = sums[:, : full[0], : full[1]]
+    product, a_energy, b_energy, number = sums[:, wanted[0], wanted[1]]
     floor = 1e-4 * np.sqrt(abs(float(a_energy.max()) * float(b_energy.max()))) + 1e-20
     return product / np.maximum(np.sqrt(abs(a_energy) * abs(b_energy)), np.float32(floor)), number
 

@@ -80,28 +80,23 @@ def _by_correlation(
     if any((high - low).min() < _LEAST_WIDTH for low, high in boxes):
         return
     windows = [Window.around(np.floor(low / step) * step - 0.5, high, step) for low, high in boxes]
+    own, other = windows
+    apart = np.array([other.x - own.x, other.y - own.y])
+    dx, dy = np.arange(1 - own.width, other.width), np.arange(1 - own.height, other.height)
+    dx, dy = (d[abs(d * step + gap) <= search] for d, gap in zip((dx, dy), apart, strict=True))
+    if not (len(dx) and len(dy)):
+        return
     surface, number = masked_correlation(
-        *a.coarse.sample(_SAME, windows[0]), *b.coarse.sample(relation, windows[1])
+        *a.coarse.sample(_SAME, own), *b.coarse.sample(relation, other), dy, dx
     )
-    lags = [
-        (np.arange(length) - (own - 1)) * step + apart
-        for length, own, apart in (
-            (surface.shape[1], windows[0].width, windows[1].x - windows[0].x),
-            (surface.shape[0], windows[0].height, windows[1].y - windows[0].y),
-        )
-    ]
-    within = (abs(lags[0]) <= search) & (abs(lags[1]) <= search)[:, None]
-    score = (surface * np.sqrt(np.maximum(number, 0)) * (within & (number >= 200))).astype(
-        np.float32
-    )
+    score = (surface * np.sqrt(np.maximum(number, 0)) * (number >= 200)).astype(np.float32)
     noise = float(np.sqrt(np.mean(score[score != 0] ** 2))) if score.any() else np.inf
     for _ in range(3):
         _, height, _, (x, y) = cv2.minMaxLoc(score)
         if height < 3.5 * noise:
             return
-        yield np.column_stack(
-            [relation[:, :2], _apply(relation, np.array([lags[0][x], lags[1][y]]))]
-        )
+        shift = np.array([dx[x], dy[y]]) * step + apart
+        yield np.column_stack([relation[:, :2], _apply(relation, shift)])
         score[max(y - 6, 0) : y + 7, max(x - 6, 0) : x + 7] = 0
 
 

@@ -52,6 +52,7 @@ class Matcher:
         self._tiles, self._among, self._progress = tiles, among, progress
         self._signals = Signals(tiles, np.flatnonzero(among), progress)
         self.faults = self._signals.store.faults
+        self._known: dict[tuple[int, int, float, bytes], Found] = {}
 
     def match(
         self, pairs: Indices, transforms: Transforms, search: float, features: Mask, step: str
@@ -63,12 +64,12 @@ class Matcher:
         relations = (np.linalg.inv(matrices[pairs[:, 1]]) @ matrices[pairs[:, 0]])[:, :2]
 
         def work(k: int) -> Found | None:
-            a, b = (self._signals.get(tile) for tile in pairs[k].tolist())
-            return (
-                None
-                if a is None or b is None
-                else match_pair(a, b, relations[k], search, features[k])
-            )
+            first, second = pairs[k].tolist()
+            if (key := (first, second, search, relations[k].tobytes())) not in self._known:
+                a, b = self._signals.get(first), self._signals.get(second)
+                if a and b and (found := match_pair(a, b, relations[k], search, features[k])):
+                    self._known[key] = found  # The seams on which the axes are tried come again.
+            return self._known.get(key)
 
         order = self._by_locality(pairs, flat).tolist()
         found = dict(zip(order, in_threads(work, order, self._progress, step), strict=True))

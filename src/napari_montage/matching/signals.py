@@ -86,10 +86,12 @@ class TileSignal:
         factor = 2 ** max(int(np.ceil(np.log2(min(rows, columns) / _COARSE_SIDE))), 0)
         size = (columns // factor, rows // factor)
         whole = (slice(size[1] * factor), slice(size[0] * factor))
-        small, share = (
-            cv2.resize(v[whole], size, interpolation=cv2.INTER_AREA) for v in (plane.pixels, valid)
-        )
-        inside = (share == 255).view(np.uint8) * np.uint8(255)
+        small, inside = plane.pixels[whole], valid[whole]
+        while small.shape[1] > size[0]:  # OpenCV halves far faster than it shrinks by more.
+            small, share = (
+                cv2.resize(v, None, None, 0.5, 0.5, cv2.INTER_AREA) for v in (small, inside)
+            )
+            inside = (share == 255).view(np.uint8) * np.uint8(255)
         signal = band_pass(small.astype(np.float32), inside, 0.8, 6)
         typical = (
             float(np.median(abs(signal[::4, ::4][inside[::4, ::4] > 0])))

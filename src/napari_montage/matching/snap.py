@@ -26,9 +26,9 @@ def snap(
         pixels, valid = patch_of(scene, window, row, source, sharp=True)
         pictures.append((band_pass(pixels, valid, 1.0, 9), valid))
     (a, a_valid), (b, b_valid) = pictures
-    inner, lags = np.s_[reach:-reach, reach:-reach], np.s_[2 * _HALF_PATCH : -2 * _HALF_PATCH]
-    surface, number = masked_correlation(a[inner], a_valid[inner], b, b_valid)
-    peak = find_peak((surface * (number >= _HALF_PATCH**2))[lags, lags], 5)
+    inner, lags = np.s_[reach:-reach, reach:-reach], np.arange(2 * reach + 1)
+    surface, number = masked_correlation(a[inner], a_valid[inner], b, b_valid, lags, lags)
+    peak = find_peak(surface * (number >= _HALF_PATCH**2), 5)
     if peak is None or peak.height < 0.35 or peak.rival > 0.85:
         return None
     return clicks[1] + peak.at - reach
