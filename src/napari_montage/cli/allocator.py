@@ -4,7 +4,7 @@ import ctypes
 import gc
 import sys
 
-_TRIM_THRESHOLD, _MMAP_MAX = -1, -4
+_TRIM_THRESHOLD, _MMAP_MAX, _ARENA_MAX = -1, -4, -8
 
 
 def tune_for_batch() -> None:
@@ -12,4 +12,5 @@ def tune_for_batch() -> None:
     gc.set_threshold(500_000)
     if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "mallopt"):
         libc.mallopt(_MMAP_MAX, 0)
+        libc.mallopt(_ARENA_MAX, 1)  # The heaps of other threads would be unmapped all the same.
         libc.mallopt(_TRIM_THRESHOLD, 256 * 2**20)

@@ -17,13 +17,13 @@ Signal = NDArray[np.float32]
 
 def band_pass(pixels: Signal, valid: Valid, sigma: float, reach: int) -> Signal:
     """Take off the mean within a reach, and smooth. Pixels without data count for nothing."""
-    weight, box = (valid > 0).astype(np.float32), (2 * reach + 1,) * 2
+    inside, box = (valid > 0).view(np.uint8), (2 * reach + 1,) * 2
+    weight = inside.astype(np.float32)
     # In place, since fresh arrays of this size cost more than the arithmetic.
-    level = pixels - np.float32(cv2.mean(pixels, valid)[0])
+    level = pixels - np.float32(cv2.mean(pixels[::4], inside[::4])[0])  # Only against rounding.
     level *= weight
-    local, cover = (np.asarray(cv2.blur(v, box), np.float32) for v in (level, weight))
-    cover += np.float32(1e-6)
-    local /= cover
+    local = np.asarray(cv2.boxFilter(level, -1, box, normalize=False), np.float32)
+    local /= np.maximum(cv2.boxFilter(inside, cv2.CV_16U, box, normalize=False), 1)
     local *= weight
     level -= local
     cv2.GaussianBlur(level, (2 * int(2.5 * sigma + 0.5) + 1,) * 2, sigma, local)
