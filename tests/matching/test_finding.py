@@ -106,9 +106,8 @@ def test_rotated_tiles(tmp_path, degrees):
     def about_their_centres(truth):
         return truth.moved(turn, (truth.apply_each(np.full((9, 2), 256.0)) @ (1, 1j)) * (1 - turn))
 
-    project, truth = shot(tmp_path, size=(512, 512), overlap=0.35, move=about_their_centres)
-    found = nm.solve(nm.find_matches(project))
-    assert abs(found.matches.gaps(truth)).max() < 1.5
+    project, truth = shot(tmp_path, size=(512, 512), overlap=0.3, move=about_their_centres)
+    found = assert_stitched(project, truth)
     assert truth_error(found, truth) < 1
     assert (found.provenance.axes, nm.report(found)["trusted"]) == ("keep", True)
 
