@@ -133,8 +133,8 @@ def _hint(error: json.JSONDecodeError) -> str:
     before, after = error.doc[: error.pos].rstrip(), error.doc[error.pos :].strip()
     if after.startswith(("//", "/*", "#")):
         return " JSON allows no comments."
-    # Python 3.13 points at the comma, and earlier ones at the bracket after it.
-    if re.match(r",\s*[]}]", before[-1:] + after[:80]) or "trailing comma" in error.msg:
+    # Python 3.13 names the comma; earlier ones only point at the bracket after it.
+    if "trailing comma" in error.msg or (before.endswith(",") and after.startswith(("]", "}"))):
         return " JSON allows no comma before a closing bracket."
     if not before:
         return " It must start with [ or {."

@@ -79,8 +79,9 @@ def _by_correlation(
     ]
     if any((high - low).min() < _LEAST_WIDTH for low, high in boxes):
         return
-    windows = [Window.around(np.floor(low / step) * step - 0.5, high, step) for low, high in boxes]
-    own, other = windows
+    own, other = (
+        Window.around(np.floor(low / step) * step - 0.5, high, step) for low, high in boxes
+    )
     apart = np.array([other.x - own.x, other.y - own.y])
     dx, dy = np.arange(1 - own.width, other.width), np.arange(1 - own.height, other.height)
     dx, dy = (d[abs(d * step + gap) <= search] for d, gap in zip((dx, dy), apart, strict=True))

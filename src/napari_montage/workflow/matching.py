@@ -63,8 +63,10 @@ def match_all(project: Project, progress: Progress) -> Project:
         Matcher(tiles, among, progress),
     )
     if project.provenance.reading.axes == "auto":
-        trial = (project.stage, project.provenance.axes, search, project.matching.features)
-        project = with_axes(project, matcher.best_axes(*trial))
+        axes = matcher.best_axes(
+            project.stage, project.provenance.axes, search, project.matching.features
+        )
+        project = with_axes(project, axes)
     start = project.stage.where(project.controls.placed, project.controls.anchor)
     pairs, share = neighbours(tiles, start, among, search)
     if not len(pairs):
