@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .arrays import Floats, Mask, lock
+from .ledger import Omission
 from .matches import Matches, Status
 from .settings import Matching, Reading, Rendering, Settings
 from .solution import Solution
@@ -79,6 +80,11 @@ class Provenance:
         The affine that has carried the stage positions into a volume: 1, x and y, for x and y.
     notes
         What the user should know about how the files were read.
+    omissions
+        The ledger of what reading and matching left out.
+    other_inputs
+        Files that came in and that no tile names now, such as the images of sections that were
+        not chosen. Saving spares them too.
     """
 
     files: tuple[str, ...] = ()
@@ -88,6 +94,8 @@ class Provenance:
     skipped_matches: int = 0
     notes: tuple[str, ...] = ()
     moved: tuple[float, ...] = (0.0, 0.0, 1.0, 0.0, 0.0, 1.0)
+    omissions: tuple[Omission, ...] = ()
+    other_inputs: tuple[str, ...] = ()
 
     @property
     def in_volume(self) -> bool:

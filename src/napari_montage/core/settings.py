@@ -12,6 +12,7 @@ FRAMES = {
     "last": "before the last transform",
     "lens": "after the last transform labelled 'lens'",
     "raw": "in raw pixels",
+    "render": "where Render puts them",
 }
 AXES = ("keep", "flip-y", "flip-x", "flip-xy", "swap", "swap-flip-y", "swap-flip-x", "swap-flip-xy")
 ORDERS = ("raster", "snake", "column-raster", "column-snake")
@@ -128,11 +129,17 @@ class Reading:
     frame: str = _option(
         "last",
         "Match frame",
-        "Where matches lie: before the last transform, after the lens, or in raw pixels.",
+        "Where matches lie: before the last transform, after the lens, raw, or as in Render.",
         choices=tuple(FRAMES),
     )
     crop: tuple[int, int, int, int] = _option(
         (0, 0, 0, 0), "Crop (px)", "Margins of each image to leave out: left, top, right, bottom."
+    )
+    padding: str = _option(
+        "auto",
+        "Padding",
+        "Whether black joined to an image's edge is padding, and so left out. auto infers it.",
+        choices=("auto", "black", "none"),
     )
     invert: bool = _option(False, "Invert contrast", "Swap dark and bright.")
     pixel_size: float = _option(

@@ -50,11 +50,14 @@ class Imaging:
         Margins to leave out, in raw pixels: left, top, right, bottom.
     invert
         Whether to swap dark and bright.
+    padding
+        Whether black at the edge of an image is padding: ``"auto"``, ``"black"`` or ``"none"``.
     """
 
     crop: tuple[int, int, int, int] = (0, 0, 0, 0)
     invert: bool = False
     pixel_size_nm: float | None = None
+    padding: str = "auto"
 
 
 @dataclass(frozen=True, eq=False)

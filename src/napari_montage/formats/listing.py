@@ -12,6 +12,7 @@ import numpy as np
 
 from ..core.arrays import Floats, Indices
 from ..core.errors import MontageError
+from ..core.ledger import Omission
 from ..core.lens import Lens
 from ..core.settings import LARGEST
 from ..core.tiles import TileImage
@@ -48,7 +49,7 @@ class ListedTile:
 
 @dataclass
 class TileList:
-    """The tiles of one file or URL, with the fields of `Origin` and notes for the user."""
+    """The tiles of one file or URL, with the fields of `Origin` and of `Provenance`."""
 
     path: Path | str
     format: str
@@ -56,6 +57,8 @@ class TileList:
     shared: dict[str, Any] = field(default_factory=dict)
     envelope: dict[str, Any] | None = None
     notes: list[str] = field(default_factory=list)
+    omissions: list[Omission] = field(default_factory=list)
+    other_inputs: list[str] = field(default_factory=list)
     pixel_size_nm: float | None = None
 
     def add(self, tile: ListedTile) -> None:

@@ -166,10 +166,12 @@ def _project(document: dict[str, Any], arrays: _Arrays, folder: Path) -> Project
         stage=Transforms(arrays.get("tiles/stage", float, number)),
         matches=matches,
         controls=controls,
-        settings=msgspec.convert(document["settings"], Settings),
-        matching=msgspec.convert(document["matching"], Matching),
-        rendering=msgspec.convert(document["rendering"], Rendering),
-        provenance=msgspec.convert({**document["provenance"], "files": files}, Provenance),
+        settings=msgspec.convert(document["settings"], Settings, strict=False),
+        matching=msgspec.convert(document["matching"], Matching, strict=False),
+        rendering=msgspec.convert(document["rendering"], Rendering, strict=False),
+        provenance=msgspec.convert(
+            {**document["provenance"], "files": files}, Provenance, strict=False
+        ),
     )
     if document["solution"] is None:
         return project
@@ -193,7 +195,7 @@ def _tiles(document: dict[str, Any], arrays: _Arrays, folder: Path) -> Tiles:
         lenses=lenses,
         lens_index=lens_index,
         origin=origin,
-        imaging=msgspec.convert(document["imaging"], Imaging),
+        imaging=msgspec.convert(document["imaging"], Imaging, strict=False),
     )
 
 

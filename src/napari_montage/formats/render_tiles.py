@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -17,11 +16,11 @@ import numpy as np
 from ..core.arrays import Indices, Mask
 from ..core.errors import MontageError, count
 from ..core.lens import Lens, grid
-from ..core.tiles import Origin, TileImage, Tiles
+from ..core.tiles import Origin, Tiles
 from ..core.transforms import Transforms, monomials
-from ..images.locate import path_of
-from .files import MAX_COORDINATE, decode, json_items, write_bytes
+from .files import decode, json_items, write_bytes
 from .listing import NO_LENS, ListedTile, TileList, at_position
+from .render_images import finish_images, image_fields, image_of, number_in, put_image
 from .render_transforms import (
     Node,
     Step,
@@ -97,6 +96,7 @@ def _with_records(listing: TileList, records: list[str]) -> TileList:
             listing.add(reader.tile(spec, record))
         except ValueError as error:
             raise MontageError(f"{path}, tile {spec['tileId']!r}: {error}.") from None
+    finish_images(listing)
     listing.pixel_size_nm = reader.pixel_size_nm
     names = ", ".join(sorted(reader.unknown)[:3])
     for kind, number in reader.remarks.items():
@@ -195,15 +195,15 @@ class _SpecReader:
         if leading:
             self._remark(leading, lens)
         layout = spec["layout"] if isinstance(spec.get("layout"), dict) else {}
-        z = _number(spec, "z") if spec.get("z") is not None else 0.0
+        z = number_in(spec, "z") if spec.get("z") is not None else 0.0
         size = None
         if spec.get("width") is not None or spec.get("height") is not None:
-            size = _number(spec, "width"), _number(spec, "height")
+            size = number_in(spec, "width"), number_in(spec, "height")
         if isinstance(pixel := layout.get("pixelsize"), int | float) and 0 < pixel < 1e9:
             self.pixel_size_nm = float(pixel)
         start = self._start(last, lens, size)
         group = str(layout.get("sectionId") or z)
-        return ListedTile(str(spec["tileId"]), z, start, _image(spec), size, group, lens, record)
+        return ListedTile(str(spec["tileId"]), z, start, image_of(spec), size, group, lens, record)
 
     def _remark(self, leading: tuple[Step, ...], lens: Lens) -> None:
         if lens.unknown:
@@ -232,43 +232,6 @@ class _SpecReader:
         return tuple(
             np.linalg.lstsq(monomials(points, 3), warp(points), rcond=None)[0].ravel().tolist()
         )
-
-
-def _number(spec: Node, key: str) -> float:
-    try:
-        value = float(spec[key])
-    except (KeyError, TypeError, ValueError, OverflowError):
-        value = math.nan
-    if not abs(value) <= MAX_COORDINATE:
-        raise ValueError(f"its {key} is {spec.get(key, 'missing')!r:.40}, not a usable number")
-    return value
-
-
-def _pyramid(spec: Node) -> Node:
-    """Find the part of a spec that holds the image: the spec itself, or its first channel."""
-    channels = spec.get("channels")
-    if not spec.get("mipmapLevels") and isinstance(channels, list) and channels:
-        return channels[0] if isinstance(channels[0], dict) else spec
-    return spec
-
-
-def _image(spec: Node) -> TileImage:
-    owner = _pyramid(spec)
-    levels = owner.get("mipmapLevels")
-    level = levels.get("0") if isinstance(levels, dict) else None
-    if not isinstance(level, dict) or not isinstance(level.get("imageUrl"), str):
-        return TileImage()
-    mask = level.get("maskUrl") if level.get("maskLoaderType") != "DYNAMIC_MASK" else None
-    page = level.get("imageSliceNumber")
-    limits = None
-    if owner.get("minIntensity") is not None and owner.get("maxIntensity") is not None:
-        limits = _number(owner, "minIntensity"), _number(owner, "maxIntensity")
-    return TileImage(
-        path=path_of(level["imageUrl"]),
-        mask=path_of(mask) if isinstance(mask, str) else "",
-        page=page if isinstance(page, int) else 0,
-        limits=limits,
-    )
 
 
 def lenses_of(origin: Origin) -> list[Lens]:
@@ -356,9 +319,7 @@ def tile_specs(
         if spec.get("width") is None:
             spec["width"], spec["height"] = tiles.size[row].tolist()
         if image.replaced:
-            levels = _pyramid(spec).get("mipmapLevels") or {}
-            mask = {k: v for k, v in levels.get("0", {}).items() if k.startswith("mask")}
-            _pyramid(spec)["mipmapLevels"] = {"0": _level(image) | mask}
+            put_image(spec, image)
         if lens.unknown:  # The old box is stale, and the new one cannot be known.
             spec = {key: value for key, value in spec.items() if key not in _BOX}
         else:
@@ -367,20 +328,10 @@ def tile_specs(
         yield tiles.ids[row], msgspec.json.encode(spec) if standard else json.dumps(spec).encode()
 
 
-def _level(image: TileImage) -> Node:
-    level: Node = {"imageUrl": Path(image.path).as_uri() if image.found else image.path}
-    if image.page:
-        level |= {"imageLoaderType": "IMAGEJ_TIFF_STACK", "imageSliceNumber": image.page}
-    return level
-
-
 def _new_spec(tiles: Tiles, row: int) -> Node:
     spec: Node = {"tileId": tiles.ids[row], "z": float(tiles.z[row])}
     spec["layout"] = {"sectionId": tiles.groups[row]}
     if tiles.imaging.pixel_size_nm:
         spec["layout"]["pixelsize"] = tiles.imaging.pixel_size_nm
-    if (image := tiles.images[row]).path:
-        spec["mipmapLevels"] = {"0": _level(image)}
-    if image.limits:
-        spec["minIntensity"], spec["maxIntensity"] = image.limits
+    spec |= image_fields(tiles.images[row])
     return spec

@@ -14,6 +14,7 @@ from ..core.errors import MontageError
 from ..core.tiles import Imaging, TileImage
 from .decode import Pixels, decode, to_grey
 from .header import image_size
+from .masks import read_mask
 
 Valid = NDArray[np.uint8]
 """255 on data, 0 elsewhere."""
@@ -87,7 +88,7 @@ def read_plane(
         masks.append(_over(finite.reshape(rows, columns, -1).min(2), 0))
         pixels = np.where(finite, pixels, np.float32(0))
     if image.mask:
-        mask = _over(decode(image.mask, grey=True)[0], 0)
+        mask = _over(read_mask(image, size), 0)
         masks.append(cv2.resize(mask, (columns, rows), interpolation=cv2.INTER_NEAREST_EXACT))  # type: ignore[arg-type]
     else:
         masks.append(_without_padding(pixels, lossy, 2**reached))

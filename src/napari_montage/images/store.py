@@ -8,6 +8,7 @@ from collections import OrderedDict
 import numpy as np
 
 from ..core.errors import MontageError
+from ..core.ledger import Omission
 from ..core.tiles import Tiles
 from .plane import Plane, read_plane
 from .thumbnails import LONGEST_SIDE, Thumbnails
@@ -22,6 +23,10 @@ class ImageStore:
     ----------
     faults
         Why the image of a tile could not be read, by row. Such a tile is not tried again.
+    omissions
+        What else of a tile that was read is not in its planes, such as a mask that failed, by row.
+    padded
+        The rows of the tiles that were read and of which some pixels are taken for padding.
     bytes_a_pixel
         The most that a pixel and its mask have taken so far.
     """
@@ -39,6 +44,8 @@ class ImageStore:
         self.used_bytes = 0
         self.bytes_a_pixel = 2
         self.faults: dict[int, str] = {}
+        self.omissions: dict[int, Omission] = {}
+        self.padded: set[int] = set()
         self._grey = grey
         self._thumbnails = Thumbnails(tiles.imaging) if thumbnails else None
         small = np.ceil(np.log2(tiles.size.max(1) / LONGEST_SIDE)).clip(0)

@@ -23,6 +23,7 @@ from ..formats.project_file import read_project
 from ..formats.recognise import MATCH_FORMATS, aligned_folder, read_matches, read_tiles, recognise
 from ..formats.render_service import Collection, Stack
 from ..formats.urls import is_url, public
+from ..images.contents import unused_contents
 from ..images.header import image_size
 from ..images.locate import locate
 from .frames import from_frame
@@ -30,6 +31,8 @@ from .reading import recipe_of, with_recipe
 
 StrPath = str | os.PathLike[str]
 _UNKNOWN_SIZE = 1024.0
+_FILES_INSPECTED = 32
+"""Opening looks for unused planes and channels in so many files; an export looks in all."""
 GUESSED_SIZE = "for want of images and matches"
 
 
@@ -179,7 +182,13 @@ def _from_listing(
         stage = stage.moved(
             1, as_complex(grid_positions(tiles.origin.records, tiles.z, tiles.size, grid))
         )
-    provenance = Provenance(reading=grid, pixel_size_nm=pixel_size, notes=tuple(listing.notes))
+    provenance = Provenance(
+        reading=grid,
+        pixel_size_nm=pixel_size,
+        notes=tuple(listing.notes),
+        omissions=(*listing.omissions, *unused_contents(found, _FILES_INSPECTED)),
+        other_inputs=tuple(listing.other_inputs),
+    )
     return Project(tiles, stage, Matches.none(), Controls.free(stage), provenance=provenance), size
 
 

@@ -10,7 +10,6 @@ from ..core.axes import reoriented
 from ..core.errors import MontageError
 from ..core.project import Project, Provenance
 from ..core.settings import Reading, Recipe
-from ..core.tiles import Imaging
 from ..core.transforms import Transforms
 from ..formats.folder import grid_positions
 from .frames import from_frame, to_frame
@@ -79,7 +78,14 @@ def _with_reading(project: Project, new: Reading) -> Project:
         project = with_axes(project, new.axes)
     if (np.add(new.crop[:2], new.crop[2:]) >= tiles.size.min(0)).any():
         raise MontageError(f"Cropping by {new.crop} px would leave nothing of the tiles.")
-    imaging = Imaging(new.crop, new.invert, new.pixel_size or project.provenance.pixel_size_nm)
+    pixel_size = new.pixel_size or project.provenance.pixel_size_nm
+    imaging = replace(
+        tiles.imaging,
+        crop=new.crop,
+        invert=new.invert,
+        pixel_size_nm=pixel_size,
+        padding=new.padding,
+    )
     return (
         project
         if imaging == tiles.imaging

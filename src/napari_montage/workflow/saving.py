@@ -26,7 +26,7 @@ from ..formats.sweep_plot import write_sweep_picture, write_sweep_table
 from ..formats.table import write_csv
 from ..formats.urls import is_url, public
 from .frames import to_frame
-from .loading import StrPath
+from .guard import StrPath, check_output, inputs_of, is_among
 from .reading import recipe_of
 
 RESULT_SUFFIXES = (".json", ".txt", SUFFIX)
@@ -34,33 +34,14 @@ RESULT_SUFFIXES = (".json", ".txt", SUFFIX)
 
 def is_input(project: Project, path: StrPath) -> bool:
     """Say whether a path is one of the files that a project was read from, by any name."""
-    if not os.path.exists(path):
-        return False
-    target = os.path.realpath(path)
-    names = (os.path.basename(path).casefold(), os.path.basename(target).casefold())
-    pictures = (file for image in project.tiles.images for file in (image.path, image.mask))
-    files = [*project.provenance.files, *(f for f in pictures if f.casefold().endswith(names))]
-    return any(os.path.exists(file) and os.path.samefile(file, target) for file in files)
+    return os.path.exists(path) and is_among(Path(path), inputs_of(project))
 
 
 def check_target(
     project: Project, path: StrPath, suffixes: Collection[str], overwrite: bool
 ) -> Path:
-    """Refuse a target of the wrong kind, in no folder, or that is an input."""
-    if is_url(path):
-        raise MontageError(f"{public(path)}: only solved transforms can be written to Render.")
-    target = Path(path)
-    if suffixes and not target.name.lower().endswith(tuple(suffixes)):
-        raise MontageError(f"{target}: the name must end in {' or '.join(suffixes)}.")
-    if not target.absolute().parent.is_dir():
-        raise MontageError(f"{target}: cannot be written: the folder does not exist.")
-    if not os.access(target.absolute().parent, os.W_OK):
-        raise MontageError(f"{target}: cannot be written: the folder is read-only.")
-    if target.is_dir() and target.suffix.lower() != ".zarr":
-        raise MontageError(f"{target}: cannot be written: it is a folder.")
-    if not overwrite and is_input(project, target):
-        raise MontageError(f"{target} is an input. Choose another name, or ask to overwrite it.")
-    return target
+    """Pass an output of a project through the guard."""
+    return check_output(path, inputs_of(project), suffixes, overwrite=overwrite)
 
 
 def check_result_target(project: Project, path: StrPath, overwrite: bool) -> None:
