@@ -78,7 +78,7 @@ def is_among(target: Path, inputs: Iterable[StrPath]) -> bool:
     """Say whether something that exists is one of the inputs by any name, or a folder above one."""
     inside = os.path.join(os.path.realpath(target), "") if target.is_dir() else None
     own = target.stat()
-    for name in dict.fromkeys(map(os.fspath, inputs)):
+    for name in dict.fromkeys(os.fspath(name) for name in inputs):
         try:
             if os.path.samestat(os.stat(name), own):
                 return True
