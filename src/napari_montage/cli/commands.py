@@ -7,44 +7,28 @@ import os
 import time
 from argparse import Namespace
 from collections.abc import Callable
-from dataclasses import fields, replace
 from pathlib import Path
 
 from ..core.errors import MontageError, silent
 from ..core.problems import find_problems
 from ..core.project import Project
 from ..core.sections import listed
-from ..core.settings import Aligning, Recipe, Settings
+from ..core.settings import Settings
 from ..formats.files import write_bytes
-from ..formats.recognise import aligned_folder, recognise
+from ..formats.recognise import recognise
 from ..formats.render_service import Stack
-from ..formats.settings_file import read_settings
 from ..formats.urls import is_url, public
 from ..workflow import edits, exporting, loading, matching, reporting, saving, solving
 from ..workflow.samples import sample_files
+from .choosing import chooser
 from .terminal import progress_line, say
-
-
-def _chooser(args: Namespace) -> Callable[[Recipe], Recipe]:
-    """Put the settings file over a project's own options, and the flags over both."""
-    saved = None if args.settings is None else read_settings(args.settings)
-
-    def choose(recipe: Recipe) -> Recipe:
-        recipe = saved or recipe
-        for section in fields(recipe):
-            options = getattr(recipe, section.name)
-            given = {o.name: getattr(args, o.name) for o in fields(options) if o.name in args}
-            given = {name: tuple(v) if isinstance(v, list) else v for name, v in given.items()}
-            recipe = replace(recipe, **{section.name: replace(options, **given)})
-        return recipe
-
-    return choose
+from .volume_commands import align, render_volume, volume_in
 
 
 def _project(args: Namespace, whole: bool = False) -> Project:
     read = loading.open_for_preview if args.command == "open" else loading.open_files
     inputs = (args.tiles, args.matches, args.images, args.transforms)
-    project = read(*inputs, _chooser(args), silent, None if whole else args.z)
+    project = read(*inputs, chooser(args), silent, None if whole else args.z)
     if args.freeze:
         project = edits.freeze(project, args.freeze)
     for name, factor in args.stiffen:
@@ -87,46 +71,16 @@ def match(args: Namespace) -> None:
     )
 
 
-def _volume_in(args: Namespace) -> Path | None:
-    """Give the folder if TILES is an aligned volume."""
-    folder = aligned_folder(args.tiles) if isinstance(args.tiles, Path) else None
-    if folder is not None and args.matches is not None:
-        raise MontageError(f"{folder} is an aligned volume, which has its matches.")
-    return folder
-
-
-def align(args: Namespace) -> None:
-    """Align a volume, and say whether to trust the result."""
-    from ..volume import pipeline  # Loads OpenCV.
-    from ..volume.cluster import Cluster
-    from ..volume.engine import Engine
-    from ..volume.intake import Inputs
-    from ..volume.reporting import summary
-    from ..volume.store import Store
-
-    given = {o.name: getattr(args, o.name) for o in fields(Aligning) if o.name in args}
-    given["stiffen_sections"] = tuple(given.get("stiffen_sections", ()))
-    aligning = Aligning(**given)
-    cluster = Cluster(args.scheduler, args.workers, aligning.memory)
-    engine = Engine(Store(args.output.absolute()), cluster, bars=True)
-    names = (args.tiles, args.matches, args.images, args.transforms, args.rough)
-    inputs, recipe = Inputs.of(*names, args.z), _chooser(args)(Recipe())
-    stack = args.output_stack
-    report = pipeline.run(engine, inputs, recipe, aligning, args.backend, stack, args.overwrite)
-    written = [args.output / "tiles.json", args.output / "report.json", *filter(None, [stack])]
-    say(f"Wrote {', '.join(public(each) for each in written)}", *summary(report))
-
-
 def render(args: Namespace) -> None:
     """Export the mosaic, stitching first where the input has only rough positions."""
     _check_outputs(args, args.output)
-    folder = _volume_in(args)
+    folder = volume_in(args)
     if isinstance(args.tiles, Path) and not (folder or args.matches or args.stitch):
         from ..volume.output import folder_behind
 
         folder = folder_behind(args.tiles)  # It knows where the images are, and has the splines.
     if folder is not None:
-        return _render_volume(folder, args)
+        return render_volume(folder, args)
     if is_url(args.tiles) and args.output.suffix.lower() != ".zarr":
         sections = Stack(args.tiles).chosen(args.z)
         if len(sections) > 1:
@@ -146,16 +100,6 @@ def render(args: Namespace) -> None:
             project, args.output, args.region, args.z, args.overwrite, progress, args.thickness
         )
     say(f"Wrote {args.output}", *told, *lines)
-
-
-def _render_volume(folder: Path, args: Namespace) -> None:
-    from ..volume.exporting import export_volume
-
-    options = _chooser(args)(Recipe()).rendering
-    what = (options, args.z, args.region, args.thickness, args.images, args.overwrite)
-    with progress_line() as progress:
-        told = export_volume(folder, args.output, *what, progress)
-    say(f"Wrote {args.output}", *told)
 
 
 def solve(args: Namespace) -> None:
@@ -195,7 +139,7 @@ def sweep(args: Namespace) -> None:
 
 def open_viewer(args: Namespace) -> None:
     """Read the files first, so that a fault in them ends the command before a window opens."""
-    if (folder := _volume_in(args)) is not None:
+    if (folder := volume_in(args)) is not None:
         from ..ui.launch import launch_volume
 
         return launch_volume(folder, args.z, args.backend)
@@ -207,7 +151,7 @@ def open_viewer(args: Namespace) -> None:
 def demo(args: Namespace) -> None:
     """Open a sample."""
     files = sample_files("problems" if args.problems else "section")
-    _launch(loading.open_files(*files, None, None, _chooser(args), silent), None, "auto")
+    _launch(loading.open_files(*files, None, None, chooser(args), silent), None, "auto")
 
 
 def _launch(project: Project | None, path: Path | None, backend: str) -> None:

@@ -1,0 +1,55 @@
+"""What the commands do with volumes."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from dataclasses import fields
+from pathlib import Path
+
+from ..core.errors import MontageError
+from ..core.settings import Aligning, Recipe
+from ..formats.recognise import aligned_folder
+from ..formats.urls import public
+from .choosing import chooser
+from .terminal import progress_line, say
+
+
+def volume_in(args: Namespace) -> Path | None:
+    """Give the folder if TILES is an aligned volume."""
+    folder = aligned_folder(args.tiles) if isinstance(args.tiles, Path) else None
+    if folder is not None and args.matches is not None:
+        raise MontageError(f"{folder} is an aligned volume, which has its matches.")
+    return folder
+
+
+def align(args: Namespace) -> None:
+    """Align a volume, and say whether to trust the result."""
+    from ..volume import pipeline  # Loads OpenCV.
+    from ..volume.cluster import Cluster
+    from ..volume.engine import Engine
+    from ..volume.intake import Inputs
+    from ..volume.reporting import summary
+    from ..volume.store import Store
+
+    given = {o.name: getattr(args, o.name) for o in fields(Aligning) if o.name in args}
+    given["stiffen_sections"] = tuple(given.get("stiffen_sections", ()))
+    aligning = Aligning(**given)
+    cluster = Cluster(args.scheduler, args.workers, aligning.memory)
+    engine = Engine(Store(args.output.absolute()), cluster, bars=True)
+    names = (args.tiles, args.matches, args.images, args.transforms, args.rough)
+    inputs, recipe = Inputs.of(*names, args.z), chooser(args)(Recipe())
+    stack = args.output_stack
+    report = pipeline.run(engine, inputs, recipe, aligning, args.backend, stack, args.overwrite)
+    written = [args.output / "tiles.json", args.output / "report.json", *filter(None, [stack])]
+    say(f"Wrote {', '.join(public(each) for each in written)}", *summary(report))
+
+
+def render_volume(folder: Path, args: Namespace) -> None:
+    """Export sections of an aligned volume."""
+    from ..volume.exporting import export_volume
+
+    options = chooser(args)(Recipe()).rendering
+    what = (options, args.z, args.region, args.thickness, args.images, args.overwrite)
+    with progress_line() as progress:
+        told = export_volume(folder, args.output, *what, progress)
+    say(f"Wrote {args.output}", *told)
