@@ -25,11 +25,14 @@ class TileImage:
     mask
         A file that is zero where the tile has no data.
     page
-        The frame of a file that holds several.
+        The frame of a file that holds several, from 0, counted from the start of `series`.
     limits
         The grey values to show as black and white, where the tile file states them.
     replaced
         Whether the user chose it in place of the one that the tile file names.
+    series
+        Which of the separate images of a TIFF file, from 0, as Bio-Formats and Fiji count them.
+        In a file of one series, such as a plain stack, it counts the frames.
     """
 
     path: str = ""
@@ -38,6 +41,7 @@ class TileImage:
     page: int = 0
     limits: tuple[float, float] | None = None
     replaced: bool = False
+    series: int = 0
 
 
 @dataclass(frozen=True)

@@ -67,6 +67,7 @@ def write_project(path: Path, project: Project) -> None:
             "path": _both_ways(image.path, folder) if image.found else [image.path],
             "mask": _both_ways(image.mask, folder) if image.found and image.mask else [image.mask],
             "page": image.page,
+            "series": image.series,
             "limits": image.limits,
             "replaced": image.replaced,
         }

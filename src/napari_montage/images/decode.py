@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..core.errors import MontageError
-from .header import MRC_SUFFIXES, TIFF_MARKS, image_size
+from ..core.tiles import TileImage
+from .header import MRC_SUFFIXES, TIFF_MARKS, image_size, is_mrc, tiff_frame
 
 Pixels = NDArray[Any]
 """``(rows, columns)`` or ``(rows, columns, 3)``, of uint8, uint16, int16 or float32."""
@@ -29,14 +30,19 @@ cv2.utils.logging.setLogLevel(cv2.utils.logging.LOG_LEVEL_SILENT)
 logging.getLogger("tifffile").addHandler(logging.NullHandler())
 
 
+def pixels_of(image: TileImage, level: int = 0, grey: bool = False) -> tuple[Pixels, int, bool]:
+    """Do what `decode` does for a tile's image, heeding all that says where in its file it is."""
+    return decode(image.path, image.page, level, grey, image.series)
+
+
 def decode(
-    path: str, page: int = 0, level: int = 0, grey: bool = False
+    path: str, page: int = 0, level: int = 0, grey: bool = False, series: int = 0
 ) -> tuple[Pixels, int, bool]:
     """Read an image, shrunk by up to ``2 ** level`` where its format makes that cheaper.
 
     Returns the pixels, the level that they have, and whether the format is lossy.
     """
-    image_size(path, page)  # Refuses a huge image before any memory goes to it.
+    image_size(path, page, series)  # Refuses a huge image before any memory goes to it.
     try:
         with open(path, "rb") as file:
             start = file.read(4)
@@ -44,9 +50,9 @@ def decode(
             level = min(level, 3)
             return _tidy(_jpeg(path, level, grey), grey), level, True
         if start.startswith(TIFF_MARKS):
-            pixels = _tiff(path, page)
-        elif path.lower().endswith(MRC_SUFFIXES):
-            pixels = _mrc(path, page)
+            pixels = _tiff(path, page, series)
+        elif path.lower().endswith(MRC_SUFFIXES) or is_mrc(path):
+            pixels = _mrc(path, page + series)
         else:
             pixels = _by_opencv(
                 np.fromfile(path, np.uint8), cv2.IMREAD_ANYDEPTH | cv2.IMREAD_ANYCOLOR
@@ -80,11 +86,11 @@ def _jpeg(path: str, level: int, grey: bool) -> Pixels:
     return _by_opencv(data, _REDUCED[level] | (0 if grey else cv2.IMREAD_ANYCOLOR))
 
 
-def _tiff(path: str, page: int) -> Pixels:
+def _tiff(path: str, page: int, series: int) -> Pixels:
     import tifffile
 
     with tifffile.TiffFile(path) as tiff:
-        frame = tiff.pages[page].aspage()
+        frame = tiff_frame(tiff, page, series)
         ends = np.add(frame.dataoffsets, frame.databytecounts)
         if ends.max() > tiff.filehandle.size:
             raise ValueError
