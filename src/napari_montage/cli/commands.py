@@ -7,10 +7,11 @@ import os
 import time
 from argparse import Namespace
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
-from ..core.errors import MontageError, silent
-from ..core.problems import find_problems
+from ..core.errors import MontageError, NothingMatched, silent
+from ..core.problems import doubts, find_problems
 from ..core.project import Project
 from ..core.sections import listed
 from ..core.settings import Settings
@@ -19,6 +20,7 @@ from ..formats.recognise import recognise
 from ..formats.render_service import Stack
 from ..formats.urls import is_url, public
 from ..workflow import edits, exporting, loading, matching, reporting, saving, solving
+from ..workflow.guard import check_not_input
 from ..workflow.samples import sample_files
 from .choosing import chooser
 from .terminal import progress_line, say
@@ -48,9 +50,9 @@ def _check_outputs(args: Namespace, *outputs: Path | str | None) -> None:
     paths = [os.path.realpath(path) for path in outputs if isinstance(path, Path)]
     if len(set(paths)) < len(paths):
         raise MontageError(f"{max(paths, key=paths.count)}: two outputs have this name.")
-    for source in filter(None, (args.tiles, args.settings)):
-        if not args.overwrite and os.path.realpath(source) in paths:
-            raise MontageError(f"{source} is an input. Choose another name, or add --overwrite.")
+    given = (args.tiles, args.matches, args.transforms, args.settings)
+    for path in (path for path in outputs if isinstance(path, Path)):  # Before any long reading.
+        check_not_input(path, filter(None, given), overwrite=args.overwrite)
 
 
 def match(args: Namespace) -> None:
@@ -64,11 +66,10 @@ def match(args: Namespace) -> None:
     say(f"Wrote {args.output}", reporting.describe_input(project), *reporting.notes(project))
     solved = solving.solve(project, Settings())
     problems = find_problems(solved, saving.solution_of(solved))
-    say(
-        *reporting.listed(
-            solved, [p for p in problems if p.kind in ("unmatched overlap", "missing image")]
-        )
-    )
+    kinds = ("unmatched overlap", "ambiguous seam", "missing image")
+    say(*reporting.listed(solved, [p for p in problems if p.kind in kinds]))
+    if reasons := doubts(solved, saving.solution_of(solved), problems):
+        say(reporting.verdict(reasons))
 
 
 def render(args: Namespace) -> None:
@@ -89,17 +90,37 @@ def render(args: Namespace) -> None:
     # Cutting a section out of a saved project would discard its solution.
     project = _project(args, whole=kind == "project" and args.matches is None)
     saving.check_target(project, args.output, exporting.MOSAIC_SUFFIXES, args.overwrite)
-    lines = reporting.notes(project)
-    if args.stitch or kind == "folder" or (len(project.matches) and project.solution is None):
-        project = solving.solve(_matched(project, args), backend=args.backend)
-        lines = reporting.summary(project, find_problems(project, saving.solution_of(project)))
-    elif project.solution is None and len(project.tiles) > 1 and project.stage.only_shifts:
-        lines.append("The tiles are where the file puts them. To match and solve, add --stitch.")
+    project, remarks = _placed(project, args, kind == "folder")
     with progress_line() as progress:
-        told = exporting.export(
+        drawn = exporting.draw(
             project, args.output, args.region, args.z, args.overwrite, progress, args.thickness
         )
-    say(f"Wrote {args.output}", *told, *lines)
+    say(f"Wrote {args.output}", *drawn.facts())
+    if project.solution is not None:
+        problems = find_problems(project, project.solution)
+        say(*reporting.summary(project, problems, drawn.doubts()))
+        return
+    reasons = [*reporting.doubts_of(project), *drawn.doubts()]
+    say(*reporting.notes(project), *remarks, *[reporting.verdict(reasons)] * bool(reasons))
+
+
+def _placed(project: Project, args: Namespace, is_folder: bool) -> tuple[Project, list[str]]:
+    """Stitch the tiles, or say why they are drawn where the input puts them."""
+    unchecked = "No seam is matched or checked."
+    if args.stitch is False:
+        return replace(project, solution=None), [f"The tiles are not stitched. {unchecked}"]
+    if args.stitch or is_folder or (len(project.matches) and project.solution is None):
+        try:
+            return solving.solve(_matched(project, args), backend=args.backend), []
+        except NothingMatched:
+            if args.stitch or not is_folder or project.provenance.reading.overlap:
+                raise
+            return project, [f"The tiles do not overlap, so they lie side by side. {unchecked}"]
+    if project.solution is None and len(project.tiles) > 1 and project.stage.only_shifts:
+        return project, [
+            "The tiles are where the file puts them. To match and solve, add --stitch."
+        ]
+    return project, []
 
 
 def solve(args: Namespace) -> None:
@@ -135,6 +156,8 @@ def sweep(args: Namespace) -> None:
     curves, project = solving.curves_of(solver), solving.solved_by(solver)
     saving.save_sweep(project, curves, args.output, overwrite=args.overwrite)
     say(f"Wrote {args.output}", reporting.describe_solution(project, saving.solution_of(project)))
+    if reasons := reporting.doubts_of(project):
+        say(reporting.verdict(reasons))
 
 
 def open_viewer(args: Namespace) -> None:

@@ -8,13 +8,17 @@ from collections.abc import Sequence
 from ..core.errors import MontageError
 from .allocator import tune_for_batch
 from .options import make_parser
-from .terminal import say, tolerate_any_encoding
+from .terminal import say, tolerate_any_encoding, unless_closed
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The exit code is 0, 1 for bad input, 2 for bad usage, or 130 if stopped."""
     tolerate_any_encoding()
-    args = make_parser().parse_args(arguments)
+    args = None
+    with unless_closed(sys.stdout):  # --help and --version print.
+        args = make_parser().parse_args(arguments)
+    if args is None:
+        return 0
     if batch := arguments is None and args.command not in ("demo", "open"):  # A process of our own.
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # Temporary files then go too.
         tune_for_batch()
@@ -24,6 +28,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         COMMANDS[args.command](args)
     except MontageError as error:
         say(f"error: {error}", stream=sys.stderr)
+        return 1
+    except OSError as error:  # What the system refuses before a reader or a writer sees it.
+        place = f"{error.filename}: " if error.filename else ""
+        say(f"error: {place}{error.strerror or error}.", stream=sys.stderr)
         return 1
     except MemoryError:
         say("error: there is not enough memory for this input.", stream=sys.stderr)

@@ -185,7 +185,9 @@ def _add_output(parser: argparse.ArgumentParser, text: str, stack: bool = False)
     parser.add_argument("-o", "--output", metavar="OUT", type=kind, required=True, help=text)
     more = ", or sections of an existing stack" * stack
     parser.add_argument(
-        "--overwrite", action="store_true", help=f"allow an output to replace an input file{more}"
+        "--overwrite",
+        action="store_true",
+        help=f"replace an input, or a file of another program{more}",
     )
 
 
@@ -255,8 +257,9 @@ def make_parser() -> argparse.ArgumentParser:
     add("--thickness", type=float, metavar="NM", help="of a section, for a volume")
     add(
         "--stitch",
-        action="store_true",
-        help="match and solve first, as is done for a folder of images",
+        action=argparse.BooleanOptionalAction,
+        help="match and solve first, or draw the tiles where the input puts them. "
+        "Default: stitch a folder of images, or tiles that come with matches",
     )
     _add_options(render, "rendering")
     _add_inputs(render)

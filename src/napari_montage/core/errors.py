@@ -10,6 +10,10 @@ class MontageError(Exception):
     """A problem that the user can mend. The message names the place and the cause."""
 
 
+class NothingMatched(MontageError):
+    """No match was found in any overlap."""
+
+
 class WouldReplace(MontageError):
     """An output would replace an input, or something that is not recognisably ours."""
 

@@ -11,6 +11,7 @@ import numpy as np
 from . import graph
 from .arrays import Indices, best_by, mean_by, sum_by
 from .errors import count
+from .ledger import unasked
 from .matches import Status
 from .overlaps import find_overlaps
 from .placement import has_position
@@ -100,6 +101,7 @@ def doubts(project: Project, solution: Solution, problems: list[Problem]) -> lis
     if residual > max(3.0, 0.004 * float(np.median(project.tiles.halves))):
         reasons.append(f"The seams are open by {residual:.1f} px on average.")
     kinds = [p.kind for p in problems if p.severity == Severity.FAULT and p.kind != "folded tile"]
+    reasons += unasked(project.omissions)
     return reasons + [f"{count(kinds.count(kind), kind)}." for kind in dict.fromkeys(kinds)]
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -85,6 +85,12 @@ class Provenance:
     other_inputs
         Files that came in and that no tile names now, such as the images of sections that were
         not chosen. Saving spares them too.
+    vouched
+        The ids of the tiles that the user has placed by hand and then matched. They may lie
+        far from their stage position.
+    ambiguous
+        The ids of the pairs of tiles whose texture repeats, so that the matcher could not tell
+        which of several offsets is the right one.
     """
 
     files: tuple[str, ...] = ()
@@ -96,6 +102,8 @@ class Provenance:
     moved: tuple[float, ...] = (0.0, 0.0, 1.0, 0.0, 0.0, 1.0)
     omissions: tuple[Omission, ...] = ()
     other_inputs: tuple[str, ...] = ()
+    vouched: tuple[str, ...] = ()
+    ambiguous: tuple[tuple[str, str], ...] = ()
 
     @property
     def in_volume(self) -> bool:
@@ -129,6 +137,16 @@ class Project:
     def same_as(self, other: Project) -> bool:
         """Say whether they differ by their solution, or options that do not bear on it."""
         return self.same_data_as(other) and self.settings == other.settings
+
+    @property
+    def omissions(self) -> list[Omission]:
+        """The ledger. What concerns only tiles that the user has excluded counts as asked for."""
+        tiles, rows = self.tiles, np.flatnonzero(self.controls.excluded)
+        gone = {n for k in rows for n in (tiles.ids[k], tiles.images[k].path, tiles.images[k].mask)}
+        return [
+            replace(each, asked=True) if each.names and gone.issuperset(each.names) else each
+            for each in self.provenance.omissions
+        ]
 
     def eligible(self) -> Mask:
         """Mask the matches that a solve may use, before the filter has spoken."""

@@ -1,6 +1,5 @@
 """The options of every step, each with its label and help. Forms and flags are made from these."""
 
-import math
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -25,13 +24,45 @@ def _option(default: Any, label: str, text: str, **more: Any) -> Any:
 
 
 def _check(options: Any) -> None:
+    """Refuse values out of range, and store the others as the plain types that files hold."""
     for option in fields(options):
-        meta, value = option.metadata, getattr(options, option.name)
-        least, most = meta.get("least", 0), meta.get("most", LARGEST)
-        if "choices" in meta and value not in meta["choices"]:
-            raise MontageError(f"{option.name} is {value!r}; use {', '.join(meta['choices'])}.")
-        if option.type in (int, float) and not least <= value <= most:
-            raise MontageError(f"{option.name} is {value}; use {least:g} to {most:g}.")
+        meta, name, value = option.metadata, option.name, getattr(options, option.name)
+        if "choices" in meta:
+            if not isinstance(value, str) or value not in meta["choices"]:
+                raise MontageError(f"{name} is {value!r}; use {', '.join(meta['choices'])}.")
+        elif option.type is bool:
+            if value not in (True, False, None):
+                raise MontageError(f"{name} is {value!r}; use True or False.")
+            object.__setattr__(options, name, bool(value))
+        elif option.type in (int, float):
+            number = _number(name, value, meta.get("least", 0), meta.get("most", LARGEST))
+            object.__setattr__(
+                options, name, _whole(name, number) if option.type is int else number
+            )
+
+
+def _number(name: str, value: Any, least: float, most: float) -> float:
+    if isinstance(value, str) or not hasattr(value, "__float__"):
+        raise MontageError(f"{name} is {value!r}; use a number.")
+    if not least <= value <= most:
+        raise MontageError(f"{name} is {value}; use {least:g} to {most:g}.")
+    return float(value)
+
+
+def _whole(name: str, number: float) -> int:
+    if not number.is_integer():
+        raise MontageError(f"{name} is {number}; use a whole number.")
+    return int(number)
+
+
+def _lambda(value: Any) -> float | None:
+    if value is None or (isinstance(value, str) and value.lower() == "auto"):
+        return None
+    if isinstance(value, str) or not hasattr(value, "__float__"):
+        raise MontageError(f"lambda is {value!r}; use a number or 'auto'.")
+    if not 0 < value <= LARGEST:
+        raise MontageError(f"lambda is {value}; it must be above 0 and at most {LARGEST:g}.")
+    return float(value)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,8 +120,7 @@ class Settings:
 
     def __post_init__(self) -> None:
         _check(self)
-        if self.lam is not None and not (math.isfinite(self.lam) and 0 < self.lam <= LARGEST):
-            raise MontageError(f"lambda is {self.lam}; it must be above 0 and at most {LARGEST:g}.")
+        object.__setattr__(self, "lam", _lambda(self.lam))
 
     @property
     def has_lambda(self) -> bool:
@@ -153,6 +183,8 @@ class Reading:
         _check(self)
         if len(self.crop) != 4 or min(self.crop) < 0:
             raise MontageError(f"crop is {self.crop}; use four margins of 0 px or more.")
+        margins = (_whole("crop", _number("crop", margin, 0, 1e9)) for margin in self.crop)
+        object.__setattr__(self, "crop", tuple(margins))
 
 
 @dataclass(frozen=True, kw_only=True)

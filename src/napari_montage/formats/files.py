@@ -7,8 +7,8 @@ import gzip
 import json
 import os
 import re
-import secrets
 import shutil
+import time
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -18,12 +18,14 @@ from typing import IO, Any
 import msgspec
 
 from ..core.errors import MontageError
+from .leftovers import clear_leftovers, temporary_beside
 
 MAX_FILE_BYTES = 8 * 2**30
 MAX_NESTING = 64
 MAX_TILES = 50_000_000
 MAX_COORDINATE = 1e12
 """Beyond this, in pixels, float64 no longer resolves a thousandth of a pixel."""
+_WAITS_S = (0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 1.0)
 
 _BOMS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -149,11 +151,28 @@ def decode(text: msgspec.Raw | str) -> Any:
         return json.loads(text if isinstance(text, str) else bytes(text))
 
 
+def move_over(source: Path, target: Path) -> None:
+    """Rename, waiting a few seconds for readers: on Windows each one holds the name."""
+    for wait in _WAITS_S:
+        with suppress(PermissionError):
+            return os.replace(source, target)
+        time.sleep(wait)
+    try:
+        os.replace(source, target)
+    except PermissionError as error:
+        raise OSError(f"{cause(error)}. Close it in any program that has it open") from None
+
+
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Yield a temporary name that becomes `path` once the block has succeeded."""
+def replacing(path: Path, *, tidy: bool = True) -> Iterator[Path]:
+    """Yield a temporary name that becomes `path` once the block has succeeded.
+
+    With ``tidy``, what killed runs have left in that folder is cleared first.
+    """
     target = Path(os.path.realpath(path))
-    temporary = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.part")
+    temporary = temporary_beside(target)
+    if tidy:
+        clear_leftovers(target)
     try:
         yield temporary
         with temporary.open("rb+") as file:
@@ -162,7 +181,7 @@ def replacing(path: Path) -> Iterator[Path]:
             shutil.copymode(target, temporary)
         elif target.exists():
             raise MontageError(f"{path}: cannot be written: it is not a regular file.")
-        os.replace(temporary, target)
+        move_over(temporary, target)
     except OSError as error:
         raise MontageError(f"{path}: cannot be written: {cause(error)}.") from None
     finally:
@@ -170,7 +189,7 @@ def replacing(path: Path) -> Iterator[Path]:
             temporary.unlink()
 
 
-def write_bytes(path: Path, data: bytes) -> None:
+def write_bytes(path: Path, data: bytes, *, tidy: bool = True) -> None:
     """Write a whole file, or leave the old one as it was."""
-    with replacing(path) as temporary:
+    with replacing(path, tidy=tidy) as temporary:
         temporary.write_bytes(data)

@@ -3,25 +3,30 @@
 from __future__ import annotations
 
 import os
-import secrets
 import shutil
+import struct
 import tempfile
 import threading
+import zlib
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from ..core.errors import MontageError, Progress
 from ..images.canvas import CHUNK, Canvas, Sink
 from ..images.decode import Pixels
-from .files import cause, replacing
+from .files import cause, move_over, replacing
+from .leftovers import clear_leftovers, temporary_beside
+from .mosaic_reading import MARK, Place
 
 Pour = Callable[[Sink], None]
 _MOST_PNG_PIXELS = 2**28
+_PNG_HEADER_BYTES = 33
 
 
 @dataclass(frozen=True)
@@ -32,14 +37,14 @@ class Depth:
     thickness_nm: float | None
 
 
-def write_mosaic(path: Path, canvas: Canvas, pour: Pour, progress: Progress) -> None:
+def write_mosaic(path: Path, canvas: Canvas, place: Place, pour: Pour, progress: Progress) -> None:
     """Choose the format by the name."""
     if path.suffix.lower() == ".zarr":
-        write_zarr(path, canvas, [(0, pour)], None)
+        write_zarr(path, canvas, place, [(0, pour)], None)
     elif path.suffix.lower() == ".png":
-        _write_png(path, canvas, pour)
+        _write_png(path, canvas, place, pour)
     else:
-        _write_tiff(path, canvas, pour, progress)
+        _write_tiff(path, canvas, place, pour, progress)
 
 
 def _area(row: int, column: int, pixels: Pixels) -> tuple[slice, slice]:
@@ -47,7 +52,7 @@ def _area(row: int, column: int, pixels: Pixels) -> tuple[slice, slice]:
     return slice(top, top + pixels.shape[0]), slice(left, left + pixels.shape[1])
 
 
-def _write_png(path: Path, canvas: Canvas, pour: Pour) -> None:
+def _write_png(path: Path, canvas: Canvas, place: Place, pour: Pour) -> None:
     import cv2
 
     rows, columns = canvas.shapes[0]
@@ -65,11 +70,14 @@ def _write_png(path: Path, canvas: Canvas, pour: Pour) -> None:
             whole[_area(row, column, pixels)] = pixels[..., ::-1] if canvas.channels else pixels
 
     pour(sink)
-    with replacing(path) as temporary:
-        cv2.imencode(".png", whole)[1].tofile(temporary)
+    encoded = cv2.imencode(".png", whole)[1].data
+    text = b"tEXtSoftware\0" + place.as_software_tag.encode()  # OpenCV cannot write text chunks.
+    chunk = struct.pack(">I", len(text) - 4) + text + struct.pack(">I", zlib.crc32(text))
+    with replacing(path) as temporary, temporary.open("wb") as file:
+        file.writelines([encoded[:_PNG_HEADER_BYTES], chunk, encoded[_PNG_HEADER_BYTES:]])
 
 
-def _write_tiff(path: Path, canvas: Canvas, pour: Pour, progress: Progress) -> None:
+def _write_tiff(path: Path, canvas: Canvas, place: Place, pour: Pour, progress: Progress) -> None:
     """Chunks come along a Z curve and a TIFF wants rows, so they wait, compressed, in a spool."""
     import imagecodecs
     import tifffile
@@ -118,21 +126,21 @@ def _write_tiff(path: Path, canvas: Canvas, pour: Pour, progress: Progress) -> N
                     tile=(CHUNK, CHUNK),
                     compression="zlib",
                     photometric="rgb" if canvas.channels else "minisblack",
+                    software=place.as_software_tag,
                     **role,
                 )
 
 
 def write_zarr(
-    path: Path, canvas: Canvas, pours: Iterable[tuple[int, Pour]], depth: Depth | None
+    path: Path, canvas: Canvas, place: Place, pours: Iterable[tuple[int, Pour]], depth: Depth | None
 ) -> None:
     """Write OME-NGFF 0.4, which the most readers know: an image, or a volume plane by plane."""
     import zarr
 
-    if path.exists() and not any((path / name).exists() for name in (".zgroup", "zarr.json")):
-        raise MontageError(f"{path}: this exists and is no Zarr image, so it is not replaced.")
-    temporary, old = (
-        path.with_name(f".{path.name}.{secrets.token_hex(4)}.{end}") for end in ("part", "old")
-    )
+    _check_zarr(path)
+    target = Path(os.path.realpath(path))
+    temporary = temporary_beside(target)
+    clear_leftovers(target)
     planes = () if depth is None else (len(depth.z),)
     try:
         group = zarr.open_group(temporary, mode="w-", zarr_format=2)
@@ -159,19 +167,37 @@ def write_zarr(
         group.attrs["multiscales"] = [_multiscale(canvas, depth)]
         if depth is not None:
             group.attrs["sections"] = depth.z
-        if path.exists():
-            os.rename(path, old)
-        try:
-            os.rename(temporary, path)
-        except OSError:
-            if old.exists():
-                os.rename(old, path)
-            raise
-        shutil.rmtree(old, ignore_errors=True)
+        group.attrs[MARK] = msgspec.to_builtins(place)
+        _swap_in(temporary, target)
     except OSError as error:
         raise MontageError(f"{path}: cannot be written: {cause(error)}.") from None
     finally:
         shutil.rmtree(temporary, ignore_errors=True)
+
+
+def _check_zarr(path: Path) -> None:
+    """Never remove an ordinary folder, even if asked to overwrite."""
+    if path.is_dir():
+        names = set(os.listdir(path))
+        if not names or names & {".zgroup", ".zarray", "zarr.json"}:
+            return
+    if path.exists():
+        raise MontageError(f"{path}: this exists and is no Zarr image, so it is not replaced.")
+
+
+def _swap_in(folder: Path, target: Path) -> None:
+    """Put a finished folder in the place of an older one, which stays if that fails."""
+    old = temporary_beside(target, "old")
+    if target.exists():
+        move_over(target, old)
+    try:
+        move_over(folder, target)
+    except BaseException:
+        if old.exists():
+            move_over(old, target)
+        raise
+    shutil.rmtree(old, ignore_errors=True)
+    clear_leftovers(target, "old")
 
 
 def _multiscale(canvas: Canvas, depth: Depth | None) -> Any:

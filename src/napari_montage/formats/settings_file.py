@@ -44,7 +44,9 @@ def read_settings(path: Path) -> Recipe:
         )
         if unknown:
             raise MontageError(f"{path}: there is no setting {unknown[0]!r}.")
+    if isinstance(solver := document.get("solver"), dict) and solver.get("lam") == "auto":
+        solver["lam"] = None
     try:
-        return msgspec.convert(document, Recipe)
+        return msgspec.convert(document, Recipe, strict=False)
     except (msgspec.ValidationError, MontageError) as error:
         raise MontageError(f"{path}: {error}") from None

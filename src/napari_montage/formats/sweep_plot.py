@@ -7,6 +7,7 @@ from pathlib import Path
 
 from ..core.sweep import Curve
 from .files import replacing
+from .mosaic_reading import MARK
 from .table import write_csv
 
 COLOURS = {True: "#2b8fd9", False: "#e08214"}
@@ -50,4 +51,4 @@ def write_sweep_picture(path: Path, curves: Sequence[Curve], chosen: float | Non
     area.legend(loc="lower right")
     residual.set(xlabel="λ", ylabel="mean residual (px)", ylim=(0, None))
     with replacing(path) as temporary:
-        figure.savefig(temporary, format="png")
+        figure.savefig(temporary, format="png", metadata={"Software": f"{MARK}: sweep"})

@@ -9,12 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Mask
-from ..core.errors import MontageError, Progress, count, silent
+from ..core.arrays import Indices, Mask
+from ..core.errors import MontageError, Progress, silent
+from ..core.ledger import Omission
 from ..core.overlaps import find_overlaps
 from ..core.project import Project
 from ..core.sections import Sections, listed
-from .loading import StrPath
+from ..images.contents import unused_contents
+from .drawn import Drawn
+from .guard import StrPath
+from .reporting import doubts_of
 from .saving import check_target
 
 MOSAIC_SUFFIXES = (".tif", ".tiff", ".zarr", ".png")
@@ -52,7 +56,8 @@ def render(
     Returns
     -------
     list of str
-        The size of the mosaic, then a line for each image that had to be left out.
+        The size of the mosaic, then a line for all that was left out. If anything speaks
+        against the mosaic, the last line begins with ``Do not trust``.
     """
     given = {
         "scale": scale,
@@ -81,10 +86,24 @@ def export(
     thickness_nm: float | None = None,
 ) -> list[str]:
     """Do what `render` does, with progress."""
+    drawn = draw(project, path, region, z, overwrite, progress, thickness_nm)
+    return drawn.lines(doubts_of(project))
+
+
+def draw(
+    project: Project,
+    path: StrPath,
+    region: Sequence[float] | None,
+    z: float | Sections | None,
+    overwrite: bool,
+    progress: Progress,
+    thickness_nm: float | None = None,
+) -> Drawn:
+    """Write the mosaic, and account for what it lacks."""
     from ..formats.mosaic_files import write_mosaic  # These load OpenCV.
     from ..rendering.mosaic import Mosaic, whole_window
     from ..rendering.scene import Scene
-    from .stacking import Plane, export_planes, left_out, window_in
+    from .stacking import Plane, draw_planes, place_of, window_in
 
     target, tiles = check_target(project, path, MOSAIC_SUFFIXES, overwrite), project.tiles
     chosen = _chosen(project, z, target.suffix.lower() == ".zarr")
@@ -107,13 +126,28 @@ def export(
             for at in sections
         ]
         bounds, options = scene.bounds(), project.rendering
-        return export_planes(target, planes, bounds, options, region, thickness_nm, progress)
+        drawn = draw_planes(target, planes, bounds, options, region, thickness_nm, progress)
+        drawn.omissions += _unused_contents(project, scene.rows)
+        return drawn
     window = window_in(whole, region, project.rendering.scale)
     mosaic = Mosaic(scene, window, project.rendering, progress)
-    write_mosaic(target, mosaic.canvas, mosaic.pour, progress)
-    faults = left_out(mosaic, scene, window)
-    lines = [f"The mosaic is {window.width:,} × {window.height:,} px of {mosaic.canvas.dtype}."]
-    return lines + ([f"Left out {count(len(faults), 'tile')}:", *faults] if faults else [])
+    write_mosaic(target, mosaic.canvas, place_of(window), mosaic.pour, progress)
+    drawn = Drawn(
+        f"The mosaic is {window.width:,} × {window.height:,} px of {mosaic.canvas.dtype}."
+    )
+    drawn.enter(mosaic.store, scene.visible(window))
+    drawn.omissions += _unused_contents(project, scene.visible(window))
+    return drawn
+
+
+def _unused_contents(project: Project, rows: Indices) -> list[Omission]:
+    """Look into every file that was drawn. Loading looks into a sample only."""
+    images, known = project.tiles.images, {each.kind for each in project.provenance.omissions}
+    if "section" in known or project.provenance.in_volume:
+        known.add("plane")  # The other planes of a file may belong to the other sections.
+    paths = {images[row].path for row in rows}
+    found = unused_contents([image for image in images if image.path in paths])
+    return [omission for omission in found if omission.kind not in known]
 
 
 def _chosen(project: Project, z: float | Sections | None, several: bool) -> Mask:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Collection, Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from ..core.errors import MontageError, WouldReplace
@@ -13,6 +14,7 @@ from ..formats.ours import is_ours
 from ..formats.urls import is_url, public
 
 StrPath = str | os.PathLike[str]
+_ADVICE = "Choose another name, or ask to overwrite it (--overwrite)."
 
 
 def inputs_of(project: Project) -> Iterator[str]:
@@ -49,8 +51,11 @@ def check_output(
         raise MontageError(f"{target}: the name must end in {' or '.join(suffixes)}.")
     try:
         _check_place(target)
-        if not overwrite and target.exists():
-            _check_loss(target, inputs)
+        with suppress(FileNotFoundError):
+            target.lstat()  # Fails for a name that is too long.
+        check_not_input(target, inputs, overwrite=overwrite)
+        if not overwrite and target.exists() and not is_ours(target):
+            raise WouldReplace(f"{target} exists, and is no output of napari-montage. {_ADVICE}")
     except (OSError, ValueError) as error:  # ValueError: a null character in the name.
         raise MontageError(f"{target}: cannot be written: {cause(error)}.") from None
     return target
@@ -66,12 +71,10 @@ def _check_place(target: Path) -> None:
         raise MontageError(f"{target}: cannot be written: it is a folder.")
 
 
-def _check_loss(target: Path, inputs: Iterable[StrPath]) -> None:
-    advice = "Choose another name, or ask to overwrite it (--overwrite)."
-    if is_among(target, inputs):
-        raise WouldReplace(f"{target} is an input. {advice}")
-    if not is_ours(target):
-        raise WouldReplace(f"{target} exists, and napari-montage did not write it. {advice}")
+def check_not_input(target: Path, inputs: Iterable[StrPath], *, overwrite: bool) -> None:
+    """Do the part of `check_output` that needs only the names of some inputs."""
+    if not overwrite and os.path.exists(target) and is_among(target, inputs):
+        raise WouldReplace(f"{target} is an input. {_ADVICE}")
 
 
 def is_among(target: Path, inputs: Iterable[StrPath]) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -10,10 +11,12 @@ import numpy as np
 from .._version import __version__
 from ..core import graph
 from ..core.errors import count
+from ..core.ledger import unasked
 from ..core.problems import Problem, doubts, find_problems
 from ..core.project import Project
 from ..core.settings import FRAMES
 from ..core.solution import Solution
+from .omissions import omissions_of
 from .saving import solution_of
 
 BACKEND_NAMES = {"cholmod": "CHOLMOD", "scipy": "SciPy"}
@@ -62,6 +65,10 @@ def report_with(project: Project, problems: list[Problem]) -> dict[str, Any]:
         "trusted": not reasons,
         "warnings": reasons,
         "notes": notes(project),
+        "omissions": [
+            {**asdict(omission), "names": list(omission.names)}
+            for omission in omissions_of(project)
+        ],
         "problems": [
             {
                 "kind": p.kind,
@@ -98,9 +105,22 @@ def notes(project: Project) -> list[str]:
                 f"The magnification of {count(int(other.sum()), 'tile')} differs, by a factor of "
                 f"{np.median(scale[other]):.3g}. That ratio is kept."
             )
-    if excluded := int(project.controls.excluded.sum()):
-        lines.append(f"Saved transforms leave out {count(excluded, 'excluded tile')}.")
-    return lines
+    lines += [omission.text for omission in omissions_of(project, filtered=False) if omission.asked]
+    return list(dict.fromkeys(lines))
+
+
+def doubts_of(project: Project) -> list[str]:
+    """Give the reasons not to trust a project: those of its solution, or else of its ledger."""
+    if project.solution is None:
+        return unasked(project.omissions)
+    return doubts(project, project.solution, find_problems(project, project.solution))
+
+
+def verdict(reasons: Sequence[str]) -> str:
+    """Say in one line whether to trust a result."""
+    if reasons:
+        return "Do not trust this result as it is: " + " ".join(reasons)
+    return "Nothing speaks against this result."
 
 
 def describe_input(project: Project) -> str:
@@ -145,8 +165,8 @@ def listed(project: Project, problems: list[Problem]) -> list[str]:
     return lines
 
 
-def summary(project: Project, problems: list[Problem]) -> list[str]:
-    """Sum up a solve, ending with whether to trust it."""
+def summary(project: Project, problems: list[Problem], more: Sequence[str] = ()) -> list[str]:
+    """Sum up a solve, ending with whether to trust it. ``more`` are further reasons not to."""
     solution = solution_of(project)
     lines = [describe_input(project), *notes(project), describe_solution(project, solution)]
     if outliers := int(solution.verdict.outlier.sum()):
@@ -155,6 +175,4 @@ def summary(project: Project, problems: list[Problem]) -> list[str]:
             f"Rejected {count(outliers, 'match')}; {count(pairs, 'whole pair')} out of use."
         )
     lines += listed(project, problems)
-    if reasons := doubts(project, solution, problems):
-        return [*lines, "Do not trust this result as it is: " + " ".join(reasons)]
-    return [*lines, "Nothing speaks against this result."]
+    return [*lines, verdict([*doubts(project, solution, problems), *more])]

@@ -6,16 +6,20 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ..core.arrays import Floats, Indices
 from ..core.errors import MontageError, Progress, count
+from ..core.ledger import Omission
 from ..core.sections import name_of
 from ..core.settings import Rendering
 from ..formats.mosaic_files import Depth, Pour, write_mosaic, write_zarr
+from ..formats.mosaic_reading import Place
 from ..rendering.mosaic import Mosaic
 from ..rendering.scene import Scene, Window
+from .drawn import Drawn
 
 _MOST_PIXELS = 1e13
 
@@ -44,11 +48,9 @@ def window_in(whole: Window, region: Sequence[float] | None, scale: float) -> Wi
     return window
 
 
-def left_out(mosaic: Mosaic, scene: Scene, window: Window) -> list[str]:
-    """Name the images that a finished mosaic lacks."""
-    images = (scene.tiles.images[row] for row in scene.visible(window))
-    missing = [f"{image.path}: the image was not found." for image in images if not image.found]
-    return [*missing, *mosaic.store.faults.values()]
+def place_of(window: Window) -> Place:
+    """Say where a mosaic drawn in a window lies."""
+    return Place(float(window.x), float(window.y), float(window.step))
 
 
 def _places(z: Floats) -> Indices:
@@ -59,7 +61,7 @@ def _places(z: Floats) -> Indices:
 
 
 def _mosaics(
-    planes: list[Plane], window: Window, options: Rendering, faults: list[str], progress: Progress
+    planes: list[Plane], window: Window, options: Rendering, account: Drawn, progress: Progress
 ) -> Iterator[tuple[int, Mosaic]]:
     """Yield the planes that have pixels, and note what each lacked once it has been drawn."""
     for k, plane in enumerate(planes):
@@ -71,13 +73,15 @@ def _mosaics(
         try:
             mosaic = Mosaic(scene, window, options, part)
         except MontageError as error:
-            faults.append(f"Section {name_of(plane.z)} is empty. {error}")
+            text = f"Section {name_of(plane.z)} is empty. {error}"
+            outside = not len(scene.visible(window))  # Then the region is the cause.
+            account.omissions.append(Omission(kind="section", number=1, text=text, asked=outside))
             continue
         yield k, mosaic
-        faults.extend(left_out(mosaic, scene, window))
+        account.enter(mosaic.store, scene.visible(window))
 
 
-def export_planes(
+def draw_planes(
     target: Path,
     planes: list[Plane],
     bounds: tuple[Floats, Floats],
@@ -85,23 +89,24 @@ def export_planes(
     region: Sequence[float] | None,
     thickness_nm: float | None,
     progress: Progress,
-) -> list[str]:
-    """Write sections in order of z; a single one in 2-D. Gives lines for the user."""
+) -> Drawn:
+    """Write sections in order of z; a single one in 2-D."""
     if len(planes) > 1 and target.suffix.lower() != ".zarr":
         raise MontageError(f"{target}: a volume needs .ome.zarr. Or choose one section (--z).")
     if thickness_nm is not None and not 0 < thickness_nm < 1e12:
         raise MontageError(f"The thickness is {thickness_nm} nm; it must be above 0.")
     whole = Window.around(np.floor(bounds[0] + 0.5) - 0.5, bounds[1], 1.0)
     window = window_in(whole, region, options.scale)
-    faults: list[str] = []
-    drawn = _mosaics(planes, window, options, faults, progress)
+    account = Drawn()
+    drawn = _mosaics(planes, window, options, account, progress)
     if (first := next(drawn, None)) is None:
-        raise MontageError(faults[0])
+        raise MontageError(account.omissions[0].text)
     canvas, size = first[1].canvas, f"{window.width:,} × {window.height:,}"
     if len(planes) == 1:
-        write_mosaic(target, canvas, first[1].pour, progress)
+        write_mosaic(target, canvas, place_of(window), first[1].pour, progress)
         next(drawn, None)
-        return [f"The mosaic is {size} px of {canvas.dtype}.", *faults]
+        account.size = f"The mosaic is {size} px of {canvas.dtype}."
+        return account
     places = _places(np.array([plane.z for plane in planes])).tolist()
 
     def pours() -> Iterator[tuple[int, Pour]]:
@@ -114,8 +119,11 @@ def export_planes(
 
     z_at = {place: plane.z for place, plane in zip(places, planes, strict=True)}
     depth = Depth([z_at.get(place) for place in range(places[-1] + 1)], thickness_nm)
-    write_zarr(target, canvas, pours(), depth)
-    return [
-        f"The volume is {size} px of {canvas.dtype} in {count(len(depth.z), 'plane')}.",
-        *faults,
-    ]
+    write_zarr(target, canvas, place_of(window), pours(), depth)
+    account.size = f"The volume is {size} px of {canvas.dtype} in {count(len(depth.z), 'plane')}."
+    return account
+
+
+def export_planes(*arguments: Any) -> list[str]:
+    """Do what `draw_planes` does, and give lines for the user."""
+    return draw_planes(*arguments).lines()
