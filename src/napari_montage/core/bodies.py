@@ -85,12 +85,15 @@ class Placing:
         As in `Solution`.
     trusted : (P, 2) array
         The pairs of bodies whose matches were used.
+    undecided : (U, 2) array
+        The pairs that contradict each other, where no loop shows which is right.
     """
 
     affines: Floats
     group: Indices
     trusted: Indices
     precision: float
+    undecided: Indices
 
 
 def place_bodies(
@@ -102,7 +105,8 @@ def place_bodies(
     """
     tiles, stage = plain_tiles(z, boxes), Transforms(np.tile(SAME, (len(z), 1, 1)))
     if not len(matches):
-        return Placing(stage.coefficients.copy(), np.full(len(z), -1), matches.pairs, 0.0)
+        lone = np.full(len(z), -1)
+        return Placing(stage.coefficients.copy(), lone, matches.pairs, 0.0, matches.pairs)
     none = np.zeros(len(z), bool)
     area = tiles.size.prod(1)  # So that the mean strain is none over the tissue, not over bodies.
     controls = Controls(stage, frozen, none, none, none, area / area.mean())
@@ -119,4 +123,5 @@ def place_bodies(
         affines[members] = followed_by(Transforms(scale * affines[members]), back).coefficients
     affines[group < 0] = SAME
     in_use = sum_by(matches.pair, solution.used, len(matches.pairs)) > 0
-    return Placing(affines, group, matches.pairs[in_use], solution.precision)
+    undecided = matches.pairs[solution.verdict.undecided]
+    return Placing(affines, group, matches.pairs[in_use], solution.precision, undecided)

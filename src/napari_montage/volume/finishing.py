@@ -7,10 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.arrays import Floats, as_complex
+from ..core.arrays import Floats, Mask, as_complex
 from ..core.bodies import best_affines, followed_by, plain_tiles
 from ..core.field import fit_field
 from ..core.quality import deformation
+from ..core.relations import pins_down
 from ..core.transforms import Transforms
 from ..formats.render_tiles import tile_specs
 from ..formats.section_field import field_leaf, with_field
@@ -28,7 +29,7 @@ class Figures:
     Attributes
     ----------
     loose_tiles
-        Those in bodies that no match ties to another section.
+        Those in bodies that the matches to other sections do not hold in place.
     across
         For each link that was asked about: the matches, and their mean residual.
     box
@@ -96,11 +97,12 @@ def measure(
         gaps = as_complex(own.apply(ties.a, ties.p) - other.apply(ties.b, ties.q))
         return float(abs(gaps).sum() / max(len(ties), 1) / shape.scale)
 
-    links, tied = [], np.zeros(len(sheet), bool)
+    links, parts = [], []
     for link, other, comes_first in across:
         ties = Ties.read(store, link).turned() if comes_first else Ties.read(store, link)
         links.append((len(ties), residual(ties, Placement.read(store, other))))
-        tied[sheet.body[ties.a]] = True
+        parts.append(ties)
+    tied = _pinned(sheet, Ties.joined(parts))
     seams, world = Ties.read(store, within), world[~sheet.excluded]
     return Figures(
         mean_area=shape.mean_area,
@@ -113,6 +115,12 @@ def measure(
         box=[*world.min((0, 1)).tolist(), *world.max((0, 1)).tolist()],
         tile_px=2 * float(np.median(tiles.halves)),
     )
+
+
+def _pinned(sheet: Sheet, ties: Ties) -> Mask:
+    """Mask the bodies that some matches, which start in this section, hold in place."""
+    body, points = sheet.body[ties.a], Transforms(sheet.montage).apply(ties.a, ties.p)
+    return np.array([pins_down(points[body == k], box) for k, box in enumerate(sheet.body_boxes())])
 
 
 def spell(store: Store, name: str, placed: str) -> str:

@@ -10,6 +10,7 @@ from ..core.arrays import Floats, Indices
 from ..core.bodies import best_affines
 from ..core.crossing import judge_crossing
 from ..core.matches import Matches
+from ..core.relations import pins_down
 from ..core.settings import Settings
 from ..core.solver import thinned
 from ..core.tiles import Tiles
@@ -38,6 +39,8 @@ class Link:
         A few of them between bodies, with the ends in the two montages.
     noise
         Their scatter in pixels, at a weight of 1; 0 if it is unknown.
+    firm
+        Whether they are enough, and spread enough, to fix one section on the other.
     """
 
     ties: str
@@ -45,6 +48,7 @@ class Link:
     matches: int
     rejected: int
     noise: float
+    firm: bool = True
 
 
 def _scene(store: Store, project: str, sheet: str) -> Scene:
@@ -137,4 +141,11 @@ def make_link(
         matches=len(used),
         rejected=int((~sound).sum()),
         noise=noise * float(np.sqrt(ties.weight.mean())),
+        firm=_is_firm(placed.only(used), bodies[used], first.body_boxes(), second.body_boxes()),
     )
+
+
+def _is_firm(placed: Ties, bodies: Indices, first: Floats, second: Floats) -> bool:
+    """Say whether the matches between some two bodies, given with their boxes, pin one down."""
+    parts = (placed.only(bodies == label) for label in np.unique(bodies))
+    return any(pins_down(t.p, first[t.a[0]]) or pins_down(t.q, second[t.b[0]]) for t in parts)

@@ -52,7 +52,15 @@ class Section:
 
 @dataclass
 class Pair:
-    """Two sections, by their places in the list, with their matches before and after judging."""
+    """Two sections, by their places in the list, with their matches before and after judging.
+
+    Attributes
+    ----------
+    rejected
+        Whether it contradicts the other pairs as a whole.
+    undecided
+        Whether another pair might have been rejected in its place.
+    """
 
     a: int
     b: int
@@ -60,11 +68,12 @@ class Pair:
     link: Link
     found: bool = False
     rejected: bool = False
+    undecided: bool = False
 
     @property
     def holds(self) -> bool:
         """Whether it ties the sections together."""
-        return self.link.matches > 0 and not self.rejected
+        return self.link.matches > 0 and self.link.firm and not self.rejected
 
 
 @dataclass

@@ -96,6 +96,14 @@ class Sheet(_Record):
         """Give those points in the montage."""
         return Transforms(self.montage).apply_each(self.points(per_side))
 
+    def body_boxes(self) -> Floats:
+        """Give the ``(B, 2, 2)`` box of each body in the montage."""
+        corners, bodies = self.world(), self.body.max() + 1
+        low, high = np.full((bodies, 2), np.inf), np.full((bodies, 2), -np.inf)
+        np.minimum.at(low, self.body, corners.min(1))
+        np.maximum.at(high, self.body, corners.max(1))
+        return np.stack([low, high], axis=1)
+
     def moved(self, coefficients: Floats, affines: Floats) -> Transforms:
         """Follow the transform of each tile by the affine of its body."""
         return followed_by(Transforms(coefficients), affines[self.body])

@@ -25,7 +25,7 @@ from .finishing import placement_of
 from .manifest import Pair, Volume, read_volume, repair_name
 from .montaging import keep_montage
 from .records import Placement, Sheet, Ties
-from .roughing import body_boxes, rough_settings, stay
+from .roughing import rough_settings, stay
 from .store import Store
 
 
@@ -99,6 +99,7 @@ def _link_again(engine: Engine, volume: Volume, k: int) -> list[Pair]:
     some_hold = any(pair.holds for pair in old.values())
     for pair, before in zip(new, old.values(), strict=True):
         pair.found, pair.rejected = before.found, before.rejected and some_hold
+        pair.undecided = before.undecided and pair.rejected
     others = [pair for pair in volume.pairs if (pair.a, pair.b) not in old]
     volume.pairs = sorted(others + new, key=lambda pair: (pair.a, pair.b))
     if not volume.aligning.runs("fine"):
@@ -117,7 +118,7 @@ def _link_again(engine: Engine, volume: Volume, k: int) -> list[Pair]:
 def _roughly(store: Store, volume: Volume, k: int, pairs: list[Pair], held: Mask) -> str:
     """Place the bodies of a section on its neighbours, which act as one frozen body."""
     sheet, parts = Sheet.read(store, volume.sections[k].montage.sheet), []
-    boxes = body_boxes(sheet)
+    boxes = sheet.body_boxes()
     for pair in pairs:
         ties = Ties.read(store, pair.link.ties)
         ties = ties if pair.a == k else ties.turned()

@@ -12,6 +12,7 @@ from ..core.backends import choose_backend
 from ..core.bodies import SAME, best_affines, followed_by, place_bodies
 from ..core.errors import MontageError
 from ..core.matches import Matches
+from ..core.relations import Relation, contradicted
 from ..core.sections import name_of
 from ..core.settings import Settings
 from ..core.transforms import Transforms
@@ -21,25 +22,20 @@ from .store import Store
 
 @dataclass(frozen=True)
 class Rough:
-    """The ``affines`` of each section's bodies, and the pairs of sections found to be false."""
+    """The ``affines`` of each section's bodies, and the pairs of sections found to be false.
+
+    The undecided among those were rejected by a guess: another pair may be the false one.
+    """
 
     sections: list[str]
     rejected: list[tuple[int, int]]
+    undecided: list[tuple[int, int]]
 
 
 def rough_settings(settings: Settings) -> Settings:
     """Let a section deform as a whole no more than its tiles may."""
     simple = {"translation": "rigid", "rigid": "rigid", "similarity": "similarity"}
     return Settings(model=simple.get(settings.model, "affine"), filter=settings.filter)
-
-
-def body_boxes(sheet: Sheet) -> Floats:
-    """Give the ``(B, 2, 2)`` box of each body in its montage."""
-    corners, bodies = sheet.world(), sheet.body.max() + 1
-    low, high = np.full((bodies, 2), np.inf), np.full((bodies, 2), -np.inf)
-    np.minimum.at(low, sheet.body, corners.min(1))
-    np.maximum.at(high, sheet.body, corners.max(1))
-    return np.stack([low, high], axis=1)
 
 
 def align_roughly(
@@ -52,11 +48,16 @@ def align_roughly(
     backend: str,
 ) -> Rough:
     """Solve with each body as one tile, and bridge whatever no match holds."""
-    each = [body_boxes(Sheet.read(store, name)) for name in sheets]
+    each = [Sheet.read(store, name).body_boxes() for name in sheets]
     section = np.arange(len(each)).repeat(list(map(len, each)))
     main, boxes = np.searchsorted(section, np.arange(len(each))), np.concatenate(each)
-    parts = [(a, b, Ties.read(store, name)) for a, b, name in samples]
-    ties = Ties.joined([replace(t, a=t.a + main[a], b=t.b + main[b]) for a, b, t in parts])
+    parts = {}
+    for a, b, name in samples:
+        if len(part := Ties.read(store, name)):
+            parts[a, b] = replace(part, a=part.a + main[a], b=part.b + main[b])
+    ends, relations = list(parts), [_main_relation(part) for part in parts.values()]
+    false, guessed = contradicted(relations, boxes) if settings.filter else ([], [])
+    ties = Ties.joined([parts[pair] for k, pair in enumerate(ends) if k not in false])
     matches, held = Matches.grouped(*vars(ties).values()), np.isin(section, frozen)
     placing = place_bodies(
         section.astype(float), boxes, matches, held, settings, choose_backend(backend)
@@ -70,10 +71,20 @@ def align_roughly(
     if len(placing.trusted):
         _bridge(affines, boxes, label, leader, stays, bool(frozen))
     kept = {(a, b) for a, b in section[placing.trusted].tolist()}
+    disputed = {(a, b) for a, b in section[placing.undecided].tolist()} | {ends[k] for k in guessed}
     return Rough(
         [store.put(affines=own) for own in np.split(affines, main[1:])],
-        [(a, b) for a, b, part in parts if len(part) and (a, b) not in kept],
+        [pair for pair in ends if pair not in kept],
+        sorted(disputed - kept),
     )
+
+
+def _main_relation(ties: Ties) -> Relation:
+    """Relate the two bodies that have the most matches."""
+    bodies, number = np.unique(np.column_stack([ties.a, ties.b]), axis=0, return_counts=True)
+    a, b = bodies[number.argmax()].tolist()
+    own = ties.only((ties.a == a) & (ties.b == b))
+    return Relation.fit(a, b, own.p, own.q)
 
 
 def _bridge(

@@ -159,6 +159,7 @@ def align_roughly(engine: Engine, volume: Volume) -> dict[Places, str]:
     rejected = set(rough.rejected)
     for pair in volume.pairs:
         pair.rejected = (pair.a, pair.b) in rejected
+        pair.undecided = (pair.a, pair.b) in rough.undecided
     volume.joined, volume.rough_is_ours = sorted(samples.keys() - rejected), True
     return {pair: name for pair, name in found.items() if pair not in rejected}
 
