@@ -10,9 +10,8 @@ from numpy.typing import NDArray
 
 from ..core.tiles import Tiles
 from .decode import Pixels
+from .greys import EIGHT_BITS, Limits, StatedRange, span_of
 from .plane import Plane
-
-Limits = tuple[float, float]
 
 
 def limits_of(tiles: Tiles, planes: Sequence[Plane]) -> Limits:
@@ -21,16 +20,11 @@ def limits_of(tiles: Tiles, planes: Sequence[Plane]) -> Limits:
     Render states 0 to 255 by default, whatever the data, so that counts as no statement.
     """
     if all(plane.pixels.dtype == np.uint8 for plane in planes):
-        return 0.0, 255.0
-    stated = next((image.limits for image in tiles.images if image.limits), None)
-    if stated and stated != (0, 255) and stated[0] < stated[1] and not tiles.imaging.invert:
-        return stated
-    data = [
-        p.pixels if p.valid is None or not p.valid.any() else p.pixels[p.valid > 0] for p in planes
-    ]
-    values = np.concatenate([each.ravel()[:: each.size // 20_000 + 1] for each in data])
-    low, high = np.percentile(values, (0.2, 99.8)).tolist()
-    return low, high if high > low else low + 1
+        return EIGHT_BITS
+    stated = StatedRange.of(tiles)
+    if stated is not None and stated.of_deeper != EIGHT_BITS:
+        return stated.limits(planes[0].pixels.dtype, tiles.imaging.invert)
+    return span_of(planes)
 
 
 def to_bytes(pixels: Pixels, limits: Limits) -> NDArray[np.uint8]:

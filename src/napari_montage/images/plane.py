@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import cv2
@@ -12,30 +13,40 @@ from numpy.typing import NDArray
 
 from ..core.errors import MontageError
 from ..core.tiles import Imaging, TileImage
-from .decode import Pixels, decode, to_grey
-from .header import image_size
+from .decode import Pixels, pixels_of
+from .header import size_of
 from .masks import read_mask
+from .padding import Cameras, black_of, coarsest_level, find_padding
 
 Valid = NDArray[np.uint8]
 """255 on data, 0 elsewhere."""
 
-_JPEG_BLACK = 8
-_PADDING_RUN = 0.2
-"""Padding lines at least this share of a side; dark tissue merely touches it."""
-
 
 @dataclass(frozen=True, eq=False)
 class Plane:
-    """Pixel ``i`` has its centre at raw ``(i + 0.5) · step − 0.5``. Level l has a step near 2^l."""
+    """Pixel ``i`` has its centre at raw ``(i + 0.5) · step − 0.5``. Level l has a step near 2^l.
+
+    Attributes
+    ----------
+    padded
+        Whether some pixels are masked as padding.
+    rim
+        The pixels that are masked for lying beside padding, but are not black; if asked for.
+    mask_fault
+        Why the tile's mask could not be applied.
+    """
 
     pixels: Pixels
     valid: Valid | None
     step: tuple[float, float]
+    padded: bool = False
+    rim: Valid | None = None
+    mask_fault: str = ""
 
     @property
     def nbytes(self) -> int:
         """The memory that it takes, with an allowance for the objects."""
-        return self.pixels.nbytes + (0 if self.valid is None else self.valid.nbytes) + 600
+        return sum(a.nbytes for a in (self.pixels, self.valid, self.rim) if a is not None) + 600
 
     @cached_property
     def depth(self) -> NDArray[np.float32]:
@@ -57,13 +68,22 @@ class Plane:
             return self
         rows, columns = self.pixels.shape[:2]
         size = (math.ceil(columns / factor), math.ceil(rows / factor))
-        pixels, valid = self.pixels, None
+        pixels, valid, rim = self.pixels, None, None
         if self.valid is not None:
-            mean = cv2.mean(pixels, self.valid)[: pixels[0, 0].size]
-            pixels = cv2.copyTo(pixels, self.valid, np.full_like(pixels, np.squeeze(mean)))
+            real = self.valid if self.rim is None else self.valid | self.rim
+            mean = cv2.mean(pixels, real)[: pixels[0, 0].size]
+            pixels = cv2.copyTo(pixels, real, np.full_like(pixels, np.squeeze(mean)))
             valid = _over(cv2.resize(self.valid, size, interpolation=cv2.INTER_AREA), 110)
+            if self.rim is not None:
+                rim = _over(cv2.resize(real, size, interpolation=cv2.INTER_AREA), 110) & ~valid
         step = (self.step[0] * columns / size[0], self.step[1] * rows / size[1])
-        return Plane(cv2.resize(pixels, size, interpolation=cv2.INTER_AREA), valid, step)
+        pixels = cv2.resize(pixels, size, interpolation=cv2.INTER_AREA)
+        return replace(self, pixels=pixels, valid=valid, step=step, rim=rim)
+
+
+def inverted(pixels: Pixels) -> Pixels:
+    """Swap dark and bright."""
+    return -pixels if pixels.dtype.kind == "f" else ~pixels
 
 
 def _over(values: Pixels, threshold: float) -> Valid:
@@ -71,34 +91,66 @@ def _over(values: Pixels, threshold: float) -> Valid:
 
 
 def read_plane(
-    image: TileImage, size: tuple[float, float], imaging: Imaging, level: int, grey: bool = False
+    image: TileImage,
+    size: tuple[float, float],
+    imaging: Imaging,
+    level: int,
+    grey: bool = False,
+    cameras: Callable[[], Cameras] = Cameras,
+    with_rim: bool = False,
 ) -> Plane:
-    """Read a tile, and mask its padding, its cropped margins, NaN and what its mask file says."""
+    """Read a tile, and mask its padding, its cropped margins, NaN and what its mask file says.
+
+    ``cameras`` tells what the other tiles of the section show of their padding.
+    """
     if not image.found:
         raise MontageError(f"{image.path or 'The tile'}: the image was not found.")
-    if (actual := image_size(image.path, image.page)) != size:
+    if (actual := size_of(image)) != size:
         raise MontageError(
             f"{image.path}: the image is {actual[0]} × {actual[1]} px, but its tile is "
             f"{size[0]:g} × {size[1]:g}."
         )
-    pixels, reached, lossy = decode(image.path, image.page, level, grey)
+    pixels, reached, lossy = pixels_of(image, min(level, coarsest_level(size)), grey)
     rows, columns = pixels.shape[:2]
-    masks = [_cropped(rows, columns, imaging.crop, 2**reached)]
+    valid, choice, mask_fault = (
+        _cropped(rows, columns, imaging.crop, 2**reached),
+        imaging.padding,
+        "",
+    )
     if pixels.dtype.kind == "f" and not (finite := np.isfinite(pixels)).all():
-        masks.append(_over(finite.reshape(rows, columns, -1).min(2), 0))
-        pixels = np.where(finite, pixels, np.float32(0))
+        valid = _both(valid, _over(finite.reshape(rows, columns, -1).min(2), 0))
+        # Resampling mixes these into their neighbours, so they get a value that does little harm.
+        pixels = np.where(finite, pixels, pixels[finite].mean() if finite.any() else np.float32(1))
     if image.mask:
-        mask = _over(read_mask(image, size), 0)
-        masks.append(cv2.resize(mask, (columns, rows), interpolation=cv2.INTER_NEAREST_EXACT))  # type: ignore[arg-type]
-    else:
-        masks.append(_without_padding(pixels, lossy, 2**reached))
-    valid = None
-    for each in masks:
-        if each is not None:
-            valid = each if valid is None else valid & each
-    if imaging.invert:
-        pixels = -pixels if pixels.dtype.kind == "f" else ~pixels
-    return Plane(pixels, valid, (2.0**reached,) * 2).shrunk(2 ** (level - reached))
+        try:
+            mask = _over(read_mask(image, size), 0)
+        except Exception as error:  # noqa: BLE001 - Whatever a decoder raises, the tile is drawn.
+            mask_fault = reason_of(error, image.mask)
+        else:
+            fitted = cv2.resize(mask, (columns, rows), interpolation=cv2.INTER_NEAREST_EXACT)
+            valid = _both(valid, np.asarray(fitted, np.uint8))
+            choice = "none" if choice == "auto" else choice
+    padding, rim = find_padding(pixels, lossy, 2**reached, choice, cameras), None
+    if padding is not None:
+        padding = _both(valid, padding)
+        valid = _both(valid, ~padding)
+        rim = padding * ~black_of(pixels, lossy) if with_rim else None
+    padded = padding is not None and cv2.hasNonZero(padding)
+    pixels = inverted(pixels) if imaging.invert else pixels
+    plane = Plane(pixels, valid, (2.0**reached,) * 2, padded, rim, mask_fault)
+    return plane.shrunk(2 ** (level - reached))
+
+
+def reason_of(error: Exception, path: str) -> str:
+    """Say why a file could not be read."""
+    if isinstance(error, MontageError):
+        return str(error)
+    cause = " ".join(f"{type(error).__name__}: {error}".split()).rstrip(":.")
+    return f"{path}: cannot be read: {cause}."
+
+
+def _both(first: Valid | None, second: Valid) -> Valid:
+    return second if first is None else first & second
 
 
 def _cropped(rows: int, columns: int, crop: tuple[int, ...], step: int) -> Valid | None:
@@ -108,25 +160,3 @@ def _cropped(rows: int, columns: int, crop: tuple[int, ...], step: int) -> Valid
     valid = np.zeros((rows, columns), np.uint8)
     valid[top : max(rows - bottom, 0), left : max(columns - right, 0)] = 255
     return valid
-
-
-def _without_padding(pixels: Pixels, lossy: bool, step: int) -> Valid | None:
-    """Mask the black that lens correction leaves along the edges. Tissue may be as black."""
-    skip = max(1, 4 // step) if min(pixels.shape[:2]) > 512 else 1
-    sample = to_grey(np.ascontiguousarray(pixels[::skip, ::skip]))
-    dark = sample < _JPEG_BLACK if lossy else sample == 0
-    sides = (dark[0], dark[-1], dark[:, 0], dark[:, -1])
-    if not any(_longest_run(side) >= _PADDING_RUN * len(side) for side in sides):
-        return None
-    flooded = np.pad(dark, 1, constant_values=True).view(np.uint8)
-    cv2.floodFill(flooded, None, (0, 0), (2,))
-    reach = 2 * math.ceil(4 / (step * skip)) + 1
-    padding = cv2.dilate(_over(flooded[1:-1, 1:-1], 1), np.ones((reach, reach), np.uint8))
-    full = cv2.resize(
-        cv2.bitwise_not(padding), None, fx=skip, fy=skip, interpolation=cv2.INTER_NEAREST
-    )
-    return np.ascontiguousarray(full[: pixels.shape[0], : pixels.shape[1]], np.uint8)
-
-
-def _longest_run(side: NDArray[np.bool_]) -> int:
-    return int(np.diff(np.flatnonzero(~side), prepend=-1, append=len(side)).max()) - 1

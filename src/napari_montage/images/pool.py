@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -18,23 +19,48 @@ _MOST_THREADS = 8
 """More would need more memory than they save time."""
 
 
+class _SerialOpenCV:
+    """Keeps OpenCV on one thread while any pool is at work; its own would only compete.
+
+    The setting is the whole process's, so the first pool notes it and the last puts it back.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.RLock()  # The garbage collector may close a pool at any moment.
+        self._pools = self._usual = 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._pools += 1
+            if self._pools == 1:
+                self._usual = cv2.getNumThreads()
+                cv2.setNumThreads(1)
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._pools -= 1
+            if self._pools == 0:
+                cv2.setNumThreads(self._usual)
+
+
+_SERIAL_OPENCV = _SerialOpenCV()
+
+
 def in_threads(
     work: Callable[[T], R], items: Sequence[T], progress: Progress, step: str
 ) -> Generator[R, None, None]:
-    """Yield results in order. Few items are under way at once, so a cancel is quick."""
+    """Yield results in order. Few items are under way at once, so a cancel is quick.
+
+    A caller that may stop before the end must close the generator.
+    """
     threads = min(cores(), _MOST_THREADS)
     under_way: deque[Future[R]] = deque()
-    usual = cv2.getNumThreads()
-    cv2.setNumThreads(1)  # Its own threads would only compete with these.
-    try:
-        with ThreadPoolExecutor(threads, "montage-pool") as pool:
-            try:
-                for done in range(len(items)):
-                    progress(step, done / len(items))
-                    ahead = items[done + len(under_way) : done + 3 * threads]
-                    under_way.extend(pool.submit(work, item) for item in ahead)
-                    yield under_way.popleft().result()
-            finally:
-                pool.shutdown(cancel_futures=True)
-    finally:
-        cv2.setNumThreads(usual)
+    with _SERIAL_OPENCV, ThreadPoolExecutor(threads, "montage-pool") as pool:
+        try:
+            for done in range(len(items)):
+                progress(step, done / len(items))
+                ahead = items[done + len(under_way) : done + 3 * threads]
+                under_way.extend(pool.submit(work, item) for item in ahead)
+                yield under_way.popleft().result()
+        finally:
+            pool.shutdown(cancel_futures=True)

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import threading
 from collections import OrderedDict
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from ..core.errors import MontageError
-from ..core.ledger import Omission
+from ..core.ledger import Kind, Omission
 from ..core.tiles import Tiles
-from .plane import Plane, read_plane
+from .cameras import CameraSurvey
+from .greys import StatedRange
+from .plane import Plane, read_plane, reason_of
 from .thumbnails import LONGEST_SIDE, Thumbnails
 
 DEFAULT_LIMIT_MB = 768
@@ -19,12 +22,22 @@ DEFAULT_LIMIT_MB = 768
 class ImageStore:
     """A least-recently-used cache of planes. Any thread may use it.
 
+    Parameters
+    ----------
+    grey
+        Whether the planes are for matching: in one channel, and with the values of their files.
+    rims
+        Whether planes say which real pixels are masked beside padding.
+    stated
+        The range that the limits of each tile are stretched to, if not the one of these tiles.
+
     Attributes
     ----------
     faults
         Why the image of a tile could not be read, by row. Such a tile is not tried again.
     omissions
-        What else of a tile that was read is not in its planes, such as a mask that failed, by row.
+        What is left out of the tiles that were asked for, by row: each fault, a missing image,
+        a mask that failed.
     padded
         The rows of the tiles that were read and of which some pixels are taken for padding.
     bytes_a_pixel
@@ -38,6 +51,8 @@ class ImageStore:
         *,
         grey: bool = False,
         thumbnails: bool = False,
+        rims: bool = False,
+        stated: StatedRange | None = None,
     ) -> None:
         self.tiles = tiles
         self.limit_bytes = int(limit_mb * 2**20)
@@ -46,7 +61,9 @@ class ImageStore:
         self.faults: dict[int, str] = {}
         self.omissions: dict[int, Omission] = {}
         self.padded: set[int] = set()
-        self._grey = grey
+        self.stated = None if grey else stated or StatedRange.of(tiles)
+        self._grey, self._rims = grey, rims
+        self._cameras = CameraSurvey(tiles)
         self._thumbnails = Thumbnails(tiles.imaging) if thumbnails else None
         small = np.ceil(np.log2(tiles.size.max(1) / LONGEST_SIDE)).clip(0)
         self._thumbnail_level: list[int] = small.astype(int).tolist()
@@ -72,6 +89,10 @@ class ImageStore:
 
     def get(self, row: int, level: int) -> Plane | None:
         """Give a plane, reading it if need be. None means that the tile has no usable image."""
+        if not (image := self.tiles.images[row]).found:
+            self.enter(
+                row, "tile", f"{image.path or self.tiles.ids[row]}: the image was not found."
+            )
         with self._lock:
             reading = self._reading.setdefault((row, level), threading.Lock())
         try:
@@ -81,12 +102,26 @@ class ImageStore:
                     plane = self._read(row, level)
                     self._keep(row, level, plane)
                 return plane if self.has_image(row) else None
-        except MontageError as error:
-            self.faults[row] = str(error)
+        except Exception as error:  # noqa: BLE001 - Whatever a decoder raises, the rest goes on.
+            self.faults[row] = reason_of(error, image.path)
+            self.enter(row, "tile", self.faults[row])
             return None
         finally:
             with self._lock:
                 self._reading.pop((row, level), None)
+
+    def enter(self, row: int, kind: Kind, text: str, asked: bool = False) -> None:
+        """Enter what is left out of a tile. A second cause joins the first."""
+        with self._lock:
+            if (earlier := self.omissions.get(row)) is None:
+                names = (self.tiles.ids[row],)
+                self.omissions[row] = Omission(
+                    kind=kind, number=1, text=text, names=names, asked=asked
+                )
+            elif text not in earlier.text:
+                self.omissions[row] = replace(
+                    earlier, text=f"{earlier.text} {text}", asked=asked and earlier.asked
+                )
 
     def take(self, row: int, level: int) -> Plane | None:
         """Give a plane like `get`, and forget it: the caller will keep what it needs."""
@@ -100,12 +135,13 @@ class ImageStore:
     def inherit(self, earlier: ImageStore) -> None:
         """Take over the planes of tiles whose image is the same in an earlier store."""
         old, new = earlier.tiles, self.tiles
-        if old.ids is new.ids and old.imaging == new.imaging:
+        if old.ids is new.ids and old.imaging == new.imaging and earlier.stated == self.stated:
             with earlier._lock:
                 planes = list(earlier._planes.items())
             for (row, level), plane in planes:
                 if old.images[row] is new.images[row]:
                     self._keep(row, level, plane)
+                    self._account_for(row, plane)
 
     def set_limit(self, limit_mb: float) -> None:
         """Change the memory limit."""
@@ -115,14 +151,31 @@ class ImageStore:
 
     def _read(self, row: int, level: int) -> Plane:
         image, (width, height) = self.tiles.images[row], self.tiles.size[row].tolist()
-        small = self._thumbnail_level[row]
+        small, imaging = self._thumbnail_level[row], self.tiles.imaging
+        cameras = partial(self._cameras.around, row)
         if self._thumbnails is None or level < small or small == 0:
-            return read_plane(image, (width, height), self.tiles.imaging, level, self._grey)
-        stamp = [*self._thumbnails.stamp(image), width, height]
-        if (plane := self._thumbnails.get(image, stamp)) is None:
-            plane = read_plane(image, (width, height), self.tiles.imaging, small)
-            self._thumbnails.put(image, stamp, plane)
-        return plane.shrunk(2 ** (level - small))
+            plane = read_plane(
+                image, (width, height), imaging, level, self._grey, cameras, self._rims
+            )
+        else:
+            stamp = [*self._thumbnails.stamp(image), width, height]
+            if (thumbnail := self._thumbnails.get(image, stamp)) is None:
+                thumbnail = read_plane(image, (width, height), imaging, small, False, cameras)
+                if not thumbnail.mask_fault:
+                    self._thumbnails.put(image, stamp, thumbnail)
+            plane = thumbnail.shrunk(2 ** (level - small))
+        self._account_for(row, plane)
+        if level == 0 and plane.valid is not None and not (plane.padded or plane.valid.any()):
+            text = f"{image.path}: no pixel is left once its crop, its mask and NaN are taken off."
+            self.enter(row, "tile", text, asked=bool(image.mask))
+        return self.stated.apply(plane, image.limits, imaging.invert) if self.stated else plane
+
+    def _account_for(self, row: int, plane: Plane) -> None:
+        if plane.padded:
+            self.padded.add(row)
+        if plane.mask_fault:
+            text = f"Tile {self.tiles.ids[row]} is used without its mask. {plane.mask_fault}"
+            self.enter(row, "mask", text)
 
     def _keep(self, row: int, level: int, plane: Plane) -> None:
         with self._lock:

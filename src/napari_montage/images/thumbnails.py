@@ -16,7 +16,7 @@ from ..core.tiles import Imaging, TileImage
 from .plane import Plane
 
 LONGEST_SIDE = 128
-_VERSION = 1
+_VERSION = 2
 _MOST_BYTES = 2**30
 
 
@@ -32,35 +32,33 @@ class Thumbnails:
 
     def __init__(self, imaging: Imaging) -> None:
         self._folder = os.path.join(cache_folder(), "thumbnails")
-        self._options = [_VERSION, *imaging.crop, imaging.invert]
+        self._options = [_VERSION, *imaging.crop, imaging.invert, imaging.padding]
 
     def _file(self, image: TileImage) -> str:
-        name = hashlib.sha256(ascii((image.path, image.page)).encode()).hexdigest()
+        place = (image.path, image.page, image.series, image.cutout)
+        name = hashlib.sha256(ascii(place).encode()).hexdigest()
         return os.path.join(self._folder, name[:2], name[2:32])
 
     def stamp(self, image: TileImage) -> list[object]:
-        """Describe the state of the files that a thumbnail is made from."""
-        try:
-            states = [os.stat(path) for path in (image.path, image.mask) if path]
-        except OSError:
-            return []
-        return [*self._options, *(f"{s.st_size} {s.st_mtime_ns} {s.st_ctime_ns}" for s in states)]
+        """Describe the files that a thumbnail is made from, and their state."""
+        return [*self._options, ascii(image), _state(image.path), _state(image.mask)]
 
     def get(self, image: TileImage, stamp: list[object]) -> Plane | None:
         """Read a thumbnail, unless its image has changed since."""
         with suppress(OSError, ValueError, TypeError), open(self._file(image), "rb") as file:
-            kept_stamp, dtype, shape, step, masked = json.loads(file.readline())
+            kept_stamp, dtype, shape, step, masked, padded = json.loads(file.readline())
             if kept_stamp == stamp:
                 data = file.read()
                 pixels = np.ndarray(shape, dtype, data)
                 valid = np.ndarray(shape[:2], np.uint8, data, pixels.nbytes) if masked else None
-                return Plane(pixels, valid, tuple(step))
+                return Plane(pixels, valid, tuple(step), padded)
         return None
 
     def put(self, image: TileImage, stamp: list[object], plane: Plane) -> None:
         """Write a thumbnail."""
         pixels, valid, path = plane.pixels, plane.valid, self._file(image)
-        head = json.dumps([stamp, pixels.dtype.str, pixels.shape, plane.step, valid is not None])
+        facts = [pixels.dtype.str, pixels.shape, plane.step, valid is not None, plane.padded]
+        head = json.dumps([stamp, *facts])
         temporary = f"{path}.{secrets.token_hex(4)}"
         with suppress(OSError):
             os.makedirs(os.path.dirname(path), exist_ok=True)
@@ -70,6 +68,14 @@ class Thumbnails:
             os.replace(temporary, path)
             if secrets.randbelow(64) == 0:
                 _prune(os.path.dirname(path))
+
+
+def _state(path: str) -> str:
+    try:
+        state = os.stat(path)
+    except (OSError, ValueError):
+        return ""
+    return f"{state.st_size} {state.st_mtime_ns} {state.st_ctime_ns}"
 
 
 def _prune(folder: str) -> None:

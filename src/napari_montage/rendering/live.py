@@ -17,7 +17,8 @@ import numpy as np
 
 from ..core.arrays import Indices
 from ..core.machine import cores
-from ..images.contrast import Limits, limits_of
+from ..images.contrast import limits_of
+from ..images.greys import EIGHT_BITS, Limits, PixelType
 from ..images.plane import Plane
 from ..images.store import ImageStore
 from .preview import Picture, Tint, paint, tinted, trace
@@ -33,6 +34,29 @@ _FILL_INTERVAL_S = 0.25
 class _Frame:
     window: Window
     picture: Picture
+
+
+@dataclass(frozen=True)
+class _Look:
+    """The type that most planes have, and the values of it that show as black and white."""
+
+    type: PixelType
+    limits: Limits
+
+    @classmethod
+    def of(cls, store: ImageStore, planes: list[Plane]) -> _Look | None:
+        if not (sample := planes[:: len(planes) // 32 + 1]):
+            return None
+        usual = PixelType.of_most(sample)
+        typical = [plane for plane in sample if plane.pixels.dtype == usual.dtype]
+        return cls(usual, limits_of(store.tiles, typical))
+
+    def adapt(self, store: ImageStore, patch: Patch) -> Patch:
+        """Bring a tile of another bit depth to the values of the rest."""
+        if (plane := patch.plane).pixels.dtype != self.type.dtype:
+            stretch = self.type.stretch_for(plane, store.stated, store.tiles.imaging.invert)
+            patch.plane = self.type.convert(plane, *stretch)
+        return patch
 
 
 class LiveMosaic:
@@ -58,7 +82,7 @@ class LiveMosaic:
         self._scene: Scene | None = None
         self._window: Window | None = None
         self._two_colour = False
-        self._limits: Limits | None = None
+        self._look: _Look | None = None
         self._frame: _Frame | None = None
         self._overview: _Frame | None = None
         self._due: float | None = None
@@ -98,7 +122,7 @@ class LiveMosaic:
             ):
                 return
             if store is not self._store:
-                self._limits = None
+                self._look = None
                 self._wanted.clear()
                 if self._store is None or store.tiles.ids is not self._store.tiles.ids:
                     self._frame = self._overview = None
@@ -150,7 +174,7 @@ class LiveMosaic:
             return self.picture(window)
         rows = scene.visible(window)
         found = patches(scene, window, rows, scene.levels(rows, window.step), store.get)
-        return self._paint(found, store, scene, window, self._limits or (0.0, 255.0))
+        return self._paint(found, store, scene, window, self._look)
 
     def close(self) -> None:
         """Stop the threads."""
@@ -166,9 +190,11 @@ class LiveMosaic:
         store: ImageStore,
         scene: Scene,
         window: Window,
-        limits: Limits,
+        look: _Look | None,
     ) -> Picture:
-        tint = self._tint
+        tint, limits = self._tint, look.limits if look else EIGHT_BITS
+        if look is not None:
+            found = (look.adapt(store, patch) for patch in found)
         picture = paint(found, window, limits, self._two_colour and tint is None)
         if self._outlines:
             bare = [row for row in scene.visible(window).tolist() if not store.has_image(row)]
@@ -203,7 +229,7 @@ class LiveMosaic:
             if store is not None and scene is not None and window is not None:
                 try:
                     self._draw(store, scene, window)
-                except (cv2.error, MemoryError, np.linalg.LinAlgError):
+                except Exception:  # noqa: BLE001 - The thread must live to draw the next view.
                     _log.exception("This view of the mosaic could not be drawn.")
                 self._on_frame()
 
@@ -228,15 +254,13 @@ class LiveMosaic:
                 len(rows),
             )
             self._changed.notify_all()
-        limits = self._limits or limits_of(
-            store.tiles, list(planes.values())[:: len(planes) // 32 + 1]
-        )
+        look = self._look or _Look.of(store, list(planes.values()))
         found = patches(scene, window, rows, levels, lambda row, _: planes.get(row))
-        frame = _Frame(window, self._paint(found, store, scene, window, limits))
+        frame = _Frame(window, self._paint(found, store, scene, window, look))
         with self._changed:
             if store is self._store:
                 self._frame, self._overview = frame, frame if everything else self._overview
-                self._limits = limits if planes and not missing else self._limits
+                self._look = self._look if missing else look
 
     def _read_forever(self) -> None:
         _step_back(10)

@@ -3,24 +3,38 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 
 import cv2
 import numpy as np
 
+from ..core.arrays import Mask
 from ..core.errors import MontageError, Progress
 from ..core.settings import Rendering
 from ..images.canvas import CHUNK, Canvas, Sink
 from ..images.decode import Pixels, cast
+from ..images.greys import Limits, PixelType, StatedRange, kind_of
 from ..images.plane import Plane
 from ..images.pool import in_threads
 from ..images.store import ImageStore
 from .scene import Scene, Window
 from .shading import Shading, flat_field, matched_brightness
-from .warp import patches
+from .warp import Patch, patches
 
 _BLOCK_LEVEL = 1
 """One thread makes all chunks under a chunk of this level."""
+_VOTERS = 5
+"""So many tiles decide on the type of the mosaic."""
+
+
+@dataclass(frozen=True)
+class Greys:
+    """What the values of a mosaic mean. The sections of a volume share it."""
+
+    type: PixelType
+    stated: StatedRange | None
 
 
 def whole_window(scene: Scene) -> Window:
@@ -32,31 +46,66 @@ def whole_window(scene: Scene) -> Window:
 
 
 class Mosaic:
-    """Draws chunks in the tiles' own bit depth. Where no tile is, it is 0."""
+    """Draws chunks in the bit depth that most tiles have. Where no tile is, it is 0.
+
+    Attributes
+    ----------
+    store
+        Once the mosaic is drawn, its ``omissions`` name all that is not in it.
+    greys
+        Hand it to the mosaic of another section, to get the same type and scale.
+    """
 
     def __init__(
-        self, scene: Scene, window: Window, options: Rendering, progress: Progress
+        self,
+        scene: Scene,
+        window: Window,
+        options: Rendering,
+        progress: Progress,
+        greys: Greys | None = None,
     ) -> None:
-        self.store = ImageStore(scene.tiles)
+        self.store = ImageStore(scene.tiles, rims=True, stated=greys.stated if greys else None)
         self._window, self._feather, self._progress = window, options.blend == "feather", progress
-        self._scene, rows = scene, scene.visible(window)
-        levels = self._scene.levels(rows, window.step).tolist()
-        first = next(filter(None, map(self.store.get, rows.tolist(), levels)), None)
-        if first is None:
-            reason = next(iter(self.store.faults.values()), "")
-            raise MontageError(f"There is no image to draw in this region. {reason}".strip())
+        self._scene = scene
+        self._stretches: dict[int, tuple[Limits, Limits]] = {}
+        for row in scene.rows[scene.is_collapsed[scene.rows]].tolist():
+            text = f"Tile {scene.tiles.ids[row]} is not drawn: its transform leaves it no area."
+            self.store.enter(row, "tile", text)
+        sample = self._sample()
+        self.greys = greys or Greys(PixelType.of_most(sample), self.store.stated)
         shapes = [(window.height, window.width)]
         while max(shapes[-1]) > CHUNK:
             shapes.append((-(-shapes[-1][0] // 2), -(-shapes[-1][1] // 2)))
         size = scene.tiles.imaging.pixel_size_nm
         self.canvas = Canvas(
-            tuple(shapes), first.pixels.shape[2:], first.pixels.dtype, size and size * window.step
+            tuple(shapes),
+            self.greys.type.channels,
+            self.greys.type.dtype,
+            size and size * window.step,
         )
         self._shading = Shading(
-            flat_field(self.store, scene.rows, progress) if options.flat_field else None
+            flat_field(self.store, scene.rows, progress, self._plane)
+            if options.flat_field
+            else None
         )
         if options.match_brightness:
-            self._shading = matched_brightness(scene, self.store, self._shading, progress)
+            self._shading = matched_brightness(
+                scene, self.store, self._shading, progress, self._plane
+            )
+
+    def _sample(self) -> list[Plane]:
+        """Read a few tiles from all over the window, until most of the voters agree."""
+        rows = np.random.default_rng(0).permutation(self._scene.visible(self._window))
+        levels = self._scene.levels(rows, self._window.step).tolist()
+        sample: list[Plane] = []
+        for plane in islice(filter(None, map(self.store.get, rows.tolist(), levels)), _VOTERS):
+            sample.append(plane)
+            if sum(kind_of(each) == kind_of(plane) for each in sample) > _VOTERS / 2:
+                break
+        if not sample:
+            reason = next(iter(self.store.faults.values()), "")
+            raise MontageError(f"There is no image to draw in this region. {reason}".strip())
+        return sample
 
     def pour(self, sink: Sink) -> None:
         """Hand every chunk of every level to a sink, which must be safe for threads.
@@ -153,12 +202,16 @@ class Mosaic:
         scene, shape = self._scene, (window.height, window.width)
         rows = scene.visible(window)
         total, weights = None, np.zeros(shape, np.float32)
+        padded = []
         for patch in patches(scene, window, rows, scene.levels(rows, window.step), self._plane):
             pixels, valid = patch.pixels(sharp=True), patch.valid()
             if len(rows) == 1 and self._shading.is_none:
                 alone = np.zeros(shape + self.canvas.channels, self.canvas.dtype)
-                cv2.copyTo(pixels, valid, alone[patch.area])
+                rim = patch.rim()
+                cv2.copyTo(pixels, valid if rim is None else valid | rim, alone[patch.area])
                 return alone
+            if patch.plane.rim is not None:
+                padded.append(patch)
             total = np.zeros(shape + self.canvas.channels, np.float32) if total is None else total
             values, depth = self._shading.apply(patch, pixels.astype(np.float32)), patch.depth()
             if self._feather:
@@ -173,19 +226,37 @@ class Mosaic:
                 deepest = valid * (depth > weights[patch.area])
                 cv2.copyTo(values, deepest, total[patch.area])
                 cv2.copyTo(depth, deepest, weights[patch.area])
-        if total is not None and self._feather:
+        if total is None:
+            return None
+        if self._feather:
             total /= np.maximum(weights, 1e-20).reshape(shape + (1,) * len(self.canvas.channels))
-        return None if total is None else cast(total, self.canvas.dtype)
+        for patch in padded:
+            self._fill_with_rim(patch, total[patch.area], weights[patch.area] == 0)
+        return cast(total, self.canvas.dtype)
+
+    def _fill_with_rim(self, patch: Patch, total: Pixels, bare: Mask) -> None:
+        """Draw the pixels beside a tile's padding where no tile has better ones."""
+        if bare.any() and (rim := patch.rim()) is not None and (wanted := rim * bare).any():
+            values = self._shading.apply(patch, patch.pixels(sharp=True).astype(np.float32))
+            cv2.copyTo(values, wanted, total)
 
     def _plane(self, row: int, level: int) -> Plane | None:
-        plane, canvas = self.store.get(row, level), self.canvas
-        if plane is not None and (plane.pixels.dtype, plane.pixels.shape[2:]) != (
-            canvas.dtype,
-            canvas.channels,
-        ):
-            path = self.store.tiles.images[row].path
-            self.store.faults[row] = (
-                f"{path}: its bit depth or colour differs from the first tile's."
+        """Give a plane in the type of the mosaic, and enter what a conversion costs."""
+        plane, usual = self.store.get(row, level), self.greys.type
+        if plane is None or usual.fits(plane):
+            return plane
+        tiles, dtype = self.store.tiles, plane.pixels.dtype
+        stretch = usual.stretch_for(plane, self.store.stated, tiles.imaging.invert)
+        source, target = self._stretches.setdefault(row, stretch)  # The same at every level.
+        path = tiles.images[row].path
+        if source != target or not np.can_cast(dtype, usual.dtype):
+            self.store.enter(
+                row,
+                "tile",
+                f"{path}: its own values are not kept, as it is {dtype} and the mosaic is "
+                f"{usual.dtype}. Its {source[0]:g} to {source[1]:g} are drawn as "
+                f"{target[0]:g} to {target[1]:g}. Save all tiles in one bit depth.",
             )
-            return None
-        return plane
+        if plane.pixels.ndim == 3 and not usual.channels and np.ptp(plane.pixels, axis=2).any():
+            self.store.enter(row, "channel", f"{path}: its colour is drawn as grey, like the rest.")
+        return usual.convert(plane, source, target)

@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 
 from ..core.arrays import Floats
 from ..core.overlaps import common_boxes
-from ..images.contrast import Limits, to_bytes
+from ..images.contrast import to_bytes
 from ..images.decode import Pixels, to_grey
+from ..images.greys import Limits
 from ..images.plane import Valid
 from .scene import Scene, Window
 from .warp import Patch, Source, patch_of

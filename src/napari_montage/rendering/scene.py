@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..core.arrays import Floats, Indices
+from ..core.arrays import Floats, Indices, Mask
 from ..core.lens import grid, invert
 from ..core.tiles import Tiles
 from ..core.transforms import Transforms, monomials
@@ -77,6 +77,11 @@ class Scene:
         """World pixels a raw pixel."""
         return np.sqrt(abs(np.linalg.det(self.affines[:, 1:])))
 
+    @cached_property
+    def is_collapsed(self) -> Mask:
+        """Which tiles have no area in the world, and so cannot be drawn."""
+        return ~(self.scales > 1e-6)
+
     def bounds(self) -> tuple[Floats, Floats]:
         """Give the box around all tiles."""
         return self.boxes[self.rows, 0].min(0), self.boxes[self.rows, 1].max(0)
@@ -88,7 +93,7 @@ class Scene:
         high = low + window.step * np.array([window.width, window.height])
         boxes = self.boxes[rows]
         inside = (boxes[:, 0] < high).all(1) & (boxes[:, 1] > low).all(1)
-        return rows[inside & (self.scales[rows] > 1e-6)]
+        return rows[inside & ~self.is_collapsed[rows]]
 
     def levels(self, rows: Indices, step: float) -> Indices:
         """Choose the coarsest level of each tile that is still as fine as a step."""

@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from ..core.arrays import Floats, Indices
+from ..core.arrays import Floats, Indices, Mask
 from ..core.backends import choose_backend
 from ..core.errors import MontageError, Progress
 from ..core.lens import grid
@@ -16,23 +16,39 @@ from ..core.overlaps import find_overlaps
 from ..core.pattern import Pattern
 from ..core.transforms import monomials
 from ..images.decode import to_grey
+from ..images.greys import values_of
+from ..images.plane import Plane
 from ..images.pool import in_threads
 from ..images.store import ImageStore
 from .scene import Scene, Window
-from .warp import Patch, patches
+from .warp import Patch, Source, patches
 
 _FIELD_SIDE = 48
 _FIELD_TERMS = 15
 """A polynomial of degree 4: smooth enough that no tissue gets into it."""
 _MOST_TILES = 256
+_HALVINGS = 3
 _SMALL_SIDE = 256
+_MOST_NEGATIVE = 0.01
+"""Data with a greater share of negative values are signed: their 0 does not mean darkness."""
+
+Map = NDArray[np.float32]
+"""``(_FIELD_SIDE, _FIELD_SIDE)`` values that span a raw tile; NaN where unknown."""
+
+
+@dataclass(frozen=True, eq=False)
+class FlatField:
+    """``pixels · factor + lift`` undoes the shading. Only signed or inverted data need a lift."""
+
+    factor: Map
+    lift: Map | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Shading:
-    """A tile is drawn as ``pixels · field · gain + offset``. The field spans each raw tile."""
+    """A tile is drawn as ``flattened pixels · gain + offset``, with its own gain and offset."""
 
-    field: NDArray[np.float32] | None = None
+    field: FlatField | None = None
     gain: Floats | None = None
     offset: Floats | None = None
 
@@ -44,8 +60,10 @@ class Shading:
     def apply(self, patch: Patch, pixels: NDArray[np.float32]) -> NDArray[np.float32]:
         """Correct a patch's pixels in place."""
         if self.field is not None:
-            factor = patch.stretched(self.field)
-            pixels *= factor if pixels.ndim == 2 else factor[..., None]
+            shape = pixels.shape[:2] + (1,) * (pixels.ndim - 2)
+            pixels *= patch.stretched(self.field.factor).reshape(shape)
+            if self.field.lift is not None:
+                pixels += patch.stretched(self.field.lift).reshape(shape)
         if self.gain is not None and self.offset is not None:
             pixels *= np.float32(self.gain[patch.row])
             pixels += np.float32(self.offset[patch.row])
@@ -56,70 +74,147 @@ def _small_level(store: ImageStore, row: int) -> int:
     return max(int(np.log2(store.tiles.size[row].max() / _SMALL_SIDE)), 0)
 
 
-def flat_field(store: ImageStore, rows: Indices, progress: Progress) -> NDArray[np.float32]:
-    """Estimate the factor that undoes the shading: the median over tiles, smoothed."""
+def flat_field(
+    store: ImageStore, rows: Indices, progress: Progress, source: Source | None = None
+) -> FlatField:
+    """Estimate what undoes the shading: the median over tiles, smoothed.
 
-    def relative(row: int) -> NDArray[np.float32]:
-        size = (_FIELD_SIDE, _FIELD_SIDE)
-        if (plane := store.get(row, _small_level(store, row))) is None:
-            return np.full(size, np.nan, np.float32)
-        small = cv2.resize(
-            to_grey(plane.pixels).astype(np.float32), size, interpolation=cv2.INTER_AREA
-        )
-        if plane.valid is not None:
-            small[cv2.resize(plane.valid, size, interpolation=cv2.INTER_AREA) < 255] = np.nan
-        level = np.nanmedian(small) if np.isfinite(small).any() else 0
-        return (small / level if level > 0 else small * np.nan).astype(np.float32)
+    Where 0 means darkness, shading is a factor and shows in the brightness. In signed or inverted
+    data, the factor shows only in the contrast, and the brightness is levelled apart from it.
+    ``source`` gives the planes, if not the store itself.
+    """
+
+    def measure(row: int) -> tuple[Map, Map, Map, float] | None:
+        plane = (source or store.get)(row, _small_level(store, row))
+        return None if plane is None else _maps_of(plane)
 
     chosen = rows[:: len(rows) // _MOST_TILES + 1].tolist()
-    stack = np.array(
-        list(in_threads(relative, chosen, progress, "Estimating the flat field"))
-    ).reshape(len(chosen), -1)
-    known = np.isfinite(stack).sum(0) >= max(np.isfinite(stack).sum(0).max() / 2, 2)
-    if known.sum() < 4 * _FIELD_TERMS:
-        raise MontageError("A flat field needs several tiles with grey values above zero.")
-    terms = monomials(grid(np.full(2, 2.0), _FIELD_SIDE) - 1, _FIELD_TERMS)
-    field = (
-        terms @ np.linalg.lstsq(terms[known], np.nanmedian(stack[:, known], axis=0), rcond=None)[0]
+    found = list(filter(None, in_threads(measure, chosen, progress, "Estimating the flat field")))
+    level, lit, contrast = ([each[k] for each in found] for k in range(3))
+    negative = sum(each[3] for each in found) / max(len(found), 1)
+    if negative <= _MOST_NEGATIVE and not store.tiles.imaging.invert:
+        return FlatField(_undoing_factor(lit))
+    level = [each for each in level if np.isfinite(each).any()]
+    middles = [float(np.nanmedian(each)) for each in level]
+    unevenness = _shared_field([each - mid for each, mid in zip(level, middles, strict=True)])
+    factor, middle = _undoing_factor(contrast), np.float32(np.median(middles))
+    return FlatField(factor, middle - (middle + unevenness - unevenness.mean()) * factor)
+
+
+def _maps_of(plane: Plane) -> tuple[Map, Map, Map, float]:
+    """Map a tile's brightness, that of what is not black, and its contrast.
+
+    The share of its values that are negative comes last.
+    """
+    pixels = to_grey(plane.pixels).astype(np.float32)
+    valid = np.ones(pixels.shape, bool) if plane.valid is None else plane.valid > 0
+    inside = cv2.erode(valid.view(np.uint8), np.ones((5, 5), np.uint8)) > 0
+    detail = abs(pixels - cv2.blur(pixels, (5, 5)))
+    return (
+        _averaged(pixels, valid, 0.99),
+        _averaged(pixels, valid & (pixels > 0), 0.5),
+        _averaged(detail, inside, 0.99),
+        float((values_of([plane]) < 0).mean()),
     )
-    field = field.clip(field[known].min(), field[known].max()) / field[known].mean()
-    return (1 / field.clip(0.1)).reshape(_FIELD_SIDE, _FIELD_SIDE).astype(np.float32)
+
+
+def _averaged(values: NDArray[np.float32], where: Mask, least_share: float) -> Map:
+    total, share = (
+        cv2.resize(each, (_FIELD_SIDE, _FIELD_SIDE), interpolation=cv2.INTER_AREA)
+        for each in (values * where, where.astype(np.float32))
+    )
+    return np.asarray(total / np.where(share >= least_share, share, np.nan), np.float32)
+
+
+def _undoing_factor(maps: list[Map]) -> Map:
+    """Give the factor, about 1, that evens out what some maps of positive values share."""
+    field = _shared_field([each / np.median(each[each > 0]) for each in maps if (each > 0).any()])
+    return np.asarray(1 / (field / field.mean()).clip(0.1), np.float32)
+
+
+def _shared_field(maps: list[Map]) -> Map:
+    """Fit a smooth field to the maps of some tiles, as far as it is not the specimen's.
+
+    The fields of two halves of the tiles differ by what the specimen puts into them. A field that
+    is no stronger than that difference is left flat.
+    """
+    stack = np.array(maps, np.float32).reshape(len(maps), _FIELD_SIDE**2)
+    seen = np.isfinite(stack).sum(0)
+    known = seen >= max(seen.max() / 2, 2)
+    if known.sum() < 4 * _FIELD_TERMS:
+        raise MontageError("A flat field needs several tiles that show something in the same part.")
+    terms = monomials(grid(np.full(2, 2.0), _FIELD_SIDE) - 1, _FIELD_TERMS)
+
+    def fit(some: NDArray[np.float32]) -> Floats:
+        cells = known & np.isfinite(some).any(0)
+        median = np.nanmedian(some[:, cells], axis=0)
+        return np.asarray(terms @ np.linalg.lstsq(terms[cells], median, rcond=None)[0])
+
+    field = fit(stack)
+    field = field.clip(field[known].min(), field[known].max())
+    halves = (np.random.default_rng(seed).permutation(stack) for seed in range(_HALVINGS))
+    chance = np.mean([np.var((fit(s[::2]) - fit(s[1::2]))[known]) / 4 for s in halves])
+    strength, middle = field[known].var(), field[known].mean()
+    trust = 1 - (2 * chance / strength) ** 2 if strength > 2 * chance else 0.0
+    return (middle + trust * (field - middle)).reshape(_FIELD_SIDE, -1).astype(np.float32)
 
 
 def matched_brightness(
-    scene: Scene, store: ImageStore, shading: Shading, progress: Progress
+    scene: Scene,
+    store: ImageStore,
+    shading: Shading,
+    progress: Progress,
+    source: Source | None = None,
 ) -> Shading:
-    """Solve for a gain a tile, on the graph of overlaps; for an offset, if the data is signed."""
+    """Solve for a gain a tile, on the graph of overlaps.
+
+    Where 0 means darkness, the gains make the means agree. In signed or inverted data they make
+    the contrasts agree, and an offset a tile does that for the means.
+    """
     present = np.isin(np.arange(len(scene.tiles)), scene.rows)
     pairs = find_overlaps(scene.tiles, scene.transforms, present).pairs
 
-    def means(pair: Indices) -> tuple[float, float, float]:
+    def measure(pair: Indices) -> list[float]:
+        """Give two means, two spreads, the area, and the share of negative values."""
         low, high = scene.boxes[pair, 0].max(0), scene.boxes[pair, 1].min(0)
         levels = np.array([_small_level(store, row) for row in pair])
         window = Window.around(low, high, 2.0 ** levels.max() * float(scene.scales[pair].max()))
         drawn = np.full((2, window.height, window.width), np.nan, np.float32)
-        for patch in patches(scene, window, pair, levels, store.get):
+        for patch in patches(scene, window, pair, levels, source or store.get):
             pixels = shading.apply(patch, to_grey(patch.pixels()).astype(np.float32))
             drawn[int(patch.row == pair[1])][patch.area] = np.where(patch.valid(), pixels, np.nan)
-        both = drawn[:, np.isfinite(drawn).all(0)]
-        return (
-            (*both.mean(1).tolist(), both.shape[1] * window.step**2)
-            if both.size
-            else (1.0, 1.0, 0.0)
-        )
+        both = drawn[:, np.isfinite(drawn).all(0)].astype(float)
+        if not both.size:
+            return [0.0] * 6
+        return [*both.mean(1), *both.std(1), both.shape[1] * window.step**2, (both < 0).mean()]
 
-    found = np.array(list(in_threads(means, list(pairs), progress, "Matching brightness"))).reshape(
-        -1, 3
+    found = np.reshape(
+        list(in_threads(measure, list(pairs), progress, "Matching brightness")), (-1, 6)
     )
-    if not found[:, 2].any():
+    means, spreads, area, negative = found[:, :2], found[:, 2:4], found[:, 4], found[:, 5]
+    if not area.any():
         return shading
-    by_gain = bool((found[:, :2] > 0).all())
-    gaps = np.diff(np.log(found[:, :2]) if by_gain else found[:, :2], axis=1)[:, 0]
-    weight, sign = found[:, 2] / found[:, 2].max(), np.array([1.0, -1.0])
-    pattern = Pattern(len(present), pairs, choose_backend())
-    # The ridge keeps a slight bias at every seam from adding up across a large section.
-    matrix = pattern.assemble(weight[:, None, None] * np.outer(sign, sign), ~present).plus(
-        np.full((len(present), 1), 0.005)
-    )
-    level = matrix.solve(pattern.gather((weight * gaps)[:, None] * sign))[:, 0]
-    return Shading(shading.field, np.exp(level * by_gain), level * (not by_gain))
+    pattern, sign = Pattern(len(present), pairs, choose_backend()), np.array([1.0, -1.0])
+
+    def closing(values: Floats, weight: Floats) -> Floats:
+        """Solve for what to add to each tile so that the ``(P, 2)`` values of each pair agree."""
+        weight = weight / area.max()
+        # The ridge keeps a slight bias at every seam from adding up across a large section.
+        matrix = pattern.assemble(weight[:, None, None] * np.outer(sign, sign), ~present).plus(
+            np.full((len(present), 1), 0.005)
+        )
+        return matrix.solve(pattern.gather(weight[:, None] * np.diff(values) * sign))[:, 0]
+
+    def gains(values: Floats) -> Floats:
+        """Make positive values agree. The ratio of two faint ones says little."""
+        least = values.min(1).clip(0)
+        if not least.any():
+            return np.ones(len(present))
+        weight = area * np.minimum(4 * least / np.percentile(least[least > 0], 75), 1) ** 2
+        return np.exp(closing(np.log(np.where(least[:, None] > 0, values, 1.0)), weight))
+
+    if np.average(negative, weights=area) <= _MOST_NEGATIVE and not scene.tiles.imaging.invert:
+        return Shading(shading.field, gains(means), np.zeros(len(present)))
+    gain, middle = gains(spreads), np.average(means.mean(1), weights=area)
+    offset = closing((means - middle) * gain[pairs], area) + middle * (1 - gain)
+    return Shading(shading.field, gain, offset)

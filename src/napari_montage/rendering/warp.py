@@ -70,6 +70,12 @@ class Patch:
             valid, step = _SOLID, self._step_of(_SOLID)
         return self._sample(valid, step, _NEAREST, cv2.BORDER_CONSTANT)
 
+    def rim(self) -> Valid | None:
+        """Mask the real pixels that are not valid only because they lie beside padding."""
+        if self.plane.rim is None:
+            return None
+        return self._sample(self.plane.rim, self.plane.step, _NEAREST, cv2.BORDER_CONSTANT)
+
     def depth(self) -> NDArray[np.float32]:
         """Give each pixel's distance from the edge of the data, as a share of the tile."""
         return self.stretched(self.plane.depth)
