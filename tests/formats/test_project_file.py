@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import napari_montage as nm
+from napari_montage.core.ledger import Omission
+from napari_montage.core.settings import Reading
+from napari_montage.core.tiles import Cutout, TileImage
 from napari_montage.workflow import autosave
 from tests.helpers import corners, imaged, section, solved, write_inputs
 
@@ -63,6 +67,43 @@ def test_a_moved_folder_keeps_its_images_and_numbers(tmp_path):
     assert_array_equal(corners(nm.solve(again)), corners(project))
     with pytest.raises(nm.MontageError, match="is an input"):
         nm.save(again, tmp_path / "new/tiles.json")
+
+
+def test_options_stored_as_another_type_open(saved):
+    def loosened(data):
+        document = json.loads(data)
+        document["settings"] |= {"min_matches": 3.0, "max_matches": 10.0, "filter": 0}
+        document["provenance"]["reading"] |= {"columns": 2.0, "crop": [1.0, 2.0, 0, 0]}
+        document["imaging"] |= {"crop": [1.0, 2.0, 0, 0], "invert": 1}
+        return json.dumps(document)
+
+    project = nm.load(rewritten(saved, "project.json", loosened))
+    assert project.settings == nm.Settings(min_matches=3, max_matches=10, filter=False)
+    assert project.provenance.reading == Reading(columns=2, crop=(1, 2, 0, 0))
+
+
+def test_the_ledger_and_the_other_inputs_move_with_the_folder(tmp_path):
+    (tmp_path / "old").mkdir()
+    (tmp_path / "old/raw.png").write_bytes(b"raw")
+    project = section(1, 2)[0]
+    images = (
+        TileImage("a.tif", mask="m.tif", page=1, series=2, sliced=True, mask_page=3),
+        TileImage("a.h5", cutout=Cutout("/raw", z=4), mask_cutout=Cutout("/mask", width=5)),
+    )
+    provenance = replace(
+        project.provenance,
+        reading=Reading(padding="none"),
+        omissions=(Omission(kind="plane", number=2, text="Two.", names=("a",), asked=True),),
+        other_inputs=(str(tmp_path / "old/raw.png"),),
+    )
+    project = replace(project, tiles=replace(project.tiles, images=images), provenance=provenance)
+    nm.save(project, tmp_path / "old/p.montage")
+    (tmp_path / "old").rename(tmp_path / "new")
+    again = nm.load(tmp_path / "new/p.montage")
+    assert again.tiles.images == images
+    assert again.provenance.reading.padding == "none"
+    assert again.provenance.omissions == provenance.omissions
+    assert again.provenance.other_inputs == (str(tmp_path / "new/raw.png"),)
 
 
 def test_a_newer_format_is_refused(saved):

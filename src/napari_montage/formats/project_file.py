@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import json
+import math
 import os
 import zipfile
 import zlib
 from dataclasses import asdict, fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import msgspec
 import numpy as np
@@ -19,9 +20,9 @@ from ..core.errors import MontageError
 from ..core.matches import Matches
 from ..core.project import Controls, Project, Provenance
 from ..core.quality import deformation, measure
-from ..core.settings import Matching, Rendering, Settings
+from ..core.settings import Matching, Reading, Rendering, Settings
 from ..core.solution import Solution, Verdict
-from ..core.tiles import Imaging, Origin, TileImage, Tiles
+from ..core.tiles import MASK_RECIPE, Imaging, Origin, TileImage, Tiles
 from ..core.transforms import Transforms
 from ..images.locate import locate
 from .files import MAX_FILE_BYTES, cause, relative, replacing
@@ -29,10 +30,14 @@ from .listing import index_lenses
 from .render_tiles import lenses_of
 from .urls import is_url
 
+Options = TypeVar("Options")
+
 SUFFIX = ".montage"
 VERSION = 1
 _FORMAT = "napari-montage project"
 _DOCUMENT = "project.json"
+_PATHS = ("files", "other_inputs")
+"""The fields of `Provenance` that list files."""
 
 
 def _arrays_of(prefix: str, record: Any, *skipped: str) -> dict[str, NDArray[Any]]:
@@ -57,23 +62,23 @@ def _either_way(paths: list[str], folder: Path) -> tuple[str, bool]:
     return paths[-1], False
 
 
+def _image_entry(image: TileImage, folder: Path) -> dict[str, Any]:
+    entry = msgspec.to_builtins(image)
+    entry["path"] = _both_ways(image.path, folder) if image.found else [image.path]
+    is_file = image.found and image.mask and not image.mask.startswith(MASK_RECIPE)
+    entry["mask"] = _both_ways(image.mask, folder) if is_file else [image.mask]
+    del entry["found"]
+    return entry
+
+
 def write_project(path: Path, project: Project) -> None:
     """Save everything, atomically."""
     tiles, solution, folder = project.tiles, project.solution, path.absolute().parent
     arrays = _arrays_of("tiles", tiles, "lens_index") | {"tiles/stage": project.stage.coefficients}
     arrays |= _arrays_of("matches", project.matches) | _arrays_of("controls", project.controls)
-    images = [
-        {
-            "path": _both_ways(image.path, folder) if image.found else [image.path],
-            "mask": _both_ways(image.mask, folder) if image.found and image.mask else [image.mask],
-            "page": image.page,
-            "series": image.series,
-            "limits": image.limits,
-            "replaced": image.replaced,
-        }
-        for image in tiles.images
-    ]
-    files = [_both_ways(file, folder) for file in project.provenance.files]
+    images = [_image_entry(image, folder) for image in tiles.images]
+    provenance = asdict(project.provenance)
+    provenance |= {key: [_both_ways(file, folder) for file in provenance[key]] for key in _PATHS}
     document = {
         "format": _FORMAT,
         "version": VERSION,
@@ -81,7 +86,7 @@ def write_project(path: Path, project: Project) -> None:
         "settings": asdict(project.settings),
         "matching": asdict(project.matching),
         "rendering": asdict(project.rendering),
-        "provenance": {**asdict(project.provenance), "files": files},
+        "provenance": provenance,
         "tiles": {"ids": tiles.ids, "groups": tiles.groups, "images": images},
         "imaging": asdict(tiles.imaging),
         "origin": vars(tiles.origin),
@@ -128,7 +133,7 @@ def read_project(path: Path) -> Project:
 
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, MemoryError),
-    *(LookupError, ValueError, TypeError, AttributeError, msgspec.ValidationError),
+    *(LookupError, ValueError, TypeError, AttributeError, OverflowError, msgspec.ValidationError),
 )
 
 
@@ -146,6 +151,27 @@ class _Arrays:
         return array.astype(dtype, casting="same_kind")
 
 
+def _options(stored: dict[str, Any], kind: type[Options]) -> Options:
+    return msgspec.convert(_typed(stored, kind), kind, strict=False)
+
+
+def _typed(stored: dict[str, Any], kind: Any) -> dict[str, Any]:
+    """Give each option the type of its default. Files may hold 3.0 for 3, or 1 for true."""
+    values = dict(stored)
+    for option in fields(kind):
+        value, default = values.get(option.name, option.default), option.default
+        if isinstance(default, bool):
+            value = bool(value)
+        elif isinstance(default, int):
+            value = math.ceil(value)
+        elif isinstance(default, tuple):
+            value = [math.ceil(margin) for margin in value]
+        elif isinstance(value, bool):
+            value = float(value)
+        values[option.name] = value
+    return values
+
+
 def _project(document: dict[str, Any], arrays: _Arrays, folder: Path) -> Project:
     tiles = _tiles(document, arrays, folder)
     number = len(tiles)
@@ -161,18 +187,19 @@ def _project(document: dict[str, Any], arrays: _Arrays, folder: Path) -> Project
         stiffness=arrays.get("controls/stiffness", float, number),
         **{name: arrays.get(f"controls/{name}", bool, number) for name in flags},
     )
-    files = [_either_way(paths, folder)[0] for paths in document["provenance"]["files"]]
+    provenance = document["provenance"]
+    for key in _PATHS:
+        provenance[key] = [_either_way(paths, folder)[0] for paths in provenance.get(key, ())]
+    provenance["reading"] = _typed(provenance.get("reading", {}), Reading)
     project = Project(
         tiles=tiles,
         stage=Transforms(arrays.get("tiles/stage", float, number)),
         matches=matches,
         controls=controls,
-        settings=msgspec.convert(document["settings"], Settings, strict=False),
-        matching=msgspec.convert(document["matching"], Matching, strict=False),
-        rendering=msgspec.convert(document["rendering"], Rendering, strict=False),
-        provenance=msgspec.convert(
-            {**document["provenance"], "files": files}, Provenance, strict=False
-        ),
+        settings=_options(document["settings"], Settings),
+        matching=_options(document["matching"], Matching),
+        rendering=_options(document["rendering"], Rendering),
+        provenance=msgspec.convert(provenance, Provenance, strict=False),
     )
     if document["solution"] is None:
         return project
@@ -196,7 +223,7 @@ def _tiles(document: dict[str, Any], arrays: _Arrays, folder: Path) -> Tiles:
         lenses=lenses,
         lens_index=lens_index,
         origin=origin,
-        imaging=msgspec.convert(document["imaging"], Imaging, strict=False),
+        imaging=_options(document["imaging"], Imaging),
     )
 
 

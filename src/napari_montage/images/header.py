@@ -1,52 +1,97 @@
-"""The size of an image, from its header alone."""
+"""The format and the size of an image, from its header alone."""
 
 from __future__ import annotations
 
+import io
 import os
 import struct
-from typing import IO, TYPE_CHECKING
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import IO, Literal
 
 from ..core.errors import MontageError
 from ..core.tiles import TileImage
-
-if TYPE_CHECKING:
-    from tifffile import TiffFile, TiffPage
+from .cutouts import cutout_size
+from .mrc import Stack, stack_in
+from .tiff import frame_in, has_second_page, no_such_frame, open_tiff
 
 MAX_SIDE = 32_000
 """The longest side of a tile: OpenCV warps nothing beyond 32,767 px."""
 MRC_SUFFIXES = (".mrc", ".mrcs", ".st", ".map")
 TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _JPEG_FRAMES = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
+_ZIPPED_SUFFIXES = (".tif", ".tiff", ".png")
+_MOST_UNZIPPED_BYTES = 2**31
+
+Format = Literal["png", "jpeg", "tiff", "other"] | Stack
+"""An MRC file is known by its parsed header."""
 
 
-def size_of(image: TileImage) -> tuple[int, int]:
-    """Give width and height of a tile's image, heeding all that says where in its file it is."""
-    return image_size(image.path, image.page, image.series)
+@contextmanager
+def naming_faults(path: str, usual_cause: str) -> Iterator[None]:
+    """Turn whatever a decoder raises into a `MontageError` that names the file."""
+    try:
+        yield
+    except Exception as error:  # Each library has errors of its own, and few are documented.
+        if isinstance(error, MontageError):
+            cause = str(error)
+        elif isinstance(error, MemoryError):
+            cause = "there is not enough memory"
+        elif isinstance(error, ImportError):
+            cause = f"the package {error.name} is missing or broken"
+        else:
+            cause = getattr(error, "strerror", None) or usual_cause
+        raise MontageError(f"{path}: cannot be read: {cause}.") from error
+
+
+@contextmanager
+def open_image(path: str) -> Iterator[tuple[IO[bytes], Format]]:
+    """Open an image file, or the image in a ZIP file as ImageJ saves it, and tell its format."""
+    with open(path, "rb") as outer:
+        file = _unzipped(outer) if outer.peek(4).startswith(b"PK\x03\x04") else outer
+        start = file.read(4)
+        kind: Format = "other"
+        if start == b"\x89PNG":
+            kind = "png"
+        elif start.startswith(b"\xff\xd8"):
+            kind = "jpeg"
+        elif start in TIFF_MARKS:
+            kind = "tiff"
+        elif (stack := stack_in(file)) and (stack.certain or path.lower().endswith(MRC_SUFFIXES)):
+            kind = stack
+        file.seek(0)
+        yield file, kind
+
+
+def _unzipped(file: IO[bytes]) -> IO[bytes]:
+    with zipfile.ZipFile(file) as archive:
+        for member in archive.infolist():
+            name = member.filename.rpartition("/")[2].lower()
+            if name.endswith(_ZIPPED_SUFFIXES) and not name.startswith("."):
+                if member.file_size > _MOST_UNZIPPED_BYTES:
+                    raise MontageError(f"it unpacks to over {_MOST_UNZIPPED_BYTES >> 30} GB")
+                return io.BytesIO(archive.read(member))
+    raise MontageError("this ZIP file holds no TIFF or PNG image")
 
 
 def is_mrc(path: str | os.PathLike[str]) -> bool:
     """Say whether a file starts with an MRC header, whatever its name. This never raises."""
     try:
         with open(path, "rb") as file:
-            start, length = file.read(1024), os.fstat(file.fileno()).st_size
+            stack = None if file.read(4) in TIFF_MARKS else stack_in(file)
     except (OSError, ValueError):
         return False
-    for order in "<>" if len(start) == 1024 and not start.startswith(TIFF_MARKS) else "":
-        width, height, frames, mode = struct.unpack_from(order + "4i", start)
-        if mode in (0, 1, 2, 3, 4, 6, 12, 16, 101) and min(width, height, frames) > 0:
-            axes = sorted(struct.unpack_from(order + "3i", start, 64))
-            if start[208:211] == b"MAP" or (axes == [1, 2, 3] and width * height <= 2 * length):
-                return True
-    return False
+    return stack is not None and stack.certain
 
 
-def tiff_frame(tiff: TiffFile, page: int, series: int) -> TiffPage:
-    """Find a frame of a TIFF file."""
-    if series == 0 or len(tiff.series) == 1:
-        return tiff.pages[page + series].aspage()
-    if (frame := tiff.series[series][page]) is None:
-        raise IndexError
-    return frame.aspage()
+def size_of(image: TileImage) -> tuple[int, int]:
+    """Give width and height of a tile's image, heeding all that says where in its file it is."""
+    if image.cutout is None:
+        return image_size(image.path, image.page, image.series)
+    with naming_faults(image.path, "it is damaged, or neither HDF5 nor N5"):
+        size = cutout_size(image.path, image.cutout)
+    return _checked(image.path, size)
 
 
 def image_size(path: str, page: int = 0, series: int = 0) -> tuple[int, int]:
@@ -55,23 +100,46 @@ def image_size(path: str, page: int = 0, series: int = 0) -> tuple[int, int]:
     JPEG and PNG are read here, since a general library takes ten times as long for each of a
     section's thousands of files.
     """
-    try:
-        with open(path, "rb") as file:
-            start = file.read(24)
-            if start.startswith(b"\x89PNG"):
-                size = struct.unpack(">II", start[16:])
-            elif start.startswith(b"\xff\xd8"):
-                size = _jpeg_size(file)
-            else:
-                size = _other_size(path, page, series, start)
-    except (OSError, ValueError, LookupError, struct.error) as error:
-        reason = getattr(error, "strerror", None) or "it is damaged, or not an image"
-        raise MontageError(f"{path}: cannot be read: {reason}.") from None
+    with naming_faults(path, "it is damaged, or not an image"), open_image(path) as (file, kind):
+        if kind == "tiff":
+            with open_tiff(file) as tiff:
+                frame = frame_in(tiff, page, series)
+                size = frame.imagewidth, frame.imagelength
+        elif isinstance(kind, Stack):
+            if page + series >= kind.frames:
+                raise no_such_frame(page + series, kind.frames)
+            size = kind.width, kind.height
+        elif page + series:
+            raise MontageError(
+                f"frame {page + series + 1:,} is asked for, but only TIFF and MRC files are read "
+                "as stacks"
+            )
+        elif kind == "png":
+            size = struct.unpack(">16xII", file.read(24))
+        else:
+            size = _jpeg_size(file) if kind == "jpeg" else _other_size(file)
+    return _checked(path, size)
+
+
+def stack_position(image: TileImage) -> tuple[int, bool] | None:
+    """Give a tile's frame among all of its file, and whether that is a TIFF; None if no stack."""
+    with naming_faults(image.path, "it is damaged"), open_image(image.path) as (file, kind):
+        if isinstance(kind, Stack) and kind.frames > 1:
+            return image.page + image.series, False
+        if kind != "tiff" or not has_second_page(file):
+            return None
+        if image.series == 0:
+            return image.page, True
+        with open_tiff(file) as tiff:
+            return frame_in(tiff, image.page, image.series).index, True
+
+
+def _checked(path: str, size: tuple[int, int]) -> tuple[int, int]:
     if not 0 < min(size) <= max(size) <= MAX_SIDE:
         raise MontageError(
             f"{path}: {size[0]} × {size[1]} px is empty, or over {MAX_SIDE:,} a side."
         )
-    return size[0], size[1]
+    return size
 
 
 def _jpeg_size(file: IO[bytes]) -> tuple[int, int]:
@@ -86,24 +154,8 @@ def _jpeg_size(file: IO[bytes]) -> tuple[int, int]:
         file.seek(-3 if marker == 0xFF else length - 2, 1)
 
 
-def _other_size(path: str, page: int, series: int, start: bytes) -> tuple[int, int]:
-    if start.startswith(TIFF_MARKS):
-        import tifffile
-
-        with tifffile.TiffFile(path) as tiff:
-            frame = tiff_frame(tiff, page, series)
-            return frame.imagewidth, frame.imagelength
-    if path.lower().endswith(MRC_SUFFIXES) or is_mrc(path):
-        width, height, frames = struct.unpack(
-            "<3i" if start[3] == 0 and start[2] == 0 else ">3i", start[:12]
-        )
-        if page + series >= frames:
-            raise IndexError
-        return width, height
+def _other_size(file: IO[bytes]) -> tuple[int, int]:
     from PIL import Image
 
-    try:
-        with Image.open(path) as image:
-            return image.size
-    except Image.DecompressionBombError:
-        raise ValueError from None
+    with Image.open(file) as image:
+        return image.size

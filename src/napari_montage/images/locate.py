@@ -6,12 +6,12 @@ import os
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from urllib.parse import unquote
 
-from ..core.tiles import TileImage
+from ..core.tiles import MASK_RECIPE, TileImage
 
 _WHOLE = 10_000
 
@@ -83,11 +83,26 @@ def locate(images: Sequence[TileImage], folders: Sequence[Path]) -> tuple[TileIm
     Where dropping folders would give two different paths the same file, only a path that
     matches more closely than all the others gets it.
     """
-    finder = Finder(folders)
-    paths = dict.fromkeys(image.path for image in images if image.path and not image.found)
+    finder, lost = Finder(folders), [image for image in images if not image.found]
+    files = _claimed(finder, (image.path for image in lost))
+    masks = _claimed(
+        finder, (i.mask for i in lost if i.path in files and not i.mask.startswith(MASK_RECIPE))
+    )
+
+    def found(image: TileImage) -> TileImage:
+        path, mask = files[image.path], masks.get(image.mask, image.mask)
+        if mask == path and image.mask != image.path:  # A lost mask that is named like its image.
+            mask = image.mask
+        return replace(image, path=path, found=True, mask=mask)
+
+    return tuple(found(i) if not i.found and i.path in files else i for i in images)
+
+
+def _claimed(finder: Finder, paths: Iterable[str]) -> dict[str, str]:
+    """Give the file of each path that has one to itself."""
     claims: dict[str, list[tuple[int, str]]] = defaultdict(list)
-    for path in paths:
-        if hit := finder.find(path):
+    for path in dict.fromkeys(paths):
+        if path and (hit := finder.find(path)):
             claims[hit[0]].append((hit[1], path))
     files = {}
     for file, claimants in claims.items():
@@ -95,11 +110,4 @@ def locate(images: Sequence[TileImage], folders: Sequence[Path]) -> tuple[TileIm
         closest = [path for kept, path in claimants if kept == most]
         if most == _WHOLE or len(closest) == 1:
             files.update(dict.fromkeys(closest, file))
-
-    def found(image: TileImage) -> TileImage:
-        mask = finder.find(image.mask) if image.mask else None
-        return replace(
-            image, path=files[image.path], found=True, mask=mask[0] if mask else image.mask
-        )
-
-    return tuple(found(image) if image.path in files else image for image in images)
+    return files
