@@ -12,6 +12,7 @@ from urllib.parse import parse_qsl, unquote, urlsplit
 
 Request = namedtuple("Request", "method path body headers")
 TILES, SHARED = "tileIdToSpecMap", "transformIdToSpecMap"
+_BOX = ("minX", "minY", "maxX", "maxY")
 _TRANSITIONS = {
     "LOADING": {"COMPLETE"},
     "OFFLINE": {"COMPLETE"},
@@ -52,6 +53,27 @@ def _refs(node):
     return set(re.findall(r'"refId": "([^"]*)"', json.dumps(node)))
 
 
+def _box(spec):
+    """Give the stated box of a tile, or else the one that the shift of its last affine gives."""
+    if "minX" in spec:
+        return {key: spec[key] for key in _BOX}
+    x, y = map(float, spec["transforms"]["specList"][-1]["dataString"].split()[-2:])
+    return dict(zip(_BOX, (x, y, x + spec["width"], y + spec["height"]), strict=True))
+
+
+def _reaches(spec, query):
+    """Say whether a tile has a part in a box, of which any side may be open."""
+    if not float(query.get("minZ", "-inf")) <= spec["z"] <= float(query.get("maxZ", "inf")):
+        return False
+    box = _box(spec)
+    return all(
+        box[high] is not None
+        and box[high] >= float(query.get(low, "-inf"))
+        and box[low] <= float(query.get(high, "inf"))
+        for low, high in (("minX", "maxX"), ("minY", "maxY"))
+    )
+
+
 def _content(source):
     return json.loads(source.read_text() if isinstance(source, Path) else json.dumps(source))
 
@@ -61,10 +83,12 @@ class RenderServer:
 
     ``stacks`` is keyed by (owner, project, name), ``collections`` by (owner, name), and
     ``requests`` lists what was asked. If ``login`` is set, it is the required Authorization.
+    A request for more than ``most_tiles`` is refused.
     """
 
     def __init__(self):
         self.stacks, self.collections, self.requests, self.login = {}, {}, [], None
+        self.most_tiles, self.pause_before_body = 50_001, 0.0
         self._faults, self._lock, self._closing = [], threading.Lock(), threading.Event()
 
     def __enter__(self):
@@ -126,6 +150,10 @@ class RenderServer:
         """Carry them out, but hang up without an answer."""
         self._faults.append(Fault("drop", method, pattern, times, after))
 
+    def halve(self, method, pattern, times=1e9, after=0):
+        """Store half of their tiles, and then fail: a write of many tiles is not atomic."""
+        self._faults.append(Fault("halve", method, pattern, times, after))
+
     def cut(self, method, pattern, times=1e9, after=0):
         """Hang up halfway through the answer."""
         self._faults.append(Fault("cut", method, pattern, times, after))
@@ -145,13 +173,19 @@ class RenderServer:
             how = fault and fault.how
             if how in ("fail", "stall"):
                 return how, *(fault.answer or (0, "", {}))
+            if how == "halve":
+                content = json.loads(request.body)
+                content[TILES] = dict(list(content[TILES].items())[::2])
+                self._route(request._replace(body=json.dumps(content).encode()))
+                return how, 500, "the database is full", {}
             try:
                 _need(self.login in (None, request.headers.get("Authorization")), 401, "who?")
                 content = self._route(request)
             except Refusal as refusal:
                 return how, *refusal.args, {}
             if request.method == "GET":
-                return how, 200, json.dumps(content), {"Content-Type": "application/json"}
+                text = content if isinstance(content, str) else json.dumps(content)
+                return how, 200, text, {"Content-Type": "application/json"}
             return how, 200 if request.method == "DELETE" else 201, "", {}
 
     def _fault(self, request):
@@ -215,13 +249,29 @@ class RenderServer:
                     {float(s["z"]) for s in stack.tiles.values() if low <= s["z"] <= high}
                 )
             case ["z", z, "resolvedTiles"]:
-                tiles = {name: s for name, s in stack.tiles.items() if s["z"] == float(z)}
-                _need(tiles, 404, f"no tile specifications found for z={z}")
-                shared = {}
-                while more := (_refs([tiles, shared]) & stack.shared.keys()) - shared.keys():
-                    shared |= {name: stack.shared[name] for name in sorted(more)}
-                return {SHARED: shared, TILES: tiles}
+                return self._resolved(stack, lambda spec: spec["z"] == float(z))
+            case ["resolvedTiles"]:
+                return self._resolved(stack, lambda spec: _reaches(spec, query))
+            case ["z", z, "tileBounds"]:
+                specs = (spec for spec in stack.tiles.values() if spec["z"] == float(z))
+                return [{"tileId": spec["tileId"], "z": spec["z"], **_box(spec)} for spec in specs]
+            case ["tileIds"]:  # Render writes this answer by hand, and it is not JSON.
+                return "[" + ",".join(f"'{name}'" for name in sorted(stack.tiles)) + "]"
+            case ["tile" | "transform" as kind, name]:
+                held = stack.tiles if kind == "tile" else stack.shared
+                _need(name in held, 404, f"{kind} spec with id '{name}' does not exist")
+                return held[name]
         raise Refusal(404, "no such route")
+
+    def _resolved(self, stack, wanted):
+        tiles = {name: spec for name, spec in stack.tiles.items() if wanted(spec)}
+        _need(tiles, 404, "no tile specifications found")
+        too_broad = f"query too broad, over {self.most_tiles} tiles match"
+        _need(len(tiles) <= self.most_tiles, 400, too_broad)
+        shared = {}
+        while more := (_refs([tiles, shared]) & stack.shared.keys()) - shared.keys():
+            shared |= {name: stack.shared[name] for name in sorted(more)}
+        return {SHARED: shared, TILES: tiles}
 
     def _change_stack(self, stack, route, query, body):
         loading, why = stack.state == "LOADING", f"the stack is {stack.state} but must be LOADING"
@@ -280,7 +330,10 @@ class RenderServer:
 class _Handler(BaseHTTPRequestHandler):
     def _handle(self):
         render = self.server.render
-        body = self.rfile.read(int(self.headers.get("Content-Length") or 0))
+        if length := int(self.headers.get("Content-Length") or 0):
+            render._closing.wait(render.pause_before_body)
+        if len(body := self.rfile.read(length)) < length:
+            return
         how, status, text, headers = render._serve(
             Request(self.command, self.path, body, self.headers)
         )

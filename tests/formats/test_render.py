@@ -120,7 +120,9 @@ def test_an_unknown_lens_is_kept_and_named(tmp_path):
     project, written = round_trip(tmp_path, two_tiles(unknown))
     assert written[0]["transforms"]["specList"][0] == unknown
     assert "minX" not in written[0]
-    assert "MovingLeastSquaresTransform2" in nm.report(project)["notes"][0]
+    (omission,) = project.provenance.omissions
+    assert (omission.kind, omission.number, omission.asked) == ("transform", 2, False)
+    assert "MovingLeastSquaresTransform2" in omission.text
 
 
 def test_a_lens_that_comes_last_is_not_replaced(tmp_path):
@@ -139,13 +141,14 @@ def test_a_shared_last_transform_is_not_changed_for_others(tmp_path):
     assert_allclose(corners(again, again.stage), corners(project))
 
 
-@pytest.mark.parametrize(("frame", "x"), [("last", 185), ("lens", 370), ("raw", 373.7)])
+@pytest.mark.parametrize(
+    ("frame", "x"), [("last", 185), ("lens", 370), ("raw", 373.7), ("render", 370)]
+)
 def test_the_frame_of_the_matches_is_stated_and_can_be_chosen(tmp_path, frame, x):
     project, _ = round_trip(tmp_path, two_tiles(LENS, leaf("2 0 0 2 0 0")), frame=frame)
     assert project.matches.p[0, 0] == pytest.approx(x)
     notes = " ".join(nm.report(project)["notes"])
-    assert "see differently" in notes
-    assert frame in notes.split("The matches are taken to lie")[1]
+    assert frame in notes.split("The matches are taken to lie")[1].lower()
     nm.save_matches(project, tmp_path / "edited.json")
     assert_allclose(
         json.loads((tmp_path / "edited.json").read_text())[0]["matches"]["p"], POINTS["p"]
@@ -221,6 +224,9 @@ def test_real_specs_with_refs_and_splines(shared):
     tiles = nm.load(folder / "render_refs_tiles.json").tiles
     assert (len(tiles), len(tiles.lenses), tiles.lenses[0].unknown) == (37, 1, [])
     assert 1 < abs(tiles.corners[0] - [[0, 0], [3840, 0], [3840, 3840], [0, 3840]]).max() < 100
+    assert nm.load(folder / "render_refs_tiles.json").provenance.other_inputs == (
+        str(folder / "render_refs_transforms.json"),
+    )
     assert "non-linear" in nm.load(folder / "render_resolved.json").provenance.notes[0]
 
 

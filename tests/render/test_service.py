@@ -118,15 +118,15 @@ def test_every_command_takes_urls_and_sections(server, tmp_path, run, monkeypatc
     assert (set(opened[0].tiles.z), opened[1]) == ({1}, None)
 
 
-def test_a_section_of_a_saved_project_is_drawn_with_its_solution(tmp_path, run):
+def test_a_section_of_a_saved_project_is_drawn_with_its_solution(tmp_path, run, monkeypatch):
     tiles, matches = volume(tmp_path, imaged(tmp_path / "i", 1, 2)[0], (1.0, 5.0))
     project = nm.solve(
         nm.load(dump(tmp_path / "t.json", tiles), dump(tmp_path / "m.json", matches))
     )
     nm.save(project, "p.montage")
     nm.render(project, "wanted.png", z=5)
-    code, text = run("render", "p.montage", "--z", 5, "-o", "made.png")
-    assert (code, "Solved" in text) == (0, False)
+    monkeypatch.setattr("napari_montage.workflow.solving.solve", None)  # It is not solved again.
+    assert run("render", "p.montage", "--z", 5, "-o", "made.png")[0] == 0
     assert (tmp_path / "made.png").read_bytes() == (tmp_path / "wanted.png").read_bytes()
     assert "among 1, 5" in run("render", "p.montage", "--z", "1:5", "-o", "x.png")[1]
     assert "no section 2, only 1, 5" in run("render", "p.montage", "--z", 2, "-o", "x.png")[1]

@@ -53,6 +53,20 @@ def test_a_stack_is_made_filled_and_read(at):
         stack.get_z_values_for_stack("other", **at)
 
 
+def test_tiles_and_their_bounds_are_looked_up(at, server):
+    stack.create_stack("s", **at)
+    put(at, "s", "b", "a")
+    assert stack.get_stack_tileIds("s", **at) == ["a", "b"]
+    assert renderapi.tilespec.get_tile_spec_raw("s", "a", **at).z == 1
+    bounds = stack.get_tilebounds_for_z("s", 1.0, **at)
+    assert [(each["tileId"], each["maxX"]) for each in bounds] == [("b", 25), ("a", 25)]
+    put(at, "s", "a", z=2.0)
+    assert (ids_in(at, "s", 1), ids_in(at, "s", 2)) == (["b"], ["a"])
+    server.most_tiles = 0
+    with pytest.raises(RenderError, match="400.*too broad"):
+        ids_in(at, "s", 1)
+
+
 def test_it_has_the_traps_of_render(at, server):
     with pytest.raises(RenderError, match="400"):
         stack.create_stack("no-hyphen", **at)

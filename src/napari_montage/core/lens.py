@@ -71,11 +71,14 @@ class Lens:
         Names of those that cannot. Solving does not need them; drawing leaves them out.
     after_label
         The steps that follow the last one labelled ``lens``; None if none is labelled.
+    after_render
+        The steps that follow the place where Render takes matches to lie; None if none does.
     """
 
     steps: Sequence[Warp] = ()
     unknown: Sequence[str] = ()
     after_label: Lens | None = None
+    after_render: Lens | None = None
 
     def __bool__(self) -> bool:
         return bool(self.steps or self.unknown)

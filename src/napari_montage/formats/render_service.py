@@ -5,18 +5,23 @@ from __future__ import annotations
 import json
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain, combinations
+from itertools import chain, combinations, islice
 from typing import Any
 from urllib.parse import quote, urlencode, urlsplit
 
 import msgspec
 
 from ..core.errors import MontageError, Progress, count, silent
+from ..core.ledger import Omission, some_names
 from ..core.sections import Sections, listed, name_of
-from .files import MAX_COORDINATE, decode
+from .files import decode
 from .listing import MatchList, TileList
 from .point_matches import matches_of
+from .render_boxes import Bounds, Resolved, by_boxes, is_too_many
+from .render_replacing import AGAIN, NewSection, advising, replace_sections
+from .render_resolution import own_resolution, resolution_in
 from .render_tiles import SHARED, TILES, tiles_of
+from .render_transforms import Node
 from .urls import is_url, public, split_login
 from .web import Refused, excerpt, remember_login, request
 
@@ -64,13 +69,22 @@ class _Resource:
         self._names = [name.lower() for name in names]
         self._login = login
 
+    def url_of(self, *route: str) -> str:
+        """Give the URL of a part, whose names may hold any character."""
+        if unsafe := {"", ".", ".."}.intersection(route):
+            raise MontageError(f"{self.url}: a URL cannot name the {route[0]} {unsafe.pop()!r}.")
+        return "/".join([self.url, *(quote(part, safe="", errors="replace") for part in route)])
+
     def _request(self, method: str, url: str, body: bytes | None = None) -> bytes:
         if self._login:
             remember_login(url, self._login)
         return request(method, url, body)
 
     def _get(self, url: str, shape: Any) -> Any:
-        data = self._request("GET", url)
+        return self._decoded(url, self._request("GET", url), shape)
+
+    @staticmethod
+    def _decoded(url: str, data: bytes, shape: Any) -> Any:
         try:
             return msgspec.json.decode(data, type=shape)
         except (msgspec.DecodeError, RecursionError, UnicodeError):
@@ -86,39 +100,100 @@ class _Metadata(msgspec.Struct, rename="camel"):
 
 
 class Stack(_Resource):
-    """Reads the tiles of a stack."""
+    """Reads and writes the tiles of a stack."""
 
     def __init__(self, url: str) -> None:
         super().__init__(url, "stack")
+        self._not_chosen: list[float] = []
 
     def z_values(self) -> list[float]:
         """List the sections in ascending order."""
         return sorted(self._get(f"{self.url}/zValues", list[float]))
 
     def chosen(self, sections: Sections | None) -> list[float]:
-        """List some sections, or all, and refuse if that leaves none."""
-        if sections is not None:
-            lows, highs = zip(*sections.ranges, strict=True)
-            ends = {"minZ": min(lows), "maxZ": max(highs)}
-            query = urlencode({k: name_of(z) for k, z in ends.items() if abs(z) <= MAX_COORDINATE})
-            near = self._get(f"{self.url}/zValues?{query}", list[float])
-            if found := [z for z, held in zip(near, sections.hold(near), strict=True) if held]:
-                return sorted(found)
+        """List some sections, or all, and refuse if that leaves none. `tiles` names the rest."""
         if not (every := self.z_values()):
             raise MontageError(f"{self.url}: the stack holds no tiles.")
-        if sections is None:
-            return every
-        return [z for z, held in zip(every, sections.among(every, self.url), strict=True) if held]
+        held = [True] * len(every) if sections is None else sections.among(every, self.url)
+        self._not_chosen = [z for z, keep in zip(every, held, strict=True) if not keep]
+        return [z for z, keep in zip(every, held, strict=True) if keep]
 
     def tiles(self, z_values: Sequence[float], progress: Progress = silent) -> TileList:
         """Read some sections. Their tiles still refer to the shared transforms."""
+        missed: list[str] = []
 
         def sections() -> Iterator[dict[str, msgspec.Raw]]:
             for number, z in enumerate(z_values):
                 progress("Reading tiles", number / len(z_values))
-                yield self._get(f"{self.url}/z/{name_of(z)}/resolvedTiles", dict[str, msgspec.Raw])
+                collection, absent = self.section(z)
+                missed.extend(absent)
+                yield collection
 
-        return tiles_of(self.url, sections())
+        listing = tiles_of(self.url, sections(), self.version())
+        if missed:
+            text = (
+                f"{count(len(missed), 'tile')} could not be read ({some_names(missed)}): Render "
+                "hands out a section of over 50,000 tiles only by boxes, and no box held them."
+            )
+            listing.omissions.append(
+                Omission(kind="tile", number=len(missed), text=text, names=tuple(missed))
+            )
+        if rest := self._not_chosen:
+            text = f"Left out {count(len(rest), 'section')} of the stack, as asked: {listed(rest)}."
+            names = tuple(map(name_of, rest))
+            listing.omissions.append(
+                Omission(kind="section", number=len(rest), text=text, names=names, asked=True)
+            )
+        return listing
+
+    def section(self, z: float) -> tuple[dict[str, msgspec.Raw], list[str]]:
+        """Give the resolved collection of a section, and the ids of any tiles that it lacks."""
+        at = name_of(z)
+        try:
+            return self._get(self.url_of("z", at, "resolvedTiles"), dict[str, msgspec.Raw]), []
+        except Refused as error:
+            if not is_too_many(error):
+                raise
+
+        def fetch(box: dict[str, float]) -> Resolved:
+            query = urlencode({"minZ": at, "maxZ": at, **box})
+            return self._get(f"{self.url}/resolvedTiles?{query}", Resolved)
+
+        bounds = self._get(self.url_of("z", at, "tileBounds"), list[Bounds])
+        whole = by_boxes(bounds, fetch)
+        members = {SHARED: whole.shared, TILES: whole.tiles}
+        return (
+            {key: msgspec.Raw(msgspec.json.encode(value)) for key, value in members.items()},
+            [each.tile_id for each in bounds if each.tile_id not in whole.tiles],
+        )
+
+    def tile_ids(self) -> list[str]:
+        """List the tiles of all sections. Some servers put the ids in single quotes."""
+        text = self._request("GET", f"{self.url}/tileIds").decode(errors="replace").strip()
+        if text.startswith("['"):
+            return text[2:-2].split("','")
+        return self._decoded(f"{self.url}/tileIds", text.encode(), list[str])
+
+    def find(self, kind: str, name: str) -> Node | None:
+        """Give the ``"tile"`` or the shared ``"transform"`` of an id, if the stack has one."""
+        try:
+            return self._get(self.url_of(kind, name), Node)
+        except Refused as error:
+            if error.status != 404:
+                raise
+        return None
+
+    def set_state(self, state: str) -> None:
+        """Make the stack ``LOADING``, so that it can be changed, or ``COMPLETE``."""
+        self._request("PUT", self.url_of("state", state))
+
+    def put_tiles(self, collection: bytes) -> None:
+        """Add tiles and shared transforms, in place of those of the same ids."""
+        self._request("PUT", f"{self.url}/resolvedTiles?deriveData=true", collection)
+
+    def delete(self, kind: str, name: str) -> None:
+        """Delete a ``"tile"``, or the section at a ``"z"``."""
+        self._request("DELETE", self.url_of(kind, name))
 
     def version(self) -> dict[str, Any]:
         """Give the current version, which holds ``stackResolutionX``, ``Y`` and ``Z`` if known."""
@@ -181,19 +256,48 @@ class Collection(_Resource):
             pairs += self._pairs(first, "matchesWith", second)
         return matches_of(self.url, pairs)
 
+    def left_out(self, groups: Iterable[str]) -> list[Omission]:
+        """Name the groups whose matches `among` does not read for tiles of some groups.
+
+        They belong to sections that were not given, unless they spell the number of one that
+        was in another way, as ``7`` does ``7.0``.
+        """
+        ours = set(groups)
+        numbers = set(map(_number, ours)) - {None}
+        others = [group for group in self.groups() if group not in ours]
+        misspelled = [group for group in others if _number(group) in numbers]
+        others = [group for group in others if _number(group) not in numbers]
+        causes = (
+            (others, True, "no tile that was read is in them"),
+            (misspelled, False, "the tiles' layout.sectionId spells the same number differently"),
+        )
+        return [
+            Omission(
+                kind="section",
+                number=len(names),
+                text=f"The matches of {count(len(names), 'group')} of the collection are not read "
+                f"({some_names([repr(name) for name in names])}), as {why}.",
+                names=tuple(names),
+                asked=asked,
+            )
+            for names, asked, why in causes
+            if names
+        ]
+
     def _pairs(self, *route: str) -> list[msgspec.Raw]:
-        if unsafe := {"", ".", ".."}.intersection(route):
-            raise MontageError(f"{self.url}: a URL cannot name the group {unsafe.pop()!r}.")
-        path = "/".join(quote(part, safe="", errors="replace") for part in route)
-        return self._get(f"{self.url}/group/{path}", list[msgspec.Raw])
+        return self._get(self.url_of("group", *route), list[msgspec.Raw])
+
+
+def _number(group: str) -> float | None:
+    return float(group) if re.fullmatch(r"-?\d+(\.\d*)?", group) else None
 
 
 def _stacks(sources: Sequence[str]) -> list[Stack]:
     return [Stack(url) for url in sources if is_url(url) and _route("stack", public(url))]
 
 
-def _check(target: Stack, sources: Sequence[str], overwrite: bool) -> dict[str, Any] | None:
-    """Give the version with which to create the target, or None if it exists."""
+def _check(target: Stack, sources: Sequence[str], overwrite: bool) -> _Metadata | Node:
+    """Describe the target if it exists; else give what it inherits from the first source."""
     stacks = _stacks(sources)
     namesakes = [stack for stack in stacks if stack._names == target._names]
     if any(stack._server == target._server for stack in namesakes):
@@ -205,7 +309,10 @@ def _check(target: Stack, sources: Sequence[str], overwrite: bool) -> dict[str, 
             source = stacks[0]._metadata() if stacks else None
         except MontageError as error:
             raise MontageError(f"{error} A new stack needs the version of its source.") from None
-        return (source and source.current_version) or {}
+        version = (source and source.current_version) or {}
+        # The rest tells of the source alone, such as where pictures of its alignment are kept.
+        mipmaps = version.get("mipmapPathBuilder")
+        return {**resolution_in(version), **({"mipmapPathBuilder": mipmaps} if mipmaps else {})}
     if namesakes:  # One server can have many addresses.
         raise MontageError(
             f"{target.url} may be the source stack, {namesakes[0].url}, under another address. "
@@ -217,7 +324,7 @@ def _check(target: Stack, sources: Sequence[str], overwrite: bool) -> dict[str, 
         )
     if existing.state not in ("LOADING", "COMPLETE"):
         raise MontageError(f"{target.url}: the stack is {existing.state}. Choose another name.")
-    return None
+    return existing
 
 
 def check_new_stack(url: str, sources: Sequence[str], overwrite: bool) -> None:
@@ -227,67 +334,72 @@ def check_new_stack(url: str, sources: Sequence[str], overwrite: bool) -> None:
 
 def write_stack(
     url: str, collections: Iterable[dict[str, Any]], sources: Sequence[str], overwrite: bool
-) -> None:
+) -> list[str]:
     """Write sections to a stack, and complete it.
 
     Parameters
     ----------
     collections
         A resolved collection for each section, taken one at a time. One without tiles may have
-        a key ``z``, to empty that section of an existing stack.
+        a key ``z``, to empty that section of an existing stack. The first may have the keys of
+        a stack's resolution.
     sources
-        The paths and URLs that were read. A new stack gets the version of the first stack.
+        The paths and URLs that were read. A new stack gets the resolution and the
+        ``mipmapPathBuilder`` of the first stack among them.
     overwrite
         Allow an existing stack. The sections given replace its own, and the others stay.
+
+    Returns
+    -------
+    list of str
+        What the user should know about the stack, if anything.
     """
-    target, sections = Stack(url), (_encoded(url, collection) for collection in collections)
+    target, rest = Stack(url), iter(collections)
     _check(target, sources, overwrite)
-    if (first := next(sections, None)) is None:
+    if (first := next(rest, None)) is None:
         raise MontageError(f"{target.url}: there are no tiles to write.")
-    version = _check(target, sources, overwrite)  # The first section may have taken long.
-    stack, is_new = target.url, version is not None
-    written: dict[float, None] = {}
-    state = "may have been created, empty" if is_new else "may be LOADING, with its old tiles"
-    try:
-        if is_new:
-            target._request("POST", stack, json.dumps(version).encode())
-        else:
-            target._request("PUT", f"{stack}/state/LOADING")
-        state = _loading(written, ())
-        for z_values, body in chain([first], sections):
-            state = _loading(written, z_values)
-            for z in () if is_new else (z for z in z_values if z not in written):
-                target._request("DELETE", f"{stack}/z/{name_of(z)}")  # A PUT only adds tiles.
-            if body:
-                target._request("PUT", f"{stack}/resolvedTiles?deriveData=true", body)
-            written |= dict.fromkeys(z_values)
-            state = _loading(written, ())
-        state = "has all its tiles, but may still be LOADING"
-        target._request("PUT", f"{stack}/state/COMPLETE")
-    except BaseException as error:
-        advice = f"The stack {stack} {state}. To finish it, run again and ask to overwrite it."
-        if isinstance(error, MontageError):
-            raise MontageError(f"{error} {advice}") from None
-        error.add_note(advice)
-        raise
+    found = _check(target, sources, overwrite)  # The first section may have taken long.
+    sections = (each for c in chain([first], rest) for each in _sections_of(target.url, c))
+    if not isinstance(found, _Metadata):
+        _create(target, resolution_in(first), found, sections)
+        return []
+    replace_sections(target, found.state, sections)
+    if boxes := (found.current_version or {}).get("materializedBoxRootPath"):
+        return [
+            f"The stack names pictures of its former tiles in {boxes} (materializedBoxRootPath). "
+            "Viewers show those until they are made again."
+        ]
+    return []
 
 
-def _loading(written: dict[float, None], unsure: Sequence[float]) -> str:
-    state = f"was left LOADING, with {count(len(written), 'section')} written"
-    return state + (f"; section {listed(unsure)} may be missing or incomplete" if unsure else "")
+def _create(
+    target: Stack, resolution: Node, inherited: Node, sections: Iterator[NewSection]
+) -> None:
+    first = list(islice(sections, 1))  # A fault in it leaves no empty stack behind.
+    spec: Node = next((spec for section in first for spec in section.tiles.values()), {})
+    version = {**own_resolution(spec), **resolution, **inherited}
+    advice = [f"The stack {target.url} may have been created, empty.", AGAIN]
+
+    def loading(done: int) -> str:
+        return f"The stack {target.url} was left LOADING, with {count(done, 'section')} written"
+
+    with advising(advice):
+        target._request("POST", target.url, json.dumps(version).encode())
+        for done, section in enumerate(chain(first, sections)):
+            advice[0] = f"{loading(done)}; section {name_of(section.z)} may be missing or partial."
+            if section.tiles:
+                target.put_tiles(section.encoded())
+            advice[0] = f"{loading(done + 1)}."
+        advice[0] = f"The stack {target.url} has all its tiles, but may still be LOADING."
+        target.set_state("COMPLETE")
 
 
-def _encoded(url: str, collection: dict[str, Any]) -> tuple[list[float], bytes]:
-    """Give the sections of a collection and its JSON, which is empty if it has no tiles."""
-    specs = {
-        name: decode(spec) if isinstance(spec, msgspec.Raw) else spec
-        for name, spec in collection[TILES].items()
-    }
-    if not specs:
-        return [collection["z"]] if "z" in collection else [], b""
-    for name, spec in specs.items():
+def _sections_of(url: str, collection: dict[str, Any]) -> list[NewSection]:
+    by_z: dict[float, dict[str, Node]] = {collection["z"]: {}} if "z" in collection else {}
+    for name, member in collection[TILES].items():
+        spec = decode(member) if isinstance(member, msgspec.Raw) else member
         if not isinstance(spec.get("z"), int | float):
-            raise MontageError(f"{public(url)}, tile {name!r}: Render needs a z for every tile.")
+            raise MontageError(f"{url}, tile {name!r}: Render needs a z for every tile.")
+        by_z.setdefault(float(spec["z"]), {})[name] = spec
     shared = {name: {**node, "id": name} for name, node in (collection.get(SHARED) or {}).items()}
-    body = json.dumps({SHARED: shared, TILES: specs}, separators=(",", ":")).encode()
-    return sorted({float(spec["z"]) for spec in specs.values()}), body
+    return [NewSection(z, by_z[z], shared) for z in sorted(by_z)]

@@ -6,6 +6,7 @@ import json
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -15,12 +16,14 @@ import numpy as np
 
 from ..core.arrays import Indices, Mask
 from ..core.errors import MontageError, count
+from ..core.ledger import Omission, some_names
 from ..core.lens import Lens, grid
 from ..core.tiles import Origin, Tiles
 from ..core.transforms import Transforms, monomials
 from .files import decode, json_items, write_bytes
-from .listing import NO_LENS, ListedTile, TileList, at_position
+from .listing import NO_LENS, ListedTile, TileList, at_position, index_lenses
 from .render_images import finish_images, image_fields, image_of, number_in, put_image
+from .render_resolution import layout_with, resolution_in, set_pixel_size
 from .render_transforms import (
     Node,
     Step,
@@ -29,6 +32,7 @@ from .render_transforms import (
     kind_of,
     leaf_of,
     lens_of,
+    steps_before_matches,
     warp_of,
     with_last,
 )
@@ -36,17 +40,12 @@ from .section_field import ends_in_field
 
 TILES, SHARED = "tileIdToSpecMap", "transformIdToSpecMap"
 _BOX = ("minX", "minY", "maxX", "maxY")
-_FRAME_ADVICE = "Matches are taken to lie before the last transform; choose the frame if not."
 _NOTES = {
     "appended": "end in a lens transform or have none. The solved transform is added after it.",
-    "fitted": "end in a non-linear transform. The solve starts from its best affine, and saving "
-    "replaces it.",
-    "field": "end in the spline of a seamless alignment. It is left out here and on saving; to "
-    "draw with it, render the folder of that alignment.",
-    "unknown": "have a transform that cannot be evaluated ({}). It is kept, and the solve does "
-    "not need it, but the tiles are drawn without it.",
-    "frame": f"have transforms that Render and BigFeta see differently. {_FRAME_ADVICE}",
-    "match": f"have a transform labelled 'match', which is not heeded. {_FRAME_ADVICE}",
+    "fitted": "end in a non-linear transform. A solve starts from its best affine, and replaces "
+    "it.",
+    "field": "end in the spline of a seamless alignment. A solve starts without it, and does "
+    "not keep it.",
 }
 
 
@@ -62,12 +61,13 @@ def read_render_tiles(path: Path, transforms: Path | None = None) -> TileList:
             )
         if transforms is not None:
             listing.shared = _read_shared(transforms) | listing.shared
+            listing.other_inputs.append(str(transforms.absolute()))
         return _with_records(listing, records)
 
 
-def tiles_of(source: str, collections: Iterable[dict[str, msgspec.Raw]]) -> TileList:
-    """Read resolved collections as one. ``source`` names their place in messages."""
-    listing, records = TileList(source, "render", envelope={}), []
+def tiles_of(source: str, collections: Iterable[dict[str, msgspec.Raw]], version: Node) -> TileList:
+    """Read the resolved collections of a stack as one, with the resolution of its version."""
+    listing, records = TileList(source, "render", envelope=resolution_in(version)), []
     with _shallow(source):
         for items in collections:
             part = TileList(source, "render")
@@ -86,6 +86,7 @@ def _shallow(source: Path | str) -> Iterator[None]:
 
 def _with_records(listing: TileList, records: list[str]) -> TileList:
     path, reader = listing.path, _SpecReader(listing.shared, strict=listing.envelope is not None)
+    sized: Node = {}
     for number, record in enumerate(records, 1):
         spec = decode(record)
         if not isinstance(spec, dict) or not isinstance(spec.get("tileId"), str | int):
@@ -96,14 +97,28 @@ def _with_records(listing: TileList, records: list[str]) -> TileList:
             listing.add(reader.tile(spec, record))
         except ValueError as error:
             raise MontageError(f"{path}, tile {spec['tileId']!r}: {error}.") from None
+        if not sized and isinstance(spec.get("layout"), dict) and "pixelsize" in spec["layout"]:
+            sized = spec
     finish_images(listing)
-    listing.pixel_size_nm = reader.pixel_size_nm
-    names = ", ".join(sorted(reader.unknown)[:3])
     for kind, number in reader.remarks.items():
-        listing.notes.append(
-            f"{number:,} of {count(len(records), 'tile')} {_NOTES[kind].format(names)}"
-        )
+        listing.notes.append(f"{number:,} of {count(len(records), 'tile')} {_NOTES[kind]}")
+    set_pixel_size(listing, sized)
+    listing.omissions += _unevaluated(listing.tiles)
     return listing
+
+
+def _unevaluated(tiles: list[ListedTile]) -> list[Omission]:
+    if not (affected := [tile for tile in tiles if tile.lens.unknown]):
+        return []
+    names = sorted({name for tile in affected for name in tile.lens.unknown})
+    refs = any(name.startswith("ref ") for name in names)
+    text = (
+        f"{len(affected):,} of {count(len(tiles), 'tile')} have a transform that cannot be "
+        f"evaluated ({some_names(names)}). It is kept on saving, but the tiles are drawn, matched "
+        f"and checked without it.{' Give the file of shared transforms (--transforms).' * refs}"
+    )
+    number = sum(len(tile.lens.unknown) for tile in affected)
+    return [Omission(kind="transform", number=number, text=text, names=tuple(names))]
 
 
 def _open_container(
@@ -172,15 +187,19 @@ def _tree(spec: Node) -> Node:
     return node if kind_of(node) == "list" else {"type": "list", "specList": [node]}
 
 
+def _as_stage(step: Step) -> tuple[float, ...] | None:
+    """Give the coefficients of a step if a stage can hold them: it is at most a cubic."""
+    coefficients = coefficients_of(step)
+    return coefficients if coefficients is not None and len(coefficients) <= 20 else None
+
+
 class _SpecReader:
     """Reads tile specs, parsing each distinct lens once."""
 
     def __init__(self, shared: dict[str, Node], strict: bool) -> None:
         self._shared, self._strict = shared, strict
-        self._lenses: dict[tuple[Step, ...], Lens] = {(): NO_LENS}
+        self._lenses: dict[tuple[tuple[Step, ...], int], Lens] = {}
         self.remarks: Counter[str] = Counter()
-        self.unknown: set[str] = set()
-        self.pixel_size_nm: float | None = None
 
     def tile(self, spec: Node, record: str) -> ListedTile:
         leading, last = _steps(spec, self._shared)
@@ -189,30 +208,21 @@ class _SpecReader:
         for step in (*(leading if self._strict else ()), *([last] if last else [])):
             if step.kind == "ref":
                 raise ValueError(f"the shared transform {step.data!r} is not in the file")
-        if leading not in self._lenses:
-            self._lenses[leading] = lens_of(leading)
-        lens = self._lenses[leading]
-        if leading:
-            self._remark(leading, lens)
+        lens = self._lens(leading, last) if leading else NO_LENS
         layout = spec["layout"] if isinstance(spec.get("layout"), dict) else {}
         z = number_in(spec, "z") if spec.get("z") is not None else 0.0
         size = None
         if spec.get("width") is not None or spec.get("height") is not None:
             size = number_in(spec, "width"), number_in(spec, "height")
-        if isinstance(pixel := layout.get("pixelsize"), int | float) and 0 < pixel < 1e9:
-            self.pixel_size_nm = float(pixel)
         start = self._start(last, lens, size)
         group = str(layout.get("sectionId") or z)
         return ListedTile(str(spec["tileId"]), z, start, image_of(spec), size, group, lens, record)
 
-    def _remark(self, leading: tuple[Step, ...], lens: Lens) -> None:
-        if lens.unknown:
-            self.remarks["unknown"] += 1
-            self.unknown.update(lens.unknown)
-        if any("match" in step.labels for step in leading):
-            self.remarks["match"] += 1
-        elif lens.after_label or (len(leading) > 1 and lens.after_label is None):
-            self.remarks["frame"] += 1
+    def _lens(self, leading: tuple[Step, ...], last: Step | None) -> Lens:
+        key = leading, steps_before_matches((*leading, last) if last else leading)
+        if key not in self._lenses:
+            self._lenses[key] = lens_of(*key)
+        return self._lenses[key]
 
     def _start(
         self, last: Step | None, lens: Lens, size: tuple[float, float] | None
@@ -220,7 +230,7 @@ class _SpecReader:
         if last is None:
             self.remarks["appended"] += 1
             return at_position(0.0, 0.0)
-        if (coefficients := coefficients_of(last)) is not None and len(coefficients) <= 20:
+        if (coefficients := _as_stage(last)) is not None:
             return coefficients
         if (warp := warp_of(last)) is None:
             raise ValueError(
@@ -240,6 +250,33 @@ def lenses_of(origin: Origin) -> list[Lens]:
         return [NO_LENS] * len(origin.records)
     reader = _SpecReader(origin.shared, strict=False)
     return [reader.tile(decode(record), record).lens for record in origin.records]
+
+
+def as_stated(tiles: Tiles, stage: Transforms) -> tuple[Tiles, Transforms]:
+    """Give unsolved tiles and their transforms for drawing, with the warps that they end in.
+
+    A stage has only the best affine of a non-linear last transform, and nothing of the spline of
+    a seamless alignment. Here they join the lens of each tile that is still where it was read.
+    """
+    origin = tiles.origin
+    if origin.format != "render":
+        return tiles, stage
+    reader = _SpecReader(origin.shared, strict=False)
+    lenses, coefficients = [tiles.lens(row) for row in range(len(tiles))], stage.padded(3).copy()
+    for row, record in enumerate(origin.records):
+        spec = decode(record)
+        last = _steps(spec, origin.shared)[1]
+        ending: tuple[Step, ...] = (last,) if last else ()
+        if ends_in_field(spec.get("transforms")):
+            ending += flatten(spec["transforms"]["specList"][-1], origin.shared)
+        elif last is None or _as_stage(last) is not None:
+            continue
+        start, now = reader.tile(spec, record).coefficients, coefficients[row].ravel()
+        if np.allclose(now, np.pad(start, (0, max(len(now) - len(start), 0)))[: len(now)]):
+            lenses[row] = Lens([*lenses[row].steps, *lens_of(ending).steps], lenses[row].unknown)
+            coefficients[row] = np.eye(len(now) // 2, 2, -1)
+    distinct, index = index_lenses(lenses)
+    return replace(tiles, lenses=distinct, lens_index=index), Transforms(coefficients)
 
 
 def write_render_tiles(path: Path, tiles: Tiles, transforms: Transforms, rows: Indices) -> None:
@@ -272,7 +309,7 @@ def resolved_sections(tiles: Tiles, transforms: Transforms, chosen: Mask) -> Ite
     for z, size in zip(z_values.tolist(), sizes.tolist(), strict=True):
         members = {name: {**decode(text.decode()), "z": z} for name, text in islice(specs, size)}
         used = _referred([spec["transforms"] for spec in members.values()], tiles.origin.shared)
-        yield {"z": z, SHARED: used, TILES: members}
+        yield {**resolution_in(tiles.origin.envelope or {}), "z": z, SHARED: used, TILES: members}
 
 
 def used_shared(origin: Origin) -> dict[str, Node]:
@@ -330,8 +367,6 @@ def tile_specs(
 
 def _new_spec(tiles: Tiles, row: int) -> Node:
     spec: Node = {"tileId": tiles.ids[row], "z": float(tiles.z[row])}
-    spec["layout"] = {"sectionId": tiles.groups[row]}
-    if tiles.imaging.pixel_size_nm:
-        spec["layout"]["pixelsize"] = tiles.imaging.pixel_size_nm
+    spec["layout"] = {"sectionId": tiles.groups[row], **layout_with(tiles.imaging.pixel_size_nm)}
     spec |= image_fields(tiles.images[row])
     return spec

@@ -6,6 +6,7 @@ import base64
 import math
 import zlib
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +14,8 @@ import numpy as np
 
 from ..core.arrays import Floats
 from ..core.lens import Blend, Lens, Polynomial, ThinPlateSpline, Warp
-from .files import MAX_NESTING
+from ..core.local_warps import LOCAL_MODELS, AffineField, MovingLeastSquares
+from .files import MAX_COORDINATE, MAX_NESTING
 
 Node = dict[str, Any]
 PREFIX = "mpicbg.trakem2.transform."
@@ -24,7 +26,10 @@ _LINEAR_TOKENS = {
     "RigidModel2D": 3,
     "SimilarityModel2D": 4,
 }
+_INTERPOLATIONS = {"NLinearInterpolatorFactory": 1, "NearestNeighborInterpolatorFactory": 0}
 _MAX_STEPS = 1024
+_UNLABELLED_LENS_STEPS = 2
+"""Without labels, Render takes at most so many transforms for the lens."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -141,23 +146,45 @@ def warp_of(step: Step) -> Warp | None:
     if step.kind == "interpolated":
         a, b = lens_of(step.data[0]), lens_of(step.data[1])
         return None if a.unknown or b.unknown else Blend(a, b, step.data[2])
+    with suppress(ValueError, LookupError, zlib.error, OverflowError):  # A form that is not known.
+        if step.kind == "AffineWarpFieldTransform":
+            return _affine_field(step.data.split())
+        if step.kind in ("MovingLeastSquaresTransform", "MovingLeastSquaresTransform2"):
+            return _moving_least_squares(step.data.split())
     return None
 
 
-def lens_of(steps: tuple[Step, ...]) -> Lens:
-    """Chain steps."""
+def steps_before_matches(steps: tuple[Step, ...]) -> int:
+    """Count how many of a tile's transforms come before its matches, by Render's rules.
+
+    Its solver starts at the last one labelled ``match`` (``ListTransformSpec.getMatchSpecList``).
+    Its matcher draws a tile up to the last one labelled ``lens``; without labels, with all but
+    the last and at most two (``TileDataService.getCoreTileRenderParameters``).
+    """
+    for label, included in (("match", 0), ("lens", 1)):
+        if labelled := [k for k, step in enumerate(steps) if label in step.labels]:
+            return labelled[-1] + included
+    return min(max(len(steps) - 1, 0), _UNLABELLED_LENS_STEPS)
+
+
+def lens_of(steps: tuple[Step, ...], before_matches: int | None = None) -> Lens:
+    """Chain steps. Render's matches lie after ``before_matches`` of them, or else after all."""
     warps = [warp_of(step) for step in steps]
     names = [f"ref {step.data!r}" if step.kind == "ref" else step.kind for step in steps]
 
-    def tail(start: int, after_label: Lens | None = None) -> Lens:
+    def tail(start: int) -> Lens:
         known = [warp for warp in warps[start:] if warp is not None]
         unknown = [
             name for name, warp in zip(names[start:], warps[start:], strict=True) if warp is None
         ]
-        return Lens(known, unknown, after_label)
+        return Lens(known, unknown)
 
     labelled = [k for k, step in enumerate(steps) if "lens" in step.labels]
-    return tail(0, tail(labelled[-1] + 1) if labelled else None)
+    return replace(
+        tail(0),
+        after_label=tail(labelled[-1] + 1) if labelled else None,
+        after_render=None if before_matches is None else tail(before_matches) or None,
+    )
 
 
 def _non_linear(step: Step) -> Polynomial:
@@ -185,6 +212,39 @@ def _spline(tokens: list[str]) -> ThinPlateSpline:
         raise ValueError("the dataString of ThinPlateSplineTransform is damaged") from None
     affine = Polynomial(np.vstack([a[4:], a[:4].reshape(2, 2).T + np.eye(2)]))
     return ThinPlateSpline(affine, places.reshape(-1, 2), weights.reshape(2, -1).T)
+
+
+def _affine_field(tokens: list[str]) -> AffineField:
+    """Read ``[x y] width height rows columns [interpolator] encoding values``."""
+    start = tokens.index("base64" if "base64" in tokens else "none")
+    head, values, order = tokens[:start], tokens[start + 1 :], 1
+    if len(head) % 2:
+        order = _INTERPOLATIONS[head.pop().rpartition(".")[2]]
+    x, y, width, height, rows, columns = _finite(["0", "0", *head] if len(head) == 4 else head)
+    if min(width, height) <= 0 or min(rows, columns) < 1:
+        raise ValueError
+    shape = (3, 2, int(rows), int(columns))
+    numbers = _blob(values[0], math.prod(shape)) if tokens[start] == "base64" else _finite(values)
+    affines = numbers.reshape(shape)[[2, 0, 1]]  # Render has the shift last.
+    return AffineField(np.array([x, y]), np.array([width / columns, height / rows]), affines, order)
+
+
+def _moving_least_squares(tokens: list[str]) -> MovingLeastSquares:
+    """Read ``model dimensions alpha``, and then ``px py qx qy weight`` for each landmark."""
+    numbers = _finite(tokens[1:])
+    (dimensions, alpha), table = numbers[:2], numbers[2:].reshape(-1, 5)
+    table = table[table[:, 4] > 0]
+    spanned = np.linalg.matrix_rank(table[:, :2] - table[0, :2])
+    if dimensions != 2 or alpha < 0 or spanned < LOCAL_MODELS[tokens[0]]:
+        raise ValueError
+    return MovingLeastSquares(tokens[0], alpha, table[:, :2], table[:, 2:4], table[:, 4])
+
+
+def _finite(tokens: list[str]) -> Floats:
+    values = np.array(tokens, float)
+    if not (abs(values) <= MAX_COORDINATE).all():
+        raise ValueError
+    return values
 
 
 def _blob(text: str, length: int) -> Floats:

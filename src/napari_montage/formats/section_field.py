@@ -43,9 +43,14 @@ def with_field(text: bytes, name: str, box: list[float]) -> bytes:
     return json.dumps(spec, separators=(",", ":")).encode()
 
 
+def is_field(name: str) -> bool:
+    """Say whether the id of a shared transform is that of such a spline."""
+    return name.startswith(_ID)
+
+
 def ends_in_field(node: Any) -> bool:
     """Say whether a list of transforms ends in a ref to such a spline."""
     try:
-        return node["specList"][-1].get("refId", "").startswith(_ID)
+        return is_field(node["specList"][-1].get("refId", ""))
     except (LookupError, TypeError, AttributeError):
         return False

@@ -14,10 +14,10 @@ from urllib.parse import unquote_to_bytes, urlsplit
 from .._version import __version__
 from ..core.errors import MontageError
 from .files import MAX_FILE_BYTES, cause
-from .urls import public, scrubbed
+from .urls import is_url, public, scrubbed, split_login
 
 if TYPE_CHECKING:
-    from urllib3 import BaseHTTPResponse
+    from urllib3 import BaseHTTPResponse, PoolManager
 
 PAUSES = (0.5, 2.0)
 """Seconds before the second and the third attempt."""
@@ -38,8 +38,12 @@ class Refused(MontageError):
 
 def remember_login(url: str, login: str) -> None:
     """Send ``user:password`` to this server from now on. It is kept in memory only."""
+    _logins[_server(url)] = _basic(login)
+
+
+def _basic(login: str) -> str:
     pair = unquote_to_bytes(os.fsencode(login if ":" in login else login + ":"))
-    _logins[_server(url)] = "Basic " + base64.b64encode(pair).decode()
+    return "Basic " + base64.b64encode(pair).decode()
 
 
 def _server(url: str) -> tuple[str, str]:
@@ -53,10 +57,11 @@ def request(method: str, url: str, body: bytes | None = None) -> bytes:
 
     timeout, reading = _timeout(), method == "GET"
     wait = timeout if reading else timeout * _PATIENCE
+    proxy = _proxy(url)
     for attempt, pause in enumerate((*PAUSES, None), 1):
         status = 0
         try:
-            status, data = _exchange(method, url, body, timeout, wait)
+            status, data = _exchange(method, url, body, proxy, timeout, wait)
         except (HTTPError, OSError) as error:
             why, again = _breakdown(error, reading, wait)
         else:
@@ -67,7 +72,8 @@ def request(method: str, url: str, body: bytes | None = None) -> bytes:
             why += f" (tried {attempt} times)" * (attempt > 1)
             break
         time.sleep(pause)
-    message = f"{public(url)}: {'' if reading else f'{method} failed: '}{why}."
+    place = public(url) + (f", through the proxy {public(proxy)}" if proxy else "")
+    message = f"{place}: {'' if reading else f'{method} failed: '}{why}."
     if not status:
         raise MontageError(message)
     refused = Refused(message)
@@ -86,8 +92,35 @@ def _timeout() -> float:
     return seconds
 
 
+def _proxy(url: str) -> str | None:
+    """Give the proxy that the environment, or else the system, names for a URL."""
+    from urllib.request import getproxies, proxy_bypass
+
+    scheme, host = _server(url)
+    proxies = getproxies()
+    if not (proxy := proxies.get(scheme) or proxies.get("all")) or proxy_bypass(host):
+        return None
+    proxy = proxy if "://" in proxy else f"http://{proxy}"
+    if not is_url(proxy):
+        raise MontageError(
+            f"{public(url)}: only HTTP and HTTPS proxies can be used. Name one in "
+            f"{scheme.upper()}_PROXY, or add this host to NO_PROXY."
+        )
+    return proxy
+
+
+def _connections(proxy: str | None) -> PoolManager:
+    import urllib3
+
+    if proxy is None:
+        return urllib3.PoolManager()
+    address, login = split_login(proxy)
+    headers = {"Proxy-Authorization": _basic(login)} if login else None
+    return urllib3.ProxyManager(address, proxy_headers=headers)
+
+
 def _exchange(
-    method: str, url: str, body: bytes | None, timeout: float, wait: float
+    method: str, url: str, body: bytes | None, proxy: str | None, timeout: float, wait: float
 ) -> tuple[int, bytes]:
     """Use a connection once, so that no write is sent down one that the server has given up."""
     import urllib3
@@ -100,14 +133,17 @@ def _exchange(
     }
     if login := _logins.get(_server(url)):
         headers["Authorization"] = login
-    limits = urllib3.Timeout(connect=min(timeout, _CONNECT_TIMEOUT), read=wait)
+    # urllib3 sends the whole body under the timeout for connecting.
+    connect = wait if body else min(timeout, _CONNECT_TIMEOUT)
     with (
-        urllib3.connection_from_url(url, timeout=limits, retries=False) as pool,
-        pool.urlopen(
+        _connections(proxy) as connections,
+        connections.urlopen(
             method,
-            urllib3.util.parse_url(url).request_uri,
-            body,
-            headers,
+            url,
+            body=body,
+            headers=headers,
+            timeout=urllib3.Timeout(connect=connect, read=wait),
+            retries=False,
             redirect=False,
             preload_content=False,
         ) as response,
@@ -136,11 +172,16 @@ def _breakdown(error: Exception, reading: bool, wait: float) -> tuple[str, bool]
     """Say why there is no answer, and whether to try again."""
     from urllib3 import exceptions
 
+    if isinstance(error, exceptions.ProxyError):
+        error = error.original_error
+        if str(error).startswith("Tunnel connection failed"):
+            return f"the proxy refuses: {excerpt(str(error).encode())}", False
     if isinstance(error, exceptions.NewConnectionError):
         return f"cannot connect: {cause(error.__cause__ or error)}", True
     if isinstance(error, exceptions.ConnectTimeoutError):
         return "cannot connect: timed out", True
-    if isinstance(error, exceptions.TimeoutError):
+    reasons = (error, *error.args)  # A body that could not be sent in time is a `ProtocolError`.
+    if any(isinstance(reason, exceptions.TimeoutError | TimeoutError) for reason in reasons):
         return f"no answer in {wait:g} s; {TIMEOUT_VARIABLE} allows more time", reading
     if isinstance(error, exceptions.SSLError):
         return f"no secure connection: {error}", False

@@ -6,11 +6,16 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.arrays import Floats
-from ..core.errors import MontageError
+from ..core.errors import MontageError, count
 from ..core.lens import Lens, invert
 from ..core.matches import Matches
+from ..core.project import Project
 from ..core.settings import FRAMES
 from ..core.tiles import Tiles
+
+_ADVICE = "If Render made the matches, or is to use them, choose --frame render."
+_FAR_BETTER, _NOISE_PX = 3.0, 2.0
+"""A frame is suspect if it leaves gaps of so many times those of Render's, plus so many pixels."""
 
 
 def from_frame(tiles: Tiles, matches: Matches, frame: str) -> Matches:
@@ -20,7 +25,70 @@ def from_frame(tiles: Tiles, matches: Matches, frame: str) -> Matches:
 
 def to_frame(tiles: Tiles, matches: Matches, frame: str) -> Matches:
     """Undo `from_frame`."""
-    return _carry(tiles, matches, frame, invert)
+    return _carry(tiles, matches, frame, _undo)
+
+
+def frame_notes(tiles: Tiles, frame: str) -> list[str]:
+    """Say so if Render would take the matches of some tiles to lie in another frame."""
+    differs = [_length(lens, frame) != _length(lens, "render") for lens in tiles.lenses]
+    if not (number := int(np.array(differs)[tiles.lens_index].sum())):
+        return []
+    return [
+        f"For {number:,} of {count(len(tiles), 'tile')}, Render does not take matches to lie "
+        f"{FRAMES[frame]}. {_ADVICE}"
+    ]
+
+
+def frame_doubts(project: Project) -> list[str]:
+    """Say so if the tiles' own transforms bear out Render's frame, and not the chosen one."""
+    tiles, frame = project.tiles, project.provenance.reading.frame
+    if not len(project.matches) or not frame_notes(tiles, frame):
+        return []
+    try:
+        other = from_frame(tiles, to_frame(tiles, project.matches, frame), "render")
+    except MontageError:  # A transform between the two cannot be evaluated; the ledger has it.
+        return []
+
+    def gap_px(m: Matches) -> float:
+        gaps = project.stage.apply(m.p_tile, m.p) - project.stage.apply(m.q_tile, m.q)
+        return float(np.median(np.linalg.norm(gaps, axis=1)))
+
+    chosen_px, render_px = gap_px(project.matches), gap_px(other)
+    if not chosen_px > _FAR_BETTER * render_px + _NOISE_PX:
+        return []
+    return [
+        f"The tiles' own transforms leave the matches {chosen_px:,.1f} px apart if they lie "
+        f"{FRAMES[frame]}, but {render_px:,.1f} px in Render's frame. Try --frame render."
+    ]
+
+
+def _rest(lens: Lens, frame: str) -> Lens | None:
+    """Give the steps from a frame to the tile frame, or None if the tile has no such frame."""
+    if frame == "raw":
+        return lens
+    if frame == "lens":
+        return lens.after_label
+    return (lens.after_render if frame == "render" else None) or Lens()
+
+
+def _length(lens: Lens, frame: str) -> int:
+    rest = _rest(lens, frame)
+    return len(rest.steps) + len(rest.unknown) if rest else 0
+
+
+def _undo(warp: Lens, targets: Floats, size: Floats) -> Floats:
+    """Invert a warp whose input need not be raw pixels: it may lie anywhere in the world."""
+    corner, points = np.zeros(2), invert(warp, targets, size)
+
+    def from_corner(offsets: Floats) -> Floats:
+        return warp(corner + offsets)
+
+    for _ in range(4):
+        if abs(warp(points) - targets).max() < 1e-3:
+            break
+        corner = points.min(0)
+        points = corner + invert(from_corner, targets, np.maximum(np.ptp(points, axis=0), size))
+    return points
 
 
 def _carry(
@@ -33,8 +101,7 @@ def _carry(
     order = np.argsort(tiles.lens_index[tile], kind="stable")
     bounds = np.flatnonzero(np.diff(tiles.lens_index[tile[order]])) + 1
     for rows in np.split(order, bounds) if len(order) else []:
-        lens, name = tiles.lens(tile[rows[0]]), tiles.ids[tile[rows[0]]]
-        rest = lens if frame == "raw" else lens.after_label
+        rest, name = _rest(tiles.lens(tile[rows[0]]), frame), tiles.ids[tile[rows[0]]]
         if rest is None:
             raise MontageError(
                 f"Tile {name!r} has no transform labelled 'lens'; choose another frame."
@@ -44,5 +111,6 @@ def _carry(
                 f"Matches {FRAMES[frame]} would have to pass through {rest.unknown[0]} of tile "
                 f"{name!r}, which cannot be evaluated."
             )
-        points[rows] = move(rest, points[rows], tiles.size[tile[rows]].max(0))
+        if rest:
+            points[rows] = move(rest, points[rows], tiles.size[tile[rows]].max(0))
     return replace(matches, p=points[: len(matches)], q=points[len(matches) :])
