@@ -22,6 +22,13 @@ def volume_in(args: Namespace) -> Path | None:
     return folder
 
 
+def _given(args: Namespace, recipe: Recipe) -> list[str]:
+    """Name the options that a flag has set, or all if there is a settings file."""
+    from ..volume.options import options_in
+
+    return [name for name in options_in(recipe) if name in args or args.settings is not None]
+
+
 def align(args: Namespace) -> None:
     """Align a volume, and say whether to trust the result."""
     from ..volume import pipeline  # Loads OpenCV.
@@ -39,7 +46,8 @@ def align(args: Namespace) -> None:
     names = (args.tiles, args.matches, args.images, args.transforms, args.rough)
     inputs, recipe = Inputs.of(*names, args.z), chooser(args)(Recipe())
     stack = args.output_stack
-    report = pipeline.run(engine, inputs, recipe, aligning, args.backend, stack, args.overwrite)
+    how = (args.backend, stack, args.overwrite, _given(args, recipe))
+    report = pipeline.run(engine, inputs, recipe, aligning, *how)
     written = [args.output / "tiles.json", args.output / "report.json", *filter(None, [stack])]
     say(f"Wrote {', '.join(public(each) for each in written)}", *summary(report))
 
@@ -47,9 +55,11 @@ def align(args: Namespace) -> None:
 def render_volume(folder: Path, args: Namespace) -> None:
     """Export sections of an aligned volume."""
     from ..volume.exporting import export_volume
+    from ..volume.options import changes_in
 
-    options = chooser(args)(Recipe()).rendering
-    what = (options, args.z, args.region, args.thickness, args.images, args.overwrite)
+    recipe = chooser(args)(Recipe())
+    changes = changes_in(recipe, _given(args, recipe))
+    what = (changes, args.z, args.region, args.thickness, args.images, args.overwrite)
     with progress_line() as progress:
         told = export_volume(folder, args.output, *what, progress)
     say(f"Wrote {args.output}", *told)

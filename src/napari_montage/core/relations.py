@@ -98,7 +98,7 @@ def contradicted(relations: list[Relation], boxes: Floats) -> tuple[list[int], l
     loops = _triangles(relations)
     if not loops:
         return [], []
-    gaps = np.array([_opening(*(relations[k] for k in loop), boxes) for loop in loops])
+    gaps = np.array([_opening([relations[k] for k in loop], boxes) for loop in loops])
     limit = np.clip(_OPEN_FACTOR * np.quantile(gaps, 0.25, method="lower"), *_OPEN_SHARE)
     cleared = {k for loop, gap in zip(loops, gaps, strict=True) if gap <= limit for k in loop}
     suspects: dict[int, set[Triangle]] = defaultdict(set)
@@ -129,8 +129,9 @@ def _triangles(relations: list[Relation]) -> list[Triangle]:
     ]
 
 
-def _opening(first: Relation, second: Relation, direct: Relation, boxes: Floats) -> float:
+def _opening(loop: list[Relation], boxes: Floats) -> float:
     """Measure how far two steps end from the direct one, as a share of the last body's side."""
+    first, second, direct = loop
     gaps = as_complex(second.apply(first.apply(direct.p)) - direct.apply(direct.p))
     return float(abs(gaps).mean() / np.ptp(boxes[direct.b], axis=0).mean())
 

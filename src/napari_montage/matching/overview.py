@@ -58,11 +58,15 @@ def overview_step(scene: Scene) -> float:
     )
 
 
-def overview_of(scene: Scene) -> Overview | None:
-    """Render a section without its tile grid. None means that no image can be read."""
+def overview_of(scene: Scene, store: Levelled | None = None) -> Overview | None:
+    """Render a section without its tile grid. None means that no image can be read.
+
+    Give a store to learn from it afterwards what could not be drawn.
+    """
     if not len(scene.rows):
         return None
-    store, window = Levelled(scene), Window.around(*scene.bounds(), overview_step(scene))
+    store = store or Levelled(scene)
+    window = Window.around(*scene.bounds(), overview_step(scene))
     shading = _shared_shading(scene, store)
     strips = [
         window.part(0, top, window.width, min(_STRIP, window.height - top))

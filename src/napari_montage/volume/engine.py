@@ -1,7 +1,7 @@
 """Run tasks on dask, and none twice.
 
 A task is a function of a `Store` and of plain data. It names files by their content, so the
-same arguments mean the same result, and a change that alters no file stops there.
+same code and arguments mean the same result, and a change that alters no file stops there.
 """
 
 from __future__ import annotations
@@ -15,6 +15,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from functools import cache, partial
+from pathlib import Path
 from typing import Any, TypeVar, get_type_hints
 
 import msgspec
@@ -43,12 +44,23 @@ def _libraries() -> Any:
     return ThreadpoolController()
 
 
+@cache
+def code_stamp() -> str:
+    """Sum up this package's source, so that no result of other code is taken for one of ours."""
+    package = Path(__file__).parents[1]
+    names = sorted(path.relative_to(package).as_posix() for path in package.rglob("*.py"))
+    return digest(*((package / name).read_bytes().replace(b"\r\n", b"\n") for name in names))[:12]
+
+
 def _run(
-    store: Store, version: str, key: str | None, task: Callable[..., Any], arguments: Sequence[Any]
+    store: Store, code: str, key: str | None, task: Callable[..., Any], arguments: Sequence[Any]
 ) -> bytes | _Failure:
     try:
-        if version != __version__:
-            raise MontageError(f"A worker has napari-montage {__version__}, not {version}.")
+        if code != code_stamp():
+            raise MontageError(
+                f"A worker has another napari-montage ({__version__}, code {code_stamp()}) than "
+                f"this command (code {code}). Install the same one everywhere."
+            )
         if not store.work.is_dir():
             raise MontageError(f"{store.folder}: a worker does not see this folder; all must.")
         with _libraries().limit(limits=1, user_api="blas"):  # Threads would change the last bits.
@@ -97,13 +109,13 @@ class Engine:
         results: dict[int, R] = {}
         jobs = {}
         for k, arguments in enumerate(calls):
-            call = [__version__, task.__name__, msgspec.to_builtins(arguments)]
-            key = digest(json.dumps(call).encode()) if keep else None
+            call = json.dumps([task.__name__, msgspec.to_builtins(arguments)])
+            key = f"{code_stamp()}-{digest(call.encode())}" if keep else None
             if key is not None and (earlier := self.store.recall(key)) is not None:
                 with suppress(ValueError):  # A damaged note is as good as none.
                     results[k] = msgspec.convert(json.loads(earlier), kind)
             if k not in results:
-                jobs[k] = partial(_run, self.store, __version__, key, task, arguments)
+                jobs[k] = partial(_run, self.store, code_stamp(), key, task, arguments)
         self.reused[label] += len(results)
         with tqdm(
             desc=label,

@@ -5,35 +5,44 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
 
 from ..core.bodies import SAME
 from ..core.errors import Progress
+from ..core.ledger import Omission
 from ..core.lens import Lens, Polynomial, grid
 from ..core.sections import Sections
-from ..core.settings import Rendering
 from ..core.transforms import Transforms, monomials
+from ..images.contents import unused_contents
 from ..rendering.scene import Scene
 from ..workflow import loading
 from ..workflow.exporting import MOSAIC_SUFFIXES
-from ..workflow.saving import check_target
-from ..workflow.stacking import Plane, export_planes
+from ..workflow.guard import check_output
+from ..workflow.stacking import Plane, draw_planes
+from .accounting import omissions_in
 from .manifest import Section, read_volume
+from .options import Changes, of_pixels, overridden, with_changes
 from .records import Placement
+from .reporting import conclusion, left_out, report_of
 from .store import Store
+from .tidying import inputs_in
 
 _CLOSE_PX = 0.05
 """A cubic for each tile stands in for a field that it follows so closely, as it draws faster."""
 
 
-def scene_of(store: Store, section: Section, images: Path | None = None) -> Scene:
+def scene_of(
+    store: Store, section: Section, images: Path | None = None, changes: Changes | None = None
+) -> Scene:
     """Give a section as it lies in the volume, with its field."""
     project, placed = (
         store.project(section.montage.project),
         Placement.read(store, section.placement),
     )
+    project = with_changes(project, changes or {})
     tiles = (project if images is None else loading.with_image_folder(project, images)).tiles
     rows, spline = np.flatnonzero(~project.controls.excluded), placed.spline
     if spline is None:
@@ -55,7 +64,7 @@ def scene_of(store: Store, section: Section, images: Path | None = None) -> Scen
 def export_volume(
     folder: Path,
     target: Path,
-    options: Rendering,
+    changes: Changes,
     sections: Sections | None,
     region: Sequence[float] | None,
     thickness_nm: float | None,
@@ -63,13 +72,30 @@ def export_volume(
     overwrite: bool,
     progress: Progress,
 ) -> list[str]:
-    """Export some sections, or all, on the canvas of the whole volume."""
-    store, every = Store(folder), read_volume(folder).sections
+    """Export some sections, or all, on the canvas of the whole volume.
+
+    Gives lines for the user, which end with whether to trust the result.
+    """
+    store, volume = Store(folder), read_volume(folder)
+    every, ledger = volume.sections, omissions_in(volume)
     boxes = np.array([section.figures.box for section in every if section.figures])
     if sections is not None:
-        chosen = sections.among([section.z for section in every], folder)
-        every = [section for section, keep in zip(every, chosen, strict=True) if keep]
-    check_target(store.project(every[0].source), target, MOSAIC_SUFFIXES, overwrite)
-    planes = [Plane(section.z, partial(scene_of, store, section, images)) for section in every]
+        every = list(compress(every, sections.among([section.z for section in every], folder)))
+    check_output(target, inputs_in(store, volume, images), MOSAIC_SUFFIXES, overwrite=overwrite)
+    unused: list[Omission] = []
+    # The other planes of a file may belong to other sections; reading has accounted for those.
+    known = {"plane", *(omission.kind for omission in ledger if not omission.asked)}
+
+    def inspected(section: Section) -> Scene:
+        scene = scene_of(store, section, images, of_pixels(changes))
+        found = unused_contents([scene.tiles.images[row] for row in scene.rows])
+        unused.extend(omission for omission in found if omission.kind not in known)
+        return scene
+
+    planes = [Plane(section.z, partial(inspected, section)) for section in every]
     bounds = boxes[:, :2].min(0) - 0.5, boxes[:, 2:].max(0) - 0.5
-    return export_planes(target, planes, bounds, options, region, thickness_nm, progress)
+    options = overridden(volume.recipe, changes).rendering
+    drawn = draw_planes(target, planes, bounds, options, region, thickness_nm, progress)
+    drawn.omissions += unused
+    report = report_of(volume)
+    return [*drawn.facts(), *left_out(report), *conclusion(report, drawn.doubts())]

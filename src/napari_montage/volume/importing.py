@@ -9,16 +9,18 @@ import tempfile
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 
 import numpy as np
 
 from ..core.arrays import Floats, Indices
 from ..core.errors import MontageError, silent
+from ..core.ledger import Omission
 from ..core.project import Project
 from ..core.sections import Sections, part_of
-from ..core.settings import Reading, Recipe
+from ..core.settings import Recipe, Settings
+from ..core.tiles import Tiles
 from ..formats.batches import match_batches
 from ..formats.files import cause, decode
 from ..formats.listing import MatchList
@@ -27,6 +29,8 @@ from ..formats.render_tiles import used_shared
 from ..formats.urls import is_url
 from ..workflow import loading
 from ..workflow.frames import to_frame
+from ..workflow.reading import recipe_of
+from .options import Changes, overridden
 from .sources import Source
 from .store import Arrays, Store
 
@@ -35,7 +39,7 @@ _AWAITED = 16
 
 @dataclass(frozen=True)
 class Cut:
-    """The tiles of one section, as a project and as the hashes of their ids."""
+    """The tiles of one section, as a project and as the hashes of their ids and their images."""
 
     z: float
     tiles: int
@@ -45,6 +49,7 @@ class Cut:
     has_images: bool
     has_matches: bool
     size_is_guessed: bool
+    recipe: Recipe
 
 
 @dataclass(frozen=True)
@@ -67,12 +72,21 @@ class CutTiles:
     ----------
     awaited
         Where a few of each section's missing images would be, should they still come.
+    omissions
+        What reading left out. That of a source of one section is in its project instead.
+    files
+        All that were read for it, but for images.
+    homes
+        The real paths of the folders in which its images were found.
     """
 
     sections: list[Cut]
     pieces: list[Piece]
     notes: tuple[str, ...]
     awaited: list[str]
+    omissions: tuple[Omission, ...]
+    files: tuple[str, ...]
+    homes: list[str]
 
 
 @dataclass(frozen=True)
@@ -103,21 +117,18 @@ def _hashes(names: Iterable[str]) -> Indices:
 def cut_tiles(
     store: Store,
     source: Source,
-    reading: Reading,
+    reading: Changes,
     images: str | None,
     transforms: str | None,
     renaming: Renaming,
 ) -> CutTiles:
     """Read one source, and keep each of its sections as a project."""
-
-    def choose(own: Recipe) -> Recipe:
-        return own if reading == Reading() else replace(own, reading=reading)
-
+    choose = partial(overridden, changes=reading)
     asked = Sections.parse(source.number) if is_url(source.place) else None
     whole = loading.open_files(source.place, None, images, transforms, choose, silent, asked)
-    notes = whole.provenance.notes
-    guessed = any(loading.GUESSED_SIZE in note for note in notes)
-    whole = replace(whole, provenance=replace(whole.provenance, files=(), notes=()))
+    read, several = whole.provenance, np.ptp(whole.tiles.z) > 0
+    guessed = any(loading.GUESSED_SIZE in note for note in read.notes)
+    provenance = replace(read, files=(), notes=(), omissions=() if several else read.omissions)
     if renaming != Renaming():
         whole = _renamed(whole, source.number, renaming)
     order = np.argsort(whole.tiles.z, kind="stable")
@@ -129,23 +140,44 @@ def cut_tiles(
         cut = Cut(
             z=float(tiles.z[0]),
             tiles=len(tiles),
-            project=store.put_project(replace(part, tiles=tiles)),
-            names=store.put(hashes=_hashes(tiles.ids)),
+            project=store.put_project(replace(part, tiles=tiles, provenance=provenance)),
+            names=store.put(hashes=_hashes(tiles.ids), images=_hashes(_pictures(tiles))),
             groups=tuple(dict.fromkeys(tiles.groups)),
             has_images=any(image.found for image in tiles.images),
             has_matches=len(part.matches) > 0,
             size_is_guessed=guessed,
+            recipe=recipe_of(whole),
         )
         sections.append(cut)
+        provenance = replace(provenance, other_inputs=())  # The guard needs them only once.
         missing = [image.path for image in tiles.images if image.path and not image.found]
         lost += missing[:: len(missing) // _AWAITED + 1]
-    matches, z = to_frame(whole.tiles, whole.matches, reading.frame), whole.tiles.z
+    matches, z = to_frame(whole.tiles, whole.matches, read.reading.frame), whole.tiles.z
     a, b = matches.p_tile, matches.q_tile
     table = np.column_stack([z[a], z[b], own_row[a], own_row[b], matches.p, matches.q])
-    table = np.column_stack([table, matches.weight])[(z[a] != z[b]) & whole.eligible()]
+    eligible = replace(whole, settings=Settings()).eligible()  # Links apply the least number.
+    table = np.column_stack([table, matches.weight])[(z[a] != z[b]) & eligible]
     folders = filter(None, (images, None if asked else os.path.dirname(source.place)))
     awaited = [os.path.join(folder, path) for folder in folders for path in lost]
-    return CutTiles(sections, _pieces(store, [table]), () if guessed else notes, awaited)
+    homes = {os.path.dirname(image.path) for image in whole.tiles.images if image.found}
+    return CutTiles(
+        sections=sections,
+        pieces=_pieces(store, [table]),
+        notes=tuple(note for note in read.notes if loading.GUESSED_SIZE not in note),
+        awaited=awaited,
+        omissions=read.omissions if several else (),
+        files=read.files,
+        homes=sorted(set(map(os.path.realpath, homes))),
+    )
+
+
+def _pictures(tiles: Tiles) -> Iterator[str]:
+    """Name the images that were found, with the page or series where a file has several."""
+    return (
+        f"{image.path} {image.page} {image.series} {image.cutout}"
+        for image in tiles.images
+        if image.found
+    )
 
 
 def _renamed(project: Project, number: float, renaming: Renaming) -> Project:
@@ -177,6 +209,15 @@ def index_tiles(store: Store, sections: list[tuple[float, str]]) -> str | None:
         z=np.repeat([z for z, _ in sections], list(map(len, parts)))[order],
         row=np.concatenate([np.arange(len(part), dtype=np.int32) for part in parts])[order],
     )
+
+
+def sharing_images(store: Store, sources: list[list[str]]) -> list[int]:
+    """Find two sources, each given by the ``names`` of its sections, that show the same image."""
+    parts = [np.unique(np.concatenate([store.arrays(n)["images"] for n in own])) for own in sources]
+    hashes, source = np.concatenate(parts), np.arange(len(parts)).repeat(list(map(len, parts)))
+    order = np.argsort(hashes, kind="stable")
+    twice = np.flatnonzero(np.diff(hashes[order]) == 0)
+    return source[order[twice[0] : twice[0] + 2]].tolist() if len(twice) else []
 
 
 @lru_cache(1)

@@ -9,6 +9,7 @@ import numpy as np
 from ..core.arrays import Floats, Indices
 from ..core.bodies import best_affines
 from ..core.crossing import judge_crossing
+from ..core.ledger import Omission
 from ..core.matches import Matches
 from ..core.relations import pins_down
 from ..core.settings import Settings
@@ -16,6 +17,7 @@ from ..core.solver import thinned
 from ..core.tiles import Tiles
 from ..core.transforms import Transforms
 from ..matching.across import match_across
+from ..matching.levelled import Levelled
 from ..matching.overview import Overview, match_overviews, overview_of
 from ..rendering.scene import Scene
 from ..workflow.frames import from_frame, to_frame
@@ -57,10 +59,25 @@ def _scene(store: Store, project: str, sheet: str) -> Scene:
     return Scene(store.project(project).tiles, Transforms(geometry.montage), rows)
 
 
-def make_overview(store: Store, project: str, sheet: str, stamp: str) -> str | None:
-    """Render a montage small. None means that no image could be read."""
-    overview = overview_of(_scene(store, project, sheet))
-    return None if overview is None else store.put(**vars(overview))
+@dataclass(frozen=True)
+class Sight:
+    """The overview of a section, unless no image could be read, and what is not in it."""
+
+    overview: str | None
+    omissions: tuple[Omission, ...]
+
+
+def make_overview(store: Store, project: str, sheet: str, stamp: str) -> Sight:
+    """Render a montage small."""
+    scene = _scene(store, project, sheet)
+    images = Levelled(scene)
+    overview = overview_of(scene, images)
+    omissions = [omission for _, omission in sorted(images.omissions.items())]
+    omissions += [
+        Omission(kind="tile", number=1, text=fault, names=(scene.tiles.ids[row],))
+        for row, fault in sorted(images.faults.items())
+    ]
+    return Sight(None if overview is None else store.put(**vars(overview)), tuple(omissions))
 
 
 def match_roughly(store: Store, first: str, second: str) -> str | None:

@@ -9,6 +9,7 @@ from pathlib import Path
 import msgspec
 
 from ..core.errors import MontageError
+from ..core.ledger import Omission
 from ..core.sections import listed, name_of
 from ..core.settings import Aligning, Recipe
 from ..formats.files import read_utf8, write_bytes
@@ -32,6 +33,10 @@ class Section:
         The project as it was read.
     stamp
         Of its images; empty if they have not been needed.
+    frame
+        In which its matches to other sections are kept; if empty, that of the volume's options.
+    undrawn
+        What was left out when it was drawn in order to be matched to other sections.
     """
 
     z: float
@@ -48,6 +53,8 @@ class Section:
     placement: str = ""
     specs: str = ""
     figures: Figures | None = None
+    frame: str = ""
+    undrawn: tuple[Omission, ...] = ()
 
 
 @dataclass
@@ -92,6 +99,10 @@ class Volume:
         Whether the rough alignment was solved, not given.
     written
         The SHA-256 of ``tiles.json``.
+    inputs, not_chosen
+        For the guard: the files that were read, and the projects of the sections left out.
+    omissions, doubts
+        What reading left out, and what speaks against the input. Montages have their own.
     """
 
     recipe: Recipe
@@ -108,6 +119,10 @@ class Volume:
     tasks: dict[str, dict[str, float]] = field(default_factory=dict)
     seconds: float = 0.0
     written: str = ""
+    inputs: list[str] = field(default_factory=list)
+    not_chosen: list[str] = field(default_factory=list)
+    omissions: list[Omission] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
 
     def index(self, z: float) -> int:
         """Find the place of a section."""

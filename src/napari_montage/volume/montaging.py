@@ -9,6 +9,7 @@ import numpy as np
 from ..core import graph
 from ..core.backends import choose_backend
 from ..core.errors import MontageError, silent
+from ..core.ledger import Omission, unasked
 from ..core.matches import Matches
 from ..core.problems import Severity, doubts, find_problems
 from ..core.project import Project
@@ -19,7 +20,9 @@ from ..core.solver import Solver
 from ..workflow import loading
 from ..workflow.frames import from_frame
 from ..workflow.matching import match_all
+from ..workflow.omissions import omissions_of
 from .importing import rows_of
+from .options import Changes, with_changes
 from .records import Sheet, Ties
 from .sources import stamp_of
 from .store import Store
@@ -35,6 +38,8 @@ class Montage:
         The residual in pixels at a weight of 1.
     warnings, apart
         Reasons for doubt; the latter are of tiles that other sections may yet hold in place.
+    omissions
+        What reading and matching left out of this section.
     """
 
     project: str
@@ -46,6 +51,7 @@ class Montage:
     problems: int
     warnings: tuple[str, ...]
     apart: tuple[str, ...]
+    omissions: tuple[Omission, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -99,9 +105,9 @@ def make_montage(
     return keep_montage(store, project, solution, one_body=keep_input)
 
 
-def read_repair(store: Store, name: str, repair: str, stamp: str) -> Montage:
+def read_repair(store: Store, name: str, repair: str, stamp: str, changes: Changes) -> Montage:
     """Take the montage of a section from the project that its repair left."""
-    project = loading.load(store.folder / repair)
+    project = with_changes(loading.load(store.folder / repair), changes)
     if project.tiles.ids != store.project(name).tiles.ids or project.solution is None:
         raise MontageError(
             f"{store.folder / repair}: this repair is unsolved, or of other tiles than the "
@@ -132,7 +138,8 @@ def keep_montage(store: Store, project: Project, solution: Solution, one_body: b
     ties = ties.only(used)
     problems = find_problems(project, solution)
     others = [problem for problem in problems if problem.kind not in ("island", "unconnected tile")]
-    warnings = doubts(project, solution, others)
+    # Other sections can vouch for tiles that have no matches among themselves.
+    warnings = doubts(project, solution, others) if len(ties) else unasked(project.omissions)
     provenance = replace(project.provenance, files=())
     return Montage(
         project=store.put_project(replace(project, solution=solution, provenance=provenance)),
@@ -145,4 +152,5 @@ def keep_montage(store: Store, project: Project, solution: Solution, one_body: b
         problems=sum(problem.severity > Severity.NOTE for problem in problems),
         warnings=tuple(warnings),
         apart=tuple(each for each in doubts(project, solution, problems) if each not in warnings),
+        omissions=tuple(omissions_of(replace(project, solution=solution))),
     )

@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import hashlib
 import json
+import os
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..core.errors import MontageError
+from ..core.errors import MontageError, WouldReplace
 from ..core.sections import name_of
 from ..formats.files import cause, decode, replacing, write_bytes
 from ..formats.point_matches import render_pairs, write_pairs
 from ..formats.recognise import MANIFEST, aligned_folder
 from ..formats.render_tiles import SHARED, TILES
 from ..workflow.frames import to_frame
+from ..workflow.guard import check_output
 from .engine import Engine
 from .importing import rows_of
 from .intake import Intake
@@ -25,8 +28,8 @@ from .reporting import report_of
 from .sources import stamp_of
 from .store import Store
 
-_FOUND = "found-matches"
-NAMES = ("tiles.json", "report.json", MANIFEST, _FOUND)
+FOUND = "found-matches"
+NAMES = ("tiles.json", "report.json", MANIFEST, FOUND)
 
 
 def _head(store: Store, section: Section) -> dict[str, Any]:
@@ -96,17 +99,21 @@ def collections(store: Store, volume: Volume) -> Iterator[dict[str, Any]]:
         yield {SHARED: _head(store, section)["shared"], TILES: members}
 
 
-def write_found_matches(engine: Engine, volume: Volume, intake: Intake) -> None:
-    """Write the matches that came from images, for other tools and for stages run alone."""
-    calls = []
+def write_found_matches(engine: Engine, volume: Volume, intake: Intake) -> list[str]:
+    """Write the matches that came from images, for other tools and for stages run alone.
+
+    Gives the names of the files.
+    """
+    calls, folder = [], engine.store.folder / FOUND
+    read = [file for file in volume.inputs if _is_in(file, folder)]
     for k, (section, cut) in enumerate(zip(volume.sections, intake.sections, strict=True)):
         given = cut.has_matches or (k, k) in intake.pieces
         within = section.montage.matches > 0 and not given
         pairs = (pair for pair in volume.pairs if pair.found and pair.a == k)
         across = [(volume.sections[pair.b].source, pair.pieces) for pair in pairs]
         if within or across:
-            calls.append((f"{name_of(section.z)}.json", section.montage.project, within, across))
-    folder = engine.store.folder / _FOUND
+            name = _free_name(folder, name_of(section.z), read)
+            calls.append((name, section.montage.project, within, across))
     try:
         if calls:
             folder.mkdir(exist_ok=True)
@@ -118,6 +125,22 @@ def write_found_matches(engine: Engine, volume: Volume, intake: Intake) -> None:
         c for c, stamp in zip(calls, stamps, strict=True) if stamp != stamp_of([folder / c[0]])
     ]
     engine.map(label, spell_matches, stale, keep=False)
+    return [call[0] for call in calls]
+
+
+def _is_in(file: str, folder: Path) -> bool:
+    return os.path.dirname(os.path.realpath(file)) == os.path.realpath(folder)
+
+
+def _free_name(folder: Path, stem: str, inputs: list[str]) -> str:
+    """Name a file of matches so that it replaces neither an input nor a file that is not ours."""
+    name, number = f"{stem}.json", 1
+    while (folder / name).exists():
+        with suppress(WouldReplace):
+            return check_output(folder / name, inputs, (), overwrite=False).name
+        number += 1
+        name = f"{stem}_{number}.json"
+    return name
 
 
 def spell_matches(
@@ -133,5 +156,5 @@ def spell_matches(
         rows: tuple[Any, ...] = rows_of(store, pieces)
         order = np.lexsort((rows[1], rows[0]))
         lines += render_pairs(tiles, store.project(other).tiles, *(v[order] for v in rows))
-    write_pairs(path := store.folder / _FOUND / file, lines)
+    write_pairs(path := store.folder / FOUND / file, lines)
     return stamp_of([path])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import closing
 from dataclasses import fields
 from pathlib import Path
@@ -14,15 +14,15 @@ from ..core.backends import choose_backend
 from ..core.errors import MontageError
 from ..core.sections import Sections
 from ..core.settings import Aligning, Matching, Reading, Recipe, Settings
-from ..formats.recognise import aligned_folder, recognise
 from ..formats.render_service import check_new_stack, write_stack
-from ..formats.urls import is_url, public
+from ..formats.urls import public
 from ..workflow.loading import StrPath
-from . import output, stages
+from . import output, stages, tidying
 from .cluster import Cluster
-from .engine import Engine
+from .engine import Engine, code_stamp
 from .intake import Inputs, Intake, read_tiles, take_in
-from .manifest import Volume, read_volume
+from .manifest import Volume
+from .options import Changes, changes_in, of_reading
 from .reporting import report_of
 from .roughing import runs_of
 from .store import Store
@@ -54,7 +54,8 @@ def align(
     ----------
     **options
         The options of aligning, reading and matching, as ``docs/reference.md`` describes them.
-        ``stiffen_sections`` maps sections to factors.
+        ``stiffen_sections`` maps sections to factors. A project keeps those that are not given,
+        and its own settings unless there are ``settings``.
     """
     stiffened: Mapping[Any, float] = options.pop("stiffen_sections", {})
     options["stiffen_sections"] = [(_spelled(k), factor) for k, factor in stiffened.items()]
@@ -68,6 +69,7 @@ def align(
         given = {f.name: options.pop(f.name) for f in fields(kind) if f.name in options}
         return kind(**{k: tuple(v) if isinstance(v, list) else v for k, v in given.items()})
 
+    named = [*options, *(option.name for option in fields(Settings) if settings is not None)]
     aligning = some(Aligning)
     recipe = Recipe(reading=some(Reading), matching=some(Matching), solver=settings or Settings())
     if options:
@@ -75,7 +77,7 @@ def align(
     sections = None if z is None else Sections.parse(_spelled(z))
     inputs = Inputs.of(tiles, matches, images, transforms, rough, sections)
     engine = Engine(Store(Path(output).absolute()), Cluster(scheduler, workers, aligning.memory))
-    return run(engine, inputs, recipe, aligning, backend, output_stack, overwrite)
+    return run(engine, inputs, recipe, aligning, backend, output_stack, overwrite, named)
 
 
 def _spelled(z: Any) -> str:
@@ -90,26 +92,33 @@ def run(
     backend: str = "auto",
     stack: str | None = None,
     overwrite: bool = False,
+    given: Collection[str] = (),
 ) -> dict[str, Any]:
-    """Do what `align` does."""
-    store, start = engine.store, time.perf_counter()
+    """Do what `align` does.
+
+    An option of the recipe overrides a project's own if it is not the default, or is ``given``.
+    """
+    store, start, changes = engine.store, time.perf_counter(), changes_in(recipe, given)
     sources = [each for each in (inputs.tiles, inputs.matches, inputs.rough) if each is not None]
     if not recipe.solver.regularise:
         raise MontageError("A volume cannot be aligned without regularisation.")
     backend = choose_backend(backend).name
     for text in filter(None, [aligning.freeze_sections, *dict(aligning.stiffen_sections)]):
         Sections.parse(text)
-    _check_folder(store.folder, [*sources, inputs.transforms], overwrite)
+    tidying.check_folder(store, filter(None, [*sources, inputs.transforms]), overwrite)
     if stack is not None:
         check_new_stack(stack, sources, overwrite)
     store.prepare()
+    tidying.clear_parts(store)
     with closing(engine):
-        intake = take_in(engine, inputs, recipe.reading)
+        intake = take_in(engine, inputs, of_reading(changes))
+        rough = None if inputs.rough is None else _read_rough(engine, inputs, changes, intake)
+        tidying.check_results(store, intake.files, overwrite)
         _check_evidence(intake, inputs)
-        volume = stages.make_montages(engine, intake, recipe, aligning, backend)
-        _across(engine, volume, intake, inputs)
+        volume = stages.make_montages(engine, intake, changes, aligning, backend)
+        _across(engine, volume, intake, rough)
         stages.finish(engine, volume, range(len(volume.sections)))
-        output.write_found_matches(engine, volume, intake)
+        found = output.write_found_matches(engine, volume, intake)
     volume.tasks = {
         label: {"computed": engine.computed[label], "reused": engine.reused[label], "seconds": s}
         for label, s in engine.seconds.items()
@@ -117,30 +126,11 @@ def run(
     output.write_tiles(store, volume)
     volume.seconds = time.perf_counter() - start
     output.write_records(store, volume)
+    tidying.clear_found_matches(store, found, volume.inputs)
+    tidying.clear_outdated_work(store, code_stamp())
     if stack is not None:
         write_stack(stack, output.collections(store, volume), sources, overwrite)
     return json.loads(json.dumps(report_of(volume)))
-
-
-def _check_folder(folder: Path, sources: Sequence[str | None], overwrite: bool) -> None:
-    """Refuse to replace an input, or files that an alignment did not make."""
-    outputs = [folder / name for name in output.NAMES]
-    for source in (Path(each) for each in sources if each is not None and not is_url(each)):
-        if aligned_folder(source) is not None:
-            raise MontageError(f"{source} is an aligned volume; name its tiles.json instead.")
-        recognise(source)  # A mistyped name fails before a folder is made.
-        same = any(p.exists() and p.samefile(source) for p in [folder, *outputs])
-        if same and (source.is_dir() or not overwrite):
-            raise MontageError(f"{source} is an input. Choose another folder for the output.")
-    if aligned_folder(folder) is not None:
-        try:
-            read_volume(folder)
-        except MontageError as error:
-            if "damaged" not in str(error) and not overwrite:
-                raise
-    elif not (overwrite or (folder / "work" / "done").is_dir()):
-        for path in filter(Path.exists, outputs):
-            raise MontageError(f"{path} exists. Choose another folder, or ask to overwrite it.")
 
 
 def _check_evidence(intake: Intake, inputs: Inputs) -> None:
@@ -152,7 +142,17 @@ def _check_evidence(intake: Intake, inputs: Inputs) -> None:
         )
 
 
-def _across(engine: Engine, volume: Volume, intake: Intake, inputs: Inputs) -> None:
+def _read_rough(
+    engine: Engine, inputs: Inputs, changes: Changes, intake: Intake
+) -> dict[float, str]:
+    """Give the projects of the user's own rough alignment, by z."""
+    apart = Intake()  # Only the places of its tiles count, so what else it holds is no loss.
+    found, _ = read_tiles(engine, str(inputs.rough), inputs, of_reading(changes), apart)
+    intake.files += apart.files
+    return {cut.z: cut.project for each in found for cut in each.sections}
+
+
+def _across(engine: Engine, volume: Volume, intake: Intake, given: dict[float, str] | None) -> None:
     """Run the stages after the montage. The input stands in for those that are left out."""
     aligning, sections = volume.aligning, volume.sections
     rough, fine, seamless = map(aligning.runs, ("rough", "fine", "seamless"))
@@ -160,9 +160,8 @@ def _across(engine: Engine, volume: Volume, intake: Intake, inputs: Inputs) -> N
         across = {(a, b): names for (a, b), names in sorted(intake.pieces.items()) if a != b}
         volume.pairs = stages.judged(engine, volume, across)
     samples: dict[stages.Places, str] = {}
-    if inputs.rough is not None:
-        found, _ = read_tiles(engine, inputs.rough, inputs, volume.recipe.reading)
-        stages.take_rough(engine, volume, {c.z: c.project for each in found for c in each.sections})
+    if given is not None:
+        stages.take_rough(engine, volume, given)
     elif rough:
         samples = stages.align_roughly(engine, volume)
     else:
@@ -175,5 +174,5 @@ def _across(engine: Engine, volume: Volume, intake: Intake, inputs: Inputs) -> N
         stages.match_finely(engine, volume, pairs | samples)
         stages.place(engine, volume, stages.align_finely(engine, volume))
     else:
-        as_given = seamless and not rough and inputs.rough is None
+        as_given = seamless and not rough and given is None
         stages.place(engine, volume, None if as_given else [[] for _ in sections])

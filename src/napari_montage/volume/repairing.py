@@ -18,8 +18,9 @@ from ..core.solver import Solver
 from ..core.transforms import Transforms
 from ..formats.files import cause
 from ..formats.project_file import write_project
+from ..workflow.guard import check_output
 from ..workflow.saving import solution_of
-from . import joining, output, stages
+from . import joining, output, stages, tidying
 from .engine import Engine
 from .finishing import placement_of
 from .manifest import Pair, Volume, read_volume, repair_name
@@ -40,6 +41,7 @@ def section_project(store: Store, volume: Volume, k: int) -> Project:
     shape = deformation(tiles, joint, solution.nominal_area, ~project.controls.excluded)
     moved = chained(np.reshape(project.provenance.moved, (3, 2)), move)
     files = tuple(str(store.folder / name) for name in ("", *output.NAMES[:3]))
+    files += tuple(volume.inputs)
     return replace(
         project,
         stage=followed_by(project.stage, move),
@@ -62,6 +64,10 @@ def solve_between(store: Store, z: float, project: Project) -> Volume:
         raise MontageError(f"Section {name_of(z)} is frozen. Align again without freezing it.")
     if project.tiles.ids != store.project(section.source).tiles.ids:
         raise MontageError(f"These are not the tiles that the volume has in section {name_of(z)}.")
+    repair = store.folder / repair_name(z)
+    tidying.check_results(store, (), overwrite=False)
+    if repair.exists():
+        check_output(repair, (), (), overwrite=False)
     store.prepare()
     volume.backend = choose_backend("scipy" if volume.backend == "scipy" else "auto").name
     settings, held = project.settings, project.controls.held
@@ -69,7 +75,7 @@ def solve_between(store: Store, z: float, project: Project) -> Volume:
         settings.lam, settings.keep_scale
     )
     section.montage = keep_montage(store, project, solution, one_body=False)
-    section.repaired, section.stamp, section.failure = True, "", ""
+    section.repaired, section.stamp, section.failure, section.undrawn = True, "", "", ()
     section.rough = stay(store, section.montage.sheet)
     affected = {end for pair in volume.pairs_by_section()[k] for end in (pair.a, pair.b)}
     pairs, joint = _link_again(engine, volume, k), solution.transforms
@@ -80,7 +86,6 @@ def solve_between(store: Store, z: float, project: Project) -> Volume:
     section.placement = placement_of(sheet, joint, volume.aligning.runs("seamless")).put(store)
     affected |= {end for pair in volume.pairs_by_section()[k] for end in (pair.a, pair.b)}
     stages.finish(engine, volume, sorted(affected | {k}))
-    repair = store.folder / repair_name(z)
     try:
         repair.parent.mkdir(exist_ok=True)
     except OSError as error:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -9,9 +10,12 @@ import numpy as np
 
 from .._version import __version__
 from ..core.errors import count
+from ..core.ledger import some_names, unasked
 from ..core.quality import SHRUNK_AREA
 from ..core.sections import listed, name_of
 from ..core.settings import STAGES
+from ..workflow.reporting import verdict
+from .accounting import false_pairs, omissions_in, spelled
 from .manifest import Pair, Section, Volume, repair_name
 from .roughing import runs_of
 
@@ -21,7 +25,9 @@ _MOST_PX, _MOST_SHARE = np.array([3.0, 10.0]), np.array([0.002, 0.02])
 """Or if, within or across sections, it is above both these pixels and this share of a tile."""
 _LEAST_PX, _LEAST_STRAIN = 0.25, 0.002
 """Smaller medians count as these, so that nothing is called bad for a tenth of a pixel."""
-_SHOWN = 5
+_MOST_STRETCH = 1.5
+"""No cutting stretches a section so much more in one direction, or in area, than the others."""
+_SHOWN, _MOST_REASONS = 5, 12
 
 
 @dataclass(frozen=True)
@@ -74,10 +80,21 @@ def standings(volume: Volume) -> list[Standing]:
                 warnings.append(f"{kind} {columns[k, c]:.1f} px apart; {usual[c]:.1f} px is usual.")
             elif columns[k, c] > most[c]:
                 warnings.append(f"{kind} {columns[k, c]:.1f} px apart.")
+        warnings += _misshapen(row, float(np.median(areas)))
         badness = max(*ratios[k], strained[k] / 2) + 10 * bool(warnings)
         badness += 100 * (row.state == "unmatched")
         rows[k] = replace(row, warnings=tuple(warnings), badness=float(badness))
     return rows
+
+
+def _misshapen(row: Standing, usual_area: float) -> list[str]:
+    """Warn of a shape that only wrong matches give."""
+    ratio = row.mean_area / (usual_area or 1.0)
+    if row.state == "frozen" or (
+        row.worst_shear <= _MOST_STRETCH and 1 / _MOST_STRETCH <= ratio <= _MOST_STRETCH
+    ):
+        return []
+    return [f"It has {ratio:.0%} of the usual area, and a shear of up to {row.worst_shear:.2f}."]
 
 
 def _standing(section: Section, tying: bool, joined: bool) -> Standing:
@@ -87,8 +104,9 @@ def _standing(section: Section, tying: bool, joined: bool) -> Standing:
     warnings = [] if section.frozen else [*filter(None, [section.failure]), *montage.warnings]
     if not (section.frozen or (tying and figures.across)):
         warnings += montage.apart
-    elif montage.apart and figures.loose_tiles and not section.frozen:
+    elif figures.loose_tiles > (0 if montage.apart else section.tiles / 2) and not section.frozen:
         warnings.append(f"No match holds {count(figures.loose_tiles, 'tile')} in place.")
+    warnings += [text for text in unasked(section.undrawn)[:_SHOWN] if text not in warnings]
     if tying and not joined and state == "aligned":
         state = "unmatched"
         warnings.insert(0, "No match ties it to another section, so its place is a guess.")
@@ -147,6 +165,20 @@ def _pair_residuals(volume: Volume) -> list[tuple[Pair, int, float]]:
     ]
 
 
+def _first_few(texts: list[str]) -> list[str]:
+    rest = f"The report lists {count(len(texts) - _SHOWN, 'more omission')}."
+    return texts[:_SHOWN] + [rest] * (len(texts) > _SHOWN)
+
+
+def _undecided(volume: Volume) -> list[str]:
+    names = spelled(volume, [pair for pair in volume.pairs if pair.undecided])
+    text = (
+        f"The matches between sections {some_names(names)} were rejected by a guess: no loop "
+        "shows whether they or those that they contradict are wrong."
+    )
+    return [text] if names else []
+
+
 def report_of(volume: Volume) -> dict[str, Any]:
     """Give what ``report.json`` holds."""
     sections, rows, pairs = volume.sections, standings(volume), _pair_residuals(volume)
@@ -162,6 +194,8 @@ def report_of(volume: Volume) -> dict[str, Any]:
     warnings = [f"The volume has shrunk to {area:.1%} of its area."] * (
         area < SHRUNK_AREA and (own_frame or not volume.recipe.solver.keep_scale)
     )
+    omissions = omissions_in(volume)
+    warnings += [*volume.doubts, *_first_few(unasked(omissions)), *_undecided(volume)]
     warnings += [f"No match joins section {name_of(a)} to {name_of(b)}." for a, b in breaks]
     warnings += [f"Unmatched, and placed by a guess: section {listed(unmatched)}."] * bool(
         unmatched
@@ -192,10 +226,11 @@ def report_of(volume: Volume) -> dict[str, Any]:
         "trusted": not warnings,
         "warnings": warnings,
         "notes": notes,
+        "omissions": [{**asdict(each), "names": list(each.names)} for each in omissions],
         "unmatched_sections": unmatched,
         "lost_between": _gaps(z),
         "breaks": breaks,
-        "rejected_section_pairs": [[z[p.a], z[p.b]] for p in volume.pairs if p.rejected],
+        "rejected_section_pairs": [[z[p.a], z[p.b]] for p in false_pairs(volume)],
         "worst_sections": [row.z for row in worst_first(rows)[:20]],
         "sections": list(map(asdict, rows)),
         "section_pairs": [
@@ -223,12 +258,12 @@ def report_of(volume: Volume) -> dict[str, Any]:
 
 def summary(report: dict[str, Any]) -> list[str]:
     """Sum up a report, ending with whether to trust the result."""
-    sections = {row["z"]: row for row in report["sections"]}
     lines = [
-        f"{count(report['tiles'], 'tile')} in {count(len(sections), 'section')}, "
+        f"{count(report['tiles'], 'tile')} in {count(len(report['sections']), 'section')}, "
         f"{count(report['used_matches'], 'match')} in use. Stages: {', '.join(report['stages'])}.",
         *report["notes"],
     ]
+    lines += left_out(report)
     if reused := sum(task["reused"] for task in report["tasks"].values()):
         computed = sum(task["computed"] for task in report["tasks"].values())
         lines.append(f"Ran {count(int(computed), 'task')}, and took {int(reused):,} from earlier.")
@@ -247,9 +282,18 @@ def summary(report: dict[str, Any]) -> list[str]:
     lines.append(f"{said} area {report['mean_area']:.4f}.")
     for a, b in report["lost_between"][:_SHOWN]:
         lines.append(f"Sections are missing between {name_of(a)} and {name_of(b)}.")
-    for z in report["worst_sections"][:_SHOWN]:
-        if warnings := sections[z]["warnings"]:
-            lines.append(f"  section {name_of(z)}: {' '.join(warnings)}")
-    if report["warnings"]:
-        return [*lines, "Do not trust this result as it is: " + " ".join(report["warnings"][:8])]
-    return [*lines, "Nothing speaks against this result."]
+    return [*lines, *conclusion(report)]
+
+
+def left_out(report: dict[str, Any]) -> list[str]:
+    """Name the omissions that are no fault. Single matches that were rejected are everyday."""
+    asked = [o for o in report["omissions"] if o["asked"] and (o["kind"] != "match" or o["names"])]
+    return _first_few([omission["text"] for omission in asked])
+
+
+def conclusion(report: dict[str, Any], more: Sequence[str] = ()) -> list[str]:
+    """Name the worst sections, and give the verdict. ``more`` are further reasons for doubt."""
+    warnings = {row["z"]: row["warnings"] for row in report["sections"]}
+    worst = [z for z in report["worst_sections"][:_SHOWN] if warnings[z]]
+    lines = [f"  section {name_of(z)}: {' '.join(warnings[z])}" for z in worst]
+    return [*lines, verdict([*report["warnings"][:_MOST_REASONS], *more])]

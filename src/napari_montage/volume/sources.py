@@ -1,17 +1,14 @@
-"""Find the files, folders or requests that hold a volume, without reading them."""
+"""The files, folders or requests that hold a volume, and how to tell that one has changed."""
 
 from __future__ import annotations
 
 import os
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..core.errors import MontageError
-from ..formats.files import cause
-from ..formats.folder import IMAGE_SUFFIXES, natural
-from ..formats.recognise import MATCH_FORMATS, recognise
+from .series import Series, images_in
 from .store import digest
 
 
@@ -45,74 +42,29 @@ def stamp_of(paths: Iterable[str | Path]) -> str:
     return digest(*map(facts, paths))
 
 
-def _entries(folder: Path) -> list[Path]:
-    try:
-        names = sorted(os.listdir(folder), key=natural)
-    except OSError as error:
-        raise MontageError(f"{folder}: cannot be read: {cause(error)}.") from None
-    return [folder / name for name in names if not name.startswith(".")]
-
-
-def _images(folder: Path) -> list[Path]:
-    return [path for path in _entries(folder) if path.suffix.lower() in IMAGE_SUFFIXES]
-
-
-def _kind(path: Path) -> str | None:
-    try:
-        return recognise(path)
-    except MontageError:
-        return None
-
-
-def _with_namesakes(kinds: dict[Path, str | None], wanted: Callable[[str], bool]) -> list[Path]:
-    """Pick files by kind, and the unrecognised ones that end like them: they may be damaged."""
-    suffixes = {path.suffix for path, kind in kinds.items() if kind is not None and wanted(kind)}
-    suffixes = suffixes or {".json"}
-    return [p for p, kind in kinds.items() if (wanted(kind) if kind else p.suffix in suffixes)]
-
-
-def _numbered(paths: list[Path]) -> list[float]:
+def _numbered(names: Collection[str]) -> list[float]:
     """Take the last number in the names that tells them all apart, or else their order."""
-    found = [re.findall(r"\d+", path.name) for path in paths]
+    found = [re.findall(r"\d+", name) for name in names]
     for back in range(1, min(map(len, found)) + 1):
-        if len(set(numbers := [float(each[-back]) for each in found])) == len(paths):
+        if len(set(numbers := [float(each[-back]) for each in found])) == len(names):
             return numbers
-    return [float(k) for k in range(len(paths))]
+    return [float(k) for k in range(len(names))]
 
 
-def tile_sources(path: Path, transforms: Path | None) -> list[Source]:
-    """List a file or a folder of images, or the tile files or folders of images in a folder."""
-    paths = [path]
-    if recognise(path) == "folder":
-        kinds = {p: _kind(p) for p in _entries(path) if p.suffix.lower() not in IMAGE_SUFFIXES}
-        others = (*MATCH_FORMATS, "settings", "json", "folder")
-        files = _with_namesakes(kinds, lambda kind: kind not in others)
-        stacks = len(files) > 1 and all(kinds[p] == "serialem" for p in files)
-        if stacks or len(_images(path)) < 2:
-            folders = [p for p, kind in kinds.items() if kind == "folder" and _images(p)]
-            paths = files or folders or paths
+def tile_sources(series: Series, transforms: Path | None) -> list[Source]:
+    """Stamp and number tile files and folders of images."""
 
     def stamp(each: Path) -> str:
         if each.is_dir():
-            return stamp_of(_images(each))
+            return stamp_of(images_in(each))
         beside = each.with_name("transforms".join(each.name.rsplit("tiles", 1)))
         return stamp_of([each, transforms or beside, f"{each}.mdoc"])
 
-    numbers = _numbered(paths)
-    return [Source(os.path.abspath(p), stamp(p), n) for p, n in zip(paths, numbers, strict=True)]
+    numbered = zip(series.taken, _numbered(series.taken.values()), strict=True)
+    return [Source(os.path.abspath(path), stamp(path), number) for path, number in numbered]
 
 
-def match_sources(path: Path) -> list[Source]:
-    """List a file of matches, or those in a folder."""
-    paths = [path]
-    if (kind := recognise(path)) == "folder":
-        kinds = {p: _kind(p) for p in _entries(path)}
-        paths = _with_namesakes(kinds, lambda kind: kind in (*MATCH_FORMATS, "json"))
-        if not paths:
-            raise MontageError(f"{path}: the folder holds no files of point matches.")
-    elif kind not in (*MATCH_FORMATS, "json", None):
-        raise MontageError(f"{path}: this file holds no point matches.")
-    numbers = _numbered(paths)
-    return [
-        Source(os.path.abspath(p), stamp_of([p]), n) for p, n in zip(paths, numbers, strict=True)
-    ]
+def match_sources(series: Series) -> list[Source]:
+    """Stamp and number files of matches."""
+    numbered = zip(series.taken, _numbered(series.taken.values()), strict=True)
+    return [Source(os.path.abspath(path), stamp_of([path]), number) for path, number in numbered]

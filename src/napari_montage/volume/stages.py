@@ -3,22 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import numpy as np
 
 from ..core.bodies import chained, undone
 from ..core.errors import MontageError
 from ..core.evidence import rounded
+from ..core.ledger import some_names
 from ..core.models import block_of
 from ..core.sections import Sections, name_of
-from ..core.settings import Aligning, Recipe
+from ..core.settings import Aligning, Settings
 from ..core.slabs import bytes_needed, plan_slabs, shares
 from . import finishing, joining, linking, montaging, roughing
 from .engine import Engine
+from .importing import Cut
 from .intake import Intake
 from .manifest import Pair, Section, Volume, repair_name
+from .options import Changes, agreed, of_pixels, overridden
 from .sources import stamp_of
+from .store import Store
 
 _FURTHEST_BRIDGE = 5
 """Where matching leaves a break, it reaches over so many more sections than its depth."""
@@ -28,11 +32,12 @@ Places = tuple[int, int]
 
 
 def make_montages(
-    engine: Engine, intake: Intake, recipe: Recipe, aligning: Aligning, backend: str
+    engine: Engine, intake: Intake, changes: Changes, aligning: Aligning, backend: str
 ) -> Volume:
     """Solve every section, finding its matches first if none were given."""
     cuts, folder = intake.sections, engine.store.folder
     z = [cut.z for cut in cuts]
+    recipes = [overridden(cut.recipe, {**changes, "regularise": True}) for cut in cuts]
     frozen = _chosen(aligning.freeze_sections, z, "Frozen sections")
     stiffness = np.ones(len(cuts))
     for text, factor in aligning.stiffen_sections:
@@ -49,7 +54,10 @@ def make_montages(
     ]
     calls = [(cuts[k].project,) for k in wanting]
     stamps = engine.map("Checking images", montaging.stamp_images, calls, keep=False)
-    searches = [(*call, stamp, recipe.matching) for call, stamp in zip(calls, stamps, strict=True)]
+    searches = [
+        (cuts[k].project, stamp, recipes[k].matching)
+        for k, stamp in zip(wanting, stamps, strict=True)
+    ]
     found = engine.map("Matching within", montaging.match_within, searches)
     matched = dict(zip(wanting, found, strict=True))
     rest = [k for k in range(len(cuts)) if k not in repaired]
@@ -59,13 +67,18 @@ def make_montages(
                 matched[k].project if k in matched else cuts[k].project,
                 intake.pieces.get((k, k), []),
             ),
-            *(recipe.solver, backend, cuts[k].size_is_guessed, bool(frozen[k]) or not solving),
+            *(recipes[k].solver, backend, cuts[k].size_is_guessed, bool(frozen[k]) or not solving),
         )
         for k in rest
     ]
     montages = dict(zip(rest, engine.map("Montages", montaging.make_montage, solves), strict=True))
     repairs = [
-        (cuts[k].project, repair_name(z[k]), stamp_of([folder / repair_name(z[k])]))
+        (
+            cuts[k].project,
+            repair_name(z[k]),
+            stamp_of([folder / repair_name(z[k])]),
+            of_pixels(changes),
+        )
         for k in repaired
     ]
     montages |= zip(repaired, engine.map("Repairs", montaging.read_repair, repairs), strict=True)
@@ -76,10 +89,37 @@ def make_montages(
             repaired=k in repaired,
             stiffness=float(stiffness[k]),
             failure=matched[k].failure if k in matched else "",
+            frame=cut.recipe.reading.frame,
         )
         for k, cut in enumerate(cuts)
     ]
-    return Volume(recipe, aligning, backend, sections, notes=list(intake.notes))
+    recipe, differing = agreed(recipes)
+    return Volume(
+        *(recipe, aligning, backend, sections),
+        notes=[*intake.notes, *_on_options(cuts, differing), *_on_repairs(engine.store, sections)],
+        inputs=list(dict.fromkeys(intake.files)),
+        not_chosen=[cut.project for cut in intake.not_chosen],
+        omissions=intake.omissions,
+        doubts=intake.doubts,
+    )
+
+
+def _on_options(cuts: list[Cut], differing: list[str]) -> list[str]:
+    """Say where the options that projects bring cannot be followed."""
+    notes = []
+    if names := [option.name for option in fields(Settings) if option.name in differing]:
+        notes.append(f"The sections differ in {', '.join(names)}; the joint solve takes defaults.")
+    if not all(cut.recipe.solver.regularise for cut in cuts):
+        notes.append("A project was saved without regularisation, but a volume is solved with it.")
+    return notes
+
+
+def _on_repairs(store: Store, sections: list[Section]) -> list[str]:
+    """Name the repairs that this run does not use."""
+    used = {store.folder / repair_name(section.z) for section in sections if section.repaired}
+    idle = sorted(path.name for path in store.repairs.glob("[!.]*.montage") if path not in used)
+    text = f"Kept in repairs, but of no free section of this run: {some_names(idle)}."
+    return [text] if idle else []
 
 
 def _chosen(text: str, z: list[float], what: str) -> np.ndarray:
@@ -88,10 +128,11 @@ def _chosen(text: str, z: list[float], what: str) -> np.ndarray:
 
 def judged(engine: Engine, volume: Volume, pieces: dict[Places, list[str]]) -> list[Pair]:
     """Judge the matches between sections."""
-    calls, plain = [], volume.recipe.reading.frame == "last"
+    calls = []
     for places, names in pieces.items():
         a, b = (volume.sections[k].montage for k in places)
-        lensed = None if plain else (a.project, b.project)
+        frames = {volume.sections[k].frame or volume.recipe.reading.frame for k in places}
+        lensed = None if frames == {"last"} else (a.project, b.project)
         calls.append(((a.sheet, b.sheet), names, lensed, volume.recipe.solver))
     links = engine.map("Judging matches across", linking.make_link, calls)
     return [Pair(*ends, pieces[ends], link) for ends, link in zip(pieces, links, strict=True)]
@@ -125,7 +166,9 @@ def match_overviews(engine: Engine, volume: Volume, pairs: list[Places]) -> dict
     """Match small renders. Pairs that fail are left out."""
     imaged = _imaged(engine, volume, pairs)
     made = engine.map("Overviews", linking.make_overview, list(imaged.values()))
-    overviews = dict(zip(imaged, made, strict=True))
+    overviews = {}
+    for k, sight in zip(imaged, made, strict=True):
+        overviews[k], volume.sections[k].undrawn = sight.overview, sight.omissions
     pairs = [pair for pair in pairs if all(overviews[k] for k in pair)]
     calls = [(overviews[a], overviews[b]) for a, b in pairs]
     found = engine.map("Matching overviews", linking.match_roughly, calls)

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from ..core.errors import MontageError
 from ..core.project import Project
-from ..formats.files import cause, write_bytes
+from ..formats.files import cause, move_over, write_bytes
 from ..formats.project_file import SUFFIX, read_project, write_project
 
 Arrays = dict[str, NDArray[Any]]
@@ -33,6 +33,11 @@ def digest(*parts: bytes) -> str:
     return total.hexdigest()[:32]
 
 
+def names_in(document: bytes) -> list[str]:
+    """List the files of a store that some JSON names."""
+    return re.findall(f'"({_NAME})"', document.decode(errors="replace"))
+
+
 @dataclass(frozen=True)
 class Store:
     """The work of one output folder, which the client and all workers see under one path."""
@@ -44,10 +49,29 @@ class Store:
         """Where the files lie."""
         return self.folder / "work"
 
+    @property
+    def done(self) -> Path:
+        """Where it is noted which task gave which files."""
+        return self.work / "done"
+
+    @property
+    def repairs(self) -> Path:
+        """Where the user's repairs lie, which no run changes."""
+        return self.folder / "repairs"
+
+    @property
+    def is_prepared(self) -> bool:
+        """Whether an alignment has begun in this folder."""
+        return os.path.isdir(self.done)
+
+    def names(self) -> list[str]:
+        """List the files."""
+        return [name for name in os.listdir(self.work) if re.fullmatch(_NAME, name)]
+
     def prepare(self) -> None:
         """Make the folders."""
         try:
-            (self.work / "done").mkdir(parents=True, exist_ok=True)
+            self.done.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise MontageError(f"{self.folder}: cannot be written: {cause(error)}.") from None
 
@@ -60,7 +84,7 @@ class Store:
     def put_bytes(self, data: bytes, suffix: str) -> str:
         """Keep some bytes, and give their name."""
         if not (path := self.path(digest(data) + suffix)).exists():
-            write_bytes(path, data)
+            write_bytes(path, data, tidy=False)
         return path.name
 
     def read(self, name: str) -> bytes:
@@ -98,7 +122,9 @@ class Store:
             write_project(draft, project)
             with zipfile.ZipFile(draft) as archive:
                 name = digest(*map(archive.read, archive.namelist())) + SUFFIX
-            os.replace(draft, self.path(name))
+            move_over(draft, self.path(name))
+        except OSError as error:
+            raise MontageError(f"{self.work}: cannot be written: {cause(error)}.") from None
         finally:
             draft.unlink(missing_ok=True)
         return name
@@ -109,13 +135,12 @@ class Store:
 
     def remember(self, key: str, result: bytes) -> None:
         """Note what a task gave."""
-        write_bytes(self.work / "done" / f"{key}.json", result)
+        write_bytes(self.done / f"{key}.json", result, tidy=False)
 
     def recall(self, key: str) -> bytes | None:
         """Give what a task gave, unless it has not run or a file that it made is gone."""
         try:
-            result = (self.work / "done" / f"{key}.json").read_bytes()
+            result = (self.done / f"{key}.json").read_bytes()
         except OSError:
             return None
-        names = re.findall(f'"({_NAME})"', result.decode(errors="replace"))
-        return result if all(self.path(name).exists() for name in names) else None
+        return result if all(self.path(name).exists() for name in names_in(result)) else None
