@@ -7,7 +7,8 @@ from .tiles import Tiles
 from .transforms import Transforms
 
 
-def _matrix(axes: str) -> Floats:
+def matrix_of(axes: str) -> Floats:
+    """Give the ``(2, 2)`` matrix that rearranges a position for a choice of axes."""
     flipped = axes.partition("flip-")[2]
     signs = np.diag([-1.0 if axis in flipped else 1.0 for axis in "xy"])
     return signs[:, ::-1] if axes.startswith("swap") else signs
@@ -22,5 +23,5 @@ def reoriented(tiles: Tiles, stage: Transforms, old: str, new: str) -> Transform
         return stage
     unit = tiles.size.max(0) if tiles.origin.format == "folder" else 1.0
     at = stage.apply_each(tiles.corners[:, 0])
-    turned = (at / unit) @ (_matrix(new) @ _matrix(old).T).T * unit
+    turned = (at / unit) @ (matrix_of(new) @ matrix_of(old).T).T * unit
     return stage.moved(1.0, as_complex(turned - turned.min(0) + at.min(0) - at))

@@ -107,6 +107,11 @@ class Matches:
             and np.array_equal(self.p, other.p)
         )
 
+    @property
+    def has_kept(self) -> Mask:
+        """Mask the ``(P,)`` pairs with a match that the user has kept, added or moved."""
+        return np.bincount(self.pair[self.status == Status.KEPT], minlength=len(self.pairs)) > 0
+
     def between(self, a: int, b: int) -> Indices:
         """List the rows that join two tiles."""
         pair = np.flatnonzero((self.pairs[:, 0] == min(a, b)) & (self.pairs[:, 1] == max(a, b)))

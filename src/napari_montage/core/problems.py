@@ -3,72 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from enum import IntEnum
 
 import numpy as np
 
 from . import graph
 from .arrays import Indices, best_by, mean_by, sum_by
+from .bowing import bowed_sections
 from .errors import count
+from .firmness import loose_tiles
 from .ledger import unasked
 from .matches import Status
 from .overlaps import find_overlaps
 from .placement import has_position
+from .problem import ADVICE, Problem, Severity
 from .project import Project
-from .quality import SHRUNK_AREA, Quality
+from .quality import Quality
 from .solution import Solution
+from .stage_check import contradictions
 from .strays import typical
 
-
-class Severity(IntEnum):
-    """A fault spoils the result; a warning may; a note does not."""
-
-    NOTE = 0
-    WARNING = 1
-    FAULT = 2
-
-
-_ADVICE = {
-    "folded tile": "Raise λ, or look for a wrong pair beside it.",
-    "undecided tile": "Inspect its seams. If the wrong pair was kept, reject that one.",
-    "high residual": "Inspect the seam. Reject wrong matches, or lower λ if they are right.",
-    "unconnected tile": "Match it again, add matches or place it by hand, or exclude it.",
-    "island": "Drag it into place and match it again, or add matches across the gap.",
-    "unmatched overlap": "Inspect the seam. If it is off, match it again or add matches.",
-    "deformed tile": "Look for a wrong pair beside it, stiffen it, or raise λ.",
-    "rejected pair": "Inspect the seam. Match it again, or restore it if its matches are right.",
-    "held by one pair": "Inspect the seam, or match the tile to a second neighbour.",
-    "unchecked pair": "Inspect the seam, or add matches that close a loop.",
-    "ignored pair": "Inspect the seam. Restore the pair or raise its weight if it is needed.",
-    "missing image": "Choose the image folder, or replace the image.",
-}
-
-
-@dataclass(frozen=True)
-class Problem:
-    """One thing to look at.
-
-    Attributes
-    ----------
-    tiles
-        Rows of the tiles concerned; two for a seam.
-    size
-        How bad it is among its kind, in `unit`.
-    """
-
-    kind: str
-    severity: Severity
-    tiles: tuple[int, ...]
-    text: str
-    size: float = 0.0
-    unit: str = ""
-    is_seam: bool = False
-
-    @property
-    def advice(self) -> str:
-        """What to try."""
-        return _ADVICE[self.kind]
+__all__ = ["Problem", "Severity", "doubts", "find_problems", "shape_warnings"]
+_OF_A_WHOLE_SECTION = ("misread matches", "bowed section")
 
 
 def find_problems(project: Project, solution: Solution) -> list[Problem]:
@@ -76,16 +31,17 @@ def find_problems(project: Project, solution: Solution) -> list[Problem]:
     survey = _Survey(project, solution)
     finders = (survey.seams, survey.unused_pairs, survey.gaps, survey.links, survey.groups)
     found = [problem for finder in (*finders, survey.shapes, survey.images) for problem in finder()]
-    rank = {kind: place for place, kind in enumerate(_ADVICE)}
+    found += survey.repeats()
+    for check in (contradictions, loose_tiles, bowed_sections):
+        found += check(project, solution)
+    rank = {kind: place for place, kind in enumerate(ADVICE)}
     return sorted(found, key=lambda p: (-p.severity, rank[p.kind], -p.size, p.tiles))
 
 
 def shape_warnings(project: Project, quality: Quality) -> list[str]:
     """Warn when a tile folds, or the section shrinks. In a volume it may, to fit the others."""
     shape, warnings = quality.deformation, []
-    if shape.mean_area < SHRUNK_AREA and not (
-        project.provenance.in_volume and project.settings.keep_scale
-    ):
+    if shape.has_shrunk and not (project.provenance.in_volume and project.settings.keep_scale):
         warnings.append(
             f"The section has shrunk to {shape.mean_area:.1%} of its area. Raise λ or keep scale."
         )
@@ -96,13 +52,17 @@ def shape_warnings(project: Project, quality: Quality) -> list[str]:
 
 def doubts(project: Project, solution: Solution, problems: list[Problem]) -> list[str]:
     """Give the reasons, if any, not to trust a result."""
-    reasons = shape_warnings(project, solution.quality)
+    faults = [problem for problem in problems if problem.severity == Severity.FAULT]
+    reasons = list({p.kind: p.text for p in faults[::-1] if p.kind in _OF_A_WHOLE_SECTION}.values())
+    reasons += shape_warnings(project, solution.quality)
     residual = solution.quality.mean_residual_px
     if residual > max(3.0, 0.004 * float(np.median(project.tiles.halves))):
         reasons.append(f"The seams are open by {residual:.1f} px on average.")
-    kinds = [p.kind for p in problems if p.severity == Severity.FAULT and p.kind != "folded tile"]
-    reasons += unasked(project.omissions)
-    return reasons + [f"{count(kinds.count(kind), kind)}." for kind in dict.fromkeys(kinds)]
+    kinds = [p.kind for p in faults if p.kind not in ("folded tile", *_OF_A_WHOLE_SECTION)]
+    if "unconnected tile" in kinds and not solution.used.any():
+        reasons.append("No match is in use, so nothing shows where the tiles belong.")
+    reasons += [f"{count(kinds.count(kind), kind)}." for kind in dict.fromkeys(kinds)]
+    return reasons + unasked(project.omissions)
 
 
 class _Survey:
@@ -188,12 +148,27 @@ class _Survey:
                 text = "This pair lies on no loop, so it cannot be checked against others."
                 yield Problem("unchecked pair", Severity.NOTE, (a, b), text, is_seam=True)
 
+    def repeats(self) -> Iterator[Problem]:
+        """Name the seams of a repeating texture, unless other seams fix both their tiles."""
+        if not self.project.provenance.ambiguous:
+            return
+        ids, named = self.tiles.ids, set(map(frozenset, self.project.provenance.ambiguous))
+        unsure = np.array([frozenset((ids[a], ids[b])) in named for a, b in self.pairs], bool)
+        unsure &= self.in_use & ~self.matches.has_kept
+        sure = graph.components(len(self.tiles), self.pairs[self.in_use & ~unsure])
+        for a, b in self.pairs[unsure].tolist():
+            if sure[a] != sure[b] and not (self.settled[a] and self.settled[b]):
+                text = "The texture repeats, so several offsets fit. The one nearest the stage's "
+                text += "was taken, and may be whole periods off."
+                yield Problem("ambiguous seam", Severity.FAULT, (a, b), text, is_seam=True)
+
     def groups(self) -> Iterator[Problem]:
         group = self.solution.group
         _, section = np.unique(self.tiles.z, return_inverse=True)
         alone = np.bincount(section, self.present)[section] == 1
+        has_evidence = self.in_use.any() or len(self.tiles) == 1
         for tile in np.flatnonzero((group < 0) & self.present).tolist():
-            if self.settled[tile] or alone[tile]:
+            if (self.settled[tile] or alone[tile]) and has_evidence:
                 severity, text = Severity.NOTE, "No match is in use; the tile stays where it is."
             else:
                 severity, text = Severity.FAULT, "No match holds this tile; its place is a guess."

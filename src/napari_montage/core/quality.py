@@ -34,12 +34,20 @@ class Deformation:
         Whether any part of the tile is turned over.
     counted
         The tiles that enter the summaries.
+    central_area
+        The area ratio at the tile's centre. It differs from `area` under a polynomial only.
     """
 
     area: Floats
     shear: Floats
     folded: Mask
     counted: Mask
+    central_area: Floats
+
+    @property
+    def has_shrunk(self) -> bool:
+        """Whether the section has lost area. Undoing a lens may cost some, but not at the centre."""
+        return max(self.mean_area, float(self.central_area[self.counted].mean())) < SHRUNK_AREA
 
     @property
     def areas(self) -> Floats:
@@ -92,6 +100,7 @@ def deformation(
         shear=shear.max(1),
         folded=local_area.min(1) <= 0,
         counted=counted,
+        central_area=local_area[:, len(offsets) // 2],
     )
 
 
