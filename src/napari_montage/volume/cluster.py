@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import gc
 import logging
+import multiprocessing
 import os
+import pkgutil
 import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
@@ -18,6 +20,7 @@ from ..core.errors import MontageError
 from ..formats.files import cause
 
 _CONNECT_S = 20
+_INSTALL = "Install the same version for the scheduler and for all workers."
 _LOCAL_CONFIGURATION = {
     # A factorisation holds the GIL, so a sound worker may be silent for long.
     "distributed.scheduler.worker-ttl": None,
@@ -56,9 +59,9 @@ class Cluster:
         from distributed import Client, LocalCluster
 
         fitting = int(psutil.virtual_memory().total / 2**30 / self.gigabytes_each)
-        before = dict(os.environ)
         try:
             with (
+                _settings_restored(),
                 dask.config.set(_LOCAL_CONFIGURATION),
                 LocalCluster(
                     n_workers=self.workers or max(min(CPU_COUNT, fitting), 1),
@@ -80,10 +83,23 @@ class Cluster:
                 "The workers did not start. A script must call align under "
                 "'if __name__ == \"__main__\":'."
             ) from None
-        finally:  # Dask hands the workers their settings through this process's environment.
-            for name in os.environ.keys() - before.keys():
-                del os.environ[name]
-            os.environ.update(before)
+
+
+@contextmanager
+def _settings_restored() -> Iterator[None]:
+    """Undo what a local cluster does to this process: its environment, logs and start method."""
+    environment, method = dict(os.environ), multiprocessing.get_start_method(allow_none=True)
+    loggers = map(logging.getLogger, ("distributed.scheduler", "distributed.nanny"))
+    handlers = {logger: list(logger.handlers) for logger in loggers}
+    try:
+        yield
+    finally:
+        for name in os.environ.keys() - environment.keys():
+            del os.environ[name]
+        os.environ.update(environment)
+        multiprocessing.set_start_method(method, force=True)
+        for logger, own in handlers.items():
+            logger.handlers = own
 
 
 @contextmanager
@@ -96,22 +112,43 @@ def _connected(scheduler: str) -> Iterator[Any]:
     except (OSError, ValueError) as error:
         raise MontageError(f"{scheduler}: no dask scheduler answers: {cause(error)}.") from None
     with client:
-        if not client.nthreads():
-            sys.stderr.write("Waiting for a worker to join the scheduler.\n")
+        _check_workers(client)
         yield client
+
+
+def _check_workers(client: Any) -> None:
+    """Have the workers import this package. One that cannot would leave its tasks open for ever."""
+    probe = (pkgutil.resolve_name, f"{__package__}.engine:__version__")
+    try:
+        with _failures_named():
+            if not client.run(*probe):
+                sys.stderr.write("Waiting for a worker to join the scheduler.\n")
+                client.submit(*probe, pure=False).result()
+    except ImportError as error:
+        raise MontageError(
+            f"A worker cannot load napari-montage: {cause(error)}. {_INSTALL}"
+        ) from None
 
 
 def finished(
     client: Any, name: str, jobs: dict[int, Callable[[], Any]]
 ) -> Iterator[tuple[int, Any]]:
     """Submit jobs, and yield each number with its result as it comes."""
-    from distributed import KilledWorker, as_completed
-    from distributed.client import ClosedClientError
+    from distributed import as_completed
 
-    try:
+    with _failures_named():
         futures = {client.submit(job, key=f"{name}-{k}", priority=-k): k for k, job in jobs.items()}
         for future in as_completed(futures, loop=client.loop):
             yield futures[future], future.result()
+
+
+@contextmanager
+def _failures_named() -> Iterator[None]:
+    from distributed import KilledWorker
+    from distributed.client import ClosedClientError
+
+    try:
+        yield
     except KilledWorker:
         raise MontageError(
             "Worker after worker died on one task, most likely for want of memory. Use smaller "
@@ -121,3 +158,7 @@ def finished(
         raise MontageError(
             f"The cluster failed: {cause(error)}. Finished work is kept, so run this again."
         ) from None
+    except RuntimeError as error:
+        if "deserialization of the task graph" not in str(error):
+            raise
+        raise MontageError(f"The dask scheduler cannot load napari-montage. {_INSTALL}") from None

@@ -12,7 +12,7 @@ import sys
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
@@ -117,21 +117,26 @@ class Engine:
             if k not in results:
                 jobs[k] = partial(_run, self.store, code_stamp(), key, task, arguments)
         self.reused[label] += len(results)
-        with tqdm(
-            desc=label,
-            total=len(calls),
-            initial=len(results),
-            disable=not (self._bars and jobs),
-            mininterval=0.1 if sys.stderr.isatty() else 60,  # A log needs few lines.
-        ) as bar:
-            for k, result in self._outcomes(task.__name__, jobs):
+        outcomes = self._outcomes(task.__name__, jobs)
+        with self._bar(label, len(calls), len(results)) as advance:
+            for k, result in outcomes:
                 if isinstance(result, _Failure):
                     raise MontageError(result.message)
                 results[k] = msgspec.convert(json.loads(result), kind)
                 self.computed[label] += 1
-                bar.update()
+                advance()
         self.seconds[label] = self.seconds.get(label, 0.0) + time.perf_counter() - start
         return [results[k] for k in range(len(calls))]
+
+    @contextmanager
+    def _bar(self, label: str, total: int, done: int) -> Iterator[Callable[[], object]]:
+        """Give the function that counts a task. Even a hidden bar would leave a thread behind."""
+        if not self._bars or done == total:
+            yield lambda: None
+            return
+        interval = 0.1 if sys.stderr.isatty() else 60  # A log needs few lines.
+        with tqdm(desc=label, total=total, initial=done, mininterval=interval) as bar:
+            yield bar.update
 
     def _outcomes(self, name: str, jobs: dict[int, Any]) -> Iterator[tuple[int, bytes | _Failure]]:
         if self._cluster is None or not jobs:
