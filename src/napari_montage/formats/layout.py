@@ -39,10 +39,12 @@ def read_layout(path: Path) -> TileList:
     if (first := first_tile_line(lines)) is None:
         raise MontageError(f"{path}: no line has the fields of a layout.")
     listing, numbers = TileList(path, "layout"), Numbers(path)
-    for number, line in enumerate(lines[first[0] :], first[0] + 1):
+    for number, line in enumerate(lines, 1):
         if is_blank(line):
             continue
         fields = split(line, first[1])
+        if number <= first[0] and not (len(fields) > 4 and is_number(fields[0]) and "." in line):
+            continue  # A title. A damaged row starts with its z, and names an image.
         if first[1] == " " or len(fields) < _FIELDS:
             fields = (
                 _with_whole_path(split(line, " ")) if len(split(line, " ")) >= _FIELDS else fields
@@ -104,7 +106,7 @@ def layout_would_lose(tiles: Tiles, is_polynomial: bool) -> str | None:
         return "the lens transforms"
     if is_polynomial:
         return "the polynomial terms"
-    if any(image.page for image in tiles.images):
+    if any(image.page or image.series for image in tiles.images):
         return "the frame numbers of the images"
     return None
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from array import array
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -11,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Floats, Indices
-from ..core.errors import MontageError
-from ..core.ledger import Omission
+from ..core.errors import MontageError, count
+from ..core.ledger import Omission, some_names
 from ..core.lens import Lens
 from ..core.settings import LARGEST
 from ..core.tiles import TileImage
@@ -20,17 +21,6 @@ from ..core.transforms import Transforms
 from .files import MAX_COORDINATE, MAX_TILES
 
 NO_LENS = Lens()
-NANOMETRES = {
-    "nm": 1.0,
-    "µm": 1e3,
-    "μm": 1e3,
-    "um": 1e3,
-    "mm": 1e6,
-    "cm": 1e7,
-    "pm": 1e-3,
-    "å": 0.1,
-    "m": 1e9,
-}
 
 
 @dataclass(slots=True)
@@ -49,7 +39,13 @@ class ListedTile:
 
 @dataclass
 class TileList:
-    """The tiles of one file or URL, with the fields of `Origin` and of `Provenance`."""
+    """The tiles of one file or URL, with the fields of `Origin` and of `Provenance`.
+
+    Attributes
+    ----------
+    z_is_height
+        Whether the tiles' z may be a focus height, from which the sections are yet to be told.
+    """
 
     path: Path | str
     format: str
@@ -60,12 +56,33 @@ class TileList:
     omissions: list[Omission] = field(default_factory=list)
     other_inputs: list[str] = field(default_factory=list)
     pixel_size_nm: float | None = None
+    z_is_height: bool = False
 
     def add(self, tile: ListedTile) -> None:
         """Append a tile."""
         if len(self.tiles) >= MAX_TILES:
             raise MontageError(f"{self.path}: more than {MAX_TILES:,} tiles; split the file.")
         self.tiles.append(tile)
+
+    def add_commented(self, names: Sequence[str]) -> None:
+        """Enter the images whose rows the user has turned into comments."""
+        if names:
+            rows = count(len(names), "row")
+            text = f"Left out {rows} of tiles behind a #: {some_names(names)}."
+            self.omissions.append(
+                Omission(kind="tile", number=len(names), text=text, names=(*names,), asked=True)
+            )
+
+    def add_unused(self, files: Sequence[Path], why: str) -> None:
+        """Enter image files that no tile is made of. ``why`` follows their number."""
+        if files:
+            names = tuple(file.name.encode(errors="backslashreplace").decode() for file in files)
+            text = (
+                f"Left out {count(len(names), 'image')} {why}: {some_names(names)}. "
+                "Move what is no tile out of the folder, or list the tiles in a table."
+            )
+            self.omissions.append(Omission(kind="file", number=len(names), text=text, names=names))
+            self.other_inputs += map(os.path.abspath, files)
 
     def stage(self) -> Transforms:
         """Check the tiles, and give their transforms."""
@@ -99,10 +116,11 @@ def name_by_file(listing: TileList) -> TileList:
     names = [path.stem for path in paths]
     if len(set(names)) < len(set(paths)):
         names = [str(path) for path in paths]
-    paged = any(tile.image.page for tile in listing.tiles)
-    for tile, name in zip(listing.tiles, names, strict=True):
+    frames = [tile.image.series or tile.image.page for tile in listing.tiles]
+    paged = any(frames)
+    for tile, name, frame in zip(listing.tiles, names, frames, strict=True):
         name = name.encode(errors="backslashreplace").decode()  # A file name need not be UTF-8.
-        tile.id = tile.id or (f"{name}_{tile.image.page}" if paged else name)
+        tile.id = tile.id or (f"{name}_{frame}" if paged else name)
     return listing
 
 
@@ -127,6 +145,15 @@ class MatchList:
         self.counts: list[int] = []
         self.columns = tuple(array("d") for _ in range(5))
         """For each match: px, py, qx, qy and the weight."""
+        self.files: list[Path] = []
+        """The files of a folder that were read."""
+
+    def extend(self, other: MatchList) -> None:
+        """Append the runs of another list."""
+        self.names += other.names
+        self.counts += other.counts
+        for column, more in zip(self.columns, other.columns, strict=True):
+            column.extend(more)
 
     def place(self, run: int) -> str:
         """Name a run in a message."""

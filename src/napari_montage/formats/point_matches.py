@@ -14,27 +14,35 @@ from ..core.matches import Matches
 from ..core.tiles import Tiles
 from .files import decode, json_items, write_bytes
 from .listing import MatchList
-from .table import Columns, Numbers, Table
+from .table import HASHED, Columns, Numbers, Table
+from .units import NANOMETRES, PIXEL, nanometres
+
+_ENDS = ("p_id", "q_id")
 
 
 def _names(end: str, number: str, letter: str, *words: str) -> list[str]:
     return [n for word in words for e in (end, number, letter) for n in (e + word, word + e)]
 
 
+def _with_units(names: list[str]) -> set[str]:
+    return {name + unit for name in names for unit in ("", *NANOMETRES) if len(unit) != 1}
+
+
 COLUMNS = Columns(
     required={
         "p_id": _names("p", "1", "a", "id", "tile", "tileid"),
         "q_id": _names("q", "2", "b", "id", "tile", "tileid"),
-        "px": _names("p", "1", "a", "x"),
-        "py": _names("p", "1", "a", "y"),
-        "qx": _names("q", "2", "b", "x"),
-        "qy": _names("q", "2", "b", "y"),
+        "px": _with_units(_names("p", "1", "a", "x")),
+        "py": _with_units(_names("p", "1", "a", "y")),
+        "qx": _with_units(_names("q", "2", "b", "x")),
+        "qy": _with_units(_names("q", "2", "b", "y")),
     },
     optional={
         "weight": ("w", "weight", "weights"),
         "p_group": ("pgroup", "pgroupid", "pz"),
         "q_group": ("qgroup", "qgroupid", "qz"),
     },
+    coordinates=("px", "py", "qx", "qy"),
 )
 
 
@@ -121,20 +129,30 @@ def _slowly(source: Path | str, number: int, item: msgspec.Raw) -> _Pair:
 
 
 def read_match_table(path: Path) -> MatchList:
-    """Read a table with one match a row."""
+    """Read a table with one match a row. An empty weight is 1."""
     listing, numbers = MatchList(path), Numbers(path)
     table = Table(path, COLUMNS, "point matches")
+    for name in COLUMNS.coordinates:
+        if (unit := table.units[name]) and nanometres(unit) != PIXEL:
+            raise MontageError(
+                f"{path}: the column {table.titles[name]!r} is in {unit!r}, but matches must be "
+                "in the pixels of their tiles."
+            )
+    plain_ids: set[str] | None = None
     for line, row in table:
+        if first := row.get(HASHED):
+            if plain_ids is None:
+                plain_ids = {r[end] for _, r in table if HASHED not in r for end in _ENDS}
+            if first not in _ENDS or row[first].lstrip("#") in plain_ids:
+                continue  # The # makes a comment of the row, and is no part of an id.
         names = (row["p_id"], row["q_id"], row.get("p_group", ""), row.get("q_group", ""))
         if not listing.names or listing.names[-1] != names:
             listing.names.append(names)
             listing.counts.append(0)
         listing.counts[-1] += 1
-        for column, name in zip(listing.columns, ("px", "py", "qx", "qy"), strict=False):
+        for column, name in zip(listing.columns, COLUMNS.coordinates, strict=False):
             column.append(numbers.read(row[name], line, name))
-        weight = (
-            numbers.read(row.get("weight", ""), line, "weight") if "weight" in table.titles else 1.0
-        )
+        weight = numbers.read(row["weight"], line, "weight") if row.get("weight") else 1.0
         if weight < 0:
             raise MontageError(f"{path}, line {line}: the weight {weight:g} is negative.")
         listing.columns[4].append(weight)

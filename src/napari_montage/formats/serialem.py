@@ -1,13 +1,17 @@
-"""SerialEM montages: an ``.mdoc`` beside an MRC stack, or an ``.idoc`` beside TIFF files."""
+"""SerialEM montages: an ``.mdoc`` beside a stack, or an ``.idoc`` beside TIFF files."""
 
 from __future__ import annotations
 
+import os
 import re
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from ..core.errors import MontageError
 from ..core.tiles import TileImage
+from ..images.header import TIFF_MARKS
+from ..images.locate import Finder
 from .files import read_lines
 from .listing import ListedTile, TileList, at_position, name_by_file
 from .table import Numbers
@@ -39,7 +43,21 @@ def _blocks(path: Path) -> list[_Block]:
     return blocks
 
 
-def read_serialem(path: Path) -> TileList:
+def mdoc_of(stack: Path) -> Path | None:
+    """Find the file that describes a stack of images."""
+    names = (stack.name + ".mdoc", stack.stem + ".mdoc")
+    return next((file for file in map(stack.with_name, names) if os.path.isfile(file)), None)
+
+
+def _is_top_down(finder: Finder, name: str) -> bool:
+    """Say whether an image has its top row first. Of a missing one, the suffix must tell."""
+    if found := finder.find(name):
+        with suppress(OSError), open(found[0], "rb") as file:
+            return file.read(4).startswith((*TIFF_MARKS, b"\xff\xd8", b"\x89PNG"))
+    return name.lower().endswith((".tif", ".tiff", ".jpg", ".jpeg", ".png"))
+
+
+def read_serialem(path: Path, stack: Path | None = None) -> TileList:
     """Read the pieces, at SerialEM's own aligned positions if a whole section has them.
 
     SerialEM's y grows upward. MRC stores the bottom row first, so the two agree; TIFF stores
@@ -67,20 +85,26 @@ def read_serialem(path: Path) -> TileList:
         if key not in piece.keys
     }
     size = read(head, "imagesize", 2) if "imagesize" in head.keys else None
-    beside = path.with_suffix("")  # The stack keeps this name when both files are renamed.
-    stack = (
+    beside = stack or path.with_suffix("")  # The stack keeps this name when both are renamed.
+    stack_name = (
         beside.name
         if beside.is_file() or "imagefile" not in head.keys
         else head.keys["imagefile"][1]
     )
+    first_image = pieces[0].name if pieces[0].kind == "image" else stack_name
+    y_sign = -1 if _is_top_down(Finder([path.parent]), first_image) else 1
     for z, piece in zip(sections, pieces, strict=True):
         x, y = read(piece, next(key for key in _PLACES if (z, key) not in lacking), 2)
         if piece.kind == "image":
-            image, y = TileImage(piece.name), -y
+            image = TileImage(piece.name)
+        elif (frame := numbers.read(piece.name, piece.line, "ZValue")) < 0 or frame % 1:
+            raise MontageError(f"{path}, line {piece.line}: ZValue {piece.name} is no frame.")
         else:
-            image = TileImage(stack, page=int(numbers.read(piece.name, piece.line, "ZValue")))
+            image = TileImage(stack_name, page=int(frame))
         listing.add(
-            ListedTile("", z, at_position(x, y), image, size and (size[0], size[1]) or None)
+            ListedTile(
+                "", z, at_position(x, y_sign * y), image, size and (size[0], size[1]) or None
+            )
         )
     if owner := next((block for block in (head, *pieces) if "pixelspacing" in block.keys), None):
         listing.pixel_size_nm = read(owner, "pixelspacing", 1)[0] / 10

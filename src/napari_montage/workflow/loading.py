@@ -10,22 +10,26 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Floats, Indices, as_complex
+from ..core.arrays import Floats, Indices, Mask, as_complex
 from ..core.errors import MontageError, Progress, count, silent
 from ..core.matches import Matches
 from ..core.project import Controls, Project, Provenance
-from ..core.sections import Sections, part_of
+from ..core.sections import Sections
 from ..core.settings import Reading, Recipe
 from ..core.tiles import Imaging, Origin, TileImage, Tiles
-from ..formats.folder import IMAGE_SUFFIXES, NeedsColumns, grid_positions
+from ..formats.folder import IMAGE_SUFFIXES
+from ..formats.grid import NeedsColumns, gap_notes, grid_positions
+from ..formats.heights import settle_sections
 from ..formats.listing import MatchList, TileList, index_lenses
 from ..formats.project_file import read_project
 from ..formats.recognise import MATCH_FORMATS, aligned_folder, read_matches, read_tiles, recognise
 from ..formats.render_service import Collection, Stack
+from ..formats.stretching import stretch_by_lenses
 from ..formats.urls import is_url, public
 from ..images.contents import unused_contents
-from ..images.header import image_size
+from ..images.header import is_mrc, size_of
 from ..images.locate import locate
+from .accounting import skipped_matches, with_sections_only
 from .frames import from_frame
 from .reading import recipe_of, with_recipe
 
@@ -53,8 +57,8 @@ def load(
         A folder of images, a tile file in any known format, a project file, or the URL of a
         Render stack.
     matches
-        Render point matches, a table of them, or the URL of a match collection. They replace
-        those of a project file.
+        Render point matches, a table of them, a folder of such files, or the URL of a match
+        collection. They replace those of a project file.
     images
         A folder in which to look for images whose paths are stale.
     transforms
@@ -62,8 +66,8 @@ def load(
     z
         The sections to keep: a number, several, or a text such as ``"1,4,7:9"``.
     **reading
-        ``columns``, ``overlap``, ``order``, ``axes``, ``frame``, ``crop``, ``invert`` and
-        ``pixel_size``, as ``docs/reference.md`` describes them.
+        ``columns``, ``overlap``, ``order``, ``axes``, ``frame``, ``crop``, ``invert``,
+        ``padding`` and ``pixel_size``, as ``docs/reference.md`` describes them.
 
     Raises
     ------
@@ -112,14 +116,15 @@ def open_files(
         files = tuple(_whole_name(file) for file in (listing.path, shared) if file is not None)
         project = replace(project, provenance=replace(project.provenance, files=files))
     project = with_recipe(project, recipe)
+    chosen = np.ones(len(project.tiles), bool)
+    if sections is not None:
+        chosen = sections.among(project.tiles.z, public(tiles))
     if matches is not None and not is_url(matches):
         progress("Reading matches", 0.3)
-        project = with_match_file(project, matches)
-    if (
-        sections is not None
-        and not (chosen := sections.among(project.tiles.z, public(tiles))).all()
-    ):
-        project = part_of(project, np.flatnonzero(chosen))
+        is_part = kind == "stack" and sections is not None
+        project = _with_matches(project, read_matches(Path(matches)), chosen, is_part)
+    if not chosen.all():
+        project = with_sections_only(project, chosen)
         size = None if size is None else size[chosen]
     if matches is not None and is_url(matches):  # Only the chosen sections are asked for.
         project = with_match_file(project, matches, progress)
@@ -158,10 +163,15 @@ def _from_listing(
     if isinstance(listing.path, Path):
         folders.append(listing.path if listing.path.is_dir() else listing.path.parent)
     found = locate([tile.image for tile in listing.tiles], folders)
-    lenses, lens_index = index_lenses([tile.lens for tile in listing.tiles])
     size, pixel_size = _sizes(listing, found, progress), listing.pixel_size_nm
     pixel_size = pixel_size if pixel_size and 0 < pixel_size < 1e9 else None
     known = size[~np.isnan(size[:, 0])]
+    if listing.z_is_height:
+        settle_sections(listing, stage, np.median(known, axis=0) if len(known) else None)
+    if listing.format == "ome":
+        stretch_by_lenses(listing, found)
+        stage = listing.stage()
+    lenses, lens_index = index_lenses([tile.lens for tile in listing.tiles])
     tiles = Tiles(
         ids=tuple(tile.id for tile in listing.tiles),
         z=np.array([tile.z for tile in listing.tiles]),
@@ -182,6 +192,7 @@ def _from_listing(
         stage = stage.moved(
             1, as_complex(grid_positions(tiles.origin.records, tiles.z, tiles.size, grid))
         )
+        listing.notes += gap_notes(tiles.origin.records, tiles.z, grid)
     provenance = Provenance(
         reading=grid,
         pixel_size_nm=pixel_size,
@@ -195,8 +206,11 @@ def _from_listing(
 def sort_files(paths: Sequence[StrPath]) -> dict[str, Path]:
     """Tell which of some dropped files holds the ``tiles``, the ``matches``, the ``settings``."""
     roles: dict[str, Path] = {}
+    several_images = sum(Path(path).suffix.lower() in IMAGE_SUFFIXES for path in paths) > 1
     for path in map(Path, paths):
-        if path.suffix.lower() in IMAGE_SUFFIXES and len(paths) > 1:
+        if path.suffix.lower() in IMAGE_SUFFIXES and (
+            several_images or (len(paths) > 1 and not _is_montage(path))
+        ):
             role, path = "tiles", path.parent  # Several images stand for their folder.
         else:
             kind = "volume" if aligned_folder(path) else recognise(path)
@@ -210,6 +224,10 @@ def sort_files(paths: Sequence[StrPath]) -> dict[str, Path]:
         if roles.setdefault(role, path) != path:
             raise MontageError(f"{roles[role]} and {path}: open one file of {role} at a time.")
     return roles
+
+
+def _is_montage(image: Path) -> bool:
+    return is_mrc(image) and recognise(image) is not None
 
 
 def _folder(path: StrPath) -> Path:
@@ -227,7 +245,7 @@ def _sizes(listing: TileList, images: Sequence[TileImage], progress: Progress) -
             if row % 256 == 0:
                 progress("Reading image sizes", row / len(size))
             try:
-                size[row] = image_size(images[row].path, images[row].page)
+                size[row] = size_of(images[row])
             except MontageError as error:
                 faults.append(str(error))
     if faults:
@@ -266,11 +284,16 @@ def with_image_folder(project: Project, folder: StrPath) -> Project:
 
 
 def with_match_file(project: Project, path: StrPath, progress: Progress = silent) -> Project:
-    """Replace the matches by a file's or a URL's, joined by id. Others are only counted."""
+    """Replace the matches by a file's or a URL's, joined by id. Others go into the ledger."""
     if is_url(path):
         listing = Collection(os.fspath(path)).among(project.tiles.groups, progress)
     else:
         listing = read_matches(Path(path))
+    return _with_matches(project, listing, np.ones(len(project.tiles), bool), is_part=False)
+
+
+def _with_matches(project: Project, listing: MatchList, chosen: Mask, is_part: bool) -> Project:
+    """Join matches to tiles. The last two arguments are those of `skipped_matches`."""
     tiles, values = project.tiles, listing.values()
     p_run, q_run = (_rows(tiles, listing, end) for end in (0, 1))
     counts = np.array(listing.counts, np.intp)
@@ -282,9 +305,14 @@ def with_match_file(project: Project, path: StrPath, progress: Progress = silent
         raise MontageError(f"{listing.path}: no usable match: {_why_none(tiles, listing, values)}.")
     p_tile, q_tile = (run[loaded].repeat(counts[loaded]) for run in (p_run, q_run))
     matches = Matches.grouped(p_tile, q_tile, values[:2].T, values[2:4].T, values[4])
+    ledger = [omission for omission in project.provenance.omissions if omission.kind != "match"]
+    is_part |= any(omission.kind == "section" and omission.asked for omission in ledger)
+    ledger += skipped_matches(project, listing, np.column_stack([p_run, q_run]), chosen, is_part)
     provenance = replace(
         project.provenance,
         files=(*project.provenance.files, _whole_name(listing.path)),
+        other_inputs=(*project.provenance.other_inputs, *map(_whole_name, listing.files)),
+        omissions=tuple(ledger),
         skipped_matches=int(counts[~loaded].sum()),
     )
     matches = from_frame(tiles, matches, provenance.reading.frame)

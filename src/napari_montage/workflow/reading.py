@@ -11,7 +11,7 @@ from ..core.errors import MontageError
 from ..core.project import Project, Provenance
 from ..core.settings import Reading, Recipe
 from ..core.transforms import Transforms
-from ..formats.folder import grid_positions
+from ..formats.grid import GAP_NOTE, gap_notes, grid_positions
 from .frames import from_frame, to_frame
 
 
@@ -72,7 +72,11 @@ def _with_reading(project: Project, new: Reading) -> Project:
         stage = project.stage.padded(3)
         stage[:, 0] = grid_positions(tiles.origin.records, tiles.z, tiles.size, new)
         stage[:, 1:] = np.eye(2)
-        provenance = replace(project.provenance, axes="keep", moved=Provenance.moved)
+        notes = [note for note in project.provenance.notes if not note.startswith(GAP_NOTE)]
+        notes += gap_notes(tiles.origin.records, tiles.z, new)
+        provenance = replace(
+            project.provenance, axes="keep", moved=Provenance.moved, notes=tuple(notes)
+        )
         project = _restaged(replace(project, provenance=provenance), Transforms(stage))
     if new.axes != "auto":
         project = with_axes(project, new.axes)
