@@ -9,6 +9,12 @@ contributions:
     - id: napari-montage.reader
       title: Open tiles, point matches or a montage project
       python_name: napari_montage.ui.plugin:get_reader
+    - id: napari-montage.open_folder
+      title: Open Folder as Tiles...
+      python_name: napari_montage.ui.plugin:open_folder
+    - id: napari-montage.open_tile_file
+      title: Open Table or OME-TIFF as Tiles...
+      python_name: napari_montage.ui.plugin:open_tile_file
     - id: napari-montage.section_sample
       title: Open a simulated section
       python_name: napari_montage.ui.plugin:section_sample
@@ -20,9 +26,15 @@ contributions:
       display_name: Montage
   readers:
     - command: napari-montage.reader
-      filename_patterns: ["*.montage", "*.json", "*.txt", "*.csv", "*.tsv", "*.gz", "*.mdoc", "*.idoc",
-                          "*.ome", "*.ome.tif", "*.ome.tiff"]
-      accepts_directories: true
+      # Nothing that napari's own reader claims (folders, *.csv, *.tif, *.nii.gz): given two readers
+      # for a file, napari raises MultipleReaderError. See ui/opened_by_napari.py for those.
+      filename_patterns: ["*.montage", "*.json", "*.txt", "*.tsv", "*.mdoc", "*.idoc", "*.mrc", "*.st",
+                          "*.ome", "*.json.gz", "*.txt.gz", "*.csv.gz", "*.tsv.gz"]
+      accepts_directories: false
+  menus:
+    napari/file/io_utilities:
+      - command: napari-montage.open_folder
+      - command: napari-montage.open_tile_file
   sample_data:
     - command: napari-montage.section_sample
       key: section

@@ -6,8 +6,8 @@ import pytest
 
 napari = pytest.importorskip("napari")
 
-from qtpy.QtCore import QEvent, QPoint, QPointF, Qt  # noqa: E402
-from qtpy.QtGui import QKeySequence, QMouseEvent  # noqa: E402
+from qtpy.QtCore import QEvent, QMimeData, QPoint, QPointF, Qt, QUrl  # noqa: E402
+from qtpy.QtGui import QDragEnterEvent, QDropEvent, QKeySequence, QMouseEvent  # noqa: E402
 from qtpy.QtWidgets import QApplication, QFileDialog, QMessageBox, QScrollArea, QTabWidget  # noqa: E402
 
 from napari_montage.ui.plugin import dock_of  # noqa: E402
@@ -67,13 +67,35 @@ class User:
             self.wait()
 
     def press_and_pick(self, button, path):
-        for name in ("getOpenFileName", "getSaveFileName"):
-            self._monkeypatch.setattr(QFileDialog, name, lambda *_: (str(path), ""))
-        self._monkeypatch.setattr(QFileDialog, "getExistingDirectory", lambda *_: str(path))
+        self.pick(path)
         self.press(button)
 
+    def drop(self, widget, *paths):
+        data = QMimeData()
+        data.setUrls([QUrl.fromLocalFile(str(path)) for path in paths])
+        how = (Qt.DropAction.CopyAction, data, LEFT, PLAIN)
+        QApplication.sendEvent(widget, QDragEnterEvent(QPoint(9, 9), *how))
+        QApplication.sendEvent(widget, QDropEvent(QPointF(9, 9), *how))
+
+    def menu(self, command):
+        """Choose an entry of one of napari's menus."""
+        from napari._app_model import get_app_model
+
+        get_app_model().commands.execute_command(command).result()
+        self.wait()
+
+    def pick(self, path):
+        """Have the next file dialogs answer with a path."""
+        for name in ("getOpenFileName", "getSaveFileName"):
+            self._monkeypatch.setattr(QFileDialog, name, lambda *_, **__: (str(path), ""))
+        self._monkeypatch.setattr(QFileDialog, "getExistingDirectory", lambda *_: str(path))
+
+    @property
+    def questions(self):
+        return [box for box in self.dock.findChildren(QMessageBox) if box.isVisible()]
+
     def answer(self, label):
-        (box,) = [box for box in self.dock.findChildren(QMessageBox) if box.isVisible()]
+        (box,) = self.questions
         (button,) = [b for b in box.buttons() if b.text().replace("&", "") == label]
         self.qtbot.mouseClick(button, LEFT)
         self.wait()

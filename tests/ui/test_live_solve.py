@@ -5,13 +5,11 @@ import threading
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from qtpy.QtCore import QMimeData, QPoint, QPointF, Qt, QUrl
-from qtpy.QtGui import QDragEnterEvent, QDropEvent
+from qtpy.QtCore import QPoint, QPointF, Qt
 from qtpy.QtWidgets import (
     QAbstractButton,
     QAbstractSlider,
     QAbstractSpinBox,
-    QApplication,
     QComboBox,
     QScrollBar,
     QTabBar,
@@ -28,19 +26,6 @@ from tests.helpers import corners, imaged, in_sections, section, solved, staged,
 def handle(slider):
     share = (slider.value() - slider.minimum()) / (slider.maximum() - slider.minimum())
     return QPoint(round(8 + share * (slider.width() - 16)), slider.height() // 2)
-
-
-def drop(widget, *paths):
-    data = QMimeData()
-    data.setUrls([QUrl.fromLocalFile(str(path)) for path in paths])
-    how = (
-        Qt.DropAction.CopyAction,
-        data,
-        Qt.MouseButton.LeftButton,
-        Qt.KeyboardModifier.NoModifier,
-    )
-    QApplication.sendEvent(widget, QDragEnterEvent(QPoint(9, 9), *how))
-    QApplication.sendEvent(widget, QDropEvent(QPointF(9, 9), *how))
 
 
 @pytest.fixture
@@ -203,10 +188,10 @@ def test_the_mosaic_is_sharp_at_full_resolution_and_lies_under_its_outlines(user
 
 
 def test_dropped_files_open_in_any_order_on_the_dock_or_the_canvas(user, tmp_path):
-    drop(user.dock, *sample_files("section")[::-1])
+    user.drop(user.dock, *sample_files("section")[::-1])
     user.wait()
     assert (len(user.project.tiles), user.project.solution is not None) == (20, True)
-    drop(user.viewer.window._qt_viewer, *write_inputs(section()[0], tmp_path)[::-1])
+    user.drop(user.viewer.window._qt_viewer, *write_inputs(section()[0], tmp_path)[::-1])
     user.wait()
     assert (len(user.project.tiles), len(user.project.matches), len(user.viewer.layers)) == (
         9,
@@ -231,7 +216,7 @@ def test_bad_input_is_a_notification_and_the_section_stays(user, errors, tmp_pat
 def test_missing_images_show_as_outlines_until_their_folder_is_given(user, tmp_path):
     files = write_inputs(imaged(tmp_path / "was", 2, 2)[0], tmp_path)
     (tmp_path / "was").rename(tmp_path / "is")
-    drop(user.dock, *files)
+    user.drop(user.dock, *files)
     user.wait()
     assert "4 missing images" in user.dock.load.summary.text()
     assert 0.002 < user.picture().any(2).mean() < 0.1
@@ -299,7 +284,7 @@ napari.run()
 
 def test_saving_transforms_and_the_plot(user, tmp_path):
     tiles, matches = write_inputs(section()[0], tmp_path)
-    drop(user.dock, tiles, matches)
+    user.drop(user.dock, tiles, matches)
     user.wait()
     for name in ("out.json", "out.txt"):
         user.press_and_pick(user.dock.save.transforms, tmp_path / name)

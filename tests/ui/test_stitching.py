@@ -48,7 +48,7 @@ def test_from_a_folder_of_numbered_tiles_to_a_mosaic(user, tmp_path):
 
 
 def test_a_dropped_folder_opens_and_napari_reads_the_zarr(user, tmp_path):
-    user.viewer.open(sample_folder("section") / "images", plugin="napari-montage")
+    user.drop(user.dock, sample_folder("section") / "images")
     user.wait()
     assert len(user.project.tiles) == 20
     user.key("W")

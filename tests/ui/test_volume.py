@@ -60,7 +60,7 @@ def test_the_worst_section_is_found_repaired_and_put_back(user, case, errors):
 
 
 def test_the_slider_and_the_plot_go_through_the_volume_and_keep_the_view(user, case):
-    user.viewer.open(case.out, plugin="napari-montage")
+    user.viewer.open(case.out / "volume.json", plugin="napari-montage")
     user.wait()
     slider, camera = user.dock.depth.slider, user.dock.layers.camera
     camera.fit(np.array([500.0, 500]), np.array([800.0, 800]))

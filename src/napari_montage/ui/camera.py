@@ -50,6 +50,11 @@ class Camera:
             (low + high) / 2, float(((high - low + 1) / self._canvas.size[::-1]).max()) / 0.92
         )
 
+    def shift(self, step: Floats) -> None:
+        """Pan by a world vector."""
+        assert self.chart is not None
+        self._look(self.chart.from_viewer(self._camera.center) + step, self.pixel)
+
     def rechart(self, chart: Chart) -> None:
         """Switch to another chart, keeping the same place in view."""
         old, pixel, self.chart = self.chart, self.pixel, chart

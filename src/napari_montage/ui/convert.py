@@ -51,6 +51,11 @@ class Chart:
         shapes = tuple((rows << k, columns << k) for k in range(levels, -1, -1))
         return cls(np.where(abs(corner) > _FAR, corner, 0.0), corner, shapes, unit)
 
+    @property
+    def unit_name(self) -> str:
+        """What napari's world is measured in."""
+        return "pixel" if self.unit == 1 else "nm"
+
     def holds(self, low: Floats, high: Floats) -> bool:
         """Say whether a box lies within the mosaic."""
         return bool(

@@ -9,8 +9,9 @@ from pathlib import Path
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QFileDialog, QMessageBox, QWidget
 
+from ..core.errors import MontageError, WouldReplace
 from ..formats.urls import is_url
-from ..workflow.saving import is_input
+from ..workflow.guard import check_output, inputs_of, is_among
 from .hub import Hub
 
 
@@ -52,20 +53,35 @@ def pick_folder(parent: QWidget, hub: Hub, title: str) -> Path | None:
 def pick_target(
     parent: QWidget, hub: Hub, name: str, kinds: str, then: Callable[[Path], object]
 ) -> None:
-    """Pick a file to write. An input, or a file that the picker did not ask about, asks again."""
+    """Pick a file to write. Whatever has its name is replaced only if the user agrees."""
     chosen, kind = QFileDialog.getSaveFileName(parent, "Save", str(_folder(hub) / name), kinds)
     if not chosen:
         return
     path = Path(chosen)
-    if not chosen.lower().endswith(tuple(re.findall(r"\*(\.[\w.]+)", kinds))):
-        path = Path(chosen + re.findall(r"\*(\.[\w.]+)", kind or kinds)[0])
-    if is_input(hub.project, path):
-        ask(
-            parent,
-            f"{path} is an input of this montage. Overwrite it?",
-            {"Overwrite": lambda: then(path)},
-        )
-    elif path != Path(chosen) and path.exists():
-        ask(parent, f"{path} exists. Overwrite it?", {"Overwrite": lambda: then(path)})
-    else:
+    if not path.name.lower().endswith(tuple(_suffixes(kinds))):
+        path = Path(f"{path}{_suffixes(kind or kinds)[0]}")
+    try:
+        loss = _loss(hub, path, confirmed=path == Path(chosen))
+    except MontageError as error:
+        hub.complain(str(error))
+        return
+    if loss is None:
         then(path)
+    else:
+        extent = " All that the folder holds would be deleted." if path.is_dir() else ""
+        ask(parent, f"{path} {loss}.{extent} Overwrite it?", {"Overwrite": lambda: then(path)})
+
+
+def _suffixes(kinds: str) -> list[str]:
+    return re.findall(r"\*(\.[\w.]+)", kinds)
+
+
+def _loss(hub: Hub, path: Path, confirmed: bool) -> str | None:
+    """Say why to ask first. The picker confirms a file of the typed name, but no folder."""
+    try:
+        check_output(path, inputs_of(hub.project), (), overwrite=False)
+    except WouldReplace:
+        if is_among(path, inputs_of(hub.project)):
+            return "is an input of this montage"
+        return "exists, and napari-montage did not write it"
+    return "exists" if path.is_dir() or (path.exists() and not confirmed) else None

@@ -5,21 +5,23 @@ from __future__ import annotations
 import atexit
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from pathlib import Path
 from typing import Any
 
+from napari.qt import QtViewer
 from qtpy.QtCore import QEvent, QSize, Qt
-from qtpy.QtGui import QDragEnterEvent, QDropEvent
+from qtpy.QtGui import QDragEnterEvent, QDropEvent, QKeyEvent, QShowEvent
 from qtpy.QtWidgets import QApplication, QFrame, QScrollArea, QSizePolicy, QTabWidget, QWidget
 
 from .commands import Commands
 from .documents import Documents
 from .gestures import Gestures
 from .hub import Hub
+from .keys import Keys
 from .layers import Layers
 from .neighbour import Neighbour
+from .opened_by_napari import CanvasDrops, OpenedImages, dropped_files
 from .panels.edit import EditPanel, ToolBar, key_list
-from .panels.files import LoadPanel, RecoveryBar, SavePanel
+from .panels.files import LoadPanel, OfferBar, RecoveryBar, SavePanel
 from .panels.lam import LambdaPanel
 from .panels.overlay import Legend, OverlayPanel
 from .panels.parts import column
@@ -55,13 +57,15 @@ class MontageDock(QWidget):
         self.layers = layers = Layers(napari_viewer, hub)
         self.documents = documents = Documents(hub, self)
         self.commands = commands = Commands(hub, documents)
-        gestures = Gestures(napari_viewer, hub, layers.camera, commands)
+        gestures = Gestures(napari_viewer, hub, layers.camera)
+        self._keys, self._drops = Keys(napari_viewer, commands), CanvasDrops(documents, self)
+        images = OpenedImages(napari_viewer, hub, layers, documents)
         self.volumes = volumes = Volumes(hub, documents)
         self.neighbour = Neighbour(napari_viewer, hub, layers, volumes)
 
-        self.depth, self.sections = DepthBar(hub, volumes), SectionsPanel(volumes)
+        self.depth, self.sections = DepthBar(hub, volumes), SectionsPanel(hub, volumes)
         self.depth_plot = DepthPlot(volumes)
-        self.recovery = RecoveryBar(documents)
+        self.recovery, self.offer = RecoveryBar(documents), OfferBar(hub, documents, images)
         self.load, self.save = LoadPanel(hub, documents), SavePanel(hub, documents, commands)
         self.overlay, self.legend = OverlayPanel(hub, layers), Legend(hub, layers)
         self.settings, self.solve = SettingsPanel(hub, documents), SolvePanel(hub, layers)
@@ -90,6 +94,7 @@ class MontageDock(QWidget):
         self.setLayout(
             column(
                 self.recovery,
+                self.offer,
                 (self.tasks, 4),
                 self.depth,
                 self.tools,
@@ -102,13 +107,19 @@ class MontageDock(QWidget):
         self.setMinimumWidth(430)
         self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
         self.setAcceptDrops(True)
+        self.setFocusPolicy(Qt.FocusPolicy.ClickFocus)
         self.problems.counted.connect(self._count_problems)
         commands.stepped.connect(lambda: self.tasks.setCurrentWidget(self.problems))
         hub.view.events.selection.connect(self._follow_selection)
         napari_viewer.events.theme.connect(self._apply_theme)
         self._apply_theme()
-        closers = (gestures.close, documents.close, self.seam.lane.close, hub.close, layers.close)
-        self.shut_down = _at_the_end(self, (self.neighbour.close, *closers))
+        images.notice_all()
+        self.closers = ExitStack()
+        self.closers.callback(napari_viewer.events.theme.disconnect, self._apply_theme)
+        hooks = (gestures, self._keys, self._drops, images)
+        for part in (layers, hub, self.seam.lane, documents, *hooks, self.neighbour):
+            self.closers.callback(part.close)  # The last is closed first.
+        self.shut_down = _at_the_end(self, self.closers)
 
     @property
     def is_idle(self) -> bool:
@@ -126,16 +137,29 @@ class MontageDock(QWidget):
             self.shut_down()
         return super().event(event)
 
+    def showEvent(self, event: QShowEvent | None) -> None:
+        """Watch the drops on the canvas, which can be found once the dock is in the window."""
+        window = self
+        while (parent := window.parentWidget()) is not None:
+            window = parent
+        for canvas in window.findChildren(QtViewer):
+            canvas.installEventFilter(self._drops)
+
+    def keyPressEvent(self, event: QKeyEvent | None) -> None:
+        """Run a shortcut that no control of the dock has taken."""
+        if event is not None and not self._keys.press(event):
+            event.ignore()
+
     def dragEnterEvent(self, event: QDragEnterEvent | None) -> None:
         """Accept files."""
-        if event is not None and _files(event):
+        if event is not None and dropped_files(event):
             event.acceptProposedAction()
 
     def dropEvent(self, event: QDropEvent | None) -> None:
         """Open them."""
         if event is not None:
             event.acceptProposedAction()
-            self.documents.open_paths(_files(event))
+            self.documents.open_paths(dropped_files(event))
 
     def _show_volume(self) -> None:
         has_volume = self.volumes.volume is not None
@@ -161,20 +185,13 @@ class MontageDock(QWidget):
             plot.set_theme(self._viewer.theme)
 
 
-def _files(event: QDropEvent) -> list[Path]:
-    return [Path(url.toLocalFile()) for url in event.mimeData().urls() if url.isLocalFile()]
-
-
-def _at_the_end(widget: QWidget, closers: tuple[Callable[[], None], ...]) -> Callable[[], None]:
-    """Run the closers once, in order, when the widget, the application or Python ends."""
-    stack = ExitStack()
-    for closer in reversed(closers):
-        stack.callback(closer)
+def _at_the_end(widget: QWidget, closers: ExitStack) -> Callable[[], None]:
+    """Run the closers once, when the widget, the application or Python ends."""
 
     def close() -> None:
         atexit.unregister(close)
         with suppress(RuntimeError):  # Qt may have deleted some of the objects already.
-            stack.close()
+            closers.close()
 
     widget.destroyed.connect(lambda: close())
     QApplication.instance().aboutToQuit.connect(close)

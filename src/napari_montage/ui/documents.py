@@ -16,6 +16,7 @@ from ..core.errors import MontageError, Progress
 from ..core.project import Project
 from ..core.sections import Sections
 from ..core.settings import Recipe
+from ..formats.mosaic_reading import place_of
 from ..formats.project_file import SUFFIX, read_project
 from ..formats.recognise import aligned_folder
 from ..formats.settings_file import read_settings
@@ -37,9 +38,12 @@ class Documents:
     ----------
     volume_wanted
         Signal: what was to be opened is the folder of an aligned volume.
+    mosaic_wanted
+        Signal: what was to be opened is an exported mosaic.
     """
 
     volume_wanted = Signal(Path)
+    mosaic_wanted = Signal(Path)
 
     def __init__(self, hub: Hub, parent: QWidget) -> None:
         self._hub, self._parent = hub, parent
@@ -65,6 +69,10 @@ class Documents:
 
     def open_paths(self, paths: Sequence[Path]) -> None:
         """Open tiles, matches or both, telling them apart by content."""
+        if paths and all(place_of(path) is not None for path in paths):
+            for path in paths:
+                self.mosaic_wanted.emit(path)
+            return
         try:
             roles = loading.sort_files(paths)
             recipe = read_settings(roles["settings"]) if "settings" in roles else None
@@ -86,6 +94,9 @@ class Documents:
         sections: Sections | None = None,
     ) -> None:
         """Open a folder, a tile file, a project or the URL of a stack, or some of its sections."""
+        if isinstance(tiles, Path) and place_of(tiles) is not None:
+            self.mosaic_wanted.emit(tiles)
+            return
         matches, self._waiting_matches = matches or self._waiting_matches, None
         if isinstance(tiles, Path) and (folder := aligned_folder(tiles)) is not None:
             self.volume_wanted.emit(folder)
@@ -151,11 +162,15 @@ class Documents:
 
         def chosen(path: Path) -> None:
             work = partial(exporting.export, hub.project, path, None, hub.view.section, True)
-            hub.exports.submit(
-                work, lambda lines: hub.say(" ".join([f"Saved {path}.", *lines])), replace=False
-            )
 
-        kinds = "OME-TIFF (*.ome.tif *.tif);;OME-Zarr (*.ome.zarr *.zarr);;PNG (*.png)"
+            def done(lines: list[str]) -> None:
+                verdict = [line for line in lines if line.startswith("Do not trust")]
+                facts = [line for line in lines if line not in verdict]
+                hub.said.emit(" ".join([f"Saved {path}.", *verdict, *facts]), bool(verdict))
+
+            hub.exports.submit(work, done, replace=False)
+
+        kinds = "OME-TIFF (*.ome.tif *.tif *.tiff);;OME-Zarr (*.ome.zarr *.zarr);;PNG (*.png)"
         pick_target(self._parent, hub, "mosaic.ome.tif", kinds, chosen)
 
     def recover(self, path: Path) -> None:
@@ -177,10 +192,11 @@ class Documents:
         hub = self._hub
 
         def write(path: Path) -> None:
-            project = hub.project
+            project, serial = hub.project, hub.session.serial
 
             def done(_: object) -> None:
-                hub.session.mark_saved(project, path)
+                if hub.session.serial == serial:
+                    hub.session.mark_saved(project, path)
                 hub.say(f"Saved {path}")
                 then()
 

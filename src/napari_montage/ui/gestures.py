@@ -1,9 +1,8 @@
-"""Turns the mouse and the keys on napari's canvas into selections and edits."""
+"""Turns the mouse on napari's canvas into selections and edits."""
 
 from __future__ import annotations
 
 from collections.abc import Generator, Iterator
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -13,10 +12,10 @@ from ..core.arrays import Floats, changed
 from ..core.errors import count
 from ..workflow import display, edits
 from .camera import Camera
-from .commands import Commands
 from .hand_matching import HandMatching
 from .hub import Hub
 from .marks import marked_matches
+from .roles import role_of
 from .state import Selection
 
 _CLICK_PX = 4
@@ -25,25 +24,27 @@ _GRAB_PX = 7
 
 
 class Gestures:
-    """Hooks into the viewer, so it works whichever of our layers is active."""
+    """Hooks into the viewer, so it works whichever of our layers is active.
 
-    def __init__(self, viewer: Any, hub: Hub, camera: Camera, commands: Commands) -> None:
+    Choosing somebody else's layer puts down the tool, so that a drag there pans and edits nothing.
+    """
+
+    def __init__(self, viewer: Any, hub: Hub, camera: Camera) -> None:
         self._viewer, self._hub, self._camera = viewer, hub, camera
         self._matching = HandMatching(hub)
-        self._keys = []
         viewer.mouse_drag_callbacks.append(self._pressed)
         viewer.mouse_move_callbacks.append(self._hovered)
-        for command in commands.by_name.values():
-            with suppress(ValueError):  # Another plugin has the key; the button still works.
-                viewer.bind_key(command.key, lambda _, run=command.run: run())
-                self._keys.append(command.key)
+        viewer.layers.selection.events.active.connect(self._activated)
 
     def close(self) -> None:
         """Unhook."""
         self._viewer.mouse_drag_callbacks.remove(self._pressed)
         self._viewer.mouse_move_callbacks.remove(self._hovered)
-        for key in self._keys:
-            self._viewer.bind_key(key, None)
+        self._viewer.layers.selection.events.active.disconnect(self._activated)
+
+    def _activated(self, event: Any) -> None:
+        if event.value is not None and role_of(event.value) is None:
+            self._hub.view.tool = "look"
 
     def _point(self, event: Any) -> Floats | None:
         chart = self._camera.chart

@@ -13,9 +13,9 @@ from qtpy.QtCore import QTimer
 
 from ..core.arrays import Floats
 from ..core.errors import MontageError
+from ..core.ledger import unasked
 from ..core.matches import Matches
 from ..core.project import Project
-from ..core.quality import Quality
 from ..core.transforms import Transforms
 from ..images.store import ImageStore
 from ..rendering.scene import Scene
@@ -55,7 +55,7 @@ class Hub:
         self._store: ImageStore | None = None
         self._unsolved: Frame | None = None
         self._dragged: Transforms | None = None
-        self._before: tuple[str, Quality] | None = None
+        self._before: tuple[str, Frame] | None = None
         self._matches = Matches.none()
         self.keeps_view = False
         self._timer = QTimer(singleShot=True, interval=0)
@@ -82,6 +82,19 @@ class Hub:
     def project(self) -> Project:
         """The session's project."""
         return self.session.project
+
+    @property
+    def is_solved(self) -> bool:
+        """Whether the solver's outcome is that of the project as it stands."""
+        outcome = self.solver.outcome
+        return outcome is not None and outcome.project.same_as(self.project)
+
+    @property
+    def doubts(self) -> list[str]:
+        """What speaks against the project: against its solution or, without one, its input."""
+        if self.solver.outcome is not None and self.is_solved:
+            return self.solver.outcome.doubts
+        return unasked(self.project.omissions) if self.session.is_open else []
 
     @property
     def is_idle(self) -> bool:
@@ -212,7 +225,7 @@ class Hub:
 
     def _edited(self, label: str) -> None:
         outcome = self.solver.outcome
-        self._before = (label, outcome.frames["solution"].quality) if outcome else None
+        self._before = (label, outcome.frames["solution"]) if outcome else None
         if not self.project.matches.same_rows(self._matches):
             self.view.selection = replace(self.view.selection, matches=())
         self._matches = self.project.matches
@@ -220,5 +233,5 @@ class Hub:
 
     def _solved(self) -> None:
         if self._before is not None and self.project.solution is not None:
-            self.say(describe_change(*self._before, self.project.solution.quality))
+            self.say(describe_change(*self._before, Frame.of(self.project, "solution")))
         self._before = None

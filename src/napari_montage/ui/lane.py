@@ -97,8 +97,7 @@ class Lane(QObject):
 
     def _run(self) -> None:
         while (job := self._queue.get()) is not None:
-            with yielding_often():
-                self._perform(job)
+            self._perform(job)
 
     def _perform(self, job: _Job) -> None:
         def progress(step: str, share: float) -> None:
@@ -112,7 +111,9 @@ class Lane(QObject):
 
         try:
             if not job.cancelled:
-                self._posted.emit((job, "done", job.work(progress)))
+                with yielding_often():  # Ends before anybody hears that the job has.
+                    result = job.work(progress)
+                self._posted.emit((job, "done", result))
         except Cancelled:
             pass
         except MontageError as error:

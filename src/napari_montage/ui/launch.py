@@ -47,6 +47,7 @@ def open_viewer(backend: str = "auto") -> tuple[Any, MontageDock]:
     qtpy.QtWidgets.QApplication.processEvents()
     # A full garbage collection would walk all that napari has imported, and stall for 0.2 s.
     gc.freeze()
+    dock.closers.callback(gc.unfreeze)
     return viewer, dock
 
 

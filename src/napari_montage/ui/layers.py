@@ -13,19 +13,21 @@ from qtpy.QtCore import QObject, Qt, QTimer
 from qtpy.QtCore import Signal as QtSignal
 
 from ..core.arrays import Floats, Indices
+from ..core.transforms import Transforms
 from ..rendering.live import LiveMosaic
 from ..rendering.scene import Scene
 from ..workflow.display import Frame, fitting_magnification
 from . import convert
 from .camera import Camera
 from .convert import Chart
+from .copies import detach, make_savable
+from .framing import keep_in_view
 from .hub import Hub
 from .marks import has_marks, marks
 from .mosaic_levels import Level, is_on_screen
 from .precedence import claim, give_way
+from .roles import ROLE, role_of, unwrapped
 
-ROLE = "napari-montage"
-"""The key of ``layer.metadata`` by which a new dock knows the layers of an earlier one."""
 NAMES = ("Mosaic", "Outlines", "Residuals", "Marks")
 """From the bottom up. The dock never hides Marks: Mesa's software OpenGL can crash in
 ``glDrawArrays`` when an image is drawn twice in a row and its texture is resized in between."""
@@ -55,10 +57,13 @@ class Layers:
         Signal: `colour_range`, `magnification` or `vector_counts` has changed.
     filled
         Signal: more of the mosaic has been drawn.
+    listed
+        Signal: a layer was shown, hidden, added or deleted.
     """
 
     styled = Signal()
     filled = Signal()
+    listed = Signal()
 
     def __init__(self, viewer: Any, hub: Hub) -> None:
         self._viewer, self._hub = viewer, hub
@@ -71,6 +76,7 @@ class Layers:
         self._vector_rows: Indices = np.zeros(0, np.intp)
         self._vector_basis: Frame | None = None
         self._memory: dict[str, Any] = {}
+        self._shown: tuple[Scene, Transforms] | None = None
         self._fresh, self._closed = True, False
         self._rest = QTimer(singleShot=True)
         self._soon = QTimer(singleShot=True, interval=20)
@@ -83,6 +89,9 @@ class Layers:
         # Making a layer stalls napari for up to a second, so it is not left until a section loads.
         self._make_layers(Chart.around(np.zeros(2), np.ones(2), 1.0))
         self._fresh = False
+        viewer.layers.events.inserted.connect(self._inserted)
+        viewer.layers.events.removed.connect(self._listed)
+        viewer.dims.events.ndisplay.connect(self._fill_for_3d)
 
     @property
     def is_idle(self) -> bool:
@@ -91,6 +100,10 @@ class Layers:
 
     def __getitem__(self, name: str) -> Any:
         return self._layers[name]
+
+    def is_shown(self, name: str) -> bool:
+        """Say whether a layer is in the viewer, and visible."""
+        return self._layers[name] in self._viewer.layers and self._layers[name].visible
 
     def show(self, name: str, visible: bool) -> None:
         """Show or hide a layer. One that the user has deleted comes back."""
@@ -104,12 +117,31 @@ class Layers:
         with suppress(RuntimeError):  # Qt may have gone first.
             self._rest.stop()
             self._soon.stop()
+        self._viewer.layers.events.inserted.disconnect(self._inserted)
+        self._viewer.layers.events.removed.disconnect(self._listed)
+        self._viewer.dims.events.ndisplay.disconnect(self._fill_for_3d)
         self.camera.close()
         self.mosaic.close()
 
     def _opened(self) -> None:
         self._fresh = self._fresh or not self._hub.keeps_view
         self._memory.clear()
+        self._shown = None
+
+    def _inserted(self, event: Any) -> None:
+        if role_of(event.value) is None:
+            detach(unwrapped(event.value))
+        self._listed()
+
+    def _fill_for_3d(self, event: object = None) -> None:
+        """Give an empty Vectors layer one invisible vector, without which napari fails in 3D."""
+        for layer in (self._layers["Residuals"], self._layers["Marks"]):
+            if not len(layer.data) and self._viewer.dims.ndisplay == 3:
+                layer.data = np.zeros((1, 2, 2))
+
+    def _listed(self, event: object = None) -> None:
+        if not self._closed:
+            self.listed.emit()
 
     def _changed(self, name: str, *values: Any) -> bool:
         """Say whether some values differ from those last given under a name."""
@@ -122,7 +154,8 @@ class Layers:
         chart = self.camera.chart
         if hub.frame.is_exact or self._fresh:
             rows = np.flatnonzero(hub.project.tiles.z == hub.view.section)
-            self._fit_chart(Scene(hub.project.tiles, hub.frame.transforms, rows))
+            section = Scene(hub.project.tiles, hub.frame.transforms, rows)
+            self._fit_chart(section, may_zoom=not self._follow(section))
         if self.camera.chart is chart:
             self._draw_lines()
         else:  # Enough for one turn of the event loop.
@@ -133,6 +166,16 @@ class Layers:
             "scene", hub.store, scene.transforms, scene.rows.tobytes(), hub.view.two_colour
         ):
             self.mosaic.show(hub.store, scene, hub.view.two_colour, roughly=not exact)
+
+    def _follow(self, section: Scene) -> bool:
+        """Take the camera along, and say whether the tiles were laid out anew."""
+        stage = self._hub.frame.project.stage  # The frame's, as the solve comes after the edit.
+        old, self._shown = self._shown, (section, stage)
+        if old is None or self._hub.solver.preview is not None:
+            return False
+        rearranged = stage is not old[1]
+        keep_in_view(self.camera, old[0], section, rearranged)
+        return rearranged
 
     def _choose_vectors(self) -> None:
         """Thin the vectors to the view. A drag keeps this choice, and so pays nothing for it."""
@@ -158,6 +201,7 @@ class Layers:
         self._draw_outlines()
         self._draw_residuals()
         self._draw_marks()
+        self._fill_for_3d()
         if before != (
             self.colour_range,
             self.magnification,
@@ -166,7 +210,7 @@ class Layers:
         ):
             self.styled.emit()
 
-    def _fit_chart(self, scene: Scene) -> None:
+    def _fit_chart(self, scene: Scene, may_zoom: bool) -> None:
         """Give the mosaic a fixed extent, changing it only when the section no longer suits it."""
         hub, chart, (low, high) = self._hub, self.camera.chart, scene.bounds()
         unit = hub.project.tiles.imaging.pixel_size_nm or 1.0
@@ -175,7 +219,7 @@ class Layers:
             hub.view.section,
             hub.view.placement,
             hub.solver.outcome is None,
-            hub.project.stage,
+            hub.frame.project.stage,
         )
         lost = chart is None or self._fresh or (switched and chart.is_roomy(low, high))
         if chart is not None and not lost and chart.holds(low, high) and chart.unit == unit:
@@ -189,21 +233,22 @@ class Layers:
         self.camera.rechart(new)
         self._memory.pop("outlines", None)
         self._make_layers(new)
-        if lost:
+        if lost and may_zoom:
             self.camera.fit(low, high)
         self._fresh = False
 
     def _make_layers(self, chart: Chart) -> None:
         levels = [Level(self.mosaic, chart, k, self._on_screen) for k in range(len(chart.shapes))]
         for layer in self._viewer.layers:
-            if layer.metadata.get(ROLE) in NAMES and self._fresh:
-                self._layers[layer.metadata[ROLE]] = getattr(layer, "__wrapped__", layer)
+            if self._fresh and (role := role_of(layer)) in NAMES:
+                self._layers[role] = unwrapped(layer)
         if "Mosaic" in self._layers:
             self._layers["Mosaic"].data = levels
         for name in NAMES:
             if name not in self._layers:
                 self._layers[name] = _new_layer(name, levels)
-            _adjust(self._layers[name], chart.unit)
+            _adjust(self._layers[name], chart)
+            self._layers[name].events.visible.connect(self._listed)
         if chart.unit != 1:
             self._viewer.canvas.overlays.scale_bar.visible = True
         suit_chart(self._layers["Mosaic"], chart)
@@ -224,7 +269,7 @@ class Layers:
             layers.move(layers.index(layer), lowest)
 
     def _on_screen(self, level: int, corners: Any) -> bool:
-        return is_on_screen(self._layers.get("Mosaic"), level, corners)
+        return not self._closed and is_on_screen(self._layers.get("Mosaic"), level, corners)
 
     def _show_picture(self) -> None:
         if not self._closed:
@@ -302,11 +347,11 @@ class Layers:
             layer.edge_color = colours
 
 
-def _adjust(layer: Any, unit: float) -> None:
+def _adjust(layer: Any, chart: Chart) -> None:
     if hasattr(layer, "_max_vectors_thumbnail"):  # Private. That thumbnail is drawn point by point.
         layer._max_vectors_thumbnail = 16
-    if layer.scale[0] != unit:
-        layer.scale, layer.units = (unit, unit), ("pixel" if unit == 1 else "nm",) * 2
+    if layer.scale[0] != chart.unit:
+        layer.scale, layer.units = (chart.unit,) * 2, (chart.unit_name,) * 2
 
 
 def refresh(layer: Layer) -> None:
@@ -331,7 +376,7 @@ def _update(layer: Vectors, data: Floats, width: float) -> None:
 def mosaic_layer(levels: list[Level], **options: Any) -> Image:
     """Make the layer for the levels of a mosaic."""
     limits = (0, 255)
-    return Image(
+    layer = Image(
         levels,
         multiscale=True,
         rgb=True,
@@ -339,11 +384,13 @@ def mosaic_layer(levels: list[Level], **options: Any) -> Image:
         interpolation2d="linear",
         **options,
     )
+    make_savable(layer)
+    return layer
 
 
 def suit_chart(layer: Image, chart: Chart) -> None:
     """Scale and shift such a layer to where a chart has it."""
-    _adjust(layer, chart.unit)
+    _adjust(layer, chart)
     layer.translate = chart.to_layer(chart.corner) * chart.unit
 
 

@@ -16,7 +16,7 @@ from ..core.arrays import Indices
 from ..core.backends import choose_backend
 from ..core.errors import Progress
 from ..core.isolated import Helper
-from ..core.problems import Problem, find_problems
+from ..core.problems import Problem, doubts, find_problems
 from ..core.project import Project
 from ..core.solver import Solver
 from ..core.sweep import Curve, Sweep, lam_grid
@@ -39,10 +39,21 @@ class _Prepared:
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """A solved project, its problems, a frame a placement, and the matches of unused pairs."""
+    """A solved project, and what was found out about it off the GUI thread.
+
+    Attributes
+    ----------
+    doubts
+        The reasons, if any, not to trust it.
+    frames
+        One for each placement.
+    rejected
+        The matches of the pairs that are out of use.
+    """
 
     project: Project
     problems: list[Problem]
+    doubts: list[str]
     frames: dict[str, Frame]
     rejected: Indices
 
@@ -191,7 +202,9 @@ class LiveSolver:
         frames = {placement: Frame.of(project, placement) for placement in PLACEMENTS}
         rejected = frames["solution"].rejected_pairs()
         _ = frames["solution"].ends  # Cached here, so that the GUI thread need not compute them.
-        return prepared, Outcome(project, find_problems(project, solution), frames, rejected)
+        problems = find_problems(project, solution)
+        reasons = doubts(project, solution, problems)
+        return prepared, Outcome(project, problems, reasons, frames, rejected)
 
     def _solved(self, result: tuple[_Prepared, Outcome]) -> None:
         prepared, outcome = result

@@ -16,6 +16,7 @@ from .lane import Lane
 from .layers import Layers, mosaic_layer, refresh, suit_chart
 from .mosaic_levels import Level, is_on_screen
 from .precedence import give_way
+from .roles import ROLE
 from .volumes import Volumes
 
 NAME = "Neighbour"
@@ -91,13 +92,13 @@ class Neighbour(QObject):
         self._chart = chart
         levels = [Level(self._mosaic, chart, k, self._on_screen) for k in range(len(chart.shapes))]
         if self.layer is None:
-            self.layer = mosaic_layer(levels, name=NAME, blending="additive")
+            self.layer = mosaic_layer(levels, name=NAME, metadata={ROLE: NAME}, blending="additive")
         else:
             self.layer.data = levels
         suit_chart(self.layer, chart)
 
     def _on_screen(self, level: int, corners: Any) -> bool:
-        return is_on_screen(self.layer, level, corners)
+        return not self._closed and is_on_screen(self.layer, level, corners)
 
     def _show_picture(self) -> None:
         if self.layer is not None and not self._closed:

@@ -11,12 +11,15 @@ import numpy as np
 
 from ..core.errors import MontageError
 from ..formats.folder import image_names
+from ..formats.mosaic_reading import place_of
 from ..formats.ome import has_positions
 from ..formats.recognise import aligned_folder, recognise
 from ..workflow.samples import sample_files
 
 if TYPE_CHECKING:
     from .dock import MontageDock
+
+_MRC_SUFFIXES = (".mrc", ".st")
 
 
 def dock_of(viewer: Any) -> MontageDock:
@@ -30,10 +33,15 @@ def _paths(path: str | list[str]) -> list[Path]:
     return [Path(each) for each in ([path] if isinstance(path, str) else path)]
 
 
-def _is_ours(path: Path) -> bool:
+def is_for_the_dock(path: Path) -> bool:
     """Leave alone what other readers are for: single images, and folders without tiles."""
-    if aligned_folder(path) is not None:
-        return True
+    try:
+        return aligned_folder(path) is not None or _holds_a_montage(path)
+    except MontageError:
+        return False
+
+
+def _holds_a_montage(path: Path) -> bool:
     kind = recognise(path)
     if kind == "folder":
         return len(image_names(path)[0]) > 1
@@ -45,17 +53,30 @@ def _is_ours(path: Path) -> bool:
 
 
 def get_reader(path: str | list[str]) -> Callable[[str | list[str]], list[Any]] | None:
-    """Claim the files whose content is tiles, matches or a project."""
-    try:
-        ours = all(_is_ours(each) for each in _paths(path))
-    except MontageError:
-        return None
+    """Claim the files whose content is tiles, matches, a project or an exported mosaic.
+
+    An MRC file is claimed whatever it holds, so that the dock can say what it lacks.
+    """
+    ours = all(
+        each.suffix.lower() in _MRC_SUFFIXES or place_of(each) is not None or is_for_the_dock(each)
+        for each in _paths(path)
+    )
     return _read if ours and napari.current_viewer() is not None else None
 
 
 def _read(path: str | list[str]) -> list[Any]:
     dock_of(napari.current_viewer()).documents.drop(_paths(path))
     return [(None,)]  # The dock adds its own layers.
+
+
+def open_folder() -> None:
+    """Ask for a folder, and open it in the dock."""
+    dock_of(napari.current_viewer()).load.folder.click()
+
+
+def open_tile_file() -> None:
+    """Ask for a file, and open it in the dock."""
+    dock_of(napari.current_viewer()).load.tiles.click()
 
 
 def section_sample() -> list[Any]:
@@ -70,12 +91,13 @@ def problems_sample() -> list[Any]:
 
 def _sample(name: str) -> list[Any]:
     """Napari insists on a layer from a sample. It gets the topmost, which the dock takes over."""
-    from .layers import LINE_STYLE, ROLE
+    from .layers import LINE_STYLE
+    from .roles import ROLE, role_of
 
     if (viewer := napari.current_viewer()) is None:
         raise MontageError("The montage samples need a napari window.")
     dock_of(viewer).documents.open(*sample_files(name))
-    for layer in [layer for layer in viewer.layers if layer.metadata.get(ROLE) == "Marks"]:
+    for layer in [layer for layer in viewer.layers if role_of(layer) == "Marks"]:
         viewer.layers.remove(layer)
     options = {"name": "Marks", "metadata": {ROLE: "Marks"}, **LINE_STYLE}
     return [(np.zeros((0, 2, 2)), options, "vectors")]

@@ -14,7 +14,9 @@ from contextlib import contextmanager
 
 _REDRAW_S = 0.1
 _PATIENCE_S = 0.3
-_usual_intervals: list[float] = []
+_SHORT_TURN_US = 50
+_jobs = 0
+_usual_turn_us = 0
 _lock = threading.Lock()
 _claimed_until = 0.0
 
@@ -35,15 +37,24 @@ def give_way() -> None:
 @contextmanager
 def yielding_often() -> Iterator[None]:
     """Shorten Python's 5 ms turns with the GIL while any background job runs."""
+    global _jobs, _usual_turn_us
     with _lock:
-        _usual_intervals.append(
-            _usual_intervals[0] if _usual_intervals else sys.getswitchinterval()
-        )
-        sys.setswitchinterval(5e-5)
+        if not _jobs:
+            _usual_turn_us = _turn_us()
+            _set_turn_us(_SHORT_TURN_US)
+        _jobs += 1
     try:
         yield
     finally:
         with _lock:
-            usual = _usual_intervals.pop()
-            if not _usual_intervals:
-                sys.setswitchinterval(usual)
+            _jobs -= 1
+            if not _jobs and _turn_us() == _SHORT_TURN_US:  # Else the host has set its own since.
+                _set_turn_us(_usual_turn_us)
+
+
+def _turn_us() -> int:
+    return round(1e6 * sys.getswitchinterval())
+
+
+def _set_turn_us(microseconds: int) -> None:
+    sys.setswitchinterval((microseconds + 0.5) / 1e6)  # Python rounds down.

@@ -48,6 +48,11 @@ class Frame:
         return replace(self, transforms=transforms, is_exact=False)
 
     @cached_property
+    def has_residual(self) -> bool:
+        """Whether any match is in use. Without one, a residual of 0 would mean nothing."""
+        return bool(self.used.any())
+
+    @cached_property
     def ends(self) -> tuple[Floats, Floats]:
         """The ``(M, 2)`` world positions of the p and the q ends."""
         return self.project.matches.ends(self.transforms, slice(None))
@@ -198,18 +203,32 @@ def describe_tile(frame: Frame, row: int) -> str:
     if controls.stiffness[row] != 1:
         states.append(f"λ × {controls.stiffness[row]:g}")
     residual = quality.tile_residual_px[row]
+    figures = [f"area {quality.deformation.area[row]:.4f}"] if frame.has_residual else []
+    figures.append(f"residual {residual:.2f} px" if residual else "no residual")
+    return f"{project.tiles.ids[row]}: {', '.join([*figures, *states])}"
+
+
+def describe_frame(frame: Frame) -> str:
+    """Give the residual and the deformation; nothing, if no match bears them out."""
+    if not frame.has_residual:
+        return ""
+    shape = frame.quality.deformation
     return (
-        f"{project.tiles.ids[row]}: area {quality.deformation.area[row]:.4f}, "
-        + (f"residual {residual:.2f} px" if residual else "no residual")
-        + "".join(f", {state}" for state in states)
+        f"Residual {frame.quality.mean_residual_px:.2f} px · area {shape.mean_area:.4f} "
+        f"± {shape.mean_deviation:.4f} · worst shear {min(shape.worst_shear - 1, 99):.2%}"
     )
 
 
-def describe_change(label: str, before: Quality, after: Quality) -> str:
+def describe_change(label: str, before: Frame, after: Frame) -> str:
     """Compare residual and deformation across an edit."""
-    old, new = before.deformation, after.deformation
+    if not after.has_residual:
+        return f"{label}: no match is in use."
+    old, new = before.quality.deformation, after.quality.deformation
+    residual = f"{after.quality.mean_residual_px:.2f} px"
+    if not before.has_residual:
+        return f"{label}: residual {residual}."
     return (
-        f"{label}: residual {before.mean_residual_px:.2f} → {after.mean_residual_px:.2f} px, "
+        f"{label}: residual {before.quality.mean_residual_px:.2f} → {residual}, "
         f"area deviation {old.mean_deviation:.2%} → {new.mean_deviation:.2%}, "
         f"shear {old.worst_shear - 1:.2%} → {new.worst_shear - 1:.2%}."
     )

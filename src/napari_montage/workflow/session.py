@@ -24,6 +24,8 @@ class Session:
         Signals: another project; an edit, undo or redo, with its label; a new solution.
     path
         The project file, once there is one.
+    serial
+        Counts the projects opened, so that a slow job can tell whether its own is still open.
     """
 
     opened = Signal()
@@ -37,6 +39,7 @@ class Session:
         self._undo: deque[tuple[str, Project]] = deque(maxlen=_STEPS)
         self._redo: deque[tuple[str, Project]] = deque(maxlen=_STEPS)
         self.path: Path | None = None
+        self.serial = 0
 
     @property
     def is_open(self) -> bool:
@@ -75,6 +78,7 @@ class Session:
     def open(self, project: Project, path: Path | None = None, *, unsaved: bool = False) -> None:
         """Start over with another project."""
         self._project, self._clean, self.path = project, None if unsaved else project, path
+        self.serial += 1
         self._undo.clear()
         self._redo.clear()
         self.opened.emit()

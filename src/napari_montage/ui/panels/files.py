@@ -11,6 +11,7 @@ import numpy as np
 from qtpy.QtWidgets import QComboBox, QDialog, QDialogButtonBox, QFormLayout, QLineEdit, QWidget
 
 from ...core.errors import MontageError
+from ...core.ledger import unasked
 from ...core.sections import Sections
 from ...formats.render_service import Collection, Stack, is_url
 from ...workflow import autosave, loading, reporting, saving
@@ -19,11 +20,13 @@ from ..commands import Commands
 from ..dialogs import ask, pick_file, pick_folder
 from ..documents import Documents
 from ..hub import Hub
+from ..opened_by_napari import OpenedImages
 from .parts import Text, button, column, command_button, row
 from .settings import GRID_OPTIONS, Form
 
 _TILE_FILES = (
-    "Tiles or a project (*.json *.txt *.tsv *.csv *.gz *.mdoc *.idoc *.ome.tif *.ome *.montage)"
+    "Tiles or a project (*.json *.txt *.tsv *.csv *.gz *.mdoc *.idoc *.mrc *.st "
+    "*.ome.tif *.ome.tiff *.ome *.montage)"
 )
 _MATCH_FILES = "Point matches (*.json *.csv *.tsv *.txt *.gz)"
 _URL_HELP = "Either may be a file instead. Matches without a stack go to the tiles that are open."
@@ -109,12 +112,13 @@ class LoadPanel(QWidget):
         self.section = QComboBox()
         self.section.setToolTip("The section on show. All sections are solved and saved together.")
         self.grid = Form(hub, "reading", only=GRID_OPTIONS)
-        self.summary, self.notes = Text(_WELCOME), Text()
+        self.summary, self.left_out, self.notes = Text(_WELCOME), Text(), Text()
         opening = row(self.folder, self.tiles, self.matches, self.url, self.find)
         self.setLayout(
             column(
                 opening,
                 self.summary,
+                self.left_out,
                 row(self.section, self.images, None),
                 self.grid,
                 self.notes,
@@ -163,6 +167,9 @@ class LoadPanel(QWidget):
         missing = any(image.path and not image.found for image in images)
         self.section.setVisible(self.section.count() > 1)
         self.images.setVisible(missing)
+        losses = unasked(self._hub.project.omissions) if is_open else []
+        self.left_out.tell("\n".join(losses), warning=True)
+        self.left_out.setVisible(bool(losses))
         self.find.setEnabled(any(image.found for image in images))
         self.grid.setVisible(is_open and self._hub.project.tiles.origin.format == "folder")
         if is_open:
@@ -172,7 +179,7 @@ class LoadPanel(QWidget):
             asking = [
                 "Where are the missing images? Until you say, they show as outlines."
             ] * missing
-            self.notes.tell("\n".join([*asking, *reporting.notes(project)[:20]]))
+            self.notes.tell("\n".join([*asking, *reporting.notes(project)]))
 
 
 class SavePanel(QWidget):
@@ -220,6 +227,40 @@ class SavePanel(QWidget):
         self.mosaic.setEnabled(solved or (hub.session.is_open and not len(hub.project.matches)))
         self.project.setEnabled(hub.session.is_open)
         self.project.setText("Project… •" if hub.session.is_dirty else "Project…")
+
+
+class OfferBar(QWidget):
+    """Offers to open as tiles what napari has just opened as an image."""
+
+    def __init__(self, hub: Hub, documents: Documents, images: OpenedImages) -> None:
+        super().__init__()
+        self._documents, self._images = documents, images
+        self._paths: list[Path] = []
+        self.text = Text()
+        self.open = button("Open as tiles", "Open it here, in place of napari's layer.", self._open)
+        self.no = button("No", "Keep it as an image.", self._withdraw)
+        self.setLayout(row((self.text, 1), self.open, self.no))
+        images.offered.connect(self._offer)
+        hub.session.opened.connect(self._withdraw)
+        self.hide()
+
+    def _offer(self, path: Path) -> None:
+        """Files of one folder come one by one, and are offered together."""
+        together = [p for p in self._paths if p.parent == path.parent and p != path and p.is_file()]
+        self._paths = [*together, path] if path.is_file() else [path]
+        name = (path if len(self._paths) == 1 else path.parent).name
+        self.text.tell(f"{name} may hold tiles.")
+        self.show()
+
+    def _open(self) -> None:
+        for path in self._paths:
+            self._images.remove(path)
+        self._documents.open_paths(self._paths)
+        self._withdraw()
+
+    def _withdraw(self) -> None:
+        self._paths = []
+        self.hide()
 
 
 class RecoveryBar(QWidget):

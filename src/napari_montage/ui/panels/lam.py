@@ -10,6 +10,7 @@ from qtpy.QtWidgets import QLabel, QLineEdit, QSlider, QWidget
 
 from ...core.problems import shape_warnings
 from ...formats.sweep_plot import COLOURS, NAMES
+from ...workflow.display import describe_frame
 from ...workflow.edits import with_settings
 from ...workflow.saving import save_sweep
 from ..documents import Documents
@@ -74,6 +75,7 @@ class LambdaPanel(QWidget):
         hub.redraw.connect(self._refresh)
         hub.solver.swept.connect(self._show_curves)
         hub.session.opened.connect(self._forget)
+        hub.session.opened.connect(lambda: self.number.setModified(False))
         hub.session.edited.connect(self._forget)
         self._enable(False)
 
@@ -140,6 +142,8 @@ class LambdaPanel(QWidget):
     def _show_curves(self) -> None:
         solver = self._hub.solver
         curves, (low, high) = solver.curves(), solver.lam_range or (1.0, 1e10)
+        if solver.outcome is None or not solver.outcome.frames["solution"].has_residual:
+            curves = []
         self.plot.show_curves(curves, (low, high))
         self.export.setEnabled(len(curves) == 2)
         self.slider.blockSignals(True)
@@ -149,22 +153,20 @@ class LambdaPanel(QWidget):
 
     def _refresh(self) -> None:
         hub = self._hub
-        quality, shape = hub.frame.quality, hub.frame.quality.deformation
-        self.histogram.show_areas(quality)
-        self.figures.tell(
-            f"Residual {quality.mean_residual_px:.2f} px · area {shape.mean_area:.4f} "
-            f"± {shape.mean_deviation:.4f} · worst shear {min(shape.worst_shear - 1, 99):.2%}"
-        )
+        quality = hub.frame.quality
+        self.histogram.show_areas(quality if hub.frame.has_residual else None)
+        self.figures.tell(describe_frame(hub.frame))
         self.warning.tell(" ".join(shape_warnings(self._hub.project, quality)), warning=True)
         solved = hub.solver.preview or (
             hub.solver.outcome and hub.solver.outcome.frames["solution"]
         )
-        usable = bool(solved and solved.lam and hub.solver.lam_range)
+        usable = bool(solved and solved.lam and solved.has_residual and hub.solver.lam_range)
         if usable != self.slider.isEnabled():
             self._enable(usable)
         self.auto.setChecked(hub.project.settings.lam is None and self._tried is None)
-        if not solved or solved.lam is None:
-            self.number.clear()
+        if not solved or solved.lam is None or not solved.has_residual:
+            self.number.setText("")  # Qt takes clear() for typing, which is never overwritten.
+            self.plot.hide_point()
             return
         lam = self._tried or hub.project.settings.lam or solved.lam
         self.plot.show_point(lam, solved.quality)

@@ -65,6 +65,11 @@ class OverlayPanel(QWidget):
             )
         )
         layers.styled.connect(self._refresh)
+        layers.listed.connect(self._show_layers)
+
+    def _show_layers(self) -> None:
+        for name, box in self.shown.items():
+            box.setChecked(self._layers.is_shown(name))
 
     def _magnify(self, value: float) -> None:
         self.automatic.setChecked(False)
@@ -83,10 +88,13 @@ class _ColourBar(QWidget):
     def __init__(self) -> None:
         super().__init__()
         self.colour_by, self.limits = "area", (0.99, 1.01)
+        self.has_figures = False
         self.setFixedHeight(16)
         self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Fixed)
 
     def paintEvent(self, event: QPaintEvent | None) -> None:
+        if not self.has_figures:
+            return
         colours, gradient = COLOUR_MAPS[self.colour_by], QLinearGradient(0, 0, self.width(), 0)
         for k, colour in enumerate(colours):
             gradient.setColorAt(k / (len(colours) - 1), QColor(colour))
@@ -119,6 +127,12 @@ class Legend(QWidget):
         layers.styled.connect(self._refresh)
         hub.view.events.hovered.connect(self._show_hovered)
         hub.redraw.connect(self._show_hovered)
+        hub.redraw.connect(self._show_bar)
+
+    def _show_bar(self) -> None:
+        if self.bar.has_figures != self._hub.frame.has_residual:
+            self.bar.has_figures = self._hub.frame.has_residual
+            self.bar.update()
 
     def _refresh(self) -> None:
         layers = self._layers

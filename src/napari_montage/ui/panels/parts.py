@@ -11,9 +11,11 @@ from qtpy.QtGui import QColor, QKeyEvent, QPainter, QPaintEvent
 from qtpy.QtWidgets import (
     QBoxLayout,
     QButtonGroup,
+    QFrame,
     QHBoxLayout,
     QLabel,
     QPushButton,
+    QScrollArea,
     QSizePolicy,
     QTreeView,
     QVBoxLayout,
@@ -71,6 +73,27 @@ class Text(QLabel):
             return super().sizeHint()
         margins = self.height() - self.contentsRect().height()
         return QSize(50, self._lines * self.fontMetrics().lineSpacing() + margins + 5)
+
+
+class Scroll(QScrollArea):
+    """Room for some lines of a text that must be readable to its end, however long it is."""
+
+    def __init__(self, text: Text, lines: int) -> None:
+        super().__init__()
+        self._lines = lines
+        self.setWidget(text)
+        self.setWidgetResizable(True)
+        self.setFrameShape(QFrame.Shape.NoFrame)
+        self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+
+    def sizeHint(self) -> QSize:
+        """Keep room for the lines, whatever the text, so that the dock does not jump."""
+        return QSize(50, self._lines * self.fontMetrics().lineSpacing() + 9)
+
+    def minimumSizeHint(self) -> QSize:
+        """Never ask for more than `sizeHint`."""
+        return self.sizeHint()
 
 
 class Line(QWidget):

@@ -105,11 +105,11 @@ class SweepPlot(ThemedPlots):
             dot.setFlag(QGraphicsItem.GraphicsItemFlag.ItemIgnoresTransformations)
             dot.setPen(pg.mkPen(None))
             dot.setBrush(QColor(MARKER))
-            dot.hide()
             plot.addItem(marker)
             plot.addItem(dot)
             self.markers.append(marker)
             self._dots.append(dot)
+        self.hide_point()
 
     def show_curves(self, curves: Sequence[Curve], lam_range: tuple[float, float]) -> None:
         """Draw the finished sweeps."""
@@ -124,6 +124,7 @@ class SweepPlot(ThemedPlots):
         for plot, marker in zip((self.area, self.residual), self.markers, strict=True):
             plot.setXRange(low, high, padding=0.02)
             marker.setBounds((low, high))
+            plot.getAxis("left").setStyle(showValues=bool(curves))
         if curves:
             least, greatest = (
                 min(c.min_area.min() for c in curves),
@@ -141,7 +142,13 @@ class SweepPlot(ThemedPlots):
             if not marker.moving:
                 marker.setValue(x)
             dot.setPos(x, value)
+            marker.show()
             dot.show()
+
+    def hide_point(self) -> None:
+        """Take the markers away."""
+        for item in (*self.markers, *self._dots):
+            item.hide()
 
 
 class AreaHistogram(QWidget):
@@ -153,9 +160,11 @@ class AreaHistogram(QWidget):
         self.setMinimumWidth(90)
         self.limits, self.heights = (1.0, 1.0), np.zeros(0)
 
-    def show_areas(self, quality: Quality) -> None:
-        """Draw. The axis changes only when the areas leave it, or are lost in it."""
-        self.limits, self.heights = area_histogram(quality, self.limits)
+    def show_areas(self, quality: Quality | None) -> None:
+        """Draw, or clear. The axis changes only when the areas leave it, or are lost in it."""
+        self.limits, self.heights = (
+            ((1.0, 1.0), np.zeros(0)) if quality is None else area_histogram(quality, self.limits)
+        )
         self.update()
 
     def paintEvent(self, event: QPaintEvent | None) -> None:

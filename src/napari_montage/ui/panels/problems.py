@@ -21,6 +21,7 @@ from .parts import (
     WARNING_COLOUR,
     PlainList,
     Rows,
+    Scroll,
     Text,
     as_tooltip,
     button,
@@ -86,13 +87,17 @@ class ProblemsPanel(QWidget):
         header.setSectionResizeMode(2, QHeaderView.ResizeMode.Stretch)
         for section, width in ((0, 40), (1, 140), (3, 70)):
             header.resizeSection(section, width)
-        self.detail = Text(lines=3)
+        self.detail = Text()
         self.export = button("Export…", "Save the list as CSV, with stage positions.", self._export)
         steps = [
             command_button(commands.by_name[name])
             for name in ("previous", "next", "reject", "restore", "again")
         ]
-        self.setLayout(column((self.list, 1), self.detail, row(*steps, self.export), spacing=2))
+        self.setLayout(
+            column(
+                (self.list, 1), Scroll(self.detail, lines=3), row(*steps, self.export), spacing=2
+            )
+        )
         self.list.clicked.connect(self._visit)
         self.list.selectionModel().currentRowChanged.connect(self._visit)
         commands.stepped.connect(self._step)
@@ -104,6 +109,8 @@ class ProblemsPanel(QWidget):
     def _refresh(self) -> None:
         outcome = self._hub.solver.outcome
         if outcome is self._shown:
+            if not self.table.rows:
+                self._sum_up()
             return
         self._shown, place = outcome, self.list.currentIndex().row()
         was = self.table.rows[place][1] if place >= 0 and outcome else None
@@ -111,14 +118,20 @@ class ProblemsPanel(QWidget):
             outcome.problems if outcome else [], outcome.project.tiles.ids if outcome else ()
         )
         self.export.setEnabled(outcome is not None)
-        hint = (
-            "Click a problem, or press N, to go there."
-            if self.table.rows
-            else "No problem was found."
-        )
-        self.detail.tell(hint if outcome else "Problems are listed once the section is solved.")
+        self._sum_up()
         self.counted.emit(len(self.table.rows))
         self._keep_place(was, place)
+
+    def _sum_up(self) -> None:
+        """Explain the list. It may be empty although a doubt concerns the section as a whole."""
+        if self.table.rows:
+            self.detail.tell("Click a problem, or press N, to go there.")
+        elif doubts := self._hub.doubts:
+            self.detail.tell(" ".join(doubts), warning=True)
+        elif self._hub.is_solved:
+            self.detail.tell("The solve found no problem.")
+        else:
+            self.detail.tell("Problems are listed once the section is solved.")
 
     def _keep_place(self, was: Problem | None, place: int) -> None:
         """After an edit, stay on the same problem or, if it is gone, just before its successor."""

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from qtpy.QtWidgets import QWidget
 
-from ...core.problems import doubts
+from ...core.ledger import unasked
 from ...workflow.reporting import BACKEND_NAMES, describe_solution
 from ..hub import Hub
 from ..layers import Layers
-from .parts import Bar, Choice, Text, button, column, row
+from .parts import Bar, Choice, Scroll, Text, button, column, row
 
+_NAMED_FAULTS = 10
 _PLACEMENTS = {
     "stage": ("Stage", "Show the tiles where the input puts them."),
     "prior": ("Prior", "Show the rigid approximation, or whatever λ holds the tiles to."),
@@ -28,9 +29,10 @@ class SolvePanel(QWidget):
         self.cancel = button("Cancel", "Stop what is running.", self._cancel)
         self.placement = Choice(hub.view, "placement", _PLACEMENTS)
         self.progress = Bar()
-        self.status, self.message = Text(lines=2), Text(lines=2)
+        self.status, self.message = Text(), Text()
         top = row(self.solve, self.cancel, None, self.placement)
-        self.setLayout(column(top, self.progress, self.status, self.message, margin=0, spacing=2))
+        texts = Scroll(self.status, lines=3), Scroll(self.message, lines=2)
+        self.setLayout(column(top, self.progress, *texts, margin=0, spacing=2))
         for lane in (hub.solver.lane, hub.files, hub.exports):
             lane.progressed.connect(self._progressed)
             lane.settled.connect(self._show_activity)
@@ -60,10 +62,17 @@ class SolvePanel(QWidget):
             read, wanted = self._layers.mosaic.progress
             text = f"Reading images: {read:,} of {wanted:,}"
             self.progress.tell(*((text, read / wanted) if read < wanted else ("", 0.0)))
-        if hub.session.is_open and len(faults := dict(hub.store.faults)) > self._faults:
+        if hub.session.is_open:
+            self._show_faults()
+
+    def _show_faults(self) -> None:
+        """Name the images and masks that have turned out to be unusable while drawing."""
+        store = self._hub.store
+        faults = [*dict(store.faults).values(), *unasked(dict(store.omissions).values())]
+        if len(faults) > self._faults:
             self._faults = len(faults)
-            more = f" ({len(faults):,} images fail.)" if len(faults) > 1 else ""
-            hub.said.emit(list(faults.values())[-1] + more, True)
+            more = [f"({len(faults):,} files fail.)"] * (len(faults) > 1)
+            self._hub.said.emit(" ".join([*faults[-_NAMED_FAULTS:], *more]), True)
 
     def _refresh(self) -> None:
         hub, outcome = self._hub, self._hub.solver.outcome
@@ -74,18 +83,14 @@ class SolvePanel(QWidget):
         self._show_activity()
         if hub.solver.is_solving:
             self.status.tell(f"Solving on {backend}…")
-        elif (
-            outcome is not None
-            and outcome.project.solution
-            and outcome.project.same_as(hub.project)
-        ):
-            project, solution = outcome.project, outcome.project.solution
-            reasons = doubts(project, solution, outcome.problems)
-            how = f"Solved on {backend}, but:" if reasons else describe_solution(project, solution)
-            self.status.tell(" ".join([how, *reasons]), bool(reasons))
-        elif has_matches:
-            self.status.tell("Not solved. Press Solve.")
+            return
+        doubts = hub.doubts
+        if not has_matches:
+            state = f"No point matches yet: open some, or find them. The solver is {backend}."
+        elif outcome is None or outcome.project.solution is None or not hub.is_solved:
+            state = "Not solved. Press Solve."
+        elif doubts:
+            state = f"Solved on {backend}, but do not trust it as it is:"
         else:
-            self.status.tell(
-                f"No point matches yet: open some, or find them. The solver is {backend}."
-            )
+            state = describe_solution(outcome.project, outcome.project.solution)
+        self.status.tell(" ".join([state, *doubts]), bool(doubts))

@@ -15,7 +15,18 @@ from ...formats.sweep_plot import COLOURS
 from ...volume.reporting import Standing, worst_first
 from ..hub import Hub
 from ..volumes import Volumes
-from .parts import WARNING_COLOUR, Choice, PlainList, Rows, Text, as_tooltip, button, column, row
+from .parts import (
+    WARNING_COLOUR,
+    Choice,
+    PlainList,
+    Rows,
+    Scroll,
+    Text,
+    as_tooltip,
+    button,
+    column,
+    row,
+)
 from .plots import MARKER, ThemedPlots
 
 _NEIGHBOURS = {
@@ -92,18 +103,19 @@ class _Sections(Rows):
 class SectionsPanel(QWidget):
     """Worst first. Choosing a section opens it."""
 
-    def __init__(self, volumes: Volumes) -> None:
+    def __init__(self, hub: Hub, volumes: Volumes) -> None:
         super().__init__()
-        self._volumes = volumes
+        self._hub, self._volumes = hub, volumes
         self.table = _Sections("z", "Within", "Across", "Area", "Remark")
-        self.list, self.detail = PlainList(self.table), Text(lines=2)
+        self.list, self.detail = PlainList(self.table), Text()
         for section, width in enumerate((56, 66, 66, 58)):
             self.list.header().resizeSection(section, width)
         self.list.header().setSectionResizeMode(4, QHeaderView.ResizeMode.Stretch)
-        self.setLayout(column((self.list, 1), self.detail, spacing=2))
+        self.setLayout(column((self.list, 1), Scroll(self.detail, lines=2), spacing=2))
         self.list.selectionModel().currentRowChanged.connect(self._visit)
         volumes.listed.connect(lambda: self.table.set_rows(worst_first(volumes.standings)))
         volumes.moved.connect(self._follow)
+        hub.solver.state_changed.connect(self._judge)
 
     def _visit(self, index: QModelIndex) -> None:
         if index.isValid() and (volume := self._volumes.volume) is not None:
@@ -115,8 +127,17 @@ class SectionsPanel(QWidget):
             with QSignalBlocker(self.list.selectionModel()):
                 self.list.setCurrentIndex(self.table.index(self.table.rows.index(own), 0))
             self.list.viewport().update()
-            hint = "Nothing speaks against this section. The list has the worst first."
-            self.detail.tell(" ".join(own.warnings) or hint, bool(own.warnings))
+            self._judge()
+
+    def _judge(self) -> None:
+        """Join what the volume holds against the section with what its latest solve does."""
+        if self._volumes.volume is not None:
+            own = self._volumes.standings[self._volumes.index]
+            doubts = dict.fromkeys([*own.warnings, *self._hub.doubts])
+            hint = "The list has the worst first."
+            if self._hub.is_solved and own.state == "aligned":
+                hint = f"Nothing speaks against this section. {hint}"
+            self.detail.tell(" ".join(doubts) or hint, bool(doubts))
 
 
 class DepthPlot(ThemedPlots):

@@ -1,0 +1,91 @@
+"""The dock shows the figures and the doubts of the open section, and no others."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from qtpy.QtCore import Qt
+
+from napari_montage.core.ledger import Omission
+from tests.helpers import imaged, keeping, section
+
+
+def without_matches(project):
+    return keeping(project, np.zeros(len(project.matches), bool))
+
+
+def with_omissions(project, *omissions):
+    return replace(project, provenance=replace(project.provenance, omissions=omissions))
+
+
+def test_the_figures_follow_the_open_section_and_need_matches(user):
+    panel, legend = user.dock.lam, user.dock.legend
+    user.open(section()[0])
+    first = user.project.solution.lam
+    user.qtbot.keyClicks(panel.number, "12")  # Typed, and never entered.
+    user.open(section(2, 4, seed=1, noise_px=2.0)[0])
+    lam = user.project.solution.lam
+    assert lam != pytest.approx(first, rel=0.1)
+    assert float(panel.number.text()) == pytest.approx(lam, rel=1e-5)
+    assert [m.value() for m in panel.plot.markers] == pytest.approx([np.log10(lam)] * 2)
+    assert (
+        f"Residual {user.project.solution.quality.mean_residual_px:.2f} px" in panel.figures.text()
+    )
+    assert legend.bar.has_figures
+
+    user.open(without_matches(section()[0]))
+    for key in (None, "Shift+F"):  # A frozen tile makes the dock solve.
+        if key:
+            user.click(user.at("r1_c1"))
+            user.key(key)
+            assert user.project.controls.frozen.sum() == 1
+        assert (panel.figures.text(), panel.number.text(), legend.scale.text()) == ("", "", "")
+        assert not (len(panel.histogram.heights) or legend.bar.has_figures)
+        assert not any(marker.isVisible() for marker in panel.plot.markers)
+        assert "0.00" not in user.dock.solve.status.text() + user.dock.solve.message.text()
+
+
+def test_the_ledger_is_shown_as_plain_text_and_no_clean_bill_beside_it(user):
+    lost = Omission(kind="file", number=1, text="<b>a.png</b> is left out.")
+    asked = Omission(kind="section", number=1, text="Section 2 was not chosen.", asked=True)
+    dock = user.dock
+    user.open(with_omissions(section()[0], asked))
+    assert asked.text in dock.load.notes.text()
+    assert "trust" not in dock.solve.status.text()
+    assert dock.problems.detail.text() == "The solve found no problem."
+    for project in (without_matches(section()[0]), section()[0]):
+        user.open(with_omissions(project, lost, asked))
+        for label in (dock.solve.status, dock.load.left_out, dock.problems.detail):
+            assert lost.text in label.text()
+            assert label.textFormat() == Qt.TextFormat.PlainText
+    assert "do not trust" in dock.solve.status.text()
+
+
+def test_an_export_names_what_it_lacks(user, tmp_path):
+    project, _ = imaged(tmp_path, 2, 2, size=(256, 256))
+    (tmp_path / project.tiles.images[3].path).write_bytes(b"no image")
+    user.open(project)
+    user.press_and_pick(user.dock.save.mosaic, tmp_path / "mosaic.ome.tif")
+    said = user.dock.solve.message.text()
+    assert "Do not trust" in said
+    assert project.tiles.images[3].path in said
+
+
+def test_the_section_stays_in_view_when_its_grid_changes(user, tmp_path):
+    imaged(tmp_path, 3, 5, size=(256, 256))
+    load, camera = user.dock.load, user.dock.layers.camera
+    user.press_and_pick(load.folder, tmp_path)
+    user.press(load.find)
+    columns = load.grid.widgets["columns"].native
+    for key, widget in (("Up", columns), ("Up", columns), ("Ctrl+Z", None), ("Ctrl+Z", None)):
+        user.key(key, widget)
+        (low, high), (first, last) = camera.box(), user.hub.scene.bounds()
+        assert (low < first).all() and (last < high).all()
+        assert user.picture().any(2).mean() > 0.2
+
+    user.hub.fly_to(user.at("r1_c1", 60, 60), user.at("r1_c1", 200, 200))
+    user.wait()
+    before = user.on_screen(user.at("r1_c1", 128, 128))
+    user.key("Up", columns)
+    assert (user.on_screen(user.at("r1_c1", 128, 128)) - before).manhattanLength() < 4
+    assert user.picture().any(2).mean() > 0.9
