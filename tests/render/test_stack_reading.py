@@ -7,6 +7,7 @@ from renderapi.tilespec import TileSpec
 from renderapi.transform import AffineModel
 
 import napari_montage as nm
+from napari_montage.formats.render_resolution import nanometres_per_z
 from napari_montage.formats.render_service import Collection, write_stack
 from tests.helpers import dump, leaf, section, spec, write_inputs
 from tests.render_server import SHARED, TILES
@@ -93,6 +94,7 @@ def test_the_pixel_size_is_the_stacks_and_outlives_saving(server, tmp_path):
     assert (project.tiles.imaging.pixel_size_nm, project.provenance.notes) == (4, ())
     nm.save(project, tmp_path / "out.json")
     assert pixel_size(tmp_path / "out.json") == 4
+    assert nanometres_per_z(nm.load(tmp_path / "out.json").tiles.origin) == 40
     nm.save(nm.solve(nm.load(tmp_path / "out.json", matches)), server.stack_url("out"))
     assert server.stack("out").version == RESOLUTION
 
@@ -103,7 +105,7 @@ def test_the_pixel_size_is_the_stacks_and_outlives_saving(server, tmp_path):
         ((), None, "layout.pixelsize has no fixed unit"),
         ((0, "NaN", None), None, "layout.pixelsize has no fixed unit"),
         ((1.0, 1.0, 1.0), None, "1 × 1 × 1"),
-        ((4, 6, 40), 4, "4 × 6 nm"),
+        ((4, "6", 40), 4, "4 × 6 nm"),
     ],
 )
 def test_a_doubtful_resolution_is_pointed_out(server, tmp_path, resolution, size, note):

@@ -7,8 +7,10 @@ unit, so it counts only in the specs that this program has made.
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from typing import Any
 
+from ..core.tiles import Origin
 from .listing import TileList
 from .render_transforms import Node
 
@@ -16,16 +18,27 @@ X, Y, Z = (f"stackResolution{axis}" for axis in "XYZ")
 _UNIT = "pixelsizeUnit"
 _PLACEHOLDER = 0.1
 """What render-python puts into ``layout.pixelsize`` when it is given none."""
+_UNKNOWN = {X: 1.0, Y: 1.0, Z: 1.0}
+"""The resolution of a stack that render-python creates without one."""
 _ADVICE = "Give the pixel size (--pixel-size) if exports should have a scale."
 
 
-def _is_length(value: Any) -> bool:
-    return type(value) in (int, float) and 0 < value < 1e9
+def _length(value: Any) -> float | None:
+    with suppress(TypeError, ValueError, OverflowError):
+        if 0 < (length := float(value)) < 1e9:
+            return length
+    return None
 
 
 def resolution_in(version: Node) -> dict[str, float]:
     """Pick the resolution from a stack's version, or from a collection that was saved with it."""
-    return {key: float(version[key]) for key in (X, Y, Z) if _is_length(version.get(key))}
+    return {key: length for key in (X, Y, Z) if (length := _length(version.get(key)))}
+
+
+def nanometres_per_z(origin: Origin) -> float | None:
+    """Give the distance between z and z + 1, if the stack that some tiles came from states it."""
+    stated = resolution_in(origin.envelope or {})
+    return None if stated == _UNKNOWN else stated.get(Z)
 
 
 def layout_with(pixel_size_nm: float | None) -> Node:
@@ -36,7 +49,7 @@ def layout_with(pixel_size_nm: float | None) -> Node:
 def own_resolution(spec: Node) -> dict[str, float]:
     """Give the resolution that this program has written into a spec, if it has."""
     layout = spec.get("layout")
-    if not isinstance(layout, dict) or not _is_length(size := layout.get("pixelsize")):
+    if not isinstance(layout, dict) or not (size := _length(layout.get("pixelsize"))):
         return {}
     is_ours = layout.get(_UNIT) == "nm" or (size != _PLACEHOLDER and _in_our_order(spec))
     return resolution_in({X: size, Y: size}) if is_ours else {}
@@ -58,7 +71,7 @@ def _in_our_order(spec: Node) -> bool:
 def set_pixel_size(listing: TileList, spec: Node) -> None:
     """Take the pixel size from the stack, or else from a spec that has a ``pixelsize``."""
     stated = resolution_in(listing.envelope or {})
-    if stated == {X: 1, Y: 1, Z: 1}:
+    if stated == _UNKNOWN:
         stated = own_resolution(spec)
         if not stated:
             listing.notes.append(

@@ -260,7 +260,8 @@ class Collection(_Resource):
         """Name the groups whose matches `among` does not read for tiles of some groups.
 
         They belong to sections that were not given, unless they spell the number of one that
-        was in another way, as ``7`` does ``7.0``.
+        was in another way, as ``7`` does ``7.0``. The entries count groups, as Render cannot
+        count matches without sending them.
         """
         ours = set(groups)
         numbers = set(map(_number, ours)) - {None}
@@ -273,7 +274,7 @@ class Collection(_Resource):
         )
         return [
             Omission(
-                kind="section",
+                kind="match",
                 number=len(names),
                 text=f"The matches of {count(len(names), 'group')} of the collection are not read "
                 f"({some_names([repr(name) for name in names])}), as {why}.",
