@@ -4,11 +4,13 @@ import json
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 
 import psutil
 import pytest
 
 import napari_montage as nm
+from napari_montage.cli.main import main
 from tests.volume.volumes import Case, computed, corners, furthest
 
 
@@ -47,27 +49,38 @@ def case(tmp_path_factory):
     return made
 
 
-@pytest.fixture
-def cluster(tmp_path):
-    """Give the scheduler's address and the workers."""
-    file, quiet = tmp_path / "scheduler.json", {"stderr": subprocess.DEVNULL}
+@contextmanager
+def dask_cluster(folder, workers, lacking=None):
+    """Give the scheduler's address and the processes. Some kind may lack this package."""
+    file, processes = folder / "scheduler.json", []
     local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    processes = [start("dask", "scheduler", *local, "--port", 0, "--scheduler-file", file, **quiet)]
+    (folder / "napari_montage.py").write_text("raise ModuleNotFoundError('napari_montage')")
+
+    def dask(kind, *flags):
+        place = folder if kind == lacking else None  # Python looks for modules there first.
+        processes.append(start("dask", kind, *local, *flags, cwd=place, stderr=subprocess.DEVNULL))
+
     try:
+        dask("scheduler", "--port", 0, "--scheduler-file", file)
         wait_for(lambda: file.exists() and file.read_text().rstrip().endswith("}"))
         address = json.loads(file.read_text())["address"]
-        for _ in range(2):
-            flags = [*local, "--nthreads", 1, "--no-nanny", "--local-directory", tmp_path]
-            processes.append(start("dask", "worker", address, *flags, **quiet))
+        for _ in range(workers):
+            dask("worker", address, "--nthreads", 1, "--no-nanny", "--local-directory", folder)
         from distributed import Client
 
         with Client(address) as client:
-            client.wait_for_workers(2, timeout=120)
+            client.wait_for_workers(workers, timeout=120)
         yield address, processes
     finally:
         for process in processes:
             process.kill()
             process.wait()
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    with dask_cluster(tmp_path, workers=2) as started:
+        yield started
 
 
 def same(a, b):
@@ -123,3 +136,13 @@ def test_a_fault_on_a_worker_reaches_the_user_without_a_traceback(case, tmp_path
     assert process.returncode == 1
     (message,) = remarks(errors)
     assert message.startswith("error: The iterative solve has not converged")
+
+
+@pytest.mark.parametrize("lacking", ["scheduler", "worker"])
+def test_a_cluster_that_lacks_the_package_gives_one_line(tmp_path, capsys, lacking):
+    small = Case(tmp_path, sections=1, side=2)
+    with dask_cluster(tmp_path, 1, lacking) as (address, _):
+        line = ["align", small.tiles, small.matches, "-o", small.out, "--scheduler", address]
+        assert main(list(map(str, line))) == 1
+    (message,) = remarks(capsys.readouterr().err)
+    assert f"{lacking} cannot load napari-montage" in message

@@ -89,13 +89,28 @@ class CutTiles:
     homes: list[str]
 
 
+@dataclass
+class Skipped:
+    """Matches to tiles of one group that are not loaded, with the id of one such tile.
+
+    Attributes
+    ----------
+    beside
+        The section of their other ends, if those are loaded and of the same group.
+    """
+
+    group: str
+    beside: float | None
+    example: str
+    number: int = 0
+
+
 @dataclass(frozen=True)
 class CutMatches:
-    """What a source of matches holds, and one id in it that no tile has."""
+    """What a source of matches holds."""
 
     pieces: list[Piece]
-    skipped: int
-    unknown: str
+    skipped: list[Skipped]
 
 
 @dataclass(frozen=True)
@@ -227,24 +242,26 @@ def _index(store: Store, name: str) -> Arrays:
 
 def cut_matches(store: Store, source: Source, index: str, group: str | None) -> CutMatches:
     """Read one file, or one group of a collection, and keep its matches by pair of sections."""
-    tiles, skipped, unknown = _index(store, index), 0, ""
+    tiles = _index(store, index)
+    skipped: dict[tuple[str, float | None], Skipped] = {}
 
     def tables() -> Iterator[Floats]:
-        nonlocal skipped, unknown
         for listing, ours in _listings(source, group):
             a, b = (_look_up(tiles["hashes"], listing, end, source.number) for end in (0, 1))
             counts, known = np.array(listing.counts, np.intp), (a >= 0) & (b >= 0)
             if (same := known & (a == b) & (counts > 0)).any():
                 raise MontageError(f"{listing.place(same.argmax())}: a tile is matched to itself.")
-            for run in np.flatnonzero(~known)[:1]:
-                unknown = unknown or listing.names[run][int(a[run] >= 0)]
-            skipped += int(counts[ours & ~known].sum())
+            for run in np.flatnonzero(ours & ~known).tolist():
+                names, end, other = listing.names[run], int(a[run] >= 0), max(a[run], b[run])
+                beside = float(tiles["z"][other]) if other >= 0 and names[2] == names[3] else None
+                key = names[2 + end], beside
+                skipped.setdefault(key, Skipped(*key, names[end])).number += listing.counts[run]
             ends = np.column_stack([tiles["z"][a], tiles["z"][b], tiles["row"][a], tiles["row"][b]])
             table = np.hstack([ends.repeat(counts, axis=0), listing.values().T])
             yield table[(ours & known).repeat(counts)]
 
     pieces = _pieces(store, tables())
-    return CutMatches(pieces, skipped, unknown)
+    return CutMatches(pieces, list(skipped.values()))
 
 
 def _listings(source: Source, group: str | None) -> Iterator[tuple[MatchList, np.ndarray]]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import compress, islice, repeat
 from pathlib import Path
@@ -21,6 +21,7 @@ from .importing import (
     CutTiles,
     Piece,
     Renaming,
+    Skipped,
     cut_matches,
     cut_tiles,
     index_tiles,
@@ -228,12 +229,28 @@ def _read_matches(
         intake.files += map(os.path.abspath, series.taken)
         intake.omissions += matches_left(series, set(map(os.path.realpath, inputs.paths())))
     found = engine.map("Reading matches", cut_matches, calls, keep=not is_url(matches))
+    skipped = [some for each in found for some in each.skipped]
     if not (pieces := [piece for each in found for piece in each.pieces]):
-        unknown = next((each.unknown for each in found if each.unknown), None)
+        unknown = skipped[0].example if skipped else None
         why = f"no tile has an id such as {unknown!r}" if unknown else "it has none for these tiles"
         raise MontageError(f"{public(matches)}: no usable match: {why}.")
-    if skipped := sum(each.skipped for each in found):
-        text = f"Skipped {count(skipped, 'match')} to tiles that are not loaded."
-        intake.notes.append(text)
-        intake.omissions.append(Omission(kind="match", number=skipped, text=text, asked=True))
+    if number := sum(some.number for some in skipped):
+        intake.notes.append(f"Skipped {count(number, 'match')} to tiles that are not loaded.")
+        intake.omissions += _skipped_matches(skipped, intake.sections)
     return pieces
+
+
+def _skipped_matches(skipped: list[Skipped], cuts: list[Cut]) -> Iterator[Omission]:
+    """Tell the matches to tiles that a chosen section lacks from those to other sections."""
+    groups, z = {group for cut in cuts for group in cut.groups}, {cut.z for cut in cuts}
+    lost = [s for s in skipped if (s.group in groups if s.beside is None else s.beside in z)]
+    if number := sum(some.number for some in lost):
+        names = tuple(dict.fromkeys(some.example for some in lost))
+        text = (
+            f"Left out {count(number, 'match')} to tiles that their sections lack, such as "
+            f"{some_names(names)}. Add the tiles, or remove their matches."
+        )
+        yield Omission(kind="match", number=number, text=text, names=names)
+    if rest := sum(some.number for some in skipped) - number:
+        text = f"Left out {count(rest, 'match')} to sections that are not loaded."
+        yield Omission(kind="match", number=rest, text=text, asked=True)

@@ -5,18 +5,22 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Callable, Collection, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from ..core.errors import MontageError, count
 from ..core.ledger import Omission, some_names
 from ..formats.files import cause
-from ..formats.folder import IMAGE_SUFFIXES, natural
+from ..formats.folder import IMAGE_SUFFIXES
+from ..formats.names import natural
 from ..formats.ours import is_mosaic
 from ..formats.recognise import MATCH_FORMATS, recognise
 from .store import Store
 
 _NO_TILES = (*MATCH_FORMATS, "settings", "json", "folder")
+_STACKS = ("serialem", "piece list", "mrc montage")
+"""These keep the images of a section in one file, and all sections in one folder."""
 
 
 @dataclass(frozen=True)
@@ -55,12 +59,11 @@ def images_in(folder: Path) -> list[Path]:
 
 
 def _kind(path: Path) -> str | None:
-    if path.suffix.lower() in IMAGE_SUFFIXES:
-        return "image"
-    try:
-        return recognise(path)
-    except MontageError:
-        return None
+    suffix, kind = path.suffix.lower(), None
+    if suffix not in IMAGE_SUFFIXES or suffix == ".mrc":  # An MRC file may hold a whole montage.
+        with suppress(MontageError):
+            kind = recognise(path)
+    return "image" if suffix in IMAGE_SUFFIXES and kind != "mrc montage" else kind
 
 
 def _kinds(folder: Path) -> dict[Path, str | None]:
@@ -101,10 +104,12 @@ def tile_series(path: Path) -> Series:
     files = _with_damaged(kinds, lambda kind: kind not in (*_NO_TILES, "image", "serialem stack"))
     projects = {_stem(file) for file in files if kinds[file] == "project"}
     files = [file for file in files if kinds[file] == "project" or _stem(file) not in projects]
+    described = {_stem(file) for file in files if kinds[file] != "mrc montage"}
+    files = [file for file in files if kinds[file] != "mrc montage" or _stem(file) not in described]
     sizes = {p: len(images_in(p)) for p, kind in kinds.items() if kind == "folder"}
     folders = [folder for folder, images in sizes.items() if images]
     loose = sum(kind == "image" for kind in kinds.values())
-    stacks = len(files) > 1 and all(kinds[file] == "serialem" for file in files)
+    stacks = len(files) > 1 and all(kinds[file] in _STACKS for file in files)
     # A few overviews, or a mosaic of each section, do not make a series a folder of tiles.
     nested = len(folders) > 1 and sum(sizes.values()) - max(sizes.values()) >= loose
     if not ((files or folders) and (stacks or nested or loose < 2)):
