@@ -46,7 +46,9 @@ def loose_tiles(project: Project, solution: Solution) -> list[Problem]:
         return []
     first = matches.pairs[hinges, 0]
     at = solution.transforms.apply(first, middle[hinges, None].view(float))
-    centre = mean_by(body, as_complex(solution.transforms.apply_each(tiles.centres)), body.max() + 1)
+    centre = mean_by(
+        body, as_complex(solution.transforms.apply_each(tiles.centres)), body.max() + 1
+    )
     arms = (as_complex(at)[:, None] - centre[ends[hinges]]) / diagonal
     design = _hinge_equations(ends[hinges], arms, number[hinges], spread[hinges] / diagonal**2)
     swing = noise * _swings(design, _fixed_bodies(ends[hinges], body[held]))

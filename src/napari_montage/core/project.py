@@ -88,6 +88,8 @@ class Provenance:
     vouched
         The ids of the tiles that the user has placed by hand and then matched. They may lie
         far from their stage position.
+    outdated
+        The ids of the tiles whose image has been replaced since all matches were last found.
     ambiguous
         The ids of the pairs of tiles whose texture repeats, so that the matcher could not tell
         which of several offsets is the right one.
@@ -103,6 +105,7 @@ class Provenance:
     omissions: tuple[Omission, ...] = ()
     other_inputs: tuple[str, ...] = ()
     vouched: tuple[str, ...] = ()
+    outdated: tuple[str, ...] = ()
     ambiguous: tuple[tuple[str, str], ...] = ()
 
     @property

@@ -96,11 +96,26 @@ def contradictions(project: Project, solution: Solution) -> list[Problem]:
     return list(_displaced(project, solution, steps)) if len(steps.pair) else []
 
 
-def comparable(project: Project, pairs: Indices) -> Mask:
+def implied_axes(project: Project) -> str:
+    """Name the rearrangement of the stage that fits the unsolved matches best."""
+    tiles, matches = project.tiles, project.matches
+    rows = np.flatnonzero(_comparable(project, matches.pairs))
+    rows = rows[:: len(rows) // _SAMPLE + 1]
+    pairs, first = matches.pairs[rows], np.searchsorted(matches.pair, rows)
+    (a, b), stage = pairs.T, _offsets(project, project.stage, pairs)[0]
+    found = as_complex(matches.p[first] - tiles.centres[a] - matches.q[first] + tiles.centres[b])
+    found *= project.stage.pose(tiles.centres)[0][a]
+    apart = abs(stage) > 0.1 * tiles.halves[a].min(1)
+    if not apart.any():
+        return "keep"
+    return Steps(rows[apart], stage[apart], found[apart], np.ones(apart.sum())).best_axes()[0]
+
+
+def _comparable(project: Project, pairs: Indices) -> Mask:
     """Mask the pairs within a section whose stage positions the user has not overruled."""
     tiles, controls = project.tiles, project.controls
     known = has_position(tiles, project.stage) & ~controls.frozen & ~controls.placed
-    known[tiles.rows(project.provenance.vouched)] = False
+    known &= ~tiles.named(project.provenance.vouched)
     return known[pairs].all(1) & (tiles.z[pairs[:, 0]] == tiles.z[pairs[:, 1]])
 
 
@@ -116,7 +131,7 @@ def _offsets(project: Project, transforms: Transforms, pairs: Indices) -> tuple[
 def _solved_steps(project: Project, solution: Solution) -> Steps:
     tiles, matches = project.tiles, project.matches
     in_use = sum_by(matches.pair, solution.used, len(matches.pairs)) > 0
-    rows = np.flatnonzero(in_use & comparable(project, matches.pairs))
+    rows = np.flatnonzero(in_use & _comparable(project, matches.pairs))
     pairs = matches.pairs[rows]
     stage, stage_ratio = _offsets(project, project.stage, pairs)
     found, ratio = _offsets(project, solution.transforms, pairs)
@@ -164,7 +179,9 @@ def _against_stage(project: Project, steps: Steps, falls_short: float) -> str:
     """
     ratio, is_folder = steps.ratios(), project.tiles.origin.format == "folder"
     apart = abs((ratio - 1) * steps.stage)
-    wrong = (abs(np.angle(ratio)) > np.pi / 4) | (abs(abs(ratio) - 1) > _MOST_SCALE_ERROR[is_folder])
+    wrong = (abs(np.angle(ratio)) > np.pi / 4) | (
+        abs(abs(ratio) - 1) > _MOST_SCALE_ERROR[is_folder]
+    )
     wrong &= apart > np.maximum(0.15 * steps.side, project.matching.search)
     axes, scale = steps.best_axes()
     scaled_down = scale < 0.96 and falls_short > max(0.03, (1 - scale) / 2)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Floats, Indices, lock
+from .arrays import Floats, Indices, Mask, lock
 from .errors import MontageError
 from .lens import Lens
 
@@ -161,6 +161,12 @@ class Tiles:
             return np.array([self.row_of[name] for name in ids], np.intp)
         except KeyError as error:
             raise MontageError(f"There is no tile with the id {error}.") from None
+
+    def named(self, ids: Iterable[str]) -> Mask:
+        """Mask the tiles that have one of some ids. Unknown ids are passed over."""
+        mask = np.zeros(len(self), bool)
+        mask[[self.row_of[name] for name in ids if name in self.row_of]] = True
+        return mask
 
     def lens(self, row: int) -> Lens:
         """Give the lens of one tile."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..core import graph
 from ..core.arrays import Floats, Indices, Mask, z_curve
 from ..core.axes import reoriented
 from ..core.errors import Progress
@@ -46,12 +47,15 @@ class Matcher:
     ----------
     faults
         Why the image of a tile could not be read, by row.
+    omissions
+        What else of a tile could not be used, by row.
     """
 
     def __init__(self, tiles: Tiles, among: Mask, progress: Progress) -> None:
         self._tiles, self._among, self._progress = tiles, among, progress
         self._signals = Signals(tiles, np.flatnonzero(among), progress)
         self.faults = self._signals.store.faults
+        self.omissions = self._signals.store.omissions
         self._known: dict[tuple[int, int, float, bytes], Found] = {}
 
     def match(
@@ -109,7 +113,7 @@ class Matcher:
         for some in np.array_split(pairs, (len(pairs) + 1) // 2):
             by_features = np.full(len(some), features)
             found = self.match(some, stage, search, by_features, "Trying the stage axes")
-            if (matched := matched + sum(each is not None for each in found)) >= 2:
+            if (matched := matched + sum(map(_is_sure, found))) >= 2:
                 break
         return matched
 
@@ -118,6 +122,22 @@ class Matcher:
         at = transforms.apply_each(self._tiles.centres)[pairs].mean(1)
         keys = z_curve(at, float(np.median(self._tiles.size)))
         return np.lexsort((keys, self._tiles.z[pairs[:, 0]]))
+
+
+def _is_sure(found: Found | None) -> bool:
+    return found is not None and not found.ambiguous
+
+
+def without_needless_doubts(
+    number: int, known: Indices, pairs: Indices, found: list[Found | None]
+) -> list[Found | None]:
+    """Drop the ambiguous matches of tiles that sure matches, or the ``known`` pairs, join anyway."""
+    if not any(each is not None and each.ambiguous for each in found):
+        return found
+    sure = np.concatenate([known, pairs[[_is_sure(each) for each in found]]])
+    group = graph.components(number, sure)
+    joined = (group[pairs[:, 0]] == group[pairs[:, 1]]).tolist()
+    return [f if _is_sure(f) or not j else None for f, j in zip(found, joined, strict=True)]
 
 
 def merged(old: Matches, keep: Mask, pairs: Indices, found: list[Found | None]) -> Matches:

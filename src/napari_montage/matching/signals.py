@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -22,6 +22,7 @@ from ..rendering.scene import Scene, Window
 from ..rendering.warp import patches
 from .correlate import Signal, band_pass
 from .pattern import camera_pattern
+from .repeats import without_repeats
 
 _COARSE_SIDE = 800
 _MEMORY_BYTES = 768 * 2**20
@@ -103,6 +104,11 @@ class TileSignal:
         self.coarse = Raster(squashed, inside, origin + (factor - 1) / 2, float(factor))
         x, y, width, height = cv2.boundingRect(inside)
         self.box = origin + factor * np.array([[x, y], [x + width, y + height]]) - 0.5
+
+    @cached_property
+    def aperiodic(self) -> Raster:
+        """The coarse signal without what repeats in it."""
+        return replace(self.coarse, pixels=without_repeats(self.coarse.pixels))
 
     @cached_property
     def features(self) -> tuple[Floats, Any]:

@@ -39,16 +39,11 @@ class Drawn:
     def enter(self, store: ImageStore, rows: Indices) -> None:
         """Account for the tiles that have been drawn from a store."""
         tiles = store.tiles
-        images = [tiles.images[row] for row in rows]
-        self.lost += [
-            f"{image.path}: the image was not found."
-            if image.path
-            else f"Tile {tiles.ids[row]!r} names no image."
-            for row, image in zip(rows, images, strict=True)
-            if not image.found
-        ]
-        self.lost += store.faults.values()
-        self.omissions += store.omissions.values()
+        for row in rows[[not tiles.images[row].found for row in rows]].tolist():
+            store.get(row, 0)  # Which enters it, also if nothing has asked for it yet.
+        entries = [store.omissions[row] for row in sorted(store.omissions)]
+        self.lost += [each.text for each in entries if each.kind == "tile" and not each.asked]
+        self.omissions += [each for each in entries if each.kind != "tile" or each.asked]
         self.padded += [tiles.ids[row] for row in sorted(store.padded)]
 
     def facts(self) -> list[str]:

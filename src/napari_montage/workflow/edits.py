@@ -97,6 +97,9 @@ def released_by_matching(project: Project, tiles: Any, shown: Transforms) -> Pro
     alive = np.bincount(matches.pair, matches.status != Status.REJECTED, len(matches.pairs)) > 0
     labels = graph.components(len(placed), matches.pairs[alive & placed[matches.pairs].all(1)])
     still = placed & ~np.isin(labels, labels[tiles])
+    freed = (project.tiles.ids[row] for row in np.flatnonzero(placed & ~still))
+    vouched = tuple(dict.fromkeys((*project.provenance.vouched, *freed)))
+    project = replace(project, provenance=replace(project.provenance, vouched=vouched))
     return _with_controls(project, placed=still, anchor=_anchored(project, shown))
 
 
@@ -170,12 +173,17 @@ def replace_image(project: Project, row: int, path: str) -> Project:
             f"{path}: the image is {size[0]} × {size[1]} px, but tile {tiles.ids[row]!r} is "
             f"{wanted[0]:g} × {wanted[1]:g}."
         )
-    image = replace(
-        tiles.images[row], path=os.path.abspath(path), found=True, page=0, replaced=True
-    )
+    old, name, known = tiles.images[row], tiles.ids[row], project.provenance
+    image = replace(old, path=os.path.abspath(path), found=True, replaced=True)
+    image = replace(image, page=0, series=0, sliced=False, cutout=None)
     tiles = replace(tiles, images=(*tiles.images[:row], image, *tiles.images[row + 1 :]))
+    provenance = replace(
+        known,
+        outdated=tuple(dict.fromkeys((*known.outdated, name))),
+        other_inputs=(*known.other_inputs, *[old.path] * old.found),
+    )
     stale = np.flatnonzero((matches.p_tile == row) | (matches.q_tile == row))
-    return set_status(replace(project, tiles=tiles), stale, Status.REJECTED)
+    return set_status(replace(project, tiles=tiles, provenance=provenance), stale, Status.REJECTED)
 
 
 def freeze(project: Project, ids: Iterable[str]) -> Project:

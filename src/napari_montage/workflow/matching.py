@@ -3,22 +3,29 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..core import graph
 from ..core.arrays import Floats, Indices, Mask, sum_by
 from ..core.backends import choose_backend
-from ..core.errors import MontageError, Progress, count, silent
+from ..core.errors import MontageError, NothingMatched, Progress, count, silent
+from ..core.ledger import entered
 from ..core.matches import Matches, Status
 from ..core.overlaps import find_overlaps
 from ..core.placement import has_position
 from ..core.project import Controls, Project
 from ..core.settings import Matching, Settings
 from ..core.solver import Solver
+from ..core.stage_check import implied_axes
 from ..core.transforms import Transforms
 from .edits import released_by_matching
 from .reading import with_axes
+
+if TYPE_CHECKING:
+    from ..matching.pair import Found
+    from ..matching.section import Matcher
 
 _WIDER = 3.0
 
@@ -28,7 +35,8 @@ def find_matches(
 ) -> Project:
     """Find point matches in the images, within each section.
 
-    They replace the project's matches, except those that were kept or rejected by hand.
+    They replace the project's matches, except those across sections, those of tiles without
+    an image, and those that were kept or rejected by hand.
 
     Parameters
     ----------
@@ -47,7 +55,13 @@ def find_matches(
 
 def match_all(project: Project, progress: Progress) -> Project:
     """Match from the stage or hand-placed positions, then the rest from the solved ones."""
-    from ..matching.section import Matcher, default_search, merged, neighbours  # Loads OpenCV.
+    from ..matching.section import (  # Loads OpenCV.
+        Matcher,
+        default_search,
+        merged,
+        neighbours,
+        without_needless_doubts,
+    )
 
     tiles = project.tiles
     if len(np.unique(tiles.z)) == len(tiles):
@@ -75,16 +89,16 @@ def match_all(project: Project, progress: Progress) -> Project:
             "wrong unit; they must be in pixels."
         )
     old = project.matches
-    rejected = old.pairs[sum_by(old.pair, old.status != Status.REJECTED, len(old.pairs)) == 0]
-    wanted = ~_among(pairs, rejected)
+    stays = _staying(project, among)
+    alive = sum_by(old.pair, stays & (old.status != Status.REJECTED), len(old.pairs)) > 0
+    alive |= sum_by(old.pair, ~stays, len(old.pairs)) > 0
+    wanted = ~_among(pairs, old.pairs[~alive])
     pairs, by_features = pairs[wanted], (share.max(1) > 0.45)[wanted] & project.matching.features
     found = matcher.match(pairs, start, search, by_features, "Finding matches")
-    matches = merged(old, old.status != Status.AUTOMATIC, pairs, found)
-    if not len(matches):
-        reason = next(
-            iter(matcher.faults.values()), "Check the positions and the overlap, or search wider."
-        )
-        raise MontageError(f"None of {count(len(pairs), 'overlap')} could be matched. {reason}")
+    found = without_needless_doubts(len(tiles), pairs[:0], pairs, found)
+    matches = merged(old, stays, pairs, found)
+    if not any(found) and not (old.status != Status.AUTOMATIC)[stays].any():
+        raise NothingMatched(_why_none(project, len(pairs), matcher.faults))
 
     first = replace(project, matches=matches, settings=Settings(), controls=Controls.free(start))
     rough = Solver(first, choose_backend(), progress=progress).solve(None, True, progress)
@@ -95,9 +109,55 @@ def match_all(project: Project, progress: Progress) -> Project:
     again = matcher.match(
         left, rough.transforms, search / 2, np.zeros(len(left), bool), "Trying the rest again"
     )
+    again = without_needless_doubts(len(tiles), matches.pairs, left, again)
     matches = merged(matches, np.ones(len(matches), bool), left, again)
-    project = _with(project, matches, list(matcher.faults.values()))
+    project = replace(project, provenance=replace(project.provenance, outdated=(), ambiguous=()))
+    project = _with(project, matches, matcher, np.vstack([pairs, left]), [*found, *again])
     return released_by_matching(project, np.unique(matches.pairs), start)
+
+
+def _staying(project: Project, among: Mask) -> Mask:
+    """Mask the matches that matching anew leaves alone.
+
+    They are those that it cannot find (across sections, or of tiles without an image), and those
+    that the user has kept or rejected, unless they went with an image that has been replaced.
+    """
+    tiles, old = project.tiles, project.matches
+    rejected = old.status == Status.REJECTED
+    live = old.pairs[sum_by(old.pair, ~rejected, len(old.pairs)) > 0]
+    outdated = np.array([image.replaced for image in tiles.images])
+    outdated &= graph.degrees(len(tiles), live) == 0
+    outdated |= tiles.named(project.provenance.outdated)
+    findable = among[old.pairs].all(1) & (np.ptp(tiles.z[old.pairs], axis=1) == 0)
+    stale = rejected & outdated[old.pairs].any(1)[old.pair]
+    return ~findable[old.pair] | ((old.status != Status.AUTOMATIC) & ~stale)
+
+
+def _why_none(project: Project, overlaps: int, faults: dict[int, str]) -> str:
+    advice = "Check the positions and the overlap, or search wider."
+    if not find_overlaps(project.tiles, project.stage, ~project.controls.excluded).is_seam.any():
+        advice = "The tiles abut, or lie apart. To draw them as they lie, use render --no-stitch."
+    reason = next(iter(faults.values()), advice)
+    return f"None of {count(overlaps, 'overlap')} could be matched. {reason}"
+
+
+def with_axes_of_images(project: Project, progress: Progress) -> Project:
+    """Where given matches imply other stage axes, let the images say whether the stage's differ.
+
+    Matches that were found under other axes, and saved, then fit their tiles again.
+    """
+    among = np.array([image.found for image in project.tiles.images]) & ~project.controls.excluded
+    if project.provenance.reading.axes != "auto" or not among.any():
+        return project
+    if implied_axes(project) == "keep":
+        return project
+    from ..matching.section import Matcher, default_search  # Loads OpenCV.
+
+    search = project.matching.search or default_search(project.tiles)
+    matcher = Matcher(project.tiles, among, progress)
+    return with_axes(
+        project, matcher.best_axes(project.stage, project.provenance.axes, search, False)
+    )
 
 
 def match_again(
@@ -124,7 +184,7 @@ def match_again(
         advice = "Drag the tile nearer its place, search wider, or add matches by hand."
         raise MontageError(f"No match was found. {next(iter(matcher.faults.values()), advice)}")
     keep = ~_among(old.pairs, renewed)[old.pair] | (old.status == Status.KEPT)
-    project = _with(project, merged(old, keep, pairs, found), list(matcher.faults.values()))
+    project = _with(project, merged(old, keep, pairs, found), matcher, pairs, found)
     return released_by_matching(project, np.unique(renewed), shown)
 
 
@@ -145,7 +205,20 @@ def _offsets(centres: Floats, transforms: Transforms, pairs: Indices) -> Floats:
     return np.diff(transforms.apply_each(centres)[pairs], axis=1)[:, 0]
 
 
-def _with(project: Project, matches: Matches, notes: list[str]) -> Project:
-    known = project.provenance.notes
-    provenance = replace(project.provenance, notes=tuple(dict.fromkeys((*known, *notes))))
+def _with(
+    project: Project, matches: Matches, matcher: Matcher, pairs: Indices, found: list[Found | None]
+) -> Project:
+    """Take new matches, with what the matcher could not read and the pairs that it doubts."""
+    old, ids = project.provenance, project.tiles.ids
+    doubted = dict.fromkeys(old.ambiguous, True) | {
+        (ids[a], ids[b]): each.ambiguous for (a, b), each in zip(pairs, found, strict=True) if each
+    }
+    provenance = replace(
+        old,
+        notes=tuple(dict.fromkeys((*old.notes, *matcher.faults.values()))),
+        omissions=entered(
+            old.omissions, *(o for o in matcher.omissions.values() if o.kind != "tile")
+        ),
+        ambiguous=tuple(pair for pair, is_doubted in doubted.items() if is_doubted),
+    )
     return replace(project, matches=matches, provenance=provenance, solution=None)
