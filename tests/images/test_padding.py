@@ -46,7 +46,7 @@ PADDINGS = {
     "pincushion": lambda k: (abs(X) < 0.46 + 0.16 * Y**2) & (abs(Y) < 0.46 + 0.16 * X**2),
     "two cameras": lambda k: (X if k % 2 else Y) + 0.06 * (Y if k % 2 else X) < 0.43,
     "each turned": lambda k: turned(0.04 + 0.01 * k),
-    "each shifted": lambda k: (X > -0.49 + 0.01 * k) & (Y < 0.41 + 0.008 * k),
+    "each shifted": lambda k: (-0.49 + 0.01 * k < X) & (0.41 + 0.008 * k > Y),
     "one broken scan": lambda k: (Y < 0.35) | (k != 4),
 }
 
@@ -115,6 +115,21 @@ def test_padding_around_a_specimen_on_black_is_known_by_its_shape(tmp_path, spec
 @pytest.mark.parametrize("padding", ["slanted on one side", "each turned"])
 def test_padding_is_found_in_a_jpeg_at_every_level(tmp_path, padding, level):
     assert len(padded(cut(tmp_path, TISSUE, PADDINGS[padding], "jpg"), level)) == 9
+
+
+@pytest.mark.parametrize("kind", ["colour", "signed", "tiny floats"])
+def test_padding_is_zero_in_every_type(tmp_path, kind):
+    scene = {
+        "colour": np.dstack([TISSUE, 0 * TISSUE, 0 * TISSUE]),
+        "signed": TISSUE.astype(np.int16) * 2 - 301,
+        "tiny floats": TISSUE.astype(np.float32) * 2.0**-30,
+    }[kind]
+    shape = (1,) * (scene.ndim - 2)
+    data = PADDINGS["aperture"]
+    project = cut(tmp_path, scene, lambda k: data(k).reshape(SIDE, SIDE, *shape))
+    wanted = scene * seen(data).reshape(WHOLE, WHOLE, *shape)
+    picture = exported(project, tmp_path, blend="hard")
+    assert_array_equal(picture[..., ::-1] if shape else picture, wanted)
 
 
 def test_a_smaller_export_keeps_the_pixels_beside_padding(tmp_path):

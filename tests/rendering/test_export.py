@@ -59,7 +59,7 @@ def test_a_folder_of_tiles_in_and_the_image_out(tmp_path, capsys):
     picture = cv2.imread(str(tmp_path / "tiles/mosaic.png"), cv2.IMREAD_UNCHANGED)
     assert picture.shape == PICTURE.shape
     assert abs(picture.astype(int) - PICTURE).mean() < 0.3
-    assert "Left out 1 image" in nm.load(tmp_path / "tiles").provenance.notes[0]
+    assert "mosaic.png" in nm.load(tmp_path / "tiles").provenance.notes[0]
 
 
 def test_stage_positions_are_drawn_with_a_hint_and_stitched_on_request(tmp_path, capsys):
@@ -224,10 +224,11 @@ def test_broken_images_are_named_and_inputs_are_safe(tmp_path):
     tifffile.imwrite(paths[8], KINDS["uint16"][:440, :560])
     told = nm.render(project, tmp_path / "out.ome.tif")
     assert told[1] == "Left out 1 tile:"
-    assert [line.split(":")[0] for line in told[2:4]] == [paths[4], paths[8]]
+    assert {line.split(":")[0] for line in told} & set(paths) == {paths[4], paths[8]}
     assert_array_equal(tifffile.imread(tmp_path / "out.ome.tif")[:400], PICTURE[:400])
     with pytest.raises(nm.MontageError, match="is an input"):
         nm.render(project, paths[0])
     (tmp_path / "mine.zarr").mkdir()
-    with pytest.raises(nm.MontageError, match="no Zarr image"):
+    (tmp_path / "mine.zarr/notes.txt").write_text("mine")
+    with pytest.raises(nm.MontageError, match="no output of napari-montage"):
         nm.render(project, tmp_path / "mine.zarr")

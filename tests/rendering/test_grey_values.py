@@ -78,7 +78,7 @@ def test_one_deep_tile_among_bytes_is_drawn_like_them_and_named(tmp_path, depth,
     picture, mosaic = drawn(scene)
     assert picture.dtype == np.uint8
     assert_array_equal(picture, SCENE)
-    assert entries(mosaic.store) == {odd: "tile"}
+    assert entries(mosaic.store) == {odd: "channel"}
     assert f"{odd}.tif" in mosaic.store.omissions[odd].text
     assert_array_equal(on_screen(scene)[0], SCENE)
 

@@ -123,7 +123,7 @@ def values_of(planes: Sequence[Plane]) -> Pixels:
     for plane in planes:
         skip = math.isqrt(plane.pixels.size // 20_000) + 1
         pixels = plane.pixels[::skip, ::skip]
-        if plane.valid is not None and (valid := plane.valid[::skip, ::skip] > 0).any():
+        if plane.valid is not None and (valid := plane.valid[::skip, ::skip] == 255).any():
             pixels = pixels[valid]
         samples.append(pixels.ravel())
     return np.concatenate(samples)

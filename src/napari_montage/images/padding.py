@@ -143,7 +143,7 @@ def _padded_margin(black: Mask, cameras: Callable[[], Cameras]) -> Mask | None:
     margin = _clean_margin(data_cells(black))
     if margin is not None:
         surrounds = margin[:: CELLS - 1, :: CELLS - 1].all()
-        is_ruled = (margin == margin.all(0) | margin.all(1)[:, None]).all()
+        is_ruled = (margin == margin.all(0) | margin.all(1, keepdims=True)).all()
         if surrounds or is_ruled or cameras().margins_recur:
             return margin
     return cameras().shared

@@ -20,6 +20,8 @@ from .padding import Cameras, black_of, coarsest_level, find_padding
 
 Valid = NDArray[np.uint8]
 """255 on data, 0 elsewhere."""
+RIM = 1
+"""Marks a pixel that is masked for lying beside padding, but is not black."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,8 +32,8 @@ class Plane:
     ----------
     padded
         Whether some pixels are masked as padding.
-    rim
-        The pixels that are masked for lying beside padding, but are not black; if asked for.
+    has_rim
+        Whether ``valid`` also holds the value `RIM`. Only an export asks for that.
     mask_fault
         Why the tile's mask could not be applied.
     """
@@ -40,13 +42,13 @@ class Plane:
     valid: Valid | None
     step: tuple[float, float]
     padded: bool = False
-    rim: Valid | None = None
+    has_rim: bool = False
     mask_fault: str = ""
 
     @property
     def nbytes(self) -> int:
         """The memory that it takes, with an allowance for the objects."""
-        return sum(a.nbytes for a in (self.pixels, self.valid, self.rim) if a is not None) + 600
+        return self.pixels.nbytes + (0 if self.valid is None else self.valid.nbytes) + 600
 
     @cached_property
     def depth(self) -> NDArray[np.float32]:
@@ -58,7 +60,7 @@ class Plane:
         )
         inside = np.full(size[::-1], 255, np.uint8)
         if self.valid is not None:
-            inside = cv2.resize(self.valid, size, interpolation=cv2.INTER_NEAREST_EXACT)
+            inside = _over(cv2.resize(self.valid, size, interpolation=cv2.INTER_NEAREST_EXACT), RIM)
         distance = cv2.distanceTransform(np.pad(inside, 1), cv2.DIST_L2, 3)[1:-1, 1:-1]
         return (np.maximum(distance - 0.9, 0.02) / min(size)).astype(np.float32)
 
@@ -68,17 +70,17 @@ class Plane:
             return self
         rows, columns = self.pixels.shape[:2]
         size = (math.ceil(columns / factor), math.ceil(rows / factor))
-        pixels, valid, rim = self.pixels, None, None
+        pixels, valid = self.pixels, None
         if self.valid is not None:
-            real = self.valid if self.rim is None else self.valid | self.rim
-            mean = cv2.mean(pixels, real)[: pixels[0, 0].size]
-            pixels = cv2.copyTo(pixels, real, np.full_like(pixels, np.squeeze(mean)))
+            mean = cv2.mean(pixels, self.valid)[: pixels[0, 0].size]
+            pixels = cv2.copyTo(pixels, self.valid, np.full_like(pixels, np.squeeze(mean)))
             valid = _over(cv2.resize(self.valid, size, interpolation=cv2.INTER_AREA), 110)
-            if self.rim is not None:
-                rim = _over(cv2.resize(real, size, interpolation=cv2.INTER_AREA), 110) & ~valid
+            if self.has_rim:
+                real = cv2.resize(_over(self.valid, 0), size, interpolation=cv2.INTER_AREA)
+                valid |= _over(real, 110) & RIM
         step = (self.step[0] * columns / size[0], self.step[1] * rows / size[1])
         pixels = cv2.resize(pixels, size, interpolation=cv2.INTER_AREA)
-        return replace(self, pixels=pixels, valid=valid, step=step, rim=rim)
+        return replace(self, pixels=pixels, valid=valid, step=step)
 
 
 def inverted(pixels: Pixels) -> Pixels:
@@ -130,14 +132,15 @@ def read_plane(
             fitted = cv2.resize(mask, (columns, rows), interpolation=cv2.INTER_NEAREST_EXACT)
             valid = _both(valid, np.asarray(fitted, np.uint8))
             choice = "none" if choice == "auto" else choice
-    padding, rim = find_padding(pixels, lossy, 2**reached, choice, cameras), None
-    if padding is not None:
-        padding = _both(valid, padding)
-        valid = _both(valid, ~padding)
-        rim = padding * ~black_of(pixels, lossy) if with_rim else None
-    padded = padding is not None and cv2.hasNonZero(padding)
+    padded = False
+    if (padding := find_padding(pixels, lossy, 2**reached, choice, cameras)) is not None:
+        padded = cv2.hasNonZero(_both(valid, padding))
+        kept = np.invert(padding, out=padding)
+        if with_rim:
+            kept |= ~black_of(pixels, lossy)  # True is RIM.
+        valid = _both(valid, kept)
     pixels = inverted(pixels) if imaging.invert else pixels
-    plane = Plane(pixels, valid, (2.0**reached,) * 2, padded, rim, mask_fault)
+    plane = Plane(pixels, valid, (2.0**reached,) * 2, padded, padded and with_rim, mask_fault)
     return plane.shrunk(2 ** (level - reached))
 
 

@@ -10,7 +10,6 @@ from itertools import islice
 import cv2
 import numpy as np
 
-from ..core.arrays import Mask
 from ..core.errors import MontageError, Progress
 from ..core.settings import Rendering
 from ..images.canvas import CHUNK, Canvas, Sink
@@ -21,7 +20,7 @@ from ..images.pool import in_threads
 from ..images.store import ImageStore
 from .scene import Scene, Window
 from .shading import Shading, flat_field, matched_brightness
-from .warp import Patch, patches
+from .warp import patches
 
 _BLOCK_LEVEL = 1
 """One thread makes all chunks under a chunk of this level."""
@@ -204,16 +203,15 @@ class Mosaic:
         total, weights = None, np.zeros(shape, np.float32)
         padded = []
         for patch in patches(scene, window, rows, scene.levels(rows, window.step), self._plane):
-            pixels, valid = patch.pixels(sharp=True), patch.valid()
+            pixels, (valid, real) = patch.pixels(sharp=True), patch.valid_and_real()
             if len(rows) == 1 and self._shading.is_none:
                 alone = np.zeros(shape + self.canvas.channels, self.canvas.dtype)
-                rim = patch.rim()
-                cv2.copyTo(pixels, valid if rim is None else valid | rim, alone[patch.area])
+                cv2.copyTo(pixels, real, alone[patch.area])
                 return alone
-            if patch.plane.rim is not None:
-                padded.append(patch)
             total = np.zeros(shape + self.canvas.channels, np.float32) if total is None else total
             values, depth = self._shading.apply(patch, pixels.astype(np.float32)), patch.depth()
+            if patch.plane.has_rim:
+                padded.append((patch.area, values, real))
             if self._feather:
                 cv2.accumulateProduct(
                     values,
@@ -230,15 +228,13 @@ class Mosaic:
             return None
         if self._feather:
             total /= np.maximum(weights, 1e-20).reshape(shape + (1,) * len(self.canvas.channels))
-        for patch in padded:
-            self._fill_with_rim(patch, total[patch.area], weights[patch.area] == 0)
+        for (
+            area,
+            values,
+            real,
+        ) in padded:  # What lies beside padding is drawn where nothing else is.
+            cv2.copyTo(values, real & (weights[area] == 0), total[area])
         return cast(total, self.canvas.dtype)
-
-    def _fill_with_rim(self, patch: Patch, total: Pixels, bare: Mask) -> None:
-        """Draw the pixels beside a tile's padding where no tile has better ones."""
-        if bare.any() and (rim := patch.rim()) is not None and (wanted := rim * bare).any():
-            values = self._shading.apply(patch, patch.pixels(sharp=True).astype(np.float32))
-            cv2.copyTo(values, wanted, total)
 
     def _plane(self, row: int, level: int) -> Plane | None:
         """Give a plane in the type of the mosaic, and enter what a conversion costs."""
@@ -252,7 +248,7 @@ class Mosaic:
         if source != target or not np.can_cast(dtype, usual.dtype):
             self.store.enter(
                 row,
-                "tile",
+                "channel",
                 f"{path}: its own values are not kept, as it is {dtype} and the mosaic is "
                 f"{usual.dtype}. Its {source[0]:g} to {source[1]:g} are drawn as "
                 f"{target[0]:g} to {target[1]:g}. Save all tiles in one bit depth.",

@@ -84,37 +84,43 @@ def flat_field(
     ``source`` gives the planes, if not the store itself.
     """
 
-    def measure(row: int) -> tuple[Map, Map, Map, float] | None:
+    def measure(row: int) -> _TileMaps | None:
         plane = (source or store.get)(row, _small_level(store, row))
         return None if plane is None else _maps_of(plane)
 
     chosen = rows[:: len(rows) // _MOST_TILES + 1].tolist()
     found = list(filter(None, in_threads(measure, chosen, progress, "Estimating the flat field")))
-    level, lit, contrast = ([each[k] for each in found] for k in range(3))
-    negative = sum(each[3] for each in found) / max(len(found), 1)
+    negative = sum(tile.negative for tile in found) / max(len(found), 1)
     if negative <= _MOST_NEGATIVE and not store.tiles.imaging.invert:
-        return FlatField(_undoing_factor(lit))
-    level = [each for each in level if np.isfinite(each).any()]
-    middles = [float(np.nanmedian(each)) for each in level]
-    unevenness = _shared_field([each - mid for each, mid in zip(level, middles, strict=True)])
-    factor, middle = _undoing_factor(contrast), np.float32(np.median(middles))
+        return FlatField(_undoing_factor([tile.lit for tile in found]))
+    levels = [tile.level for tile in found if np.isfinite(tile.level).any()]
+    middles = [float(np.nanmedian(level)) for level in levels]
+    unevenness = _shared_field([level - mid for level, mid in zip(levels, middles, strict=True)])
+    factor = _undoing_factor([tile.contrast for tile in found])
+    middle = np.float32(np.median(middles))
     return FlatField(factor, middle - (middle + unevenness - unevenness.mean()) * factor)
 
 
-def _maps_of(plane: Plane) -> tuple[Map, Map, Map, float]:
-    """Map a tile's brightness, that of what is not black, and its contrast.
+@dataclass(frozen=True, eq=False)
+class _TileMaps:
+    """A tile's brightness, that of what is not black, its contrast, and its share below 0."""
 
-    The share of its values that are negative comes last.
-    """
+    level: Map
+    lit: Map
+    contrast: Map
+    negative: float
+
+
+def _maps_of(plane: Plane) -> _TileMaps:
     pixels = to_grey(plane.pixels).astype(np.float32)
-    valid = np.ones(pixels.shape, bool) if plane.valid is None else plane.valid > 0
+    valid = np.ones(pixels.shape, bool) if plane.valid is None else plane.valid == 255
     inside = cv2.erode(valid.view(np.uint8), np.ones((5, 5), np.uint8)) > 0
     detail = abs(pixels - cv2.blur(pixels, (5, 5)))
-    return (
-        _averaged(pixels, valid, 0.99),
-        _averaged(pixels, valid & (pixels > 0), 0.5),
-        _averaged(detail, inside, 0.99),
-        float((values_of([plane]) < 0).mean()),
+    return _TileMaps(
+        level=_averaged(pixels, valid, 0.99),
+        lit=_averaged(pixels, valid & (pixels > 0), 0.5),
+        contrast=_averaged(detail, inside, 0.99),
+        negative=float((values_of([plane]) < 0).mean()),
     )
 
 

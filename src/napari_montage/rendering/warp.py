@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ..core.arrays import Indices
 from ..images.decode import Pixels, to_grey
-from ..images.plane import Plane, Valid
+from ..images.plane import RIM, Plane, Valid
 from .scene import Scene, Window
 
 Source = Callable[[int, int], Plane | None]
@@ -65,16 +65,17 @@ class Patch:
 
     def valid(self) -> Valid:
         """Mask the pixels that have data."""
+        return self.valid_and_real()[0]
+
+    def valid_and_real(self) -> tuple[Valid, Valid]:
+        """Mask the pixels that have data. The second mask is also above 0 on the plane's rim."""
         valid, step = self.plane.valid, self.plane.step
         if valid is None:
             valid, step = _SOLID, self._step_of(_SOLID)
-        return self._sample(valid, step, _NEAREST, cv2.BORDER_CONSTANT)
-
-    def rim(self) -> Valid | None:
-        """Mask the real pixels that are not valid only because they lie beside padding."""
-        if self.plane.rim is None:
-            return None
-        return self._sample(self.plane.rim, self.plane.step, _NEAREST, cv2.BORDER_CONSTANT)
+        real = self._sample(valid, step, _NEAREST, cv2.BORDER_CONSTANT)
+        if not self.plane.has_rim:
+            return real, real
+        return np.asarray(cv2.threshold(real, RIM, 255, cv2.THRESH_BINARY)[1], np.uint8), real
 
     def depth(self) -> NDArray[np.float32]:
         """Give each pixel's distance from the edge of the data, as a share of the tile."""
