@@ -168,6 +168,7 @@ def test_a_table_of_several_channels_names_the_cause(load):
         ("a.png 0 0\n#c.png 180 0", ("a", "#c")),
         ("name,file,x,y\nleft,a.png,0,0\nright,b.png,180,0", ("left", "right")),
         ("name,file,x,y\nbrain,a.png,0,0\nbrain,b.png,180,0", ("a", "b")),
+        ("file,x,y,x_microns,y_microns\na.png,0,0,5,5\nb.png,180,0,6,5", ("a", "b")),
         ("name,x,y\na.png,0,0\nb.png,180,0", ("a", "b")),
         ("file,x,y,z\na.png,0,0,\nb.png,180,0,", ("a", "b")),
         ('file,x,y,note\na.png,0,0,"torn,\n\n# ""badly"""\nb.png,180,0,', ("a", "b")),
@@ -221,3 +222,10 @@ def test_matches_with_a_hash_in_an_id_an_empty_weight_and_a_comment(load):
     assert project.matches.p.tolist() == [[190, 5], [191, 6]]
     assert project.matches.weight.tolist() == [1, 0.5]
     assert not unasked(project.provenance.omissions)
+
+
+def test_heights_of_tiles_without_images(load):
+    patches = "file,x,y,z\nno1.png,0,0,25.1\nno2.png,900,0,25.2\nno3.png,300000,0,25.4\n"
+    assert load(patches).tiles.z.tolist() == [0, 0, 0]
+    twice = with_heights("file,x,y,z", [*FOCUS, *np.add(FOCUS, 0.5)]).replace("\nt", "\nno")
+    assert load(twice).tiles.z.tolist() == [0] * 9 + [1] * 9

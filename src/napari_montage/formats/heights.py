@@ -17,6 +17,7 @@ from .listing import TileList
 
 _SAME_PLACE, _SAME_GROUND, _TOUCHING = 0.1, 0.45, 1.0
 """Distances between two tiles, as shares of a tile's side."""
+_SMALL_TILE_PX = 512
 _RETAKEN = 0.5
 """At most this share of a section's tiles are retaken ones, or their first takes."""
 
@@ -24,8 +25,8 @@ _RETAKEN = 0.5
 def settle_sections(listing: TileList, stage: Transforms, size: Floats | None) -> None:
     """Replace the heights of some tiles by their sections. ``size`` is a tile's, if it is known."""
     z, corners = np.array([tile.z for tile in listing.tiles]), stage.coefficients[:, 0]
-    if size is None:  # No step of the stage is shorter than this, so only repeats will count.
-        size = np.maximum(np.ptp(corners, axis=0).max() / len(z), np.ones(2))
+    if size is None:  # Hardly a step of the stage is shorter, so only repeated places count.
+        size = np.full(2, np.clip(np.ptp(corners, axis=0).max() / len(z), 1, _SMALL_TILE_PX))
     else:
         size = size * abs(stage.coefficients[0, 1:3].diagonal())
     if (section := sections_by_height(z, corners / size)) is None:

@@ -17,31 +17,35 @@ from .units import NANOMETRES, PIXEL, nanometres, unit_in
 Row = dict[str, str]
 
 
-def _axis_names(axis: str) -> set[str]:
+def _axis_names(axis: str) -> dict[str, None]:
+    """Spell the longer names of a coordinate, as an ordered set."""
     words = ("", "stage", "pos", "position", "stagepos", "stageposition", "coord", "coordinate")
-    stems = {stem for word in words for stem in (word + axis, axis + word)}
+    stems = [stem for word in words for stem in (word + axis, axis + word)]
     units = ("", *NANOMETRES, *(f"in{unit}" for unit in NANOMETRES))
-    return {stem + unit for stem in stems for unit in units}
+    return dict.fromkeys(stem + unit for stem in stems for unit in units)
 
 
 COLUMNS = Columns(
     required={
         "file": ("file", "filename", "path", "filepath", "imagepath", "imagefile"),
-        "x": _axis_names("x"),
-        "y": _axis_names("y"),
+        "x": ("x",),
+        "y": ("y",),
     },
     optional={
-        "z": _axis_names("z"),
+        "z": ("z",),
         "section": ("section",),
         "id": ("id", "tileid"),
         "name": (),
-        "channel": ("channel", "ch"),
-        "time": ("t", "time", "timepoint"),
+        "channel": (),
+        "time": (),
     },
     coordinates=("x", "y"),
     spare={
         "file": ("image", "imagename", "name", "tilename", "tile"),
-        "name": ("name", "tilename", "tile"),
+        "name": ("name", "tilename"),
+        "channel": ("channel", "ch"),
+        "time": ("timepoint", "t", "time"),
+        **{axis: _axis_names(axis) for axis in "xyz"},
     },
 )
 FEABAS_HEADER = re.compile(

@@ -155,7 +155,7 @@ class Columns:
     required: Mapping[str, Collection[str]]
     optional: Mapping[str, Collection[str]]
     coordinates: Sequence[str]
-    spare: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    spare: Mapping[str, Collection[str]] = field(default_factory=dict)
 
     def header(self, lines: Sequence[str]) -> tuple[int, str, list[str]] | None:
         """Find the header among the first lines: its index, the delimiter and its fields."""
