@@ -6,6 +6,7 @@ import sys
 import threading
 
 import cv2
+import mrcfile
 import npe2
 import numpy as np
 import pyqtgraph
@@ -217,3 +218,14 @@ def test_a_switch_interval_that_the_host_sets_during_a_job_stands():
     chosen = sys.getswitchinterval()
     sys.setswitchinterval(usual)
     assert chosen == pytest.approx(0.02)
+
+
+def test_an_mrc_stack_opens_in_the_dock(user, tmp_path):
+    with mrcfile.new(tmp_path / "montage.st") as stack:
+        stack.set_data(np.ones((2, 64, 64), np.int16))
+    (tmp_path / "montage.st.mdoc").write_text(
+        "".join(f"[ZValue = {k}]\nPieceCoordinates = {56 * k} 0 0\n\n" for k in range(2))
+    )
+    user.viewer.open(tmp_path / "montage.st", plugin=None)
+    user.wait()
+    assert_allclose(np.diff(user.hub.frame.centres, axis=0), [[56, 0]])
