@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._version import __version__
+from ..core import graph
 from ..core.errors import count
 from ..core.ledger import some_names, unasked
 from ..core.quality import SHRUNK_AREA
@@ -25,6 +26,8 @@ _MOST_PX, _MOST_SHARE = np.array([3.0, 10.0]), np.array([0.002, 0.02])
 """Or if, within or across sections, it is above both these pixels and this share of a tile."""
 _LEAST_PX, _LEAST_STRAIN = 0.25, 0.002
 """Smaller medians count as these, so that nothing is called bad for a tenth of a pixel."""
+_UNUSUAL_UNCHECKED = 2.5
+"""The factor for the residual of a pair of sections that lies on no loop."""
 _MOST_STRETCH = 1.5
 """No cutting stretches a section so much more in one direction, or in area, than the others."""
 _SHOWN, _MOST_REASONS = 5, 12
@@ -179,6 +182,23 @@ def _undecided(volume: Volume) -> list[str]:
     return [text] if names else []
 
 
+def _unchecked(volume: Volume, residuals: list[tuple[Pair, int, float]]) -> list[str]:
+    """Warn of the pairs that fit much worse than the others, and that no loop vouches for."""
+    ends = np.array([(pair.a, pair.b) for pair, _, _ in residuals], np.intp).reshape(-1, 2)
+    if len(ends) < 2:
+        return []
+    px, reach, odd = np.array([px for _, _, px in residuals]), ends[:, 1] - ends[:, 0], []
+    for k in np.flatnonzero(graph.bridges(len(volume.sections), ends) & (px > _MOST_PX[0])):
+        others = np.delete(px, k)[np.delete(reach, k) >= reach[k]]
+        if len(others) and px[k] > _UNUSUAL_UNCHECKED * np.median(others):
+            odd.append(residuals[k][0])
+    text = (
+        f"The matches between sections {some_names(spelled(volume, odd))} fit far worse than the "
+        "others, and no loop checks them. They may be mislabelled."
+    )
+    return [text] if odd else []
+
+
 def report_of(volume: Volume) -> dict[str, Any]:
     """Give what ``report.json`` holds."""
     sections, rows, pairs = volume.sections, standings(volume), _pair_residuals(volume)
@@ -196,6 +216,7 @@ def report_of(volume: Volume) -> dict[str, Any]:
     )
     omissions = omissions_in(volume)
     warnings += [*volume.doubts, *_first_few(unasked(omissions)), *_undecided(volume)]
+    warnings += _unchecked(volume, pairs)
     warnings += [f"No match joins section {name_of(a)} to {name_of(b)}." for a, b in breaks]
     warnings += [f"Unmatched, and placed by a guess: section {listed(unmatched)}."] * bool(
         unmatched
