@@ -68,7 +68,6 @@ def test_folders_and_tables_still_open_as_tiles(user, tmp_path):
         assert len(user.project.tiles) == tiles
 
 
-@pytest.mark.filterwarnings("ignore:unclosed file:ResourceWarning")  # A lazy TIFF stays open.
 def test_an_exported_mosaic_opens_in_place(user, tmp_path):
     project, _ = imaged(tmp_path / "tiles", 2, 2, size=(256, 256))
     far = project.stage.moved(1, 3e5 + 700j)

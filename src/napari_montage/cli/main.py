@@ -1,6 +1,7 @@
 """The entry point of ``napari-montage``."""
 
 import gc
+import os
 import signal
 import sys
 from collections.abc import Sequence
@@ -22,6 +23,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if batch := arguments is None and args.command not in ("demo", "open"):  # A process of our own.
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # Temporary files then go too.
         tune_for_batch()
+        os.environ.setdefault("OPENCV_LOG_LEVEL", "SILENT")  # A damaged file gets one message.
     try:
         from .commands import COMMANDS  # Loads NumPy and SciPy.
 

@@ -46,7 +46,7 @@ class Deformation:
 
     @property
     def has_shrunk(self) -> bool:
-        """Whether the section has lost area. Undoing a lens may cost some, but not at the centre."""
+        """Whether the section has lost area. Undoing a lens costs some, but none at the centre."""
         return max(self.mean_area, float(self.central_area[self.counted].mean())) < SHRUNK_AREA
 
     @property

@@ -25,6 +25,8 @@ _MOST_STAGE_ERROR = 0.42
 """Of a tile's side, between two neighbours. The matcher does not look further unless asked."""
 _MOST_SCALE_ERROR = {False: 1 / 3, True: 0.45}
 """Of the step between neighbours: for a stage, and for the guessed overlap of a folder."""
+_NOTABLE_SHARE = 0.15
+"""So many of the steps speak for the section as a whole."""
 _SAMPLE = 20_000
 _CAUSES = {
     "flip-xy": "p and q may be swapped",
@@ -53,17 +55,15 @@ class Steps:
     found: Complexes
     side: Floats
 
-    @property
-    def direction(self) -> Indices:
-        """0 for a step along x, 2 for one along y, and 1 and 3 for the diagonals."""
-        return np.rint(np.angle(self.stage) / (np.pi / 4)).astype(np.intp) % 4
-
     def ratios(self) -> Complexes:
-        """Give each step the median of ``found / stage`` among those of its direction."""
-        ratio, direction = self.found / self.stage, self.direction
-        for k in np.unique(direction):
-            ratio[direction == k] = _median(ratio[direction == k])
-        return ratio
+        """Give each step the ``found / stage`` that is usual for its direction.
+
+        Rows and columns may each have their own, as where the two overlaps differ.
+        """
+        ratio, stage = self.found / self.stage, self.stage
+        along = (abs(stage.real) > 2 * abs(stage.imag), abs(stage.imag) > 2 * abs(stage.real))
+        x, y = (_median(ratio[each] if each.mean() >= _NOTABLE_SHARE else ratio) for each in along)
+        return (x * stage.real + 1j * y * stage.imag) / stage
 
     def best_axes(self) -> tuple[str, float]:
         """Find the rearrangement of the stage, and the scale, that explain the steps best."""
@@ -185,7 +185,7 @@ def _against_stage(project: Project, steps: Steps, falls_short: float) -> str:
     wrong &= apart > np.maximum(0.15 * steps.side, project.matching.search)
     axes, scale = steps.best_axes()
     scaled_down = scale < 0.96 and falls_short > max(0.03, (1 - scale) / 2)
-    if wrong.mean() < 0.2 and not scaled_down:
+    if wrong.mean() < _NOTABLE_SHARE and not scaled_down:
         return ""
     start = "The matches contradict the stage positions:"
     if scale < 0.15:

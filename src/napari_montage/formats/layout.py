@@ -106,7 +106,7 @@ def layout_would_lose(tiles: Tiles, is_polynomial: bool) -> str | None:
         return "the lens transforms"
     if is_polynomial:
         return "the polynomial terms"
-    if any(image.page or image.series for image in tiles.images):
+    if any(image.page or image.series or image.cutout for image in tiles.images):
         return "the frame numbers of the images"
     return None
 

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import os
+import secrets
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import msgspec
+import numpy as np
 
 from ..core.errors import MontageError
 from .files import cause
 
 MARK = "napari-montage"
 """Begins the Software tag of a TIFF or PNG, and is the key of an attribute of a Zarr."""
+_CHUNK = 1024
 _ZARR_FILES = {".zgroup", ".zattrs", ".DS_Store", "Thumbs.db"}
 
 
@@ -89,7 +92,7 @@ def _place_of_tiff(path: Path) -> Place | None:
             and tiff.is_ome
             and len(tiff.pages) == 1
             and page.software == "tifffile.py"
-            and page.tile == (1024, 1024)
+            and page.tile == (_CHUNK, _CHUNK)
             and page.compression == tifffile.COMPRESSION.ADOBE_DEFLATE
             and tiff.filehandle.seek(page.dataoffsets[0])
             and tiff.filehandle.read(2) == b"\x78\x01"  # The header of zlib's fastest level.
@@ -103,7 +106,7 @@ def _place_of_zarr(path: Path) -> Place | None:
     if (image["name"], image["version"]) != ("mosaic", "0.4"):
         return None
     array = msgspec.json.decode((path / "0" / ".zarray").read_bytes())
-    if (array["chunks"][-2:], array["compressor"]["id"]) != ([1024, 1024], "zstd"):
+    if (array["chunks"][-2:], array["compressor"]["id"]) != ([_CHUNK, _CHUNK], "zstd"):
         return None
     return msgspec.convert(attributes.get(MARK, {}), Place)
 
@@ -136,14 +139,26 @@ def _png_levels(path: Path) -> tuple[list[Any], bool]:
 
 
 def _tiff_levels(path: Path) -> tuple[list[Any], bool]:
+    """Open the file for each chunk, so that it is not held while it is exported anew."""
     import dask.array
     import tifffile
-    import zarr
+
+    def chunk(level: int, block_info: Any) -> Any:
+        area = tuple(slice(*ends) for ends in block_info[None]["array-location"])
+        return tifffile.imread(path, level=level, selection=area)
 
     with tifffile.TiffFile(path) as tiff:
-        number = len(tiff.series[0].levels)
-    stores = [tifffile.imread(path, aszarr=True, level=level) for level in range(number)]
-    levels = [dask.array.from_zarr(zarr.open_array(store, mode="r")) for store in stores]
+        kinds = [(level.shape, level.dtype) for level in tiff.series[0].levels]
+    levels = [
+        dask.array.map_blocks(
+            chunk,
+            level,
+            chunks=dask.array.core.normalize_chunks(_CHUNK, shape),
+            meta=np.empty((0,) * len(shape), dtype),
+            name=f"mosaic-{secrets.token_hex(8)}",
+        )
+        for level, (shape, dtype) in enumerate(kinds)
+    ]
     return levels, levels[0].ndim == 3
 
 

@@ -25,9 +25,6 @@ _REDUCED = (
     cv2.IMREAD_REDUCED_GRAYSCALE_8,
 )
 
-# It would print about a damaged file, which we report ourselves.
-cv2.utils.logging.setLogLevel(cv2.utils.logging.LOG_LEVEL_SILENT)
-
 
 def pixels_of(image: TileImage, level: int = 0, grey: bool = False) -> tuple[Pixels, int, bool]:
     """Do what `decode` does for a tile's image, heeding all that says where in its file it is."""

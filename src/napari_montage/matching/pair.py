@@ -52,7 +52,11 @@ def match_pair(
         both = chain(*(_confirmed(a, b, relation, [guess], each) for each in (False, True)))
         if found := max(both, key=lambda each: len(each.p), default=None):
             return found
-    return _one_of(_confirmed(a, b, relation, chain(rivals, guesses)))
+    nearest, highest = (next(_confirmed(a, b, relation, g), None) for g in (rivals[:1], guesses))
+    if highest is None or (nearest is not None and _fits_alike(nearest, highest)):
+        return nearest and replace(nearest, ambiguous=True)
+    others = _confirmed(a, b, relation, rivals[1:])
+    return replace(highest, ambiguous=any(_fits_alike(other, highest) for other in others))
 
 
 def _guesses(
@@ -81,19 +85,10 @@ def _confirmed(
             yield found
 
 
-def _one_of(candidates: Iterator[Found]) -> Found | None:
-    """Take the first, unless a later one fits far better. One that fits alike leaves a doubt."""
-    if (best := next(candidates, None)) is None:
-        return None
-    for other in candidates:
-        ratio = other.weight.mean() / best.weight.mean()
-        if abs(np.median(other.q - other.p, axis=0) - np.median(best.q - best.p, axis=0)).max() < 4:
-            continue
-        if ratio > 2:
-            best = other
-        elif ratio > 0.5:
-            return replace(best, ambiguous=True)
-    return best
+def _fits_alike(rival: Found, found: Found) -> bool:
+    """Say whether a rival lies at another offset, and its patches agree at least half as well."""
+    apart = np.median(rival.q - rival.p, axis=0) - np.median(found.q - found.p, axis=0)
+    return bool(abs(apart).max() > 4 and rival.weight.mean() > found.weight.mean() / 2)
 
 
 def _confirm(a: TileSignal, b: TileSignal, guess: Floats, aperiodic: bool) -> Found | None:

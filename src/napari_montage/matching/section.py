@@ -129,15 +129,18 @@ def _is_sure(found: Found | None) -> bool:
 
 
 def without_needless_doubts(
-    number: int, known: Indices, pairs: Indices, found: list[Found | None]
+    number: int, known: Indices, pairs: Indices, found: list[Found | None], seams: Mask | bool
 ) -> list[Found | None]:
-    """Drop the ambiguous matches of tiles that sure matches, or the ``known`` pairs, join anyway."""
+    """Keep ambiguous matches only along ``seams``, and where nothing else joins their tiles.
+
+    What else may join them are the sure matches, and the ``known`` pairs.
+    """
     if not any(each is not None and each.ambiguous for each in found):
         return found
     sure = np.concatenate([known, pairs[[_is_sure(each) for each in found]]])
     group = graph.components(number, sure)
-    joined = (group[pairs[:, 0]] == group[pairs[:, 1]]).tolist()
-    return [f if _is_sure(f) or not j else None for f, j in zip(found, joined, strict=True)]
+    needed = (group[pairs[:, 0]] != group[pairs[:, 1]]) & seams
+    return [f if _is_sure(f) or need else None for f, need in zip(found, needed, strict=True)]
 
 
 def merged(old: Matches, keep: Mask, pairs: Indices, found: list[Found | None]) -> Matches:

@@ -64,7 +64,7 @@ class Drawn:
         """Give the reasons not to trust the export, whatever the transforms are worth."""
         reasons = [f"{count(len(self.lost), 'tile')} could not be drawn."] * bool(self.lost)
         kinds = dict.fromkeys(omission.kind for omission in self.omissions if not omission.asked)
-        return reasons + [f"Not every {kind} could be used." for kind in kinds]
+        return reasons + [f"Not every {kind} is drawn as it came." for kind in kinds]
 
     def lines(self, other_doubts: Sequence[str] = ()) -> list[str]:
         """Give the facts and, if anything speaks against the export, the verdict."""

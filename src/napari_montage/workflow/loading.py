@@ -31,6 +31,7 @@ from ..images.header import is_mrc, size_of
 from ..images.locate import locate
 from .accounting import skipped_matches, with_sections_only
 from .frames import from_frame
+from .matching import with_axes_of_images
 from .reading import recipe_of, with_recipe
 
 StrPath = str | os.PathLike[str]
@@ -128,7 +129,8 @@ def open_files(
         size = None if size is None else size[chosen]
     if matches is not None and is_url(matches):  # Only the chosen sections are asked for.
         project = with_match_file(project, matches, progress)
-    return project if size is None else with_estimated_sizes(project, size)
+    project = project if size is None else with_estimated_sizes(project, size)
+    return project if matches is None else with_axes_of_images(project, progress)
 
 
 def _whole_name(source: Path | str) -> str:

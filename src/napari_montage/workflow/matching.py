@@ -15,7 +15,7 @@ from ..core.ledger import entered
 from ..core.matches import Matches, Status
 from ..core.overlaps import find_overlaps
 from ..core.placement import has_position
-from ..core.project import Controls, Project
+from ..core.project import Controls, Project, Provenance
 from ..core.settings import Matching, Settings
 from ..core.solver import Solver
 from ..core.stage_check import implied_axes
@@ -93,9 +93,11 @@ def match_all(project: Project, progress: Progress) -> Project:
     alive = sum_by(old.pair, stays & (old.status != Status.REJECTED), len(old.pairs)) > 0
     alive |= sum_by(old.pair, ~stays, len(old.pairs)) > 0
     wanted = ~_among(pairs, old.pairs[~alive])
-    pairs, by_features = pairs[wanted], (share.max(1) > 0.45)[wanted] & project.matching.features
-    found = matcher.match(pairs, start, search, by_features, "Finding matches")
-    found = without_needless_doubts(len(tiles), pairs[:0], pairs, found)
+    pairs, seams = pairs[wanted], (share.max(1) > 0.45)[wanted]
+    found = matcher.match(
+        pairs, start, search, seams & project.matching.features, "Finding matches"
+    )
+    found = without_needless_doubts(len(tiles), pairs[:0], pairs, found, seams)
     matches = merged(old, stays, pairs, found)
     if not any(found) and not (old.status != Status.AUTOMATIC)[stays].any():
         raise NothingMatched(_why_none(project, len(pairs), matcher.faults))
@@ -109,9 +111,9 @@ def match_all(project: Project, progress: Progress) -> Project:
     again = matcher.match(
         left, rough.transforms, search / 2, np.zeros(len(left), bool), "Trying the rest again"
     )
-    again = without_needless_doubts(len(tiles), matches.pairs, left, again)
+    again = without_needless_doubts(len(tiles), matches.pairs, left, again, True)
     matches = merged(matches, np.ones(len(matches), bool), left, again)
-    project = replace(project, provenance=replace(project.provenance, outdated=(), ambiguous=()))
+    project = replace(project, provenance=_afresh(project.provenance))
     project = _with(project, matches, matcher, np.vstack([pairs, left]), [*found, *again])
     return released_by_matching(project, np.unique(matches.pairs), start)
 
@@ -131,6 +133,12 @@ def _staying(project: Project, among: Mask) -> Mask:
     findable = among[old.pairs].all(1) & (np.ptp(tiles.z[old.pairs], axis=1) == 0)
     stale = rejected & outdated[old.pairs].any(1)[old.pair]
     return ~findable[old.pair] | ((old.status != Status.AUTOMATIC) & ~stale)
+
+
+def _afresh(known: Provenance) -> Provenance:
+    """Forget what was known of matches that have now been replaced."""
+    others = tuple(omission for omission in known.omissions if omission.kind != "match")
+    return replace(known, outdated=(), ambiguous=(), skipped_matches=0, omissions=others)
 
 
 def _why_none(project: Project, overlaps: int, faults: dict[int, str]) -> str:

@@ -94,7 +94,7 @@ def notes(project: Project) -> list[str]:
     if provenance.axes != "keep":
         how = "found by trying seams" if provenance.reading.axes == "auto" else "as asked"
         lines.append(f"The stage axes differ from the images': {provenance.axes}, {how}.")
-    if provenance.skipped_matches:
+    if provenance.skipped_matches and not any(o.kind == "match" for o in provenance.omissions):
         lines.append(
             f"Skipped {count(provenance.skipped_matches, 'match')} to tiles that are not loaded."
         )

@@ -26,15 +26,10 @@ from ..formats.sweep_plot import write_sweep_picture, write_sweep_table
 from ..formats.table import write_csv
 from ..formats.urls import is_url, public
 from .frames import to_frame
-from .guard import StrPath, check_output, inputs_of, is_among
+from .guard import StrPath, check_output, inputs_of
 from .reading import recipe_of
 
 RESULT_SUFFIXES = (".json", ".txt", SUFFIX)
-
-
-def is_input(project: Project, path: StrPath) -> bool:
-    """Say whether a path is one of the files that a project was read from, by any name."""
-    return os.path.exists(path) and is_among(Path(path), inputs_of(project))
 
 
 def check_target(

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from ..core.errors import MontageError, Progress, count
 from ..core.ledger import Omission
 from ..core.sections import name_of
 from ..core.settings import Rendering
-from ..formats.mosaic_files import Depth, Pour, write_mosaic, write_zarr
+from ..formats.mosaic_files import Depth, write_mosaic, write_zarr
 from ..formats.mosaic_reading import Place
 from ..rendering.mosaic import Mosaic
 from ..rendering.scene import Scene, Window
@@ -64,6 +63,7 @@ def _mosaics(
     planes: list[Plane], window: Window, options: Rendering, account: Drawn, progress: Progress
 ) -> Iterator[tuple[int, Mosaic]]:
     """Yield the planes that have pixels, and note what each lacked once it has been drawn."""
+    greys = None  # Those of the first section serve for all.
     for k, plane in enumerate(planes):
 
         def part(step: str, share: float, k: int = k) -> None:
@@ -71,12 +71,13 @@ def _mosaics(
 
         scene = plane.scene()
         try:
-            mosaic = Mosaic(scene, window, options, part)
+            mosaic = Mosaic(scene, window, options, part, greys)
         except MontageError as error:
             text = f"Section {name_of(plane.z)} is empty. {error}"
             outside = not len(scene.visible(window))  # Then the region is the cause.
             account.omissions.append(Omission(kind="section", number=1, text=text, asked=outside))
             continue
+        greys = mosaic.greys
         yield k, mosaic
         account.enter(mosaic.store, scene.visible(window))
 
@@ -108,22 +109,9 @@ def draw_planes(
         account.size = f"The mosaic is {size} px of {canvas.dtype}."
         return account
     places = _places(np.array([plane.z for plane in planes])).tolist()
-
-    def pours() -> Iterator[tuple[int, Pour]]:
-        for k, mosaic in chain([first], drawn):
-            if (mosaic.canvas.dtype, mosaic.canvas.channels) != (canvas.dtype, canvas.channels):
-                raise MontageError(
-                    f"Section {name_of(planes[k].z)} differs from the first in bit depth or colour."
-                )
-            yield places[k], mosaic.pour
-
+    pours = ((places[k], mosaic.pour) for k, mosaic in chain([first], drawn))
     z_at = {place: plane.z for place, plane in zip(places, planes, strict=True)}
     depth = Depth([z_at.get(place) for place in range(places[-1] + 1)], thickness_nm)
-    write_zarr(target, canvas, place_of(window), pours(), depth)
+    write_zarr(target, canvas, place_of(window), pours, depth)
     account.size = f"The volume is {size} px of {canvas.dtype} in {count(len(depth.z), 'plane')}."
     return account
-
-
-def export_planes(*arguments: Any) -> list[str]:
-    """Do what `draw_planes` does, and give lines for the user."""
-    return draw_planes(*arguments).lines()
