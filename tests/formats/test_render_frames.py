@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import napari_montage as nm
+from napari_montage.core.frames import frame_doubts, frame_notes
 from napari_montage.formats.point_matches import write_render_matches
-from napari_montage.workflow.frames import frame_doubts, frame_notes
 from tests.helpers import corners, dump, leaf, section, solved, spec, write_inputs
 
 POINTS = {"p": [[10, 190], [5, 95]], "q": [[20, 30], [50, 60]], "w": [1, 1]}

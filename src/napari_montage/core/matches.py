@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from .arrays import Complexes, Floats, Indices, as_complex, lock
+from .arrays import Complexes, Floats, Indices, Mask, as_complex, lock
 from .transforms import Transforms
 
 

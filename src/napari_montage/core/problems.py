@@ -11,6 +11,7 @@ from .arrays import Indices, best_by, mean_by, sum_by
 from .bowing import bowed_sections
 from .errors import count
 from .firmness import loose_tiles
+from .frames import frame_doubts
 from .ledger import unasked
 from .matches import Status
 from .overlaps import find_overlaps
@@ -62,7 +63,7 @@ def doubts(project: Project, solution: Solution, problems: list[Problem]) -> lis
     if "unconnected tile" in kinds and not solution.used.any():
         reasons.append("No match is in use, so nothing shows where the tiles belong.")
     reasons += [f"{count(kinds.count(kind), kind)}." for kind in dict.fromkeys(kinds)]
-    return reasons + unasked(project.omissions)
+    return frame_doubts(project) + reasons + unasked(project.omissions)
 
 
 class _Survey:

@@ -86,7 +86,7 @@ def _place_of_tiff(path: Path) -> Place | None:
         page = tiff.pages.first
         if place := _place_in(page.software):
             return place
-        # Release 0.1 set no mark, but nothing else is likely to make all of its choices.
+        # Release 91b5048 set no mark, but nothing else is likely to make all of its choices.
         as_released = (
             tiff.is_bigtiff
             and tiff.is_ome

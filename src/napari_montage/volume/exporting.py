@@ -16,6 +16,7 @@ from ..core.ledger import Omission
 from ..core.lens import Lens, Polynomial, grid
 from ..core.sections import Sections
 from ..core.transforms import Transforms, monomials
+from ..formats.render_resolution import nanometres_per_z
 from ..images.contents import unused_contents
 from ..rendering.scene import Scene
 from ..workflow import loading
@@ -95,7 +96,8 @@ def export_volume(
     planes = [Plane(section.z, partial(inspected, section)) for section in every]
     bounds = boxes[:, :2].min(0) - 0.5, boxes[:, 2:].max(0) - 0.5
     options = overridden(volume.recipe, changes).rendering
-    drawn = draw_planes(target, planes, bounds, options, region, thickness_nm, progress)
+    nm_per_z = nanometres_per_z(store.project(every[0].source).tiles.origin)
+    drawn = draw_planes(target, planes, bounds, options, region, thickness_nm, progress, nm_per_z)
     drawn.omissions += unused
     report = report_of(volume)
     return [*drawn.facts(), *left_out(report), *conclusion(report, drawn.doubts())]

@@ -16,6 +16,7 @@ import numpy as np
 
 from ..core.arrays import Floats, Indices
 from ..core.errors import MontageError, silent
+from ..core.frames import frame_notes, to_frame
 from ..core.ledger import Omission
 from ..core.project import Project
 from ..core.sections import Sections, part_of
@@ -28,7 +29,6 @@ from ..formats.render_service import Collection
 from ..formats.render_tiles import used_shared
 from ..formats.urls import is_url
 from ..workflow import loading
-from ..workflow.frames import to_frame
 from ..workflow.reading import recipe_of
 from .options import Changes, overridden
 from .sources import Source
@@ -142,6 +142,9 @@ def cut_tiles(
     asked = Sections.parse(source.number) if is_url(source.place) else None
     whole = loading.open_files(source.place, None, images, transforms, choose, silent, asked)
     read, several = whole.provenance, np.ptp(whole.tiles.z) > 0
+    if asked:  # Other tasks read the other sections of a stack.
+        read = replace(read, omissions=tuple(o for o in read.omissions if o.kind != "section"))
+    read = replace(read, notes=(*read.notes, *frame_notes(whole.tiles, read.reading.frame)))
     guessed = any(loading.GUESSED_SIZE in note for note in read.notes)
     provenance = replace(read, files=(), notes=(), omissions=() if several else read.omissions)
     if renaming != Renaming():

@@ -90,6 +90,9 @@ def take_in(engine: Engine, inputs: Inputs, reading: Changes) -> Intake:
         intake.not_chosen = list(compress(cuts, ~chosen))
         intake.omissions += _not_chosen([cut.z for cut in intake.not_chosen])
         cuts = list(compress(cuts, chosen))
+        if is_url(inputs.tiles):  # Of a stack, only the chosen sections were read.
+            every = Stack(inputs.tiles).z_values()
+            intake.omissions += _not_chosen(list(compress(every, ~inputs.sections.hold(every))))
     intake.sections, place = cuts, {cut.z: k for k, cut in enumerate(cuts)}
     used = [each for each in found if any(cut.z in place for cut in each.sections)]
     intake.omissions += [omission for each in used for omission in each.omissions]
@@ -222,6 +225,7 @@ def _read_matches(
     if is_url(matches):
         ours = {group for cut in intake.sections for group in cut.groups}
         groups = sorted(ours.intersection(Collection(matches).groups()))
+        intake.omissions += Collection(matches).left_out(ours)
         calls = [(Source(matches, "", 0.0), index, group) for group in groups]
     else:
         series = match_series(Path(matches))

@@ -9,6 +9,7 @@ import numpy as np
 from ..core.arrays import Floats, Indices
 from ..core.bodies import best_affines
 from ..core.crossing import judge_crossing
+from ..core.frames import from_frame, to_frame
 from ..core.ledger import Omission
 from ..core.matches import Matches
 from ..core.relations import pins_down
@@ -20,7 +21,6 @@ from ..matching.across import match_across
 from ..matching.levelled import Levelled
 from ..matching.overview import Overview, match_overviews, overview_of
 from ..rendering.scene import Scene
-from ..workflow.frames import from_frame, to_frame
 from .importing import rows_of
 from .records import Sheet, Ties
 from .store import Store

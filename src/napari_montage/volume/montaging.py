@@ -9,6 +9,7 @@ import numpy as np
 from ..core import graph
 from ..core.backends import choose_backend
 from ..core.errors import MontageError, silent
+from ..core.frames import from_frame
 from ..core.ledger import Omission, unasked
 from ..core.matches import Matches
 from ..core.problems import Severity, doubts, find_problems
@@ -18,7 +19,6 @@ from ..core.settings import Matching, Settings
 from ..core.solution import Solution
 from ..core.solver import Solver
 from ..workflow import loading
-from ..workflow.frames import from_frame
 from ..workflow.matching import match_all
 from ..workflow.omissions import omissions_of
 from .importing import rows_of

@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 
 from ..core.errors import MontageError, WouldReplace
+from ..core.frames import to_frame
 from ..core.sections import name_of
 from ..formats.files import cause, decode, replacing, write_bytes
 from ..formats.point_matches import render_pairs, write_pairs
 from ..formats.recognise import MANIFEST, aligned_folder
 from ..formats.render_tiles import SHARED, TILES
-from ..workflow.frames import to_frame
 from ..workflow.guard import check_output
 from .engine import Engine
 from .importing import rows_of

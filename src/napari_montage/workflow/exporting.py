@@ -15,6 +15,8 @@ from ..core.ledger import Omission
 from ..core.overlaps import find_overlaps
 from ..core.project import Project
 from ..core.sections import Sections, listed
+from ..formats.render_resolution import nanometres_per_z
+from ..formats.render_tiles import as_stated
 from ..images.contents import unused_contents
 from .drawn import Drawn
 from .guard import StrPath
@@ -107,11 +109,8 @@ def draw(
 
     target, tiles = check_target(project, path, MOSAIC_SUFFIXES, overwrite), project.tiles
     chosen = _chosen(project, z, target.suffix.lower() == ".zarr")
-    scene = Scene(
-        tiles,
-        project.solution.transforms if project.solution else project.stage,
-        np.flatnonzero(chosen),
-    )
+    placed = (tiles, project.solution.transforms) if project.solution else None
+    scene = Scene(*(placed or as_stated(tiles, project.stage)), np.flatnonzero(chosen))
     whole = whole_window(scene)
     width, height = whole.width, whole.height
     empty = width * height > _MOST_EMPTINESS * (tiles.size.prod(1) * scene.scales**2)[chosen].sum()
@@ -126,7 +125,16 @@ def draw(
             for at in sections
         ]
         bounds, options = scene.bounds(), project.rendering
-        drawn = draw_planes(target, planes, bounds, options, region, thickness_nm, progress)
+        drawn = draw_planes(
+            target,
+            planes,
+            bounds,
+            options,
+            region,
+            thickness_nm,
+            progress,
+            nanometres_per_z(tiles.origin),
+        )
         drawn.omissions += _unused_contents(project, scene.rows)
         return drawn
     window = window_in(whole, region, project.rendering.scale)

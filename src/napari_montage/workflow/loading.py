@@ -12,6 +12,7 @@ import numpy as np
 
 from ..core.arrays import Floats, Indices, Mask, as_complex
 from ..core.errors import MontageError, Progress, count, silent
+from ..core.frames import from_frame
 from ..core.matches import Matches
 from ..core.project import Controls, Project, Provenance
 from ..core.sections import Sections
@@ -30,8 +31,8 @@ from ..images.contents import unused_contents
 from ..images.header import is_mrc, size_of
 from ..images.locate import locate
 from .accounting import skipped_matches, with_sections_only
-from .frames import from_frame
 from .matching import with_axes_of_images
+from .omissions import with_omissions
 from .reading import recipe_of, with_recipe
 
 StrPath = str | os.PathLike[str]
@@ -287,11 +288,12 @@ def with_image_folder(project: Project, folder: StrPath) -> Project:
 
 def with_match_file(project: Project, path: StrPath, progress: Progress = silent) -> Project:
     """Replace the matches by a file's or a URL's, joined by id. Others go into the ledger."""
-    if is_url(path):
-        listing = Collection(os.fspath(path)).among(project.tiles.groups, progress)
-    else:
-        listing = read_matches(Path(path))
-    return _with_matches(project, listing, np.ones(len(project.tiles), bool), is_part=False)
+    every, groups = np.ones(len(project.tiles), bool), project.tiles.groups
+    if not is_url(path):
+        return _with_matches(project, read_matches(Path(path)), every, is_part=False)
+    collection = Collection(os.fspath(path))
+    project = _with_matches(project, collection.among(groups, progress), every, is_part=False)
+    return with_omissions(project, *collection.left_out(groups))
 
 
 def _with_matches(project: Project, listing: MatchList, chosen: Mask, is_part: bool) -> Project:

@@ -131,7 +131,7 @@ def _staying(project: Project, among: Mask) -> Mask:
     outdated &= graph.degrees(len(tiles), live) == 0
     outdated |= tiles.named(project.provenance.outdated)
     findable = among[old.pairs].all(1) & (np.ptp(tiles.z[old.pairs], axis=1) == 0)
-    stale = rejected & outdated[old.pairs].any(1)[old.pair]
+    stale = rejected & (outdated[old.p_tile] | outdated[old.q_tile])
     return ~findable[old.pair] | ((old.status != Status.AUTOMATIC) & ~stale)
 
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from ..core.axes import reoriented
 from ..core.errors import MontageError
+from ..core.frames import from_frame, to_frame
 from ..core.project import Project, Provenance
 from ..core.settings import Reading, Recipe
 from ..core.transforms import Transforms
 from ..formats.grid import GAP_NOTE, gap_notes, grid_positions
-from .frames import from_frame, to_frame
 
 
 def recipe_of(project: Project) -> Recipe:

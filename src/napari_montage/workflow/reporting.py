@@ -11,6 +11,7 @@ import numpy as np
 from .._version import __version__
 from ..core import graph
 from ..core.errors import count
+from ..core.frames import frame_notes
 from ..core.ledger import unasked
 from ..core.problems import Problem, doubts, find_problems
 from ..core.project import Project
@@ -91,6 +92,7 @@ def notes(project: Project) -> list[str]:
     lines = list(provenance.notes)
     if any(project.tiles.lenses) and len(project.matches):
         lines.append(f"The matches are taken to lie {FRAMES[provenance.reading.frame]}.")
+        lines += frame_notes(project.tiles, provenance.reading.frame)
     if provenance.axes != "keep":
         how = "found by trying seams" if provenance.reading.axes == "auto" else "as asked"
         lines.append(f"The stage axes differ from the images': {provenance.axes}, {how}.")

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..core.bodies import followed_by, undone
 from ..core.errors import MontageError
+from ..core.frames import to_frame
 from ..core.matches import Status
 from ..core.problems import Problem
 from ..core.project import Project
@@ -25,7 +26,6 @@ from ..formats.settings_file import write_settings
 from ..formats.sweep_plot import write_sweep_picture, write_sweep_table
 from ..formats.table import write_csv
 from ..formats.urls import is_url, public
-from .frames import to_frame
 from .guard import StrPath, check_output, inputs_of
 from .reading import recipe_of
 
@@ -86,8 +86,7 @@ def save(project: Project, path: StrPath, *, overwrite: bool = False) -> list[st
     if is_url(path):
         kept = ~project.controls.excluded
         sections = resolved_sections(project.tiles, solution_of(project).transforms, kept)
-        write_stack(os.fspath(path), sections, project.provenance.files, overwrite)
-        return []
+        return write_stack(os.fspath(path), sections, project.provenance.files, overwrite)
     target = Path(path)
     if target.suffix.lower() == SUFFIX:
         write_project(target, project)

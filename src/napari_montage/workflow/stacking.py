@@ -90,8 +90,9 @@ def draw_planes(
     region: Sequence[float] | None,
     thickness_nm: float | None,
     progress: Progress,
+    nm_per_z: float | None = None,
 ) -> Drawn:
-    """Write sections in order of z; a single one in 2-D."""
+    """Write sections in order of z; a single one in 2-D. A thickness wins over ``nm_per_z``."""
     if len(planes) > 1 and target.suffix.lower() != ".zarr":
         raise MontageError(f"{target}: a volume needs .ome.zarr. Or choose one section (--z).")
     if thickness_nm is not None and not 0 < thickness_nm < 1e12:
@@ -111,6 +112,8 @@ def draw_planes(
     places = _places(np.array([plane.z for plane in planes])).tolist()
     pours = ((places[k], mosaic.pour) for k, mosaic in chain([first], drawn))
     z_at = {place: plane.z for place, plane in zip(places, planes, strict=True)}
+    if thickness_nm is None and nm_per_z is not None:
+        thickness_nm = nm_per_z * (planes[-1].z - planes[0].z) / places[-1]
     depth = Depth([z_at.get(place) for place in range(places[-1] + 1)], thickness_nm)
     write_zarr(target, canvas, place_of(window), pours, depth)
     account.size = f"The volume is {size} px of {canvas.dtype} in {count(len(depth.z), 'plane')}."

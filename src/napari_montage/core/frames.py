@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.arrays import Floats
-from ..core.errors import MontageError, count
-from ..core.lens import Lens, invert
-from ..core.matches import Matches
-from ..core.project import Project
-from ..core.settings import FRAMES
-from ..core.tiles import Tiles
+from .arrays import Floats
+from .errors import MontageError, count
+from .lens import Lens, invert
+from .matches import Matches
+from .project import Project
+from .settings import FRAMES
+from .tiles import Tiles
 
 _ADVICE = "If Render made the matches, or is to use them, choose --frame render."
 _FAR_BETTER, _NOISE_PX = 3.0, 2.0
