@@ -64,7 +64,7 @@ def slider_step(folder: Path) -> tuple[float, float]:
     import numpy as np
 
     from napari_montage import load
-    from napari_montage.core.sweep import Sweep, lam_grid
+    from napari_montage.core.solver.sweep import Sweep, lam_grid
     from napari_montage.workflow.solving import prepare
 
     solver = prepare(load(folder / "tiles.json", folder / "matches.json"), None, "auto")

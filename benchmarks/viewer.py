@@ -136,7 +136,7 @@ def _measure(folder: Path) -> dict[str, float]:
     import psutil
 
     from napari_montage.ui.launch import open_viewer
-    from napari_montage.workflow.edits import with_settings
+    from napari_montage.workflow.session.edits import with_settings
 
     watch, found = Watch(), {}
     viewer, dock = open_viewer()

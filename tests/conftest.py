@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from napari_montage.core.backends import choose_backend
+from napari_montage.core.linalg.backends import choose_backend
 
 os.environ["NAPARI_CONFIG"] = ""  # Keeps napari from reading or writing its settings.
 SHARED = Path(__file__).resolve().parents[2] / "shared"

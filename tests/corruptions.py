@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from napari_montage.core.matches import Matches
+from napari_montage.core.records.matches import Matches
 from tests.helpers import keeping
 
 

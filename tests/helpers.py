@@ -4,16 +4,20 @@ import json
 import subprocess
 import sys
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 import napari_montage as nm
 from napari_montage.core.arrays import as_complex
-from napari_montage.core.matches import Matches
-from napari_montage.core.project import Controls
-from napari_montage.formats.point_matches import write_render_matches
-from napari_montage.formats.render_tiles import write_render_tiles
+from napari_montage.core.records.matches import Matches
+from napari_montage.core.records.project import Controls
+from napari_montage.formats.matches.point_matches import write_render_matches
+from napari_montage.formats.renderws.tile_specs import write_render_tiles
 from napari_montage.simulate.section import Grid, make_section, specimen, with_images
+
+ROOT = Path(__file__).parents[1]
+FIXTURES = ROOT / "tests" / "fixtures"
 
 
 def section(rows=3, columns=3, seed=0, **recipe):
@@ -43,7 +47,7 @@ def truth_error(project, truth, rows=slice(None)):
 
 def seam_errors(project, truth):
     """How far the solution pulls truly coinciding points apart, at worst, for every seam."""
-    from napari_montage.core.overlaps import find_overlaps
+    from napari_montage.core.geometry.overlaps import find_overlaps
 
     overlaps = find_overlaps(project.tiles, truth, ~project.controls.excluded)
     errors = {}

@@ -2,17 +2,15 @@ import re
 import shlex
 import shutil
 from dataclasses import asdict
-from pathlib import Path
 
 import napari_montage as nm
 from napari_montage.cli.main import main
-from napari_montage.core.settings import Aligning, Recipe
-from napari_montage.images.header import image_size
+from napari_montage.core.records.settings import Aligning, Recipe
+from napari_montage.images.files.header import image_size
 from napari_montage.simulate.samples import write_samples
-from tests.helpers import section
+from tests.helpers import ROOT, section
 from tests.volume.volumes import Case
 
-ROOT = Path(__file__).parents[1]
 REFERENCE = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
 
 

@@ -11,15 +11,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import napari_montage as nm
 from napari_montage.cli.main import main
-from napari_montage.formats.mosaic_reading import read_mosaic
+from napari_montage.formats.mosaics.reading import read_mosaic
 from napari_montage.formats.ours import is_ours
-from napari_montage.formats.settings_file import read_settings
-from napari_montage.volume.manifest import read_volume
-from napari_montage.volume.reporting import report_of
+from napari_montage.formats.project.settings_file import read_settings
+from napari_montage.volume.outputs.reporting import report_of
+from napari_montage.volume.runner.manifest import read_volume
 from tests import surface
-from tests.helpers import corners
+from tests.helpers import FIXTURES, corners
 
-FIXTURES = Path(__file__).parent / "fixtures"
 RELEASED = json.loads((FIXTURES / "surface-91b5048.json").read_text())
 OUTPUTS = (
     *("solved.json", "matches.json", "layout.txt", "TileConfiguration.txt", "project.montage"),

@@ -10,9 +10,9 @@ import pytest
 
 import napari_montage as nm
 from napari_montage.cli.main import main
-from napari_montage.core.matches import Status
+from napari_montage.core.records.matches import Status
 from napari_montage.simulate.section import specimen, with_images
-from napari_montage.workflow import edits
+from napari_montage.workflow.session import edits
 from tests.corruptions import CORRUPTIONS, MISREAD, two_tiles_swapped
 from tests.helpers import (
     imaged,

@@ -10,17 +10,17 @@ from typing import TYPE_CHECKING
 from ._version import __version__
 
 if TYPE_CHECKING:
-    from .core.errors import MontageError
-    from .core.project import Project
-    from .core.settings import Settings
-    from .volume.pipeline import align
-    from .workflow.edits import freeze, stiffen
-    from .workflow.exporting import render
-    from .workflow.loading import load
-    from .workflow.matching import find_matches
-    from .workflow.reporting import report
-    from .workflow.saving import save, save_matches
-    from .workflow.solving import solve, sweep
+    from napari_montage.core.errors import MontageError
+    from napari_montage.core.records.project import Project
+    from napari_montage.core.records.settings import Settings
+    from napari_montage.volume.pipeline import align
+    from napari_montage.workflow.inputs.loading import load
+    from napari_montage.workflow.matching import find_matches
+    from napari_montage.workflow.outputs.exporting import render
+    from napari_montage.workflow.outputs.saving import save, save_matches
+    from napari_montage.workflow.reporting import report
+    from napari_montage.workflow.session.edits import freeze, stiffen
+    from napari_montage.workflow.solving import solve, sweep
 
 __all__ = [
     "MontageError",
@@ -41,17 +41,17 @@ __all__ = [
 ]
 _HOMES = {
     "MontageError": ".core.errors",
-    "Project": ".core.project",
-    "Settings": ".core.settings",
+    "Project": ".core.records.project",
+    "Settings": ".core.records.settings",
     "align": ".volume.pipeline",
-    "freeze": ".workflow.edits",
-    "stiffen": ".workflow.edits",
-    "render": ".workflow.exporting",
-    "load": ".workflow.loading",
+    "freeze": ".workflow.session.edits",
+    "stiffen": ".workflow.session.edits",
+    "render": ".workflow.outputs.exporting",
+    "load": ".workflow.inputs.loading",
     "find_matches": ".workflow.matching",
     "report": ".workflow.reporting",
-    "save": ".workflow.saving",
-    "save_matches": ".workflow.saving",
+    "save": ".workflow.outputs.saving",
+    "save_matches": ".workflow.outputs.saving",
     "solve": ".workflow.solving",
     "sweep": ".workflow.solving",
 }

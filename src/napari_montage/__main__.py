@@ -2,6 +2,6 @@
 
 import sys
 
-from .cli.main import main
+from napari_montage.cli.main import main
 
 sys.exit(main())

@@ -8,10 +8,10 @@ import pytest
 import tifffile
 
 import napari_montage as nm
-from napari_montage.core.tiles import Imaging, TileImage
+from napari_montage.core.records.tile_images import Imaging, TileImage
 from napari_montage.images import store as store_module
 from napari_montage.images.contrast import limits_of
-from napari_montage.images.header import image_size
+from napari_montage.images.files.header import image_size
 from napari_montage.images.plane import read_plane
 from napari_montage.images.store import ImageStore
 from tests.helpers import imaged

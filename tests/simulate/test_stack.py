@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose
 
 import napari_montage as nm
 from napari_montage.core.arrays import as_complex
-from napari_montage.matching.correlate import band_pass
-from napari_montage.matching.levelled import Levelled
-from napari_montage.rendering.scene import Scene, Window
+from napari_montage.drawing.scene import Scene, Window
+from napari_montage.matching.across.levelled import Levelled
+from napari_montage.matching.signal.correlate import band_pass
 from napari_montage.simulate.section import Grid
 from napari_montage.simulate.stack import Stack, write_stack
 

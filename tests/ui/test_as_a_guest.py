@@ -17,9 +17,9 @@ from napari.settings import get_settings
 from numpy.testing import assert_allclose, assert_array_equal
 
 import napari_montage as nm
-from napari_montage.ui import mosaic_levels
-from napari_montage.ui.layers import NAMES
-from napari_montage.ui.precedence import yielding_often
+from napari_montage.ui.background.precedence import yielding_often
+from napari_montage.ui.canvas import mosaic_levels
+from napari_montage.ui.canvas.layers import NAMES
 from tests.helpers import imaged, section
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from qtpy.QtCore import Qt
 
-from napari_montage.core.ledger import Omission
+from napari_montage.core.records.ledger import Omission
 from tests.helpers import imaged, keeping, section
 
 

@@ -16,10 +16,10 @@ from qtpy.QtWidgets import (
 )
 
 import napari_montage as nm
-from napari_montage.core.solver import Solver
-from napari_montage.images.header import image_size
-from napari_montage.ui.layers import NAMES
-from napari_montage.workflow.samples import sample_files
+from napari_montage.core.solver.tile_solver import Solver
+from napari_montage.images.files.header import image_size
+from napari_montage.ui.canvas.layers import NAMES
+from napari_montage.workflow.inputs.samples import sample_files
 from tests.helpers import corners, imaged, in_sections, section, solved, staged, write_inputs
 
 

@@ -1,5 +1,4 @@
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -7,11 +6,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from qtpy.QtCore import QPoint, Qt
 
 import napari_montage as nm
-from napari_montage.core.matches import Status
+from napari_montage.core.records.matches import Status
 from napari_montage.simulate.section import carry
-from napari_montage.workflow import autosave
-from napari_montage.workflow.samples import sample_files, sample_folder
-from tests.helpers import corners, keeping, pair_rows, seam_errors, section
+from napari_montage.workflow.inputs.samples import sample_files, sample_folder
+from napari_montage.workflow.session import autosave
+from tests.helpers import ROOT, corners, keeping, pair_rows, seam_errors, section
 
 SHIFT = Qt.KeyboardModifier.ShiftModifier
 
@@ -316,5 +315,5 @@ def test_shortcuts_clash_with_none_of_naparis_and_are_in_the_docs(user):
     ours = [str(coerce_keybinding(command.key)) for command in commands]
     assert len(set(ours)) == len(ours)
     assert not taken & set(ours)
-    guide = (Path(__file__).parents[2] / "docs/viewer.md").read_text(encoding="utf-8")
+    guide = (ROOT / "docs/viewer.md").read_text(encoding="utf-8")
     assert [command.shortcut for command in commands if f"`{command.shortcut}`" not in guide] == []

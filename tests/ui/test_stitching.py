@@ -6,9 +6,9 @@ import tifffile
 
 import napari_montage as nm
 from napari_montage.core.arrays import as_complex
-from napari_montage.formats.settings_file import read_settings
-from napari_montage.rendering.mosaic import Mosaic
-from napari_montage.workflow.samples import sample_folder
+from napari_montage.drawing.mosaic import Mosaic
+from napari_montage.formats.project.settings_file import read_settings
+from napari_montage.workflow.inputs.samples import sample_folder
 from tests.helpers import imaged, seam_errors, section, staged
 
 

@@ -1,6 +1,6 @@
 import pytest
 
-from napari_montage.volume.engine import Engine
+from napari_montage.volume.runner.engine import Engine
 from tests.volume.volumes import Case
 
 

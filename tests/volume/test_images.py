@@ -11,10 +11,10 @@ import napari_montage as nm
 from napari_montage.cli.main import main
 from napari_montage.simulate.section import Grid
 from napari_montage.simulate.stack import Stack, write_stack
-from napari_montage.volume.exporting import scene_of
-from napari_montage.volume.manifest import read_volume
-from napari_montage.volume.records import Placement
-from napari_montage.volume.store import Store
+from napari_montage.volume.outputs.exporting import scene_of
+from napari_montage.volume.runner.manifest import read_volume
+from napari_montage.volume.runner.records import Placement
+from napari_montage.volume.runner.store import Store
 from tests.volume.volumes import aligned, computed, corners, error
 
 
@@ -108,7 +108,7 @@ def test_a_tile_file_with_several_sections_is_exported_in_3d_too(stack, tmp_path
 
 @pytest.mark.parametrize("close_px", [0.0, 10.0])
 def test_a_seamless_volume_is_drawn_through_its_field(stack, tmp_path, monkeypatch, close_px):
-    monkeypatch.setattr("napari_montage.volume.exporting._CLOSE_PX", close_px)
+    monkeypatch.setattr("napari_montage.volume.outputs.exporting._CLOSE_PX", close_px)
     folder, store = stack[0], Store(tmp_path)
     matches = folder / "out" / "found-matches"
     aligned(folder / "tiles.json", matches, tmp_path, z="0:1", seamless=True, weight_across=(9.0,))

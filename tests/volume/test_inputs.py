@@ -2,19 +2,18 @@ import gzip
 import json
 import shutil
 import zipfile
-from pathlib import Path
 
 import pytest
 
 import napari_montage as nm
 from napari_montage.cli.main import main
 from napari_montage.core.errors import MontageError
-from napari_montage.formats import batches
+from napari_montage.formats.matches import batches
 from napari_montage.formats.recognise import read_matches
-from napari_montage.volume.manifest import read_volume
 from napari_montage.volume.repairing import section_project, solve_between
-from napari_montage.volume.store import Store
-from tests.helpers import leaf
+from napari_montage.volume.runner.manifest import read_volume
+from napari_montage.volume.runner.store import Store
+from tests.helpers import FIXTURES, leaf
 from tests.render_server import RenderServer
 from tests.volume.volumes import Case, computed, corners, error, furthest, sections_of
 
@@ -213,7 +212,7 @@ def test_wrong_flags_are_refused_before_any_work(case, capsys, flags, message):
 
 
 def test_a_volume_of_format_1_opens_and_can_be_repaired(tmp_path):
-    with zipfile.ZipFile(Path(__file__).parents[1] / "fixtures" / "volume-1.zip") as archive:
+    with zipfile.ZipFile(FIXTURES / "volume-1.zip") as archive:
         archive.extractall(tmp_path)
     store, before = Store(tmp_path), corners(tmp_path)
     project = section_project(store, read_volume(tmp_path), 1)

@@ -8,11 +8,11 @@ import pytest
 
 import napari_montage as nm
 from napari_montage.cli.main import main
-from napari_montage.core.settings import Matching, Rendering
-from napari_montage.volume.exporting import scene_of
-from napari_montage.volume.manifest import read_volume
+from napari_montage.core.records.settings import Matching, Rendering
+from napari_montage.volume.outputs.exporting import scene_of
 from napari_montage.volume.repairing import section_project, solve_between
-from napari_montage.volume.store import Store
+from napari_montage.volume.runner.manifest import read_volume
+from napari_montage.volume.runner.store import Store
 from tests import helpers
 from tests.volume.volumes import Case, corners, error
 

@@ -5,12 +5,13 @@ import numpy as np
 import pytest
 
 from napari_montage.core.errors import MontageError
-from napari_montage.core.matches import Status
-from napari_montage.core.problems import Problem, Severity
-from napari_montage.volume.manifest import read_volume
+from napari_montage.core.quality.problems import Problem, Severity
+from napari_montage.core.records.matches import Status
 from napari_montage.volume.repairing import section_project, solve_between
-from napari_montage.volume.store import Store
-from napari_montage.workflow import edits, saving
+from napari_montage.volume.runner.manifest import read_volume
+from napari_montage.volume.runner.store import Store
+from napari_montage.workflow.outputs import saving
+from napari_montage.workflow.session import edits
 from tests import helpers
 from tests.volume.volumes import computed, corners, furthest
 

@@ -9,11 +9,11 @@ import pytest
 
 import napari_montage as nm
 from napari_montage.core.errors import WouldReplace
-from napari_montage.formats.leftovers import temporary_beside
-from napari_montage.volume import engine
-from napari_montage.volume.manifest import read_volume
+from napari_montage.formats.base.leftovers import temporary_beside
 from napari_montage.volume.repairing import section_project, solve_between
-from napari_montage.volume.store import Store
+from napari_montage.volume.runner import engine
+from napari_montage.volume.runner.manifest import read_volume
+from napari_montage.volume.runner.store import Store
 from tests.volume.volumes import Case, computed
 
 
@@ -24,9 +24,9 @@ def case(tmp_path):
 
 def test_the_stamp_follows_the_source(tmp_path, monkeypatch):
     package = shutil.copytree(Path(nm.__file__).parent, tmp_path / "copy")
-    monkeypatch.setattr(engine, "__file__", str(package / "volume" / "engine.py"))
+    monkeypatch.setattr(engine, "__file__", str(package / "volume/runner/engine.py"))
     before = engine.code_stamp.__wrapped__()
-    with (package / "core" / "solver.py").open("a") as file:
+    with (package / "core/solver/tile_solver.py").open("a") as file:
         file.write("_LEAST_AREA = 0.9\n")
     assert engine.code_stamp.__wrapped__() != before
 
@@ -34,7 +34,7 @@ def test_the_stamp_follows_the_source(tmp_path, monkeypatch):
 def test_other_code_reuses_nothing_clears_the_old_work_and_keeps_repairs(case, monkeypatch):
     store = Store(case.out)
     with monkeypatch.context() as patch:
-        for module in ("engine", "pipeline"):
+        for module in ("runner.engine", "pipeline"):
             patch.setattr(f"napari_montage.volume.{module}.code_stamp", lambda: "0123")
         case.align(model="rigid")
         solve_between(store, 1.0, section_project(store, read_volume(case.out), 1))

@@ -11,9 +11,9 @@ from napari_montage.cli.main import main
 from napari_montage.core.errors import MontageError
 from napari_montage.simulate.section import Grid
 from napari_montage.simulate.stack import Stack, write_stack
-from napari_montage.volume.engine import Engine
-from napari_montage.volume.intake import Inputs, take_in
-from napari_montage.volume.store import Store
+from napari_montage.volume.inputs.intake import Inputs, take_in
+from napari_montage.volume.runner.engine import Engine
+from napari_montage.volume.runner.store import Store
 from tests.volume.volumes import aligned
 
 

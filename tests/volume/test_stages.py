@@ -5,8 +5,8 @@ import pytest
 
 import napari_montage as nm
 from napari_montage.core.errors import MontageError
-from napari_montage.core.slabs import plan_slabs, shares
-from napari_montage.formats.render_tiles import write_render_tiles
+from napari_montage.core.layout.slabs import plan_slabs, shares
+from napari_montage.formats.renderws.tile_specs import write_render_tiles
 from tests.volume.volumes import Case, corners, error, furthest, sections_of
 
 
@@ -65,7 +65,7 @@ def test_an_unconverged_solve_is_an_error_and_leaves_no_result(case):
 
 
 def test_the_solver_is_chosen_by_size(tmp_path, monkeypatch):
-    monkeypatch.setattr("napari_montage.volume.joining.MOST_DIRECT", 150)
+    monkeypatch.setattr("napari_montage.volume.tasks.joint_solve.MOST_DIRECT", 150)
     case = Case(tmp_path, sections=3, side=8)
     assert case.align()["solver"] == "iterative"
     assert case.align(z="0:1")["solver"] == "direct"

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from napari_montage.core.errors import MontageError
-from napari_montage.volume.reporting import summary
+from napari_montage.volume.outputs.reporting import summary
 from tests.volume.volumes import Case, sections_of
 
 NEAR_PX = 5

@@ -8,13 +8,13 @@ import numpy as np
 
 import napari_montage as nm
 from napari_montage.core.arrays import as_complex
-from napari_montage.core.sections import Sections
-from napari_montage.core.settings import Aligning, Reading, Recipe
-from napari_montage.core.transforms import Transforms
-from napari_montage.volume.engine import Engine
-from napari_montage.volume.intake import Inputs
+from napari_montage.core.geometry.polynomials import Transforms
+from napari_montage.core.layout.sections import Sections
+from napari_montage.core.records.settings import Aligning, Reading, Recipe
+from napari_montage.volume.inputs.intake import Inputs
 from napari_montage.volume.pipeline import run
-from napari_montage.volume.store import Store
+from napari_montage.volume.runner.engine import Engine
+from napari_montage.volume.runner.store import Store
 from tests.helpers import leaf, section, spec
 
 

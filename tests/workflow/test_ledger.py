@@ -11,14 +11,14 @@ from numpy.testing import assert_array_equal
 
 import napari_montage as nm
 from napari_montage.cli.main import main
-from napari_montage.core.ledger import Omission
-from napari_montage.core.matches import Status
-from napari_montage.core.settings import Reading
-from napari_montage.formats.settings_file import read_settings
+from napari_montage.core.records.ledger import Omission
+from napari_montage.core.records.matches import Status
+from napari_montage.core.records.settings import Reading
+from napari_montage.formats.project.settings_file import read_settings
 from napari_montage.simulate.section import write_image
 from napari_montage.simulate.tissue import tissue
-from napari_montage.workflow import edits
 from napari_montage.workflow.omissions import with_omissions
+from napari_montage.workflow.session import edits
 from tests.helpers import imaged, in_sections, pair_rows, section, solved, touching, write_inputs
 
 SMALL = {"size": (256, 256), "overlap": 0.25}

@@ -6,8 +6,8 @@ from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import fields, replace
 
-from ..core.settings import Recipe
-from ..formats.settings_file import read_settings
+from napari_montage.core.records.settings import Recipe
+from napari_montage.formats.project.settings_file import read_settings
 
 
 def chooser(args: Namespace) -> Callable[[Recipe], Recipe]:

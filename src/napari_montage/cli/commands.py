@@ -10,18 +10,22 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
-from ..core.errors import MontageError, NothingMatched, silent
-from ..core.problems import doubts, find_problems
-from ..core.project import Project
-from ..core.sections import listed
-from ..core.settings import Settings
-from ..formats.files import write_bytes
-from ..formats.recognise import recognise
-from ..formats.render_service import Stack
-from ..formats.urls import is_url, public
-from ..workflow import edits, exporting, loading, matching, reporting, saving, solving
-from ..workflow.guard import check_not_input
-from ..workflow.samples import sample_files
+from napari_montage.core.errors import MontageError, NothingMatched, silent
+from napari_montage.core.layout.sections import listed
+from napari_montage.core.quality.problems import doubts, find_problems
+from napari_montage.core.records.project import Project
+from napari_montage.core.records.settings import Settings
+from napari_montage.formats.base.files import write_bytes
+from napari_montage.formats.base.urls import is_url, public
+from napari_montage.formats.recognise import recognise
+from napari_montage.formats.renderws.service import Stack
+from napari_montage.workflow import matching, reporting, solving
+from napari_montage.workflow.inputs import loading
+from napari_montage.workflow.inputs.samples import sample_files
+from napari_montage.workflow.outputs import exporting, saving
+from napari_montage.workflow.outputs.guard import check_not_input
+from napari_montage.workflow.session import edits
+
 from .choosing import chooser
 from .terminal import progress_line, say
 from .volume_commands import align, render_volume, volume_in
@@ -77,7 +81,7 @@ def render(args: Namespace) -> None:
     _check_outputs(args, args.output)
     folder = volume_in(args)
     if isinstance(args.tiles, Path) and not (folder or args.matches or args.stitch):
-        from ..volume.output import folder_behind
+        from napari_montage.volume.outputs.result_files import folder_behind
 
         folder = folder_behind(args.tiles)  # It knows where the images are, and has the splines.
     if folder is not None:
@@ -163,7 +167,7 @@ def sweep(args: Namespace) -> None:
 def open_viewer(args: Namespace) -> None:
     """Read the files first, so that a fault in them ends the command before a window opens."""
     if (folder := volume_in(args)) is not None:
-        from ..ui.launch import launch_volume
+        from napari_montage.ui.launch import launch_volume
 
         return launch_volume(folder, args.z, args.backend)
     project = None if args.tiles is None else _project(args)
@@ -178,7 +182,7 @@ def demo(args: Namespace) -> None:
 
 
 def _launch(project: Project | None, path: Path | None, backend: str) -> None:
-    from ..ui.launch import launch
+    from napari_montage.ui.launch import launch
 
     launch(project, path, backend)
 

@@ -6,7 +6,8 @@ import signal
 import sys
 from collections.abc import Sequence
 
-from ..core.errors import MontageError
+from napari_montage.core.errors import MontageError
+
 from .allocator import tune_for_batch
 from .options import make_parser
 from .terminal import say, tolerate_any_encoding, unless_closed

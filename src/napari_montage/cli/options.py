@@ -9,13 +9,13 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
-from .._version import __version__
-from ..core.errors import MontageError
-from ..core.settings import BACKENDS, STAGES, Aligning, Recipe
-from ..formats.urls import is_url, public, scrubbed
+from napari_montage._version import __version__
+from napari_montage.core.errors import MontageError
+from napari_montage.core.records.settings import BACKENDS, STAGES, Aligning, Recipe
+from napari_montage.formats.base.urls import is_url, public, scrubbed
 
 if TYPE_CHECKING:
-    from ..core.sections import Sections
+    from napari_montage.core.layout.sections import Sections
 
 
 class _Parser(argparse.ArgumentParser):
@@ -35,7 +35,7 @@ def _file_or_url(text: str) -> Path | str:
 
 
 def _sections(text: str) -> Sections:
-    from ..core.sections import Sections  # Loads NumPy.
+    from napari_montage.core.layout.sections import Sections  # Loads NumPy.
 
     try:
         return Sections.parse(text)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TextIO
 
-from ..core.errors import Progress, silent
+from napari_montage.core.errors import Progress, silent
 
 
 def say(*lines: str, stream: TextIO | None = None) -> None:

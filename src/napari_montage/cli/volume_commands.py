@@ -6,10 +6,11 @@ from argparse import Namespace
 from dataclasses import fields
 from pathlib import Path
 
-from ..core.errors import MontageError
-from ..core.settings import Aligning, Recipe
-from ..formats.recognise import aligned_folder
-from ..formats.urls import public
+from napari_montage.core.errors import MontageError
+from napari_montage.core.records.settings import Aligning, Recipe
+from napari_montage.formats.base.urls import public
+from napari_montage.formats.recognise import aligned_folder
+
 from .choosing import chooser
 from .terminal import progress_line, say
 
@@ -24,19 +25,19 @@ def volume_in(args: Namespace) -> Path | None:
 
 def _given(args: Namespace, recipe: Recipe) -> list[str]:
     """Name the options that a flag has set, or all if there is a settings file."""
-    from ..volume.options import options_in
+    from napari_montage.volume.inputs.options import options_in
 
     return [name for name in options_in(recipe) if name in args or args.settings is not None]
 
 
 def align(args: Namespace) -> None:
     """Align a volume, and say whether to trust the result."""
-    from ..volume import pipeline  # Loads OpenCV.
-    from ..volume.cluster import Cluster
-    from ..volume.engine import Engine
-    from ..volume.intake import Inputs
-    from ..volume.reporting import summary
-    from ..volume.store import Store
+    from napari_montage.volume import pipeline  # Loads OpenCV.
+    from napari_montage.volume.inputs.intake import Inputs
+    from napari_montage.volume.outputs.reporting import summary
+    from napari_montage.volume.runner.cluster import Cluster
+    from napari_montage.volume.runner.engine import Engine
+    from napari_montage.volume.runner.store import Store
 
     given = {o.name: getattr(args, o.name) for o in fields(Aligning) if o.name in args}
     given["stiffen_sections"] = tuple(given.get("stiffen_sections", ()))
@@ -54,8 +55,8 @@ def align(args: Namespace) -> None:
 
 def render_volume(folder: Path, args: Namespace) -> None:
     """Export sections of an aligned volume."""
-    from ..volume.exporting import export_volume
-    from ..volume.options import changes_in
+    from napari_montage.volume.inputs.options import changes_in
+    from napari_montage.volume.outputs.exporting import export_volume
 
     recipe = chooser(args)(Recipe())
     changes = changes_in(recipe, _given(args, recipe))

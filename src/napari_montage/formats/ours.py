@@ -13,7 +13,7 @@ from pathlib import Path
 
 import msgspec
 
-from .mosaic_reading import MARK, has_additions, place_of
+from napari_montage.formats.mosaics.reading import MARK, has_additions, place_of
 
 _HEAD_BYTES = 2**22
 _BEGINNINGS = re.compile(

@@ -5,16 +5,20 @@ from __future__ import annotations
 import re
 from pathlib import Path
 
-from ..core.errors import MontageError
-from ..core.settings import Reading
-from ..images.header import TIFF_MARKS, is_mrc
-from . import fiji, folder, imod, layout, ome, point_matches, positions, serialem, settings_file
-from .files import cause, read_utf8
-from .listing import MatchList, TileList
-from .names import natural
-from .render_tiles import read_render_tiles
-from .table import HEAD_LINES, join_quoted
-from .temca import read_temca
+from napari_montage.core.errors import MontageError
+from napari_montage.core.records.settings import Reading
+from napari_montage.formats.base.files import cause, read_utf8
+from napari_montage.formats.base.listing import MatchList, TileList
+from napari_montage.formats.base.table import HEAD_LINES, join_quoted
+from napari_montage.formats.folders.names import natural
+from napari_montage.formats.positions.temca import read_temca
+from napari_montage.formats.renderws.tile_specs import read_render_tiles
+from napari_montage.images.files.header import TIFF_MARKS, is_mrc
+
+from .folders import folder
+from .matches import point_matches
+from .positions import fiji, imod, karsh_layout, ome, serialem, tables
+from .project import settings_file
 
 MATCH_FORMATS = ("render matches", "match table")
 MANIFEST = "volume.json"
@@ -89,10 +93,10 @@ def _text_format(head: str) -> str | None:
         "match table": lambda: point_matches.COLUMNS.header(lines),
         "serialem": lambda: any(map(serialem.BLOCK.match, lines)),
         "fiji": lambda: any(map(fiji.TILE_LINE.match, lines)),
-        "layout": lambda: layout.first_tile_line(lines),
-        "position table": lambda: positions.COLUMNS.header(lines),
+        "layout": lambda: karsh_layout.first_tile_line(lines),
+        "position table": lambda: tables.COLUMNS.header(lines),
         "feabas": lambda: any(
-            positions.FEABAS_HEADER.match(n) or positions.coordinate_row(n) for n in lines
+            tables.FEABAS_HEADER.match(n) or tables.coordinate_row(n) for n in lines
         ),
     }
     return next((kind for kind, test in tests.items() if test()), None)  # type: ignore[no-untyped-call]
@@ -107,7 +111,7 @@ def read_tiles(path: Path, kind: str | None, transforms: Path | None, reading: R
     readers = {
         "render tiles": lambda: read_render_tiles(path, transforms),
         "json": lambda: read_render_tiles(path, transforms),
-        "layout": lambda: layout.read_layout(path),
+        "layout": lambda: karsh_layout.read_layout(path),
         "folder": lambda: _read_folder(path, reading),
         "fiji": lambda: fiji.read_tile_configuration(path),
         "serialem": lambda: serialem.read_serialem(path),
@@ -115,8 +119,8 @@ def read_tiles(path: Path, kind: str | None, transforms: Path | None, reading: R
         "mrc montage": lambda: imod.read_stack(path, reading.columns),
         "piece list": lambda: imod.read_stack(imod.stack_of(path) or path, reading.columns),
         "temca": lambda: read_temca(path),
-        "feabas": lambda: positions.read_feabas(path, reading.pixel_size),
-        "position table": lambda: positions.read_position_table(path, reading.pixel_size),
+        "feabas": lambda: tables.read_feabas(path, reading.pixel_size),
+        "position table": lambda: tables.read_position_table(path, reading.pixel_size),
         "ome": lambda: ome.read_ome(path, [path], reading.pixel_size),
     }
     if kind is None and is_mrc(path):

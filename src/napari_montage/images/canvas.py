@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .decode import Pixels
+from napari_montage.images.files.decode import Pixels
 
 CHUNK = 1024
 Sink = Callable[[int, int, int, Pixels], None]

@@ -8,8 +8,9 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from ..core.tiles import Tiles
-from .decode import Pixels
+from napari_montage.core.records.tiles import Tiles
+from napari_montage.images.files.decode import Pixels
+
 from .greys import EIGHT_BITS, Limits, StatedRange, span_of
 from .plane import Plane
 

@@ -11,8 +11,9 @@ from typing import Any
 import cv2
 import numpy as np
 
-from ..core.tiles import Tiles
-from .decode import Pixels, cast, to_grey
+from napari_montage.core.records.tiles import Tiles
+from napari_montage.images.files.decode import Pixels, cast, to_grey
+
 from .plane import Plane, inverted
 
 Limits = tuple[float, float]

@@ -11,12 +11,12 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from ..core.errors import MontageError
-from ..core.tiles import Imaging, TileImage
-from .decode import Pixels, pixels_of
-from .header import size_of
-from .masks import read_mask
-from .padding import Cameras, black_of, coarsest_level, find_padding
+from napari_montage.core.errors import MontageError
+from napari_montage.core.records.tile_images import Imaging, TileImage
+from napari_montage.images.files.decode import Pixels, pixels_of
+from napari_montage.images.files.header import size_of
+from napari_montage.images.masking.masks import read_mask
+from napari_montage.images.masking.padding import Cameras, black_of, coarsest_level, find_padding
 
 Valid = NDArray[np.uint8]
 """255 on data, 0 elsewhere."""

@@ -10,8 +10,8 @@ from typing import TypeVar
 
 import cv2
 
-from ..core.errors import Progress
-from ..core.machine import cores
+from napari_montage.core.errors import Progress
+from napari_montage.core.machine import cores
 
 T = TypeVar("T")
 R = TypeVar("R")

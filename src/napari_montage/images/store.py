@@ -9,9 +9,10 @@ from functools import partial
 
 import numpy as np
 
-from ..core.ledger import Kind, Omission
-from ..core.tiles import Tiles
-from .cameras import CameraSurvey
+from napari_montage.core.records.ledger import Kind, Omission
+from napari_montage.core.records.tiles import Tiles
+from napari_montage.images.masking.cameras import CameraSurvey
+
 from .greys import StatedRange
 from .plane import Plane, read_plane, reason_of
 from .thumbnails import LONGEST_SIDE, Thumbnails

@@ -12,7 +12,8 @@ from pathlib import Path
 import numpy as np
 import platformdirs
 
-from ..core.tiles import Imaging, TileImage
+from napari_montage.core.records.tile_images import Imaging, TileImage
+
 from .plane import Plane
 
 LONGEST_SIDE = 128

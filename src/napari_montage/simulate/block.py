@@ -6,7 +6,8 @@ import cv2
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..core.arrays import Floats
+from napari_montage.core.arrays import Floats
+
 from .tissue import Grey, clouds
 
 _CELL_PX = 46.0

@@ -8,12 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from ..core.matches import Matches
-from ..core.project import Project
-from ..core.tiles import TileImage
-from ..core.transforms import Transforms
-from ..formats.point_matches import write_render_matches
-from ..formats.render_tiles import write_render_tiles
+from napari_montage.core.geometry.polynomials import Transforms
+from napari_montage.core.records.matches import Matches
+from napari_montage.core.records.project import Project
+from napari_montage.core.records.tile_images import TileImage
+from napari_montage.formats.matches.point_matches import write_render_matches
+from napari_montage.formats.renderws.tile_specs import write_render_tiles
+
 from .section import Grid, make_section, photograph, specimen, with_images, write_image
 
 FALSE_PAIR = ("r0_c0", "r0_c1")

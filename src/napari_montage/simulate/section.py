@@ -9,12 +9,14 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from ..core.arrays import Floats, as_complex
-from ..core.lens import Lens
-from ..core.matches import Matches
-from ..core.project import Controls, Project
-from ..core.tiles import Origin, TileImage, Tiles
-from ..core.transforms import Transforms
+from napari_montage.core.arrays import Floats, as_complex
+from napari_montage.core.geometry.lenses import Lens
+from napari_montage.core.geometry.polynomials import Transforms
+from napari_montage.core.records.matches import Matches
+from napari_montage.core.records.project import Controls, Project
+from napari_montage.core.records.tile_images import TileImage
+from napari_montage.core.records.tiles import Origin, Tiles
+
 from .tissue import Grey, tissue
 
 MARGIN_PX = 96

@@ -8,11 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from ..core.arrays import Floats
-from ..core.lens import grid
-from ..core.tiles import Origin, TileImage, Tiles
-from ..core.transforms import Transforms, monomials
-from ..formats.render_tiles import write_render_tiles
+from napari_montage.core.arrays import Floats
+from napari_montage.core.geometry.lenses import grid
+from napari_montage.core.geometry.polynomials import Transforms, monomials
+from napari_montage.core.records.tile_images import TileImage
+from napari_montage.core.records.tiles import Origin, Tiles
+from napari_montage.formats.renderws.tile_specs import write_render_tiles
+
 from .block import Block
 from .section import MARGIN_PX, Grid, make_section, photograph, write_image
 

@@ -12,26 +12,26 @@ from qtpy.QtCore import QEvent, QSize, Qt
 from qtpy.QtGui import QDragEnterEvent, QDropEvent, QKeyEvent, QShowEvent
 from qtpy.QtWidgets import QApplication, QFrame, QScrollArea, QSizePolicy, QTabWidget, QWidget
 
-from .commands import Commands
-from .documents import Documents
-from .gestures import Gestures
-from .hub import Hub
-from .keys import Keys
-from .layers import Layers
-from .neighbour import Neighbour
-from .opened_by_napari import CanvasDrops, OpenedImages, dropped_files
-from .panels.edit import EditPanel, ToolBar, key_list
-from .panels.files import LoadPanel, OfferBar, RecoveryBar, SavePanel
-from .panels.lam import LambdaPanel
-from .panels.overlay import Legend, OverlayPanel
-from .panels.parts import column
-from .panels.problems import ProblemsPanel
-from .panels.seam import SeamPanel
-from .panels.settings import SettingsPanel
-from .panels.solve import SolvePanel
-from .panels.volume import DepthBar, DepthPlot, SectionsPanel
-from .state import Selection
-from .volumes import Volumes
+from napari_montage.ui.actions.commands import Commands
+from napari_montage.ui.actions.documents import Documents
+from napari_montage.ui.actions.gestures import Gestures
+from napari_montage.ui.actions.keys import Keys
+from napari_montage.ui.actions.opened_by_napari import CanvasDrops, OpenedImages, dropped_files
+from napari_montage.ui.actions.volumes import Volumes
+from napari_montage.ui.canvas.layers import Layers
+from napari_montage.ui.canvas.neighbour import Neighbour
+from napari_montage.ui.model.hub import Hub
+from napari_montage.ui.model.state import Selection
+from napari_montage.ui.panels.edit import EditPanel, ToolBar, key_list
+from napari_montage.ui.panels.files import LoadPanel, OfferBar, RecoveryBar, SavePanel
+from napari_montage.ui.panels.lam import LambdaPanel
+from napari_montage.ui.panels.overlay import Legend, OverlayPanel
+from napari_montage.ui.panels.problems import ProblemsPanel
+from napari_montage.ui.panels.seam import SeamPanel
+from napari_montage.ui.panels.solve import SolvePanel
+from napari_montage.ui.panels.volume import DepthBar, DepthPlot, SectionsPanel
+from napari_montage.ui.widgets.option_forms import SettingsPanel
+from napari_montage.ui.widgets.parts import column
 
 
 def _scrolling(*widgets: Any) -> QScrollArea:

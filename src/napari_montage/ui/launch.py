@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..core.errors import MontageError
-from ..core.project import Project
-from ..core.sections import Sections
-from ..formats.project_file import SUFFIX
+from napari_montage.core.errors import MontageError
+from napari_montage.core.layout.sections import Sections
+from napari_montage.core.records.project import Project
+from napari_montage.formats.project.project_file import SUFFIX
 
 if TYPE_CHECKING:
     from .dock import MontageDock
@@ -63,7 +63,7 @@ def launch(project: Project | None, path: Path | None, backend: str) -> None:
 
 def launch_volume(folder: Path, sections: Sections | None, backend: str) -> None:
     """Show an aligned volume, from the first of some sections, until the window closes."""
-    from ..volume.manifest import read_volume
+    from napari_montage.volume.runner.manifest import read_volume
 
     z = np.array([section.z for section in read_volume(folder).sections])
     first = float((z if sections is None else z[sections.among(z, folder)])[0])

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 import napari
 import numpy as np
 
-from ..core.errors import MontageError
-from ..formats.folder import image_names
-from ..formats.mosaic_reading import place_of
-from ..formats.ome import has_positions
-from ..formats.recognise import aligned_folder, recognise
-from ..workflow.samples import sample_files
+from napari_montage.core.errors import MontageError
+from napari_montage.formats.folders.folder import image_names
+from napari_montage.formats.mosaics.reading import place_of
+from napari_montage.formats.positions.ome import has_positions
+from napari_montage.formats.recognise import aligned_folder, recognise
+from napari_montage.workflow.inputs.samples import sample_files
 
 if TYPE_CHECKING:
     from .dock import MontageDock
@@ -91,8 +91,8 @@ def problems_sample() -> list[Any]:
 
 def _sample(name: str) -> list[Any]:
     """Napari insists on a layer from a sample. It gets the topmost, which the dock takes over."""
-    from .layers import LINE_STYLE
-    from .roles import ROLE, role_of
+    from napari_montage.ui.canvas.layers import LINE_STYLE
+    from napari_montage.ui.canvas.roles import ROLE, role_of
 
     if (viewer := napari.current_viewer()) is None:
         raise MontageError("The montage samples need a napari window.")

@@ -10,22 +10,25 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from ..core.backends import choose_backend
-from ..core.errors import MontageError
-from ..core.sections import Sections
-from ..core.settings import Aligning, Matching, Reading, Recipe, Settings
-from ..formats.render_service import check_new_stack, write_stack
-from ..formats.urls import public
-from ..workflow.loading import StrPath
-from . import output, stages, tidying
-from .cluster import Cluster
-from .engine import Engine, code_stamp
-from .intake import Inputs, Intake, read_tiles, take_in
-from .manifest import Volume
-from .options import Changes, changes_in, of_reading
-from .reporting import report_of
-from .roughing import runs_of
-from .store import Store
+from napari_montage.core.errors import MontageError
+from napari_montage.core.layout.sections import Sections
+from napari_montage.core.linalg.backends import choose_backend
+from napari_montage.core.records.settings import Aligning, Matching, Reading, Recipe, Settings
+from napari_montage.formats.base.urls import public
+from napari_montage.formats.renderws.service import check_new_stack, write_stack
+from napari_montage.volume.inputs.intake import Inputs, Intake, read_tiles, take_in
+from napari_montage.volume.inputs.options import Changes, changes_in, of_reading
+from napari_montage.volume.outputs.reporting import report_of
+from napari_montage.volume.runner.cluster import Cluster
+from napari_montage.volume.runner.engine import Engine, code_stamp
+from napari_montage.volume.runner.manifest import Volume
+from napari_montage.volume.runner.store import Store
+from napari_montage.volume.tasks.rough_alignment import runs_of
+from napari_montage.workflow.inputs.loading import StrPath
+
+from . import stages
+from .outputs import result_files
+from .runner import tidying
 
 
 def align(
@@ -118,18 +121,18 @@ def run(
         volume = stages.make_montages(engine, intake, changes, aligning, backend)
         _across(engine, volume, intake, rough)
         stages.finish(engine, volume, range(len(volume.sections)))
-        found = output.write_found_matches(engine, volume, intake)
+        found = result_files.write_found_matches(engine, volume, intake)
     volume.tasks = {
         label: {"computed": engine.computed[label], "reused": engine.reused[label], "seconds": s}
         for label, s in engine.seconds.items()
     }
-    output.write_tiles(store, volume)
+    result_files.write_tiles(store, volume)
     volume.seconds = time.perf_counter() - start
-    output.write_records(store, volume)
+    result_files.write_records(store, volume)
     tidying.clear_found_matches(store, found, volume.inputs)
     tidying.clear_outdated_work(store, code_stamp())
     if stack is not None:
-        write_stack(stack, output.collections(store, volume), sources, overwrite)
+        write_stack(stack, result_files.collections(store, volume), sources, overwrite)
     return json.loads(json.dumps(report_of(volume)))
 
 

@@ -6,28 +6,38 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.arrays import Mask, changed
-from ..core.backends import choose_backend
-from ..core.bodies import SAME, best_affines, chained, followed_by, place_bodies
-from ..core.errors import MontageError
-from ..core.matches import Matches
-from ..core.project import Project
-from ..core.quality import deformation, measure
-from ..core.sections import name_of
-from ..core.solver import Solver
-from ..core.transforms import Transforms
-from ..formats.files import cause
-from ..formats.project_file import write_project
-from ..workflow.guard import check_output
-from ..workflow.saving import solution_of
-from . import joining, output, stages, tidying
-from .engine import Engine
-from .finishing import placement_of
-from .manifest import Pair, Volume, read_volume, repair_name
-from .montaging import keep_montage
-from .records import Placement, Sheet, Ties
-from .roughing import rough_settings, stay
-from .store import Store
+from napari_montage.core.arrays import Mask, changed
+from napari_montage.core.errors import MontageError
+from napari_montage.core.geometry.polynomials import Transforms
+from napari_montage.core.layout.sections import name_of
+from napari_montage.core.linalg.backends import choose_backend
+from napari_montage.core.quality.measures import deformation, measure
+from napari_montage.core.records.matches import Matches
+from napari_montage.core.records.project import Project
+from napari_montage.core.solver.tile_solver import Solver
+from napari_montage.core.solver.whole_sections import (
+    SAME,
+    best_affines,
+    chained,
+    followed_by,
+    place_bodies,
+)
+from napari_montage.formats.base.files import cause
+from napari_montage.formats.project.project_file import write_project
+from napari_montage.volume.runner.engine import Engine
+from napari_montage.volume.runner.manifest import Pair, Volume, read_volume, repair_name
+from napari_montage.volume.runner.records import Placement, Sheet, Ties
+from napari_montage.volume.runner.store import Store
+from napari_montage.volume.tasks.final_transforms import placement_of
+from napari_montage.volume.tasks.montage import keep_montage
+from napari_montage.volume.tasks.rough_alignment import rough_settings, stay
+from napari_montage.workflow.outputs.guard import check_output
+from napari_montage.workflow.outputs.saving import solution_of
+
+from . import stages
+from .outputs import result_files
+from .runner import tidying
+from .tasks import joint_solve
 
 
 def section_project(store: Store, volume: Volume, k: int) -> Project:
@@ -40,7 +50,7 @@ def section_project(store: Store, volume: Volume, k: int) -> Project:
     (move,) = best_affines(np.zeros(len(tiles), np.intp), before, after, rigid=True)
     shape = deformation(tiles, joint, solution.nominal_area, ~project.controls.excluded)
     moved = chained(np.reshape(project.provenance.moved, (3, 2)), move)
-    files = tuple(str(store.folder / name) for name in ("", *output.NAMES[:3]))
+    files = tuple(str(store.folder / name) for name in ("", *result_files.NAMES[:3]))
     files += tuple(volume.inputs)
     return replace(
         project,
@@ -91,8 +101,8 @@ def solve_between(store: Store, z: float, project: Project) -> Volume:
     except OSError as error:
         raise MontageError(f"{repair.parent}: cannot be written: {cause(error)}.") from None
     write_project(repair, replace(project, solution=solution))
-    output.write_tiles(store, volume)
-    output.write_records(store, volume)
+    result_files.write_tiles(store, volume)
+    result_files.write_records(store, volume)
     return volume
 
 
@@ -156,11 +166,13 @@ def _finely(store: Store, volume: Volume, k: int, pairs: list[Pair], edited: Pro
     ]
     links = [link for link in joint.links if own in link[:2]]
     settings = replace(edited.settings, lam=edited.settings.lam or volume.lam, regularise=True)
-    project = joining.joint_project(store, replace(joint, members=members, links=links), settings)
+    project = joint_solve.joint_project(
+        store, replace(joint, members=members, links=links), settings
+    )
     rows = project.tiles.z == own
     frozen = changed(project.controls.frozen, rows, edited.controls.held)
     project = replace(project, controls=replace(project.controls, frozen=frozen))
-    transforms, _ = joining.solve_project(
+    transforms, _ = joint_solve.solve_project(
         project, replace(stages.method_of(volume), solver="direct")
     )
     return Transforms(transforms.coefficients[rows])

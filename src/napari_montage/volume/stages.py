@@ -7,22 +7,23 @@ from dataclasses import fields, replace
 
 import numpy as np
 
-from ..core.bodies import chained, undone
-from ..core.errors import MontageError
-from ..core.evidence import rounded
-from ..core.ledger import some_names
-from ..core.models import block_of
-from ..core.sections import Sections, name_of
-from ..core.settings import Aligning, Settings
-from ..core.slabs import bytes_needed, plan_slabs, shares
-from . import finishing, joining, linking, montaging, roughing
-from .engine import Engine
-from .importing import Cut
-from .intake import Intake
-from .manifest import Pair, Section, Volume, repair_name
-from .options import Changes, agreed, of_pixels, overridden
-from .sources import stamp_of
-from .store import Store
+from napari_montage.core.errors import MontageError
+from napari_montage.core.layout.sections import Sections, name_of
+from napari_montage.core.layout.slabs import bytes_needed, plan_slabs, shares
+from napari_montage.core.records.ledger import some_names
+from napari_montage.core.records.settings import Aligning, Settings
+from napari_montage.core.solver.choose_lambda import rounded
+from napari_montage.core.solver.models import block_of
+from napari_montage.core.solver.whole_sections import chained, undone
+from napari_montage.volume.inputs.cutting import Cut
+from napari_montage.volume.inputs.intake import Intake
+from napari_montage.volume.inputs.options import Changes, agreed, of_pixels, overridden
+from napari_montage.volume.inputs.sources import stamp_of
+from napari_montage.volume.runner.engine import Engine
+from napari_montage.volume.runner.manifest import Pair, Section, Volume, repair_name
+from napari_montage.volume.runner.store import Store
+
+from .tasks import final_transforms, joint_solve, montage, rough_alignment, section_pairs
 
 _FURTHEST_BRIDGE = 5
 """Where matching leaves a break, it reaches over so many more sections than its depth."""
@@ -53,12 +54,12 @@ def make_montages(
         if (solving or aligning.runs("fine")) and not frozen[k] and k not in repaired
     ]
     calls = [(cuts[k].project,) for k in wanting]
-    stamps = engine.map("Checking images", montaging.stamp_images, calls, keep=False)
+    stamps = engine.map("Checking images", montage.stamp_images, calls, keep=False)
     searches = [
         (cuts[k].project, stamp, recipes[k].matching)
         for k, stamp in zip(wanting, stamps, strict=True)
     ]
-    found = engine.map("Matching within", montaging.match_within, searches)
+    found = engine.map("Matching within", montage.match_within, searches)
     matched = dict(zip(wanting, found, strict=True))
     rest = [k for k in range(len(cuts)) if k not in repaired]
     solves = [
@@ -71,7 +72,7 @@ def make_montages(
         )
         for k in rest
     ]
-    montages = dict(zip(rest, engine.map("Montages", montaging.make_montage, solves), strict=True))
+    montages = dict(zip(rest, engine.map("Montages", montage.make_montage, solves), strict=True))
     repairs = [
         (
             cuts[k].project,
@@ -81,7 +82,7 @@ def make_montages(
         )
         for k in repaired
     ]
-    montages |= zip(repaired, engine.map("Repairs", montaging.read_repair, repairs), strict=True)
+    montages |= zip(repaired, engine.map("Repairs", montage.read_repair, repairs), strict=True)
     sections = [
         Section(
             *(cut.z, cut.tiles, cut.project, cut.has_images, montages[k]),
@@ -134,7 +135,7 @@ def judged(engine: Engine, volume: Volume, pieces: dict[Places, list[str]]) -> l
         frames = {volume.sections[k].frame or volume.recipe.reading.frame for k in places}
         lensed = None if frames == {"last"} else (a.project, b.project)
         calls.append(((a.sheet, b.sheet), names, lensed, volume.recipe.solver))
-    links = engine.map("Judging matches across", linking.make_link, calls)
+    links = engine.map("Judging matches across", section_pairs.make_link, calls)
     return [Pair(*ends, pieces[ends], link) for ends, link in zip(pieces, links, strict=True)]
 
 
@@ -156,7 +157,7 @@ def _imaged(
     sections = {k: volume.sections[k] for pair in pairs for k in pair}
     unstamped = [section for section in sections.values() if not section.stamp]
     calls = [(section.montage.project,) for section in unstamped]
-    stamps = engine.map("Checking images", montaging.stamp_images, calls, keep=False)
+    stamps = engine.map("Checking images", montage.stamp_images, calls, keep=False)
     for section, stamp in zip(unstamped, stamps, strict=True):
         section.stamp = stamp
     return {k: (s.montage.project, s.montage.sheet, s.stamp) for k, s in sections.items()}
@@ -165,13 +166,13 @@ def _imaged(
 def match_overviews(engine: Engine, volume: Volume, pairs: list[Places]) -> dict[Places, str]:
     """Match small renders. Pairs that fail are left out."""
     imaged = _imaged(engine, volume, pairs)
-    made = engine.map("Overviews", linking.make_overview, list(imaged.values()))
+    made = engine.map("Overviews", section_pairs.make_overview, list(imaged.values()))
     overviews = {}
     for k, sight in zip(imaged, made, strict=True):
         overviews[k], volume.sections[k].undrawn = sight.overview, sight.omissions
     pairs = [pair for pair in pairs if all(overviews[k] for k in pair)]
     calls = [(overviews[a], overviews[b]) for a, b in pairs]
-    found = engine.map("Matching overviews", linking.match_roughly, calls)
+    found = engine.map("Matching overviews", section_pairs.match_roughly, calls)
     return {pair: sample for pair, sample in zip(pairs, found, strict=True) if sample}
 
 
@@ -182,19 +183,19 @@ def align_roughly(engine: Engine, volume: Volume) -> dict[Places, str]:
     near = [pair for reach in range(1, depth + 1) for pair in wanted_pairs(volume, reach)]
     found = match_overviews(engine, volume, near)
     for reach in range(depth + 1, depth + _FURTHEST_BRIDGE + 1):
-        run = roughing.runs_of(len(sections), [*given, *found])
+        run = rough_alignment.runs_of(len(sections), [*given, *found])
         far = [(a, b) for a, b in wanted_pairs(volume, reach) if run[a] != run[b]]
         far = [pair for pair in far if not any(sections[k].failure for k in pair)]
         found |= match_overviews(engine, volume, far)
     samples = given | found
     rough = engine.one(
         "Rough alignment",
-        roughing.align_roughly,
+        rough_alignment.align_roughly,
         [section.montage.sheet for section in sections],
         [(*pair, name) for pair, name in sorted(samples.items())],
         [k for k, section in enumerate(sections) if section.frozen],
         [k for k, section in enumerate(sections) if section.repaired],
-        roughing.rough_settings(volume.recipe.solver),
+        rough_alignment.rough_settings(volume.recipe.solver),
         volume.backend,
     )
     for section, name in zip(sections, rough.sections, strict=True):
@@ -214,8 +215,10 @@ def take_rough(engine: Engine, volume: Volume, given: dict[float, str] | None) -
     if given is not None and (lacking := [s.z for s in moving if s.z not in given]):
         raise MontageError(f"The rough alignment has no section {name_of(lacking[0])}.")
     calls = [(s.montage.sheet, s.source, (given or {})[s.z]) for s in moving]
-    names = engine.map("Rough alignment", roughing.take_rough, calls)
-    names += engine.map("Rough alignment", roughing.stay, [(s.montage.sheet,) for s in staying])
+    names = engine.map("Rough alignment", rough_alignment.take_rough, calls)
+    names += engine.map(
+        "Rough alignment", rough_alignment.stay, [(s.montage.sheet,) for s in staying]
+    )
     for section, name in zip(moving + staying, names, strict=True):
         section.rough = name
 
@@ -228,12 +231,12 @@ def match_finely(engine: Engine, volume: Volume, pairs: dict[Places, str | None]
     imaged, store, calls = _imaged(engine, volume, pairs), engine.store, []
     for (a, b), sample in pairs.items():
         if sample is not None:
-            relation = linking.relation_of(store, sample)
+            relation = section_pairs.relation_of(store, sample)
         else:
             there, back = (store.arrays(volume.sections[k].rough)["affines"][0] for k in (a, b))
             relation = chained(there, undone(back))
         calls.append((imaged[a], imaged[b], relation.round(7).tolist()))
-    found = engine.map("Matching across", linking.match_finely, calls)
+    found = engine.map("Matching across", section_pairs.match_finely, calls)
     new = judged(engine, volume, {pair: [name] for pair, name in zip(pairs, found, strict=True)})
     volume.pairs += [replace(pair, found=True) for pair in new if pair.link.matches]
     volume.pairs.sort(key=lambda pair: (pair.a, pair.b))
@@ -253,11 +256,11 @@ def choose_weights(volume: Volume) -> None:
         volume.weights.append(rounded(np.clip(ratio**2, _LEAST_WEIGHT, min([1, *volume.weights]))))
 
 
-def joint_of(volume: Volume, places: Iterable[int]) -> joining.Joint:
+def joint_of(volume: Volume, places: Iterable[int]) -> joint_solve.Joint:
     """Describe the joint solve of some sections."""
     number = {place: k for k, place in enumerate(places)}
     members = [
-        joining.Member(s.montage.sheet, s.montage.ties, s.rough, s.stiffness, s.frozen)
+        joint_solve.Member(s.montage.sheet, s.montage.ties, s.rough, s.stiffness, s.frozen)
         for s in (volume.sections[place] for place in number)
     ]
     links = [
@@ -265,16 +268,16 @@ def joint_of(volume: Volume, places: Iterable[int]) -> joining.Joint:
         for pair in volume.pairs
         if pair.holds and pair.a in number and pair.b in number
     ]
-    return joining.Joint(members, links, volume.aligning.weight_within)
+    return joint_solve.Joint(members, links, volume.aligning.weight_within)
 
 
-def method_of(volume: Volume) -> joining.Method:
+def method_of(volume: Volume) -> joint_solve.Method:
     """Collect the options of a joint solve."""
     settings, aligning = replace(volume.recipe.solver, lam=volume.lam), volume.aligning
-    return joining.Method(settings, aligning.solver, volume.backend, aligning.max_iterations)
+    return joint_solve.Method(settings, aligning.solver, volume.backend, aligning.max_iterations)
 
 
-def align_finely(engine: Engine, volume: Volume) -> list[list[finishing.Share]]:
+def align_finely(engine: Engine, volume: Volume) -> list[list[final_transforms.Share]]:
     """Solve slab by slab. Gives each section's shares of them."""
     sections, settings, aligning = volume.sections, volume.recipe.solver, volume.aligning
     volume.joined = [(pair.a, pair.b) for pair in volume.pairs if pair.holds]
@@ -288,12 +291,16 @@ def align_finely(engine: Engine, volume: Volume) -> list[list[finishing.Share]]:
     volume.lam = settings.lam
     if settings.has_lambda and settings.lam is None:
         free = [k for k, section in enumerate(sections) if not section.frozen] or [0]
-        size = min(joining.SAMPLE_SECTIONS, len(slabs[0]) if not aligning.slab_size else len(tiles))
+        size = min(
+            joint_solve.SAMPLE_SECTIONS, len(slabs[0]) if not aligning.slab_size else len(tiles)
+        )
         start = max(min(free[len(free) // 2] - size // 2, len(sections) - size), 0)
         sample = joint_of(volume, range(start, min(start + size, len(sections))))
-        volume.lam = engine.one("Choosing λ", joining.choose_lam, sample, settings, volume.backend)
+        volume.lam = engine.one(
+            "Choosing λ", joint_solve.choose_lam, sample, settings, volume.backend
+        )
     calls = [(joint_of(volume, slab), method_of(volume)) for slab in slabs]
-    solved = engine.map("Slabs", joining.solve_slab, calls)
+    solved = engine.map("Slabs", joint_solve.solve_slab, calls)
     volume.slabs = [(slab[0], slab[-1], each) for slab, each in zip(slabs, solved, strict=True)]
     results = [
         dict(zip(slab, each.sections, strict=True))
@@ -309,7 +316,7 @@ def align_finely(engine: Engine, volume: Volume) -> list[list[finishing.Share]]:
         for k in sorted(tied[n] & tied[n + 1])
     ]
     frozen = [any(sections[k].frozen for k in slab) for slab in slabs]
-    frames = engine.one("Joining slabs", joining.frame_slabs, frozen, shared, volume.backend)
+    frames = engine.one("Joining slabs", joint_solve.frame_slabs, frozen, shared, volume.backend)
     return [
         []
         if section.frozen
@@ -318,20 +325,20 @@ def align_finely(engine: Engine, volume: Volume) -> list[list[finishing.Share]]:
     ]
 
 
-def place(engine: Engine, volume: Volume, parts: list[list[finishing.Share]] | None) -> None:
+def place(engine: Engine, volume: Volume, parts: list[list[final_transforms.Share]] | None) -> None:
     """Give each section its final transforms. None takes those of the input for the joint ones."""
     seamless = volume.aligning.runs("seamless")
     label = "Seamless fields" if seamless else "Placing sections"
     given = [s for s in volume.sections if parts is None and not s.frozen]
     names = engine.map(
-        label, finishing.place_as_given, [(s.montage.sheet, s.source) for s in given]
+        label, final_transforms.place_as_given, [(s.montage.sheet, s.source) for s in given]
     )
     others = [(k, s) for k, s in enumerate(volume.sections) if parts is not None or s.frozen]
     calls = [
         (s.montage.sheet, s.rough, parts[k] if parts else [], seamless and not s.frozen)
         for k, s in others
     ]
-    names += engine.map(label, finishing.place, calls)
+    names += engine.map(label, final_transforms.place, calls)
     for section, name in zip(given + [s for _, s in others], names, strict=True):
         section.placement = name
 
@@ -343,8 +350,8 @@ def finish(engine: Engine, volume: Volume, places: Iterable[int]) -> None:
     for k, section in chosen.items():
         across = [(p.link.ties, sections[p.a + p.b - k].placement, p.b == k) for p in pairs[k]]
         calls.append((section.montage.sheet, section.placement, section.montage.ties, across))
-    figures = engine.map("Measuring", finishing.measure, calls)
+    figures = engine.map("Measuring", final_transforms.measure, calls)
     spellings = [(section.montage.project, section.placement) for section in chosen.values()]
-    specs = engine.map("Writing tile specs", finishing.spell, spellings)
+    specs = engine.map("Writing tile specs", final_transforms.spell, spellings)
     for section, measured, name in zip(chosen.values(), figures, specs, strict=True):
         section.figures, section.specs = measured, name

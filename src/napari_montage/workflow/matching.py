@@ -7,25 +7,25 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..core import graph
-from ..core.arrays import Floats, Indices, Mask, sum_by
-from ..core.backends import choose_backend
-from ..core.errors import MontageError, NothingMatched, Progress, count, silent
-from ..core.ledger import entered
-from ..core.matches import Matches, Status
-from ..core.overlaps import find_overlaps
-from ..core.placement import has_position
-from ..core.project import Controls, Project, Provenance
-from ..core.settings import Matching, Settings
-from ..core.solver import Solver
-from ..core.stage_check import implied_axes
-from ..core.transforms import Transforms
-from .edits import released_by_matching
-from .reading import with_axes
+from napari_montage.core.arrays import Floats, Indices, Mask, sum_by
+from napari_montage.core.errors import MontageError, NothingMatched, Progress, count, silent
+from napari_montage.core.geometry.overlaps import find_overlaps
+from napari_montage.core.geometry.polynomials import Transforms
+from napari_montage.core.layout import graph
+from napari_montage.core.layout.placement import has_position
+from napari_montage.core.linalg.backends import choose_backend
+from napari_montage.core.quality.stage_check import implied_axes
+from napari_montage.core.records.ledger import entered
+from napari_montage.core.records.matches import Matches, Status
+from napari_montage.core.records.project import Controls, Project, Provenance
+from napari_montage.core.records.settings import Matching, Settings
+from napari_montage.core.solver.tile_solver import Solver
+from napari_montage.workflow.inputs.options import with_axes
+from napari_montage.workflow.session.edits import released_by_matching
 
 if TYPE_CHECKING:
-    from ..matching.pair import Found
-    from ..matching.section import Matcher
+    from napari_montage.matching.within.pair import Found
+    from napari_montage.matching.within.section import Matcher
 
 _WIDER = 3.0
 
@@ -55,7 +55,7 @@ def find_matches(
 
 def match_all(project: Project, progress: Progress) -> Project:
     """Match from the stage or hand-placed positions, then the rest from the solved ones."""
-    from ..matching.section import (  # Loads OpenCV.
+    from napari_montage.matching.within.section import (  # Loads OpenCV.
         Matcher,
         default_search,
         merged,
@@ -159,7 +159,7 @@ def with_axes_of_images(project: Project, progress: Progress) -> Project:
         return project
     if implied_axes(project) == "keep":
         return project
-    from ..matching.section import Matcher, default_search  # Loads OpenCV.
+    from napari_montage.matching.within.section import Matcher, default_search  # Loads OpenCV.
 
     search = project.matching.search or default_search(project.tiles)
     matcher = Matcher(project.tiles, among, progress)
@@ -176,7 +176,7 @@ def match_again(
     A seam that is found gets new matches, and keeps those kept by hand. Its tiles are released
     if they were placed by hand. A seam that is not found stays as it was.
     """
-    from ..matching.section import Matcher, default_search, merged, neighbours
+    from napari_montage.matching.within.section import Matcher, default_search, merged, neighbours
 
     tiles, among, old = project.tiles, _with_images(project), project.matches
     search = (project.matching.search or default_search(tiles)) * (_WIDER if wider else 1)

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.errors import count
-from ..core.ledger import Omission, entered, some_names
-from ..core.matches import Status
-from ..core.project import Project
+from napari_montage.core.errors import count
+from napari_montage.core.records.ledger import Omission, entered, some_names
+from napari_montage.core.records.matches import Status
+from napari_montage.core.records.project import Project
 
 _FILTERED = "that the filter rejected"
 

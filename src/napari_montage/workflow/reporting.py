@@ -8,17 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from .._version import __version__
-from ..core import graph
-from ..core.errors import count
-from ..core.frames import frame_notes
-from ..core.ledger import unasked
-from ..core.problems import Problem, doubts, find_problems
-from ..core.project import Project
-from ..core.settings import FRAMES
-from ..core.solution import Solution
+from napari_montage._version import __version__
+from napari_montage.core.errors import count
+from napari_montage.core.geometry.frames import frame_notes
+from napari_montage.core.layout import graph
+from napari_montage.core.quality.problems import Problem, doubts, find_problems
+from napari_montage.core.records.ledger import unasked
+from napari_montage.core.records.project import Project
+from napari_montage.core.records.settings import FRAMES
+from napari_montage.core.records.solution import Solution
+from napari_montage.workflow.outputs.saving import solution_of
+
 from .omissions import omissions_of
-from .saving import solution_of
 
 BACKEND_NAMES = {"cholmod": "CHOLMOD", "scipy": "SciPy"}
 _LISTED = 6

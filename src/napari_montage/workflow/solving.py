@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from ..core.backends import choose_backend
-from ..core.errors import MontageError
-from ..core.project import Project
-from ..core.settings import Settings
-from ..core.solver import Solver
-from ..core.sweep import Curve, Sweep, lam_grid
+from napari_montage.core.errors import MontageError
+from napari_montage.core.linalg.backends import choose_backend
+from napari_montage.core.records.project import Project
+from napari_montage.core.records.settings import Settings
+from napari_montage.core.solver.sweep import Curve, Sweep, lam_grid
+from napari_montage.core.solver.tile_solver import Solver
 
 
 def prepare(project: Project, settings: Settings | None, backend: str) -> Solver:

@@ -6,12 +6,12 @@ import html
 
 from qtpy.QtWidgets import QCheckBox, QDoubleSpinBox, QLabel, QWidget
 
-from ...core.errors import count
-from ...workflow import edits
-from ..commands import Commands
-from ..dialogs import pick_file
-from ..hub import Hub
-from .parts import Choice, Line, button, column, command_button, row
+from napari_montage.core.errors import count
+from napari_montage.ui.actions.commands import Commands
+from napari_montage.ui.model.hub import Hub
+from napari_montage.ui.widgets.dialogs import pick_file
+from napari_montage.ui.widgets.parts import Choice, Line, button, column, command_button, row
+from napari_montage.workflow.session import edits
 
 _TOOLS = ("look", "select", "move", "match")
 _NUDGES = ("left", "right", "up", "down", "anticlockwise", "clockwise")

@@ -10,19 +10,22 @@ from pathlib import Path
 import numpy as np
 from qtpy.QtWidgets import QComboBox, QDialog, QDialogButtonBox, QFormLayout, QLineEdit, QWidget
 
-from ...core.errors import MontageError
-from ...core.ledger import unasked
-from ...core.sections import Sections
-from ...formats.render_service import Collection, Stack, is_url
-from ...workflow import autosave, loading, reporting, saving
-from ...workflow.matching import match_all
-from ..commands import Commands
-from ..dialogs import ask, pick_file, pick_folder
-from ..documents import Documents
-from ..hub import Hub
-from ..opened_by_napari import OpenedImages
-from .parts import Text, button, column, command_button, row
-from .settings import GRID_OPTIONS, Form
+from napari_montage.core.errors import MontageError
+from napari_montage.core.layout.sections import Sections
+from napari_montage.core.records.ledger import unasked
+from napari_montage.formats.renderws.service import Collection, Stack, is_url
+from napari_montage.ui.actions.commands import Commands
+from napari_montage.ui.actions.documents import Documents
+from napari_montage.ui.actions.opened_by_napari import OpenedImages
+from napari_montage.ui.model.hub import Hub
+from napari_montage.ui.widgets.dialogs import ask, pick_file, pick_folder
+from napari_montage.ui.widgets.option_forms import GRID_OPTIONS, Form
+from napari_montage.ui.widgets.parts import Text, button, column, command_button, row
+from napari_montage.workflow import reporting
+from napari_montage.workflow.inputs import loading
+from napari_montage.workflow.matching import match_all
+from napari_montage.workflow.outputs import saving
+from napari_montage.workflow.session import autosave
 
 _TILE_FILES = (
     "Tiles or a project (*.json *.txt *.tsv *.csv *.gz *.mdoc *.idoc *.mrc *.st "

@@ -8,15 +8,15 @@ from functools import partial
 from qtpy.QtCore import Qt, QTimer
 from qtpy.QtWidgets import QLabel, QLineEdit, QSlider, QWidget
 
-from ...core.problems import shape_warnings
-from ...formats.sweep_plot import COLOURS, NAMES
-from ...workflow.display import describe_frame
-from ...workflow.edits import with_settings
-from ...workflow.saving import save_sweep
-from ..documents import Documents
-from ..hub import Hub
-from .parts import Line, button, column, row
-from .plots import AreaHistogram, SweepPlot
+from napari_montage.core.quality.problems import shape_warnings
+from napari_montage.formats.project.sweep_files import COLOURS, NAMES
+from napari_montage.ui.actions.documents import Documents
+from napari_montage.ui.model.hub import Hub
+from napari_montage.ui.widgets.parts import Line, button, column, row
+from napari_montage.ui.widgets.plots import AreaHistogram, SweepPlot
+from napari_montage.workflow.outputs.saving import save_sweep
+from napari_montage.workflow.session.display import describe_frame
+from napari_montage.workflow.session.edits import with_settings
 
 _STEPS_A_DECADE = 50
 _CHOSEN_AFTER_MS = 350

@@ -8,11 +8,11 @@ from qtpy.QtCore import QRect, Qt
 from qtpy.QtGui import QColor, QLinearGradient, QPainter, QPaintEvent
 from qtpy.QtWidgets import QCheckBox, QDoubleSpinBox, QSizePolicy, QSpinBox, QWidget
 
-from ...workflow.display import describe_tile
-from ..convert import COLOUR_MAPS, TITLES
-from ..hub import Hub
-from ..layers import NAMES, Layers
-from .parts import Choice, Line, column, row
+from napari_montage.ui.canvas.convert import COLOUR_MAPS, TITLES
+from napari_montage.ui.canvas.layers import NAMES, Layers
+from napari_montage.ui.model.hub import Hub
+from napari_montage.ui.widgets.parts import Choice, Line, column, row
+from napari_montage.workflow.session.display import describe_tile
 
 _COLOURINGS = {
     "area": (

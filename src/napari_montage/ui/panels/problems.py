@@ -10,14 +10,12 @@ from qtpy.QtCore import QModelIndex, QSignalBlocker, Qt
 from qtpy.QtGui import QColor
 from qtpy.QtWidgets import QHeaderView, QWidget
 
-from ...core.problems import Problem, Severity
-from ...workflow.display import focus_box
-from ...workflow.saving import save_problems
-from ..commands import Commands
-from ..documents import Documents
-from ..hub import Hub
-from ..state import Selection
-from .parts import (
+from napari_montage.core.quality.problems import Problem, Severity
+from napari_montage.ui.actions.commands import Commands
+from napari_montage.ui.actions.documents import Documents
+from napari_montage.ui.model.hub import Hub
+from napari_montage.ui.model.state import Selection
+from napari_montage.ui.widgets.parts import (
     WARNING_COLOUR,
     PlainList,
     Rows,
@@ -29,6 +27,8 @@ from .parts import (
     command_button,
     row,
 )
+from napari_montage.workflow.outputs.saving import save_problems
+from napari_montage.workflow.session.display import focus_box
 
 
 class _Table(Rows):

@@ -11,12 +11,12 @@ from qtpy.QtCore import QTimer
 from qtpy.QtGui import QColor, QHideEvent, QShowEvent
 from qtpy.QtWidgets import QCheckBox, QWidget
 
-from ...core.errors import count
-from ...rendering.preview import SeamPicture, seam_picture
-from ..hub import Hub
-from ..lane import Lane
-from ..marks import match_colours
-from .parts import Text, button, column, row
+from napari_montage.core.errors import count
+from napari_montage.drawing.preview import SeamPicture, seam_picture
+from napari_montage.ui.background.job_queue import Lane
+from napari_montage.ui.canvas.marks import match_colours
+from napari_montage.ui.model.hub import Hub
+from napari_montage.ui.widgets.parts import Text, button, column, row
 
 _FLICKER_MS = 400
 

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from qtpy.QtWidgets import QWidget
 
-from ...core.ledger import unasked
-from ...workflow.reporting import BACKEND_NAMES, describe_solution
-from ..hub import Hub
-from ..layers import Layers
-from .parts import Bar, Choice, Scroll, Text, button, column, row
+from napari_montage.core.records.ledger import unasked
+from napari_montage.ui.canvas.layers import Layers
+from napari_montage.ui.model.hub import Hub
+from napari_montage.ui.widgets.parts import Bar, Choice, Scroll, Text, button, column, row
+from napari_montage.workflow.reporting import BACKEND_NAMES, describe_solution
 
 _NAMED_FAULTS = 10
 _PLACEMENTS = {

@@ -10,12 +10,11 @@ from qtpy.QtCore import QModelIndex, QSignalBlocker, Qt
 from qtpy.QtGui import QColor
 from qtpy.QtWidgets import QHeaderView, QLabel, QSlider, QWidget
 
-from ...core.sections import name_of
-from ...formats.sweep_plot import COLOURS
-from ...volume.reporting import Standing, worst_first
-from ..hub import Hub
-from ..volumes import Volumes
-from .parts import (
+from napari_montage.core.layout.sections import name_of
+from napari_montage.formats.project.sweep_files import COLOURS
+from napari_montage.ui.actions.volumes import Volumes
+from napari_montage.ui.model.hub import Hub
+from napari_montage.ui.widgets.parts import (
     WARNING_COLOUR,
     Choice,
     PlainList,
@@ -27,7 +26,8 @@ from .parts import (
     column,
     row,
 )
-from .plots import MARKER, ThemedPlots
+from napari_montage.ui.widgets.plots import MARKER, ThemedPlots
+from napari_montage.volume.outputs.reporting import Standing, worst_first
 
 _NEIGHBOURS = {
     "none": ("Alone", "Show this section alone."),

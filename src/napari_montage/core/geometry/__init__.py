@@ -1,0 +1,1 @@
+"""Where pixels land: polynomials, lenses, splines, frames and overlaps."""

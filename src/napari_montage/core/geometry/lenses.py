@@ -1,0 +1,116 @@
+"""The fixed transforms that lead from a tile's raw pixels to the frame of its matches."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_montage.core.arrays import Floats
+
+from .polynomials import monomials
+
+Warp = Callable[[Floats], Floats]
+"""A map of ``(..., 2)`` points."""
+
+
+@dataclass(frozen=True, eq=False)
+class Polynomial:
+    """A polynomial of any degree, with ``(K, 2)`` coefficients in Render's order of terms."""
+
+    coefficients: Floats
+
+    def __call__(self, points: Floats) -> Floats:
+        """Map points."""
+        return monomials(points, len(self.coefficients)) @ self.coefficients
+
+
+@dataclass(frozen=True, eq=False)
+class ThinPlateSpline:
+    """An affine plus ``Σ weight · r² ln r`` over ``(L, 2)`` landmarks."""
+
+    affine: Polynomial
+    landmarks: Floats
+    weights: Floats
+
+    def __call__(self, points: Floats) -> Floats:
+        """Map points."""
+        flat = points.reshape(-1, 2)
+        mapped = self.affine(flat)
+        batch = max(1, 50_000 // max(len(self.landmarks), 1))  # It fits the processor's cache.
+        across, down = self.landmarks.T.copy()
+        for start in range(0, len(flat), batch):
+            x, y = flat[start : start + batch].T[..., None]
+            squared = (x - across) ** 2 + (y - down) ** 2 + 1e-300
+            mapped[start : start + batch] += 0.5 * (np.log(squared) * squared @ self.weights)
+        return mapped.reshape(points.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Blend:
+    """``(1 − share) · a + share · b``."""
+
+    a: Warp
+    b: Warp
+    share: float
+
+    def __call__(self, points: Floats) -> Floats:
+        """Map points."""
+        return (1 - self.share) * self.a(points) + self.share * self.b(points)
+
+
+@dataclass(frozen=True, eq=False)
+class Lens:
+    """Warps applied first to last.
+
+    Attributes
+    ----------
+    steps
+        The warps that can be evaluated.
+    unknown
+        Names of those that cannot. Solving does not need them; drawing leaves them out.
+    after_label
+        The steps that follow the last one labelled ``lens``; None if none is labelled.
+    after_render
+        The steps that follow the place where Render takes matches to lie; None if none does.
+    """
+
+    steps: Sequence[Warp] = ()
+    unknown: Sequence[str] = ()
+    after_label: Lens | None = None
+    after_render: Lens | None = None
+
+    def __bool__(self) -> bool:
+        return bool(self.steps or self.unknown)
+
+    def __call__(self, points: Floats) -> Floats:
+        """Map points."""
+        for step in self.steps:
+            points = step(points)
+        return points
+
+
+def grid(size: Floats, per_side: int) -> Floats:
+    """Spread points evenly over boxes from the origin to ``(..., 2)`` sizes: ``(..., n², 2)``."""
+    steps = np.linspace(0.0, 1.0, per_side)
+    return np.stack(np.meshgrid(steps, steps), -1).reshape(-1, 2) * size[..., None, :]
+
+
+def invert(warp: Warp, targets: Floats, size: Floats) -> Floats:
+    """Find the raw points that a mild warp of a tile sends to the targets.
+
+    Fitted polynomials run wild outside their tile, so from a little beyond its edge the
+    warp is continued by its best affine.
+    """
+    samples = grid(size, 5)
+    fit = np.linalg.lstsq(monomials(samples, 3), warp(samples), rcond=None)[0]
+    inverse = np.linalg.pinv(fit[1:])
+    points = (targets - fit[0]) @ inverse
+    for _ in range(30):
+        inside = np.clip(points, -0.05 * size, 1.05 * size)
+        step = (targets - warp(inside) - (points - inside) @ fit[1:]) @ inverse
+        points = points + step
+        if abs(step).max(initial=0.0) < 1e-4:
+            break
+    return points

@@ -1,0 +1,103 @@
+"""Warps whose affine changes from place to place."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_montage.core.arrays import Floats, as_complex, as_points
+
+LOCAL_MODELS = {"translation": 0, "rigid": 1, "similarity": 1, "affine": 2}
+"""What moving least squares can fit, and how many dimensions its landmarks must span for that."""
+
+
+@dataclass(frozen=True, eq=False)
+class AffineField:
+    """An affine at the centre of each cell of a grid. Beyond the grid, the outer ones hold.
+
+    Attributes
+    ----------
+    corner, cell : (2,) array
+        Where the grid begins, and the width and height of a cell.
+    affines : (3, 2, rows, columns) array
+        The coefficients of 1, x and y, for x and y.
+    order
+        1 blends the affines of neighbouring cells linearly; 0 takes the nearest.
+    """
+
+    corner: Floats
+    cell: Floats
+    affines: Floats
+    order: int
+
+    def __call__(self, points: Floats) -> Floats:
+        """Map ``(..., 2)`` points."""
+        from scipy.ndimage import map_coordinates
+
+        flat = points.reshape(-1, 2)
+        rows_and_columns = ((flat - self.corner) / self.cell - 0.5).T[::-1]
+        planes = self.affines.reshape(6, *self.affines.shape[2:])
+        local = [
+            map_coordinates(plane, rows_and_columns, order=self.order, mode="nearest")
+            for plane in planes
+        ]
+        shift, by_x, by_y = np.reshape(local, (3, 2, len(flat)))
+        return (shift + by_x * flat[:, 0] + by_y * flat[:, 1]).T.reshape(points.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class MovingLeastSquares:
+    """Each point moves by the model that best fits the landmarks, of which near ones count most.
+
+    The method is that of Schaefer, McPhail and Warren (2006).
+
+    Attributes
+    ----------
+    model
+        One of `LOCAL_MODELS`.
+    alpha
+        A landmark at a distance r counts with its weight over ``r ** (2 * alpha)``.
+    sources, targets : (L, 2) array
+        The landmarks, and where they go.
+    weights : (L,) array
+        All positive.
+    """
+
+    model: str
+    alpha: float
+    sources: Floats
+    targets: Floats
+    weights: Floats
+
+    def __call__(self, points: Floats) -> Floats:
+        """Map ``(..., 2)`` points."""
+        flat = points.reshape(-1, 2)
+        mapped = np.empty(flat.shape)
+        batch = max(1, 20_000 // len(self.weights))  # It fits the processor's cache.
+        for start in range(0, len(flat), batch):
+            mapped[start : start + batch] = self._map(flat[start : start + batch])
+        return mapped.reshape(points.shape)
+
+    def _map(self, points: Floats) -> Floats:
+        """Fit ``q = a · p + b · conj(p)`` in complex numbers, about the weighted centres."""
+        at, sources, targets = map(as_complex, (points, self.sources, self.targets))
+        away = sources - at[:, None]
+        squared = away.real**2 + away.imag**2 + 1e-12
+        weights = self.weights * (squared.min(1, keepdims=True) / squared) ** self.alpha
+        weights /= weights.sum(1, keepdims=True)
+        p_centre, q_centre = (weights * sources).sum(1), (weights * targets).sum(1)
+        offset = at - p_centre
+        if self.model == "translation":
+            return as_points(q_centre + offset)
+        p, q = sources - p_centre[:, None], targets - q_centre[:, None]
+        weighted = weights * p
+        spread, turn = (weighted.conj() * p).real.sum(1), (weighted.conj() * q).sum(1)
+        if self.model == "affine":
+            stretch, mirror = (weighted * p).sum(1), (weighted * q).sum(1)
+            a, b = turn * spread - mirror * stretch.conj(), mirror * spread - turn * stretch
+            moved, divisor = a * offset + b * offset.conj(), spread**2 - abs(stretch) ** 2
+        else:
+            moved, divisor = turn * offset, abs(turn) if self.model == "rigid" else spread
+        # On a landmark the others may count for nothing, and then only its shift is known.
+        return as_points(q_centre + np.divide(moved, divisor, out=offset, where=divisor > 1e-200))

@@ -1,0 +1,83 @@
+"""Which tiles overlap, and where."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_montage.core.arrays import Floats, Indices, Mask
+from napari_montage.core.records.tiles import Tiles
+
+from .polynomials import Transforms
+
+_MOST_IN_A_CELL = 48
+"""Tiles piled deeper than this are compared with only so many others."""
+
+
+@dataclass(frozen=True, eq=False)
+class Overlaps:
+    """Pairs of tiles of one section, with their common box in the frame of the first.
+
+    Attributes
+    ----------
+    pairs : (P, 2) array
+    low, high : (P, 2) array
+        Corners of the box. Where the tiles are apart, high is below low.
+    is_seam : (P,) array
+        Whether the overlap runs along a side, rather than touching at a corner.
+    """
+
+    pairs: Indices
+    low: Floats
+    high: Floats
+    is_seam: Mask
+
+
+def touching_boxes(low: Floats, high: Floats, layer: Indices) -> Indices:
+    """List the sorted pairs of ``(N, 2)`` boxes that intersect within a layer."""
+    cell = max(float(np.median(high - low)), float((high - low).max()) / 32, 1e-9)
+    first, last = (np.floor((v - low.min(0)) / cell).astype(np.int64) for v in (low, high))
+    span = last - first + 1
+    cells = span.prod(1)
+    box = np.arange(len(low)).repeat(cells)
+    within = np.arange(len(box)) - (np.cumsum(cells) - cells)[box]
+    x, y = first[box, 0] + within % span[box, 0], first[box, 1] + within // span[box, 0]
+    order = np.lexsort((x, y, layer[box]))
+    box, moved = box[order], np.diff([x[order], y[order], layer[box[order]]], prepend=-1).any(0)
+    place = np.cumsum(moved)
+    keys = [np.zeros(0, np.intp)]
+    for step in range(1, min(np.bincount(place).max(), _MOST_IN_A_CELL)):
+        same = place[:-step] == place[step:]
+        a, b = box[:-step][same], box[step:][same]
+        meet = ((low[a] < high[b]) & (low[b] < high[a])).all(1)
+        keys.append((a * len(low) + b)[meet])
+    ordered = np.sort(np.concatenate(keys))
+    return np.column_stack(np.divmod(ordered[np.diff(ordered, prepend=-1) != 0], len(low)))
+
+
+def common_boxes(tiles: Tiles, transforms: Transforms, pairs: Indices) -> Overlaps:
+    """Intersect the second tile of each pair with the first."""
+    a, b = pairs.T
+    flat = transforms.linearised(tiles.centres)
+    world = flat.apply(b[:, None], tiles.corners[b])
+    theirs = flat.invert(a[:, None], world, np.broadcast_to(tiles.centres[a, None], world.shape))
+    low = np.maximum(theirs.min(1), (tiles.centres - tiles.halves)[a])
+    high = np.minimum(theirs.max(1), (tiles.centres + tiles.halves)[a])
+    share = (high - low) / (2 * np.minimum(tiles.halves[a], tiles.halves[b]))
+    return Overlaps(pairs, low, high, (share.max(1) > 0.45) & (share.min(1) > 0.02))
+
+
+def find_overlaps(
+    tiles: Tiles, transforms: Transforms, among: Mask, margin: float = 0.0
+) -> Overlaps:
+    """Find the overlaps among some tiles, and the pairs that a margin in pixels would join."""
+    rows = np.flatnonzero(among)
+    if len(rows) < 2:
+        return common_boxes(tiles, transforms, np.zeros((0, 2), np.intp))
+    corners = transforms.apply_each(tiles.corners)[rows]
+    layer = np.unique(tiles.z[rows], return_inverse=True)[1]
+    pairs = rows[touching_boxes(corners.min(1), corners.max(1) + margin, layer)]
+    found = common_boxes(tiles, transforms, pairs)
+    keep = (found.high - found.low > -margin).all(1)
+    return Overlaps(pairs[keep], found.low[keep], found.high[keep], found.is_seam[keep])

@@ -1,0 +1,43 @@
+"""One smooth field that carries a seamless montage to its place in the volume."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from napari_montage.core.arrays import Floats, as_complex
+from napari_montage.core.outliers.across_sections import spread_sample
+
+from .lenses import Polynomial, ThinPlateSpline
+from .polynomials import monomials
+
+_MOST_LANDMARKS = 600
+_SAMPLES_A_LANDMARK = 16
+_SMOOTHING = 0.1
+"""Keeps the spline from folding where overlapping tiles disagree about a place."""
+
+
+def fit_field(source: Floats, target: Floats) -> ThinPlateSpline:
+    """Fit a thin-plate spline, by least squares, to ``(N, n, 2)`` points of N tiles."""
+    number = min(2 * len(source) + 2, _MOST_LANDMARKS)
+    source, target = source.reshape(-1, 2), target.reshape(-1, 2)
+    some = np.random.default_rng(0).permutation(len(source))[: _SAMPLES_A_LANDMARK * number]
+    source, target = source[some], target[some]
+    landmarks = source[spread_sample(source, number)]
+    middle, unit = source.mean(0), float(np.ptp(source, axis=0).max())
+    at, marks = (source - middle) / unit, (landmarks - middle) / unit
+    # The weights must sum to nothing, and have no moment, for the field to stay affine far away.
+    allowed = np.linalg.qr(monomials(marks, 3), mode="complete")[0][:, 3:]
+    columns = np.hstack([monomials(at, 3), _kernel(at, marks) @ allowed])
+    normal = columns.T @ columns
+    normal[3:, 3:] += _SMOOTHING / number * allowed.T @ _kernel(marks, marks) @ allowed
+    fit = np.linalg.lstsq(normal, columns.T @ (target - source), rcond=1e-15)[0]
+    weights = allowed @ fit[3:]
+    # In pixels, r² ln r gains a multiple of r², which these weights sum to a constant.
+    shift = fit[0] - middle @ fit[1:3] / unit - np.log(unit) * (marks**2).sum(1) @ weights
+    affine = Polynomial(np.vstack([shift, np.eye(2) + fit[1:3] / unit]))
+    return ThinPlateSpline(affine, landmarks, weights / unit**2)
+
+
+def _kernel(points: Floats, landmarks: Floats) -> Floats:
+    distance: Floats = np.abs(as_complex(points)[:, None] - as_complex(landmarks))
+    return distance**2 * np.log(np.maximum(distance, 1e-150))

@@ -1,0 +1,1 @@
+"""How tiles and sections are arranged: stage axes, the tile graph, groups and slabs."""

@@ -1,0 +1,1 @@
+"""The rigid approximation, which λ holds the tiles to."""

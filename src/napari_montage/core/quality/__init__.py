@@ -1,0 +1,1 @@
+"""Judge a solution: residuals, deformation, problems and the verdict."""

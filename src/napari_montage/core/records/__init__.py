@@ -1,0 +1,1 @@
+"""The immutable records that every step takes and gives."""

@@ -1,0 +1,162 @@
+"""The whole state of a montage, as one immutable value."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from napari_montage.core.arrays import Floats, Mask, lock
+from napari_montage.core.geometry.polynomials import Transforms
+
+from .ledger import Omission
+from .matches import Matches, Status
+from .settings import Matching, Reading, Rendering, Settings
+from .solution import Solution
+from .tiles import Tiles
+
+
+@dataclass(frozen=True, eq=False)
+class Controls:
+    """What the user has decided about each tile. All arrays are ``(N,)``.
+
+    Attributes
+    ----------
+    anchor
+        Where held tiles stay. Free groups take their mean rotation and centroid from it.
+    frozen
+        Held, and its matches pull the neighbours to it.
+    placed
+        Held where the user put it, and its matches are suspended.
+    outside
+        Held like a frozen tile, because only a selection is being solved.
+    excluded
+        Not solved, drawn or saved.
+    stiffness
+        A factor on λ.
+    """
+
+    anchor: Transforms
+    frozen: Mask
+    placed: Mask
+    outside: Mask
+    excluded: Mask
+    stiffness: Floats
+
+    def __post_init__(self) -> None:
+        columns = (self.frozen, self.placed, self.outside, self.excluded, self.stiffness)
+        if any(column.shape != (len(self.anchor),) for column in columns):
+            raise ValueError("tile controls of unequal length")
+        lock(self)
+
+    @classmethod
+    def free(cls, stage: Transforms) -> Controls:
+        """Start with no decision."""
+        none = np.zeros(len(stage), bool)
+        return cls(stage, none, none, none, none, np.ones(len(stage)))
+
+    @property
+    def held(self) -> Mask:
+        """The tiles that a solve must not move."""
+        return self.frozen | self.placed | self.outside
+
+
+@dataclass(frozen=True, eq=False)
+class Provenance:
+    """Where the inputs came from.
+
+    Attributes
+    ----------
+    files
+        The tile file, then the others that were read. Saving never overwrites them unasked.
+    reading
+        The options that they were read with.
+    axes
+        How the stage positions have been rearranged, whether by choice or by trial.
+    pixel_size_nm
+        The pixel size that the tile file states.
+    skipped_matches
+        How many matches name a tile that is not loaded.
+    moved
+        The affine that has carried the stage positions into a volume: 1, x and y, for x and y.
+    notes
+        What the user should know about how the files were read.
+    omissions
+        The ledger of what reading and matching left out.
+    other_inputs
+        Files that came in and that no tile names now, such as the images of sections that were
+        not chosen. Saving spares them too.
+    vouched
+        The ids of the tiles that the user has placed by hand and then matched. They may lie
+        far from their stage position.
+    outdated
+        The ids of the tiles whose image has been replaced since all matches were last found.
+    ambiguous
+        The ids of the pairs of tiles whose texture repeats, so that the matcher could not tell
+        which of several offsets is the right one.
+    """
+
+    files: tuple[str, ...] = ()
+    reading: Reading = Reading()
+    axes: str = "keep"
+    pixel_size_nm: float | None = None
+    skipped_matches: int = 0
+    notes: tuple[str, ...] = ()
+    moved: tuple[float, ...] = (0.0, 0.0, 1.0, 0.0, 0.0, 1.0)
+    omissions: tuple[Omission, ...] = ()
+    other_inputs: tuple[str, ...] = ()
+    vouched: tuple[str, ...] = ()
+    outdated: tuple[str, ...] = ()
+    ambiguous: tuple[tuple[str, str], ...] = ()
+
+    @property
+    def in_volume(self) -> bool:
+        """Whether this is a section out of an aligned volume."""
+        return self.moved != Provenance.moved
+
+
+@dataclass(frozen=True, eq=False)
+class Project:
+    """Tiles, matches, the user's decisions and, once solved, the solution."""
+
+    tiles: Tiles
+    stage: Transforms
+    matches: Matches
+    controls: Controls
+    settings: Settings = field(default_factory=Settings)
+    provenance: Provenance = field(default_factory=Provenance)
+    matching: Matching = Matching()
+    rendering: Rendering = Rendering()
+    solution: Solution | None = None
+
+    def __post_init__(self) -> None:
+        if not len(self.tiles) == len(self.stage) == len(self.controls.anchor):
+            raise ValueError("tiles and transforms of unequal number")
+
+    def same_data_as(self, other: Project) -> bool:
+        """Say whether two snapshots differ by their settings and their solution at most."""
+        parts = ("tiles", "stage", "matches", "controls")
+        return all(getattr(self, part) is getattr(other, part) for part in parts)
+
+    def same_as(self, other: Project) -> bool:
+        """Say whether they differ by their solution, or options that do not bear on it."""
+        return self.same_data_as(other) and self.settings == other.settings
+
+    @property
+    def omissions(self) -> list[Omission]:
+        """The ledger. What concerns only tiles that the user has excluded counts as asked for."""
+        tiles, rows = self.tiles, np.flatnonzero(self.controls.excluded)
+        gone = {n for k in rows for n in (tiles.ids[k], tiles.images[k].path, tiles.images[k].mask)}
+        return [
+            replace(each, asked=True) if each.names and gone.issuperset(each.names) else each
+            for each in self.provenance.omissions
+        ]
+
+    def eligible(self) -> Mask:
+        """Mask the matches that a solve may use, before the filter has spoken."""
+        matches = self.matches
+        away = self.controls.placed | self.controls.excluded
+        mask = (matches.status != Status.REJECTED) & (matches.weight > 0)
+        mask &= ~(away[matches.p_tile] | away[matches.q_tile])
+        enough = np.bincount(matches.pair, mask, len(matches.pairs)) >= self.settings.min_matches
+        return mask & (enough[matches.pair] | (matches.status == Status.KEPT))

@@ -1,0 +1,290 @@
+"""The options of every step, each with its label and help. Forms and flags are made from these."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from napari_montage.core.errors import MontageError
+
+MODELS = ("translation", "rigid", "similarity", "affine", "polynomial2", "polynomial3")
+BACKENDS = ("auto", "cholmod", "scipy")
+FRAMES = {
+    "last": "before the last transform",
+    "lens": "after the last transform labelled 'lens'",
+    "raw": "in raw pixels",
+    "render": "where Render puts them",
+}
+AXES = ("keep", "flip-y", "flip-x", "flip-xy", "swap", "swap-flip-y", "swap-flip-x", "swap-flip-xy")
+ORDERS = ("raster", "snake", "column-raster", "column-snake")
+LARGEST = 1e30
+"""The greatest λ, stiffness or weight; beyond it their products could overflow."""
+
+
+def _option(default: Any, label: str, text: str, **more: Any) -> Any:
+    return field(default=default, metadata={"label": label, "help": text, **more})
+
+
+def _check(options: Any) -> None:
+    """Refuse values out of range, and store the others as the plain types that files hold."""
+    for option in fields(options):
+        meta, name, value = option.metadata, option.name, getattr(options, option.name)
+        if "choices" in meta:
+            if not isinstance(value, str) or value not in meta["choices"]:
+                raise MontageError(f"{name} is {value!r}; use {', '.join(meta['choices'])}.")
+        elif option.type is bool:
+            if value not in (True, False, None):
+                raise MontageError(f"{name} is {value!r}; use True or False.")
+            object.__setattr__(options, name, bool(value))
+        elif option.type in (int, float):
+            number = _number(name, value, meta.get("least", 0), meta.get("most", LARGEST))
+            object.__setattr__(
+                options, name, _whole(name, number) if option.type is int else number
+            )
+
+
+def _number(name: str, value: Any, least: float, most: float) -> float:
+    if isinstance(value, str) or not hasattr(value, "__float__"):
+        raise MontageError(f"{name} is {value!r}; use a number.")
+    if not least <= value <= most:
+        raise MontageError(f"{name} is {value}; use {least:g} to {most:g}.")
+    return float(value)
+
+
+def _whole(name: str, number: float) -> int:
+    if not number.is_integer():
+        raise MontageError(f"{name} is {number}; use a whole number.")
+    return int(number)
+
+
+def _lambda(value: Any) -> float | None:
+    if value is None or (isinstance(value, str) and value.lower() == "auto"):
+        return None
+    if isinstance(value, str) or not hasattr(value, "__float__"):
+        raise MontageError(f"lambda is {value!r}; use a number or 'auto'.")
+    if not 0 < value <= LARGEST:
+        raise MontageError(f"lambda is {value}; it must be above 0 and at most {LARGEST:g}.")
+    return float(value)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """How to solve. Every field is described in ``docs/reference.md``."""
+
+    model: str = _option(
+        "affine", "Model", "The kind of transform that each tile gets.", choices=MODELS
+    )
+    lam: float | None = _option(None, "λ", "Stiffness of the tiles; auto chooses it from the data.")
+    keep_scale: bool = _option(
+        True, "Keep scale", "Remove the bias that shrinks the section at low λ."
+    )
+    filter: bool = _option(
+        True, "Reject wrong matches", "Mark stray matches and false pairs, and solve without them."
+    )
+    regularise: bool = _option(
+        True,
+        "Regularise",
+        "Hold tiles near the prior. Off is for comparison: one tile is fixed and far ones shrink.",
+    )
+    prior: str = _option(
+        "rigid",
+        "Prior",
+        "What λ holds the tiles to: the rigid approximation, or the input transforms.",
+        choices=("rigid", "input"),
+    )
+    min_matches: int = _option(
+        1, "Least matches a pair", "Pairs with fewer are not used.", least=1, most=10**9
+    )
+    max_matches: int = _option(
+        0,
+        "Most matches a pair",
+        "Larger pairs are thinned evenly to this many. 0 uses all.",
+        most=10**9,
+    )
+    stiffness_translation: float = _option(
+        0.0, "Translation (× λ)", "Stiffness of the tile centres, in units of λ. 0 frees them."
+    )
+    stiffness_x: float = _option(
+        1.0, "Along x (× λ)", "Stiffness of the two entries that multiply x.", least=1e-6
+    )
+    stiffness_y: float = _option(
+        1.0, "Along y (× λ)", "Stiffness of the two entries that multiply y.", least=1e-6
+    )
+    stiffness_quadratic: float = _option(
+        1.0,
+        "Quadratic (× λ)",
+        "Stiffness of degree 2. At 1, moving a corner costs as much as by a linear term.",
+        least=1e-6,
+    )
+    stiffness_cubic: float = _option(
+        1.0, "Cubic (× λ)", "Stiffness of the terms of degree 3, scaled likewise.", least=1e-6
+    )
+
+    def __post_init__(self) -> None:
+        _check(self)
+        object.__setattr__(self, "lam", _lambda(self.lam))
+
+    @property
+    def has_lambda(self) -> bool:
+        """Whether λ plays a part."""
+        return self.regularise and self.model not in ("translation", "rigid")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    """How to understand the input."""
+
+    columns: int = _option(
+        0,
+        "Columns",
+        "For a folder of images: the tiles in a row. 0 takes the grid from the names.",
+        most=10**6,
+    )
+    overlap: float = _option(
+        10.0,
+        "Overlap (%)",
+        "For a folder of images: roughly how far tiles overlap, in percent.",
+        most=90,
+    )
+    order: str = _option(
+        "raster",
+        "Order",
+        "For a folder with columns given: the path along which the tiles are numbered.",
+        choices=ORDERS,
+    )
+    axes: str = _option(
+        "auto",
+        "Stage axes",
+        "How the stage axes lie to the image's. auto tries all when matches are sought.",
+        choices=("auto", *AXES),
+    )
+    frame: str = _option(
+        "last",
+        "Match frame",
+        "Where matches lie: before the last transform, after the lens, raw, or as in Render.",
+        choices=tuple(FRAMES),
+    )
+    crop: tuple[int, int, int, int] = _option(
+        (0, 0, 0, 0), "Crop (px)", "Margins of each image to leave out: left, top, right, bottom."
+    )
+    padding: str = _option(
+        "auto",
+        "Padding",
+        "Whether black joined to an image's edge is padding, and so left out. auto infers it.",
+        choices=("auto", "black", "none"),
+    )
+    invert: bool = _option(False, "Invert contrast", "Swap dark and bright.")
+    pixel_size: float = _option(
+        0.0,
+        "Pixel size (nm)",
+        "The size of a pixel in nanometres. 0 takes it from the input.",
+        most=1e9,
+    )
+
+    def __post_init__(self) -> None:
+        _check(self)
+        if len(self.crop) != 4 or min(self.crop) < 0:
+            raise MontageError(f"crop is {self.crop}; use four margins of 0 px or more.")
+        margins = (_whole("crop", _number("crop", margin, 0, 1e9)) for margin in self.crop)
+        object.__setattr__(self, "crop", tuple(margins))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Matching:
+    """How to find matches."""
+
+    search: float = _option(
+        0.0,
+        "Search radius (px)",
+        "How far from its place a neighbour may be. 0 suits it to the tile size.",
+        most=1e6,
+    )
+    features: bool = _option(
+        True, "Try features", "Where correlation fails, as for turned tiles, try SIFT."
+    )
+
+    def __post_init__(self) -> None:
+        _check(self)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rendering:
+    """How to export the mosaic."""
+
+    scale: float = _option(
+        1.0, "Scale", "Pixels of the mosaic for one of a tile.", least=1e-6, most=8
+    )
+    blend: str = _option(
+        "feather", "Seams", "Fade from tile to tile, or cut halfway.", choices=("feather", "hard")
+    )
+    flat_field: bool = _option(False, "Flat field", "Take out the shading that all tiles share.")
+    match_brightness: bool = _option(
+        False, "Match brightness", "Make neighbours equally bright where they overlap."
+    )
+
+    def __post_init__(self) -> None:
+        _check(self)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe:
+    """All options together: what a settings file holds."""
+
+    reading: Reading = Reading()
+    matching: Matching = Matching()
+    solver: Settings = Settings()
+    rendering: Rendering = Rendering()
+
+
+STAGES = ("montage", "rough", "fine", "seamless")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Aligning:
+    """How to align a volume. Sections are chosen as `Sections` spells them."""
+
+    stages: tuple[str, ...] = STAGES[:3]
+    weight_across: tuple[float, ...] = ()
+    freeze_sections: str = ""
+    stiffen_sections: tuple[tuple[str, float], ...] = ()
+    seamless: bool = _option(
+        False, "Seamless", "End with a spline for each section, which closes its seams again."
+    )
+    depth: int = _option(
+        2, "Depth", "How many sections ahead to seek matches in the images.", least=1, most=100
+    )
+    weight_within: float = _option(
+        1.0, "Weight within", "A factor on the weights of matches within a section.", least=1e-12
+    )
+    solver: str = _option(
+        "auto",
+        "Solver",
+        "How to solve the joint system. auto chooses by its size.",
+        choices=("auto", "direct", "iterative"),
+    )
+    max_iterations: int = _option(
+        2000, "Most iterations", "An iterative solve that needs more fails.", least=1, most=10**9
+    )
+    memory: float = _option(
+        4.0, "Memory (GB)", "Gigabytes for the solve of one slab.", least=0.4, most=1e6
+    )
+    slab_size: int = _option(
+        0, "Slab size", "The most sections in a slab. 0 suits it to the memory.", most=10**9
+    )
+    slab_overlap: int = _option(
+        0, "Slab overlap", "Sections that neighbouring slabs share. 0 is a quarter.", most=10**9
+    )
+
+    def __post_init__(self) -> None:
+        _check(self)
+        if not self.stages or set(self.stages) - set(STAGES):
+            raise MontageError(f"stages is {self.stages!r}; use some of {', '.join(STAGES)}.")
+        for factor in (*self.weight_across, *(factor for _, factor in self.stiffen_sections)):
+            if not 1e-12 <= factor <= 1e12:
+                raise MontageError(f"A weight or a stiffness is {factor}; use 1e-12 to 1e+12.")
+        if self.slab_size and max(self.slab_overlap, 1) >= self.slab_size:
+            raise MontageError(
+                f"The slab size is {self.slab_size}; it must be above 1 and above the overlap."
+            )
+
+    def runs(self, stage: str) -> bool:
+        """Say whether a stage is asked for."""
+        return stage in self.stages or (stage == "seamless" and self.seamless)

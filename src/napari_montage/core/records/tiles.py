@@ -1,0 +1,131 @@
+"""What is known about the tiles, apart from their pixels and their places."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from napari_montage.core.arrays import Floats, Indices, Mask, lock
+from napari_montage.core.errors import MontageError
+from napari_montage.core.geometry.lenses import Lens
+
+from .tile_images import Imaging, TileImage
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """The tile file as it was read. Saving hands back whatever the solve does not change.
+
+    Attributes
+    ----------
+    format
+        ``"render"``, ``"layout"``, ``"folder"``, or another whose records are empty.
+    records
+        The text of each tile: a JSON object, a line, or a file name.
+    shared
+        Transforms that the records refer to by id.
+    envelope
+        The other keys of a resolved Render collection; None if the tiles were a list.
+    """
+
+    format: str
+    records: tuple[str, ...]
+    shared: dict[str, Any] = field(default_factory=dict)
+    envelope: dict[str, Any] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Tiles:
+    """The tiles of one or more sections. Files use ids; code uses row indices.
+
+    Attributes
+    ----------
+    ids
+        Unique names.
+    z : (N,) array
+        The section of each tile.
+    size : (N, 2) array
+        Width and height in raw pixels.
+    groups
+        The names under which Render files the matches of each tile.
+    lenses, lens_index
+        The distinct lenses, and which one each tile has.
+    """
+
+    ids: tuple[str, ...]
+    z: Floats
+    size: Floats
+    groups: tuple[str, ...]
+    images: tuple[TileImage, ...]
+    lenses: tuple[Lens, ...]
+    lens_index: Indices
+    origin: Origin
+    imaging: Imaging = Imaging()
+
+    def __post_init__(self) -> None:
+        columns = (self.z, self.size, self.groups, self.images, self.lens_index)
+        if any(len(column) != len(self.ids) for column in (*columns, self.origin.records)):
+            raise ValueError("tile columns of unequal length")
+        if not (np.isfinite(self.z).all() and np.isfinite(self.size).all() and self.size.min() > 0):
+            raise ValueError("tile sizes or sections that are not finite and positive")
+        lock(self)
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    @cached_property
+    def row_of(self) -> dict[str, int]:
+        """The row of each id."""
+        return {name: row for row, name in enumerate(self.ids)}
+
+    def rows(self, ids: Iterable[str]) -> Indices:
+        """Look up ids."""
+        try:
+            return np.array([self.row_of[name] for name in ids], np.intp)
+        except KeyError as error:
+            raise MontageError(f"There is no tile with the id {error}.") from None
+
+    def named(self, ids: Iterable[str]) -> Mask:
+        """Mask the tiles that have one of some ids. Unknown ids are passed over."""
+        mask = np.zeros(len(self), bool)
+        mask[[self.row_of[name] for name in ids if name in self.row_of]] = True
+        return mask
+
+    def lens(self, row: int) -> Lens:
+        """Give the lens of one tile."""
+        return self.lenses[int(self.lens_index[row])]
+
+    def through_lens(self, shares: Floats) -> Floats:
+        """Map ``(n, 2)`` shares of width and height to each tile's frame: ``(N, n, 2)``."""
+        points = shares * self.size[:, None]
+        if any(lens.steps for lens in self.lenses):
+            kinds = np.column_stack([self.lens_index, self.size])
+            _, first, kind = np.unique(kinds, axis=0, return_index=True, return_inverse=True)
+            points = np.array([self.lens(row)(points[row]) for row in first])[kind.ravel()]
+        return points
+
+    def outline(self, per_side: int) -> Floats:
+        """Trace each tile's edge, clockwise from its first pixel: ``(N, 4 · per_side, 2)``."""
+        corners = np.array([[0.0, 0.0], [1.0, 0.0], [1.0, 1.0], [0.0, 1.0]])
+        along = np.arange(per_side)[:, None] / per_side
+        sides = np.roll(corners, -1, axis=0) - corners
+        return self.through_lens((corners[:, None] + along * sides[:, None]).reshape(-1, 2))
+
+    @cached_property
+    def corners(self) -> Floats:
+        """The ``(N, 4, 2)`` corners in the tile frame."""
+        return self.outline(1)
+
+    @cached_property
+    def centres(self) -> Floats:
+        """The ``(N, 2)`` centres in the tile frame."""
+        return self.corners.mean(1)
+
+    @cached_property
+    def halves(self) -> Floats:
+        """Half the ``(N, 2)`` width and height in the tile frame."""
+        return np.maximum(np.ptp(self.corners, axis=1) / 2, 0.5)

@@ -1,0 +1,200 @@
+"""From a project to a solution: filter, prior, system, λ."""
+
+from __future__ import annotations
+
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+
+from napari_montage.core.arrays import Mask
+from napari_montage.core.errors import MontageError, Progress, silent
+from napari_montage.core.geometry.polynomials import Transforms
+from napari_montage.core.layout import graph
+from napari_montage.core.layout.placement import Followers, has_position
+from napari_montage.core.linalg.backends import Backend
+from napari_montage.core.linalg.block_matrix import Pattern
+from napari_montage.core.outliers.match_filter import judge
+from napari_montage.core.prior.first_placement import find_prior
+from napari_montage.core.quality.measures import Deformation, Quality, deformation, measure
+from napari_montage.core.records.matches import Matches, Status
+from napari_montage.core.records.project import Project
+from napari_montage.core.records.solution import Solution, Verdict
+
+from . import choose_lambda
+from .models import Basis, block_of
+from .system import System, Terms, keeping_scale
+
+_LEAST_AREA = 0.999
+"""Without scale keeping, the automatic λ is raised until the mean area has fallen no further."""
+
+
+class Solver:
+    """All that does not depend on λ, computed once. Use it from one thread at a time."""
+
+    def __init__(
+        self,
+        project: Project,
+        backend: Backend,
+        *,
+        earlier: Solver | None = None,
+        progress: Progress = silent,
+    ) -> None:
+        self.project = project
+        self._seconds: dict[str, float] = defaultdict(float)
+        self._systems: dict[bool, System] = {}
+        self._automatic: dict[bool, float] = {}
+        tiles, matches, settings = project.tiles, project.matches, project.settings
+        with self._timed("assemble"):
+            if earlier is not None and earlier.pattern.fits(len(tiles), matches.pairs, backend):
+                self.pattern: Pattern = earlier.pattern
+            else:
+                self.pattern = Pattern(len(tiles), matches.pairs, backend)
+            self.pattern.analyse(*block_of(settings.model))
+        with self._timed("filter"):
+            self.verdict = Verdict.clean(len(matches), len(matches.pairs))
+            eligible = project.eligible()
+            if settings.filter and eligible.any():
+                self.verdict = judge(project, eligible, self.pattern, progress)
+            self.used = thinned(matches, eligible & ~self.verdict.outlier, settings.max_matches)
+        with self._timed("prior"):
+            progress("Rigid prior", 0.25)
+            self._weight = matches.weight * self.used
+            self.prior = find_prior(project, self._weight, self.pattern, progress)
+            loose = ~self.prior.connected & ~project.controls.held
+            loose &= has_position(tiles, project.stage)
+            self._followers = Followers.find(tiles, project.stage, loose, self.prior.connected)
+            self._placed_prior = self._finished(self.prior.transforms)
+
+    def serves(self, project: Project) -> bool:
+        """Say whether a project differs from this solver's by λ and scale keeping at most."""
+        own = self.project
+        settings = replace(
+            project.settings, lam=own.settings.lam, keep_scale=own.settings.keep_scale
+        )
+        return settings == own.settings and own.same_data_as(project)
+
+    def system(self, keep_scale: bool, progress: Progress = silent) -> System:
+        """Assemble the scale-keeping or the plain system, the first time that it is needed."""
+        if keep_scale not in self._systems:
+            progress("Assembling", 0.4)
+            with self._timed("assemble"):
+                terms = self._terms()
+                self._systems[keep_scale] = (
+                    keeping_scale(terms, progress) if keep_scale else System(terms)
+                )
+        return self._systems[keep_scale]
+
+    def automatic_lam(self, keep_scale: bool, progress: Progress = silent) -> float:
+        """Choose λ from the data."""
+        if keep_scale not in self._automatic:
+            kept = self.system(True, progress)
+            lam = None if keep_scale else self.automatic_lam(True, progress)
+            plain = None if keep_scale else self.system(False, progress)
+            with self._timed("lambda"):
+                if lam is None or plain is None:
+                    lam = choose_lambda.choose_lam(kept, progress)
+                else:
+                    lam = self._without_shrinking(plain, lam, progress)
+            self._automatic[keep_scale] = lam
+        return self._automatic[keep_scale]
+
+    def solve(self, lam: float | None, keep_scale: bool, progress: Progress = silent) -> Solution:
+        """Solve exactly, at the automatic λ if none is given."""
+        settings = self.project.settings
+        transforms, precision = self._placed_prior, self.prior.precision
+        if not settings.has_lambda:
+            lam, keep_scale = None, False
+        elif lam is None:
+            lam = self.automatic_lam(keep_scale, progress)
+        self._seconds["solve"] = 0.0
+        if settings.model != "rigid":
+            system = self.system(keep_scale, progress)
+            progress("Solving", 0.9)
+            with self._timed("solve"):
+                transforms, precision = self.transforms(system, self._strength(lam))
+        steps = ("filter", "prior", "assemble", "lambda", "solve")
+        return Solution(
+            transforms=transforms,
+            prior=self._placed_prior,
+            lam=lam,
+            backend=self.pattern.backend.name,
+            precision=precision,
+            used=self.used,
+            verdict=self.verdict,
+            group=np.where(self.prior.connected, self.prior.labels, -1),
+            nominal_area=self.prior.nominal_area,
+            quality=self.quality(transforms),
+            seconds={step: self._seconds[step] for step in steps},
+        )
+
+    def transforms(self, system: System, lam: float) -> tuple[Transforms, float]:
+        """Solve a system for the final transforms, and give the precision reached."""
+        step, precision = system.step(lam)
+        if precision > 1e-4:
+            raise MontageError(
+                f"The solve reached a precision of only {precision:.1e}. Raise lambda, or check "
+                "for weights that differ by many orders of magnitude."
+            )
+        return self._finished(system.transforms(step)), precision
+
+    def deformation(self, transforms: Transforms) -> Deformation:
+        """Measure the deformation of any transforms of these tiles."""
+        counted = ~self.project.controls.excluded
+        return deformation(self.project.tiles, transforms, self.prior.nominal_area, counted)
+
+    def quality(self, transforms: Transforms) -> Quality:
+        """Measure their residuals too."""
+        return measure(self.project.matches, self.used, transforms, self.deformation(transforms))
+
+    def _strength(self, lam: float | None) -> float:
+        """Give λ to the system also where the model has none: translation stiffness needs one."""
+        if lam is not None:
+            return lam
+        return 1.0 if self.project.settings.regularise else 0.0
+
+    def _terms(self) -> Terms:
+        project, prior = self.project, self.prior
+        basis = Basis(
+            project.tiles, prior.nominal_area < 0, project.settings, project.controls.stiffness
+        )
+        held = project.controls.held
+        if not project.settings.regularise:
+            held = held | graph.one_of_each(prior.labels, held)
+        return Terms(self.pattern, project.matches, self._weight, basis, prior, held)
+
+    def _finished(self, transforms: Transforms) -> Transforms:
+        if self._followers is not None:
+            transforms = self._followers.follow(transforms)
+        return transforms.where(self.project.controls.held, self.project.controls.anchor)
+
+    def _without_shrinking(self, system: System, lam: float, progress: Progress) -> float:
+        wanted = self.deformation(self.prior.transforms).mean_area
+        for _ in range(20):
+            progress("Choosing λ", 0.8)
+            lost = 1 - self.deformation(self.transforms(system, lam)[0]).mean_area / wanted
+            if lost <= 1 - _LEAST_AREA or lam > 1e2 * system.natural_lam:
+                break
+            lam = choose_lambda.rounded(
+                lam * 1.2 * lost / (1 - _LEAST_AREA)
+            )  # The loss goes as 1/λ.
+        return lam
+
+    @contextmanager
+    def _timed(self, step: str) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self._seconds[step] += time.perf_counter() - start
+
+
+def thinned(matches: Matches, used: Mask, most: int) -> Mask:
+    """Keep at most so many matches a pair, evenly through its rows, and all kept by hand."""
+    if not most:
+        return used
+    number = np.bincount(matches.pair, used, len(matches.pairs)).astype(np.intp)
+    rank = np.cumsum(used) - 1 - (np.cumsum(number) - number)[matches.pair]
+    chosen = rank * most % np.maximum(number, 1)[matches.pair] < most
+    return used & (chosen | (matches.status == Status.KEPT))

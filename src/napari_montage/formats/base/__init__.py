@@ -1,0 +1,1 @@
+"""What all formats share: text, tables, units, safe writing and HTTP."""

@@ -1,0 +1,1 @@
+"""Folders of images, whose positions come from their names or from a grid."""

@@ -1,0 +1,136 @@
+"""A folder of images: which of them are tiles, and which section each belongs to."""
+
+from __future__ import annotations
+
+import os
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from napari_montage.core.errors import MontageError, count
+from napari_montage.core.records.ledger import some_names
+from napari_montage.core.records.tile_images import TileImage
+from napari_montage.formats.base.files import cause
+from napari_montage.formats.base.listing import ListedTile, TileList, at_position, name_by_file
+from napari_montage.formats.ours import is_ours
+from napari_montage.images.files.header import is_mrc
+
+from .names import natural as natural
+from .names import numbering, refuse_layers, shape_of, stem_of
+
+IMAGE_SUFFIXES = (".tif", ".tiff", ".png", ".jpg", ".jpeg", ".bmp", ".mrc", ".mrcs", ".st", ".ali")
+_FOREIGN_SUFFIXES = (".gif", ".webp", ".jp2", ".pgm", ".dm3", ".dm4", ".emd", ".czi", ".nd2")
+
+
+@dataclass(frozen=True)
+class Contents:
+    """The names of the images in a folder, in natural order.
+
+    Attributes
+    ----------
+    unlike
+        Those that are named unlike most.
+    copies
+        Those that differ from a tile by their suffix alone.
+    foreign
+        Those that are named like the tiles, in a format that is not read.
+    exports
+        Mosaics and plots that were written here.
+    """
+
+    tiles: list[str]
+    unlike: list[str]
+    copies: list[str]
+    foreign: list[str]
+    exports: list[str]
+
+    def enter_others(self, listing: TileList, folder: Path) -> None:
+        """Account for the images that no tile of a listing is made of."""
+        used = {tile.image.path for tile in listing.tiles}
+        for names, why in (
+            (self.tiles, "that the metadata give no place of their own"),
+            (self.unlike, "named unlike the rest"),
+            (self.copies, "with the name of a tile and another suffix"),
+            (self.foreign, "in a format that is not read"),
+        ):
+            listing.add_unused([folder / name for name in names if name not in used], why)
+        if self.exports:
+            listing.notes.append(
+                f"Passed over {count(len(self.exports), 'earlier export')} among the tiles: "
+                f"{some_names(self.exports)}."
+            )
+
+
+def contents_of(folder: Path) -> Contents:
+    """Sort the images of a folder into tiles and others."""
+    try:
+        entries = [e.name for e in os.scandir(folder) if e.name[0] != "." and not e.is_dir()]
+    except OSError as error:
+        raise MontageError(f"{folder}: cannot be read: {cause(error)}.") from None
+    entries.sort(key=natural)
+    names = [name for name in entries if name.lower().endswith(IMAGE_SUFFIXES)]
+    if not (names := names or [name for name in entries if is_mrc(folder / name)]):
+        raise MontageError(f"{folder}: the folder holds no images ({', '.join(IMAGE_SUFFIXES)}).")
+    exports = _exports(folder, names)
+    originals, copies = _without_copies([name for name in names if name not in exports])
+    shapes = _by_shape(originals)
+    usual = max(shapes.values(), key=len)
+    tiles = usual if 2 * len(usual) > len(originals) else originals
+    stems, own_shapes = set(map(stem_of, tiles)), {shape_of(tiles[0]), shape_of(usual[0])}
+    foreign = [
+        name
+        for name in entries
+        if name.lower().endswith(_FOREIGN_SUFFIXES)
+        and shape_of(name) in own_shapes
+        and stem_of(name) not in stems
+    ]
+    unlike = [name for name in originals if stem_of(name) not in stems]
+    return Contents(tiles, unlike, copies, foreign, sorted(exports, key=natural))
+
+
+def _by_shape(names: Sequence[str]) -> dict[str, list[str]]:
+    shapes = defaultdict(list)
+    for name in names:
+        shapes[shape_of(name)].append(name)
+    return shapes
+
+
+def _exports(folder: Path, names: Sequence[str]) -> set[str]:
+    """Find our own images, opening one of each shape first. If all are ours, they are the tiles."""
+
+    def is_export(name: str) -> bool:
+        return is_ours(folder / name) and (folder / name).stat().st_size > 0
+
+    groups = [own for own in _by_shape(names).values() if is_export(own[0]) or is_export(own[-1])]
+    exports = {name for own in groups for name in own if is_export(name)}
+    return exports if len(exports) < len(names) else set()
+
+
+def _without_copies(names: Sequence[str]) -> tuple[list[str], list[str]]:
+    """Of names that differ by their suffix alone, keep the one that comes first among suffixes."""
+    rank = {suffix: k for k, suffix in enumerate(IMAGE_SUFFIXES)}
+    best: dict[str, str] = {}
+    for name in sorted(names, key=lambda name: rank.get(os.path.splitext(name)[1].lower(), 0)):
+        best.setdefault(os.path.splitext(name)[0], name)
+    kept = set(best.values())
+    return [name for name in names if name in kept], [name for name in names if name not in kept]
+
+
+def image_names(folder: Path) -> tuple[list[str], list[str]]:
+    """List the tiles in natural order, and the other images that are not our own exports."""
+    found = contents_of(folder)
+    return found.tiles, found.unlike + found.copies
+
+
+def read_folder(folder: Path, contents: Contents) -> TileList:
+    """List the images, all at the origin; `grid_positions` arranges them once sizes are known."""
+    names, listing = contents.tiles, TileList(folder, "folder")
+    refuse_layers(folder, names)
+    sections = numbering(names).of("section")
+    for name, z in zip(names, np.zeros(len(names)) if sections is None else sections, strict=True):
+        listing.add(ListedTile("", float(z), at_position(0, 0), TileImage(name), record=name))
+    contents.enter_others(listing, folder)
+    return name_by_file(listing)

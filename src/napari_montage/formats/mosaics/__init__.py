@@ -1,0 +1,1 @@
+"""Exported mosaics: OME-TIFF, OME-Zarr and PNG."""

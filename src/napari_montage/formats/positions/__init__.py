@@ -1,0 +1,1 @@
+"""Files in which microscopes and other stitchers list images with their positions."""

@@ -1,0 +1,106 @@
+"""An MRC stack of pieces without an ``.mdoc``: placed by a piece list, its header, or a grid."""
+
+from __future__ import annotations
+
+import os
+import re
+import struct
+from pathlib import Path
+
+import numpy as np
+
+from napari_montage.core.errors import MontageError, count
+from napari_montage.core.records.tile_images import TileImage
+from napari_montage.formats.base.files import read_lines
+from napari_montage.formats.base.listing import ListedTile, TileList, at_position, name_by_file
+from napari_montage.formats.base.table import is_blank
+from napari_montage.formats.folders.grid import NeedsColumns
+from napari_montage.images.files.header import is_mrc, naming_faults, open_image
+from napari_montage.images.files.mrc import Stack
+
+Piece = tuple[int, int, int]
+"""The x and y of a frame's first pixel, and its section."""
+
+_FIELD_BYTES = (2, 6, 4, 2, 2, 4, 2, 4, 2, 4, 2)
+"""What each flag adds to a frame's record in SerialEM's extended header, from the lowest bit."""
+_TILT_FLAG, _PIECE_FLAG = 1, 2
+_RECORD_OFFSET = 128
+_PIECE_LINE = re.compile(r"\s*(-?\d{1,9})[\s,;]+(-?\d{1,9})[\s,;]+(-?\d{1,9})[\s,;]*")
+
+
+def stack_of(piece_list: Path) -> Path | None:
+    """Find the MRC file that has the name of a piece list, ``.pl``."""
+    if piece_list.suffix.lower() != ".pl":
+        return None
+    beside = (file for file in sorted(piece_list.parent.iterdir()) if file.stem == piece_list.stem)
+    return next(filter(is_mrc, beside), None)
+
+
+def has_pieces(stack: Path) -> bool:
+    """Say whether an MRC file comes with the places of its frames."""
+    return os.path.isfile(stack.with_suffix(".pl")) or bool(_header(stack)[2])
+
+
+def _header(path: Path) -> tuple[Stack, float, list[Piece]]:
+    """Read the layout, the pixel size in nm (0 if unknown), and the pieces that the file holds."""
+    from mrcfile.dtypes import HEADER_DTYPE
+
+    with naming_faults(str(path), "it is damaged"), open_image(str(path)) as (file, stack):
+        if not isinstance(stack, Stack):
+            raise ValueError
+        data = file.read(min(stack.start, os.path.getsize(path)))
+    order = "<" if int.from_bytes(data[8:12], "little") == stack.frames else ">"
+    header = np.frombuffer(data, HEADER_DTYPE.newbyteorder(order), 1)[0]
+    # The cell is in ångströms. A spacing of exactly 1 is what is written for an unknown one.
+    spacing = float(header["cella"]["x"]) / max(int(header["mx"]), 1)
+    length, flags = np.frombuffer(data, order + "i2", 2, _RECORD_OFFSET).tolist()
+    # Other programs count integers and reals in these two fields; then they do not add up.
+    by_flags = length == sum(size for bit, size in enumerate(_FIELD_BYTES) if flags >> bit & 1)
+    records, pieces = data[HEADER_DTYPE.itemsize :], []
+    if by_flags and flags & _PIECE_FLAG and len(records) >= length * stack.frames:
+        start = 2 * (flags & _TILT_FLAG)
+        pieces = [
+            struct.unpack_from(order + "HHh", records, start + frame * length)
+            for frame in range(stack.frames)
+        ]
+    return stack, spacing / 10 if spacing != 1 else 0.0, pieces
+
+
+def _piece_list(path: Path, frames: int) -> list[Piece]:
+    pieces = []
+    for number, line in enumerate(read_lines(path), 1):
+        if found := _PIECE_LINE.fullmatch(line):
+            pieces.append((int(found[1]), int(found[2]), int(found[3])))
+        elif not is_blank(line):
+            raise MontageError(f"{path}, line {number}: this is not three whole numbers, x y z.")
+    if len(pieces) != frames:
+        raise MontageError(
+            f"{path}: {count(len(pieces), 'piece')}, for a stack of {count(frames, 'frame')}."
+        )
+    return pieces
+
+
+def read_stack(path: Path, columns: int) -> TileList:
+    """Make a tile of each frame. Without piece coordinates, they go on a grid like a folder's."""
+    stack, pixel_size_nm, pieces = _header(path)
+    listing = TileList(path, "serialem", pixel_size_nm=pixel_size_nm)
+    if os.path.isfile(piece_list := path.with_suffix(".pl")):
+        pieces = _piece_list(piece_list, stack.frames)
+        listing.other_inputs.append(os.path.abspath(piece_list))
+    if not pieces:
+        if stack.frames == 1:
+            raise MontageError(f"{path}: this is one image. Open its folder instead.")
+        if stack.start + stack.frames * stack.height * stack.row_length > 2 * path.stat().st_size:
+            raise MontageError(f"{path}: the file is cut short or damaged.")
+        if not columns:
+            raise NeedsColumns(
+                [path.name] * stack.frames,
+                f"{path}: neither its header, an .mdoc nor a piece list (.pl) gives the places "
+                f"of its {stack.frames:,} frames.",
+            )
+        listing.format, pieces = "folder", [(0, 0, 0)] * stack.frames
+    for frame, (x, y, z) in enumerate(pieces):
+        image, size = TileImage(path.name, page=frame), (stack.width, stack.height)
+        record = f"frame {frame}" if listing.format == "folder" else ""
+        listing.add(ListedTile("", float(z), at_position(x, y), image, size, record=record))
+    return name_by_file(listing)

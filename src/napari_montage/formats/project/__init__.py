@@ -1,0 +1,1 @@
+"""The files of napari-montage itself: projects, settings and sweeps."""

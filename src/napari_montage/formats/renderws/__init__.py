@@ -1,0 +1,1 @@
+"""Render: its tile specs, its transforms and its web service."""

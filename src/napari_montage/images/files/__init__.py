@@ -1,0 +1,1 @@
+"""Find image files, read their headers and decode them."""

@@ -1,0 +1,1 @@
+"""Which pixels of a tile hold data: masks and padding."""

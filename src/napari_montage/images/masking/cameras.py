@@ -1,0 +1,44 @@
+"""Read a sample of a section's tiles, to learn which padding its cameras leave."""
+
+from __future__ import annotations
+
+import threading
+from contextlib import suppress
+
+import numpy as np
+
+from napari_montage.core.records.tiles import Tiles
+from napari_montage.images.files.decode import pixels_of
+
+from .padding import Cameras, black_of, coarsest_level, compare_tiles, data_cells
+
+_SAMPLE = 16
+
+
+class CameraSurvey:
+    """Compares the tiles of one section and size when first asked. Any thread may use it."""
+
+    def __init__(self, tiles: Tiles) -> None:
+        self._tiles = tiles
+        self._known: dict[tuple[float, ...], Cameras] = {}
+        self._lock = threading.Lock()
+
+    def around(self, row: int) -> Cameras:
+        """Tell what a tile and its like show together."""
+        key = (self._tiles.z[row], *self._tiles.size[row])
+        with self._lock:
+            if key not in self._known:
+                self._known[key] = self._compare(row)
+            return self._known[key]
+
+    def _compare(self, row: int) -> Cameras:
+        tiles = self._tiles
+        alike = np.flatnonzero((tiles.z == tiles.z[row]) & (tiles.size == tiles.size[row]).all(1))
+        shuffled = (tiles.images[k] for k in np.random.default_rng(0).permutation(alike))
+        level = coarsest_level(tiles.size[row].tolist())
+        maps = []
+        for image in [image for image in shuffled if image.found][:_SAMPLE]:
+            with suppress(Exception):  # A broken image is named when its own turn comes.
+                pixels, _, lossy = pixels_of(image, level)
+                maps.append(data_cells(black_of(pixels, lossy)))
+        return compare_tiles(maps)

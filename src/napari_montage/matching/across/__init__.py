@@ -1,0 +1,1 @@
+"""Match one section to another."""

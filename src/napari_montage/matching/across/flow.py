@@ -1,0 +1,54 @@
+"""A smooth field of shifts, known at scattered points of which some are wrong."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from napari_montage.core.arrays import Floats, Indices, Mask
+from napari_montage.core.geometry.polynomials import monomials
+
+_NEIGHBOURS = 12
+_LEAST_SUPPORT = 3
+
+
+class Flow:
+    """The ``(n, 2)`` shifts at some points. Those within a tolerance of their field are sound."""
+
+    def __init__(self, points: Floats, shifts: Floats, tolerance: float) -> None:
+        self.points, self.shifts, self._tolerance = points, shifts, tolerance
+        self._tree = KDTree(points)
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def at(self, places: Floats) -> tuple[Floats, Floats]:
+        """Estimate the shifts at some places, and give their distances from the nearest point."""
+        if not len(self):
+            return np.zeros_like(places), np.full(len(places), np.inf)
+        distance, near = self._tree.query(places, range(1, min(_NEIGHBOURS, len(self)) + 1))
+        return self._fit(places, near)[0], distance[:, 0]
+
+    def agreeing(self) -> Mask:
+        """Mask the points whose shift is what their neighbours, agreeing themselves, expect."""
+        if len(self) <= _LEAST_SUPPORT:
+            return np.zeros(len(self), bool)
+        near = self._tree.query(self.points, range(2, min(_NEIGHBOURS + 1, len(self)) + 1))[1]
+        expected, misses = self._fit(self.points, near)
+        support = (misses < self._tolerance).sum(1)
+        close = np.linalg.norm(self.shifts - expected, axis=1) < self._tolerance
+        return close & (support >= max(_LEAST_SUPPORT, near.shape[1] / 3))
+
+    def _fit(self, places: Floats, near: Indices) -> tuple[Floats, Floats]:
+        """Fit a robust affine around each place. Give its value there, and how far it misses."""
+        offsets, shifts = self.points[near] - places[:, None], self.shifts[near]
+        spread = np.sqrt((offsets**2).mean((1, 2), keepdims=True)) + 1e-9
+        terms = monomials(offsets / spread, 3)
+        misses = np.linalg.norm(shifts - np.median(shifts, axis=1, keepdims=True), axis=2)
+        for _ in range(5):
+            weight = (1 + (misses / self._tolerance) ** 2) ** -2
+            weighted = (terms * (weight / weight.sum(1, keepdims=True))[..., None]).swapaxes(1, 2)
+            # The ridge keeps points on one line from tilting the field across it.
+            fit = np.linalg.solve(weighted @ terms + np.diag([0, 0.02, 0.02]), weighted @ shifts)
+            misses = np.linalg.norm(shifts - terms @ fit, axis=2)
+        return fit[:, 0], misses

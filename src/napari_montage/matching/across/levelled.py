@@ -1,0 +1,86 @@
+"""Draw the tiles of a section without what the microscope adds to each: pattern and shading."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import cv2
+import numpy as np
+
+from napari_montage.core.arrays import Indices
+from napari_montage.core.errors import MontageError, silent
+from napari_montage.core.geometry.lenses import grid
+from napari_montage.core.geometry.polynomials import monomials
+from napari_montage.drawing.scene import Scene, Window
+from napari_montage.drawing.shading import Shading
+from napari_montage.drawing.warp import patches
+from napari_montage.images.files.decode import cast
+from napari_montage.images.plane import Plane, Valid
+from napari_montage.images.store import ImageStore
+from napari_montage.matching.signal.camera_pattern import camera_pattern
+from napari_montage.matching.signal.correlate import Signal
+
+_MEMORY_MB = 256
+_SMALL_SIDE = 256
+_FIT_SIDE, _FIELD_SIDE = 32, 128
+_FIT_TERMS, _FIELD_TERMS = (
+    monomials((grid(np.full(2, side - 1.0), side) + 0.5) / side * 2 - 1, 15)
+    for side in (_FIT_SIDE, _FIELD_SIDE)
+)
+"""A polynomial of degree 4, at the pixel centres of two maps that span a tile."""
+
+
+class Levelled(ImageStore):
+    """Grey planes without the camera's pattern. A file is read whole, or small, and then halved."""
+
+    def __init__(self, scene: Scene) -> None:
+        super().__init__(scene.tiles, _MEMORY_MB, grey=True)
+        self._scene = scene
+        found = scene.rows[[self.has_image(row) for row in scene.rows.tolist()]]
+        plain = ImageStore(scene.tiles, 0, grey=True)
+        self._pattern = camera_pattern(plain, found, silent) if len(found) else None
+        self._background = lru_cache(512)(self._fit_background)
+
+    def draw(
+        self, window: Window, rows: Indices, shading: Shading | None = None
+    ) -> tuple[Signal, Valid]:
+        """Blend some tiles. Without a shading, each loses its own smooth background."""
+        total, weights = np.zeros((2, window.height, window.width), np.float32)
+        levels = self._scene.levels(rows, window.step)
+        for patch in patches(self._scene, window, rows, levels, self.get):
+            pixels = patch.pixels().astype(np.float32)
+            if shading is None:
+                pixels -= patch.stretched(self._background(patch.row))
+            else:
+                shading.apply(patch, pixels)
+            weight = (patch.valid() > 0) * (patch.depth() if len(rows) > 1 else np.float32(1))
+            total[patch.area] += pixels * weight
+            weights[patch.area] += weight
+        total /= np.maximum(weights, 1e-20)
+        return total, np.where(weights > 0, np.uint8(255), np.uint8(0))
+
+    def _small_level(self, row: int) -> int:
+        return max(int(np.log2(self.tiles.size[row].max() / _SMALL_SIDE)), 0)
+
+    def _read(self, row: int, level: int) -> Plane:
+        if level not in (0, self._small_level(row)):
+            if (finer := self.get(row, level - 1)) is None:
+                raise MontageError(self.faults[row])
+            return finer.shrunk(2)
+        plane = super()._read(row, level)
+        if self._pattern is None or self._pattern.shape != tuple(self.tiles.size[row, ::-1]):
+            return plane
+        pattern = cv2.resize(self._pattern, plane.pixels.shape[::-1], interpolation=cv2.INTER_AREA)
+        return Plane(cast(plane.pixels - pattern, plane.pixels.dtype), plane.valid, plane.step)
+
+    def _fit_background(self, row: int) -> Signal:
+        field = np.zeros(_FIELD_SIDE**2)
+        if (plane := self.get(row, self._small_level(row))) is not None:
+            valid = np.ones(plane.pixels.shape, bool) if plane.valid is None else plane.valid > 0
+            total, share = (
+                cv2.resize(v.astype(np.float32), (_FIT_SIDE,) * 2, interpolation=cv2.INTER_AREA)
+                for v in (plane.pixels * valid, valid)
+            )
+            terms = _FIT_TERMS * share.reshape(-1, 1)
+            field = _FIELD_TERMS @ np.linalg.lstsq(terms, total.ravel(), rcond=1e-6)[0]
+        return field.reshape(_FIELD_SIDE, _FIELD_SIDE).astype(np.float32)

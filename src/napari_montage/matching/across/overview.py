@@ -1,0 +1,191 @@
+"""Render a section small, and match two such renders at any rotation.
+
+A *relation* here is the ``(2, 3)`` affine from the world of one section to that of the other.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_montage.core.arrays import Floats
+from napari_montage.core.errors import MontageError, silent
+from napari_montage.core.geometry.polynomials import monomials
+from napari_montage.drawing.scene import Scene, Window
+from napari_montage.drawing.shading import Shading, flat_field, matched_brightness
+from napari_montage.images.plane import Valid
+from napari_montage.images.pool import in_threads
+from napari_montage.matching.signal.tile_signal import Raster
+
+from .flow import Flow
+from .levelled import Levelled
+from .likeness import locate, texture
+from .turning import turned_guesses
+
+_LONGEST_SIDE = 1024
+_STRIP = 128
+_MANY_TILES = 25
+"""From so many tiles on, their shading can be told from the tissue."""
+_SEARCH_SIDES = (96, 192, 384)
+"""The sizes at which all angles are tried, until one gives a match."""
+_LEAST_SIDE = 48
+_REACH = 8
+_MOST_PATCHES = 200
+_LEAST_PATCHES = 8
+_LEAST_PATCH_SCORE = 2.5
+_LEAST_SCORE = 8.0
+"""By how many standard deviations the whole common area must correlate better than chance."""
+_CHANCE_SCORE = 6.0
+
+
+@dataclass(frozen=True, eq=False)
+class Overview:
+    """A small render. The pixel in row i and column j lies at world ``origin + step · (j, i)``."""
+
+    pixels: NDArray[np.uint8]
+    valid: Valid
+    origin: Floats
+    step: float
+
+
+def overview_step(scene: Scene) -> float:
+    """Give the world pixels that one pixel of a section's overview spans."""
+    low, high = scene.bounds()
+    return max(
+        float((high - low).max()) / _LONGEST_SIDE, float(np.median(scene.scales[scene.rows]))
+    )
+
+
+def overview_of(scene: Scene, store: Levelled | None = None) -> Overview | None:
+    """Render a section without its tile grid. None means that no image can be read.
+
+    Give a store to learn from it afterwards what could not be drawn.
+    """
+    if not len(scene.rows):
+        return None
+    store = store or Levelled(scene)
+    window = Window.around(*scene.bounds(), overview_step(scene))
+    shading = _shared_shading(scene, store)
+    strips = [
+        window.part(0, top, window.width, min(_STRIP, window.height - top))
+        for top in range(0, window.height, _STRIP)
+    ]
+    drawn = in_threads(
+        lambda strip: store.draw(strip, scene.visible(strip), shading), strips, silent, "Drawing"
+    )
+    pixels, valid = (np.vstack(parts) for parts in zip(*drawn, strict=True))
+    if not valid.any():
+        return None
+    low, high = np.percentile(pixels[valid > 0], [0.5, 99.5])
+    grey = 128 + (pixels - (low + high) / 2) * (200 / (high - low) if high > low else 0)
+    grey = np.rint(grey.clip(0, 255) * (valid > 0)).astype(np.uint8)
+    return Overview(grey, valid, np.array([window.x, window.y]), window.step)
+
+
+def _shared_shading(scene: Scene, store: Levelled) -> Shading | None:
+    """Level many tiles together, which keeps the structures that are larger than one of them."""
+    if sum(map(store.has_image, scene.rows.tolist())) < _MANY_TILES:
+        return None
+    try:
+        field = flat_field(store, scene.rows, silent)
+    except MontageError:
+        return None
+    return matched_brightness(scene, store, Shading(field), silent)
+
+
+def match_overviews(a: Overview, b: Overview) -> tuple[Floats, Floats] | None:
+    """Find ``(n, 2)`` world points of a, and the same places in b.
+
+    None means that the two do not show the same tissue beyond doubt.
+    """
+    if _side(a) > _side(b):
+        found = match_overviews(b, a)
+        return None if found is None else (found[1], found[0])
+    finest = max(a.step, b.step)
+    if _side(a) < _LEAST_SIDE * finest:
+        return None
+    for step in dict.fromkeys(max(_side(a) / side, finest) for side in _SEARCH_SIDES):
+        guesses = turned_guesses(_texture(a, step), _texture(b, step))
+        steps = np.geomspace(step, finest, int(np.log2(step / finest) + 1.7)).tolist()
+        levels = [(_texture(a, s), _texture(b, s)) for s in steps] if guesses else []
+        for guess in guesses:
+            if (found := _refine(levels, guess)) is not None:
+                return found
+    return None
+
+
+def _side(overview: Overview) -> float:
+    """Give the side of a square as large as the data, in world pixels."""
+    return float(np.sqrt(np.count_nonzero(overview.valid))) * overview.step
+
+
+def _texture(overview: Overview, step: float) -> Raster:
+    """Shrink an overview to a step, and keep the detail of that scale."""
+    factor, inside = overview.step / step, (overview.valid > 0).astype(np.float32)
+    padding = ((0, int(1 / factor) + 1),) * 2
+    total, share = (
+        cv2.resize(np.pad(v, padding), None, None, factor, factor, cv2.INTER_AREA)
+        for v in (overview.pixels * inside, inside)
+    )
+    valid = (share > 0.6).view(np.uint8) * np.uint8(255)
+    # Rounding keeps an even grey from becoming a texture of floating-point errors.
+    pixels = (total / np.maximum(share, 0.6)).round(2).astype(np.float32)
+    origin = overview.origin + (step - overview.step) / 2
+    return Raster(texture(pixels, valid), valid, origin, step)
+
+
+def _refine(levels: list[tuple[Raster, Raster]], relation: Floats) -> tuple[Floats, Floats] | None:
+    """Follow a guess from coarse to fine, and keep the finest patches of which most still agree."""
+    best, best_share, score = None, 0.0, 0.0
+    for k, (a, b) in enumerate(levels):
+        p, q, share = _match_patches(a, b, relation)
+        if len(p) < _LEAST_PATCHES or share < 0.6 * best_share:
+            if k:
+                break
+            continue
+        relation = np.asarray(
+            np.linalg.lstsq(monomials(p, 3), q, rcond=None)[0][[1, 2, 0]].T, float
+        )
+        if abs(np.log(np.linalg.svd(relation[:, :2])[1] + 1e-9)).max() > 0.2:
+            return None
+        best, best_share = (p, q), max(share, best_share)
+        if (whole := locate(np.asarray(a.pixels), _under(a, b, relation), _REACH)) is not None:
+            # What fits as well a tile further on is a trace of the camera.
+            if whole.echo > max(_CHANCE_SCORE, 0.3 * whole.score):
+                return None
+            score = max(score, whole.score if whole.score > 2 * whole.echo else 0.0)
+    return best if score >= _LEAST_SCORE else None
+
+
+def _under(a: Raster, b: Raster, relation: Floats) -> NDArray[np.float32]:
+    """Draw b onto the pixels of a, and a reach beyond them."""
+    (rows, columns), (x, y) = a.pixels.shape, a.origin - _REACH * a.step
+    pixels, valid = b.sample(
+        relation, Window(x, y, a.step, columns + 2 * _REACH, rows + 2 * _REACH)
+    )
+    return pixels * (valid > 0)
+
+
+def _match_patches(a: Raster, b: Raster, relation: Floats) -> tuple[Floats, Floats, float]:
+    """Give the ends of the patches that agree, and their share of all that were sought."""
+    second = _under(a, b, relation)
+    both = (a.valid > 0) & (second[_REACH:-_REACH, _REACH:-_REACH] != 0)
+    half = int(np.clip(np.sqrt(both.sum()) / 8, 16, 64))
+    apart = max(int(np.sqrt(both.sum() / _MOST_PATCHES)) + 1, half * 3 // 4)
+    sites = np.argwhere(both[apart // 2 :: apart, apart // 2 :: apart]) * apart + apart // 2
+    sites = sites[np.linspace(0, len(sites) - 1, min(len(sites), _MOST_PATCHES)).astype(int)]
+    first, second, side = np.pad(a.pixels, half), np.pad(second, half), 2 * half
+    hits = []
+    for y, x in sites.tolist():
+        around = second[y : y + side + 2 * _REACH, x : x + side + 2 * _REACH]
+        hit = locate(first[y : y + side, x : x + side], around, _REACH)
+        if hit is not None and hit.score >= _LEAST_PATCH_SCORE:
+            hits.append((x - half + hit.x, y - half + hit.y, hit.dx, hit.dy))
+    at, shifts = np.hsplit(np.array(hits).reshape(-1, 4), 2)
+    agree = Flow(at, shifts, 2.0).agreeing()
+    p = a.origin + at[agree] * a.step
+    q = (p + shifts[agree] * a.step) @ relation[:, :2].T + relation[:, 2]
+    return p, q, len(p) / max(len(sites), 1)

@@ -1,0 +1,219 @@
+"""Match the tiles of one section to those of another, from coarse to fine.
+
+The second section is first moved into the world of the first, where all the work is done.
+Patches of the two montages then measure what warp is left, and guide patches of single tiles.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from napari_montage.core.arrays import Floats, Indices, best_by, z_curve
+from napari_montage.core.errors import silent
+from napari_montage.core.geometry.lenses import grid
+from napari_montage.core.geometry.polynomials import Transforms, monomials
+from napari_montage.drawing.scene import Scene, Window
+from napari_montage.images.pool import in_threads
+
+from .flow import Flow
+from .levelled import Levelled
+from .likeness import Hit, locate, texture
+from .overview import overview_step
+
+_SITES = 6
+"""Patches along the side of a tile."""
+_SIDES = (80, 160)
+"""The least and the greatest side of a patch, in pixels of its level, like the next three."""
+_REACHES = (8, 48)
+_TOLERANCE = 2.5
+_GUIDE_APART = 48
+_SLACK = 24
+"""How far the relation may be off, in pixels of an overview."""
+_SLOPE = 0.05
+"""How fast the warp may change, away from where it is known."""
+_LEAST_MATCHES = 5
+"""Patches overlap, so fewer in a tile may share one chance likeness."""
+_STILL_GOOD = 0.85
+"""A finer level replaces a coarser one if it has this share of its matches."""
+
+
+def match_across(
+    a: Scene, b: Scene, relation: Floats
+) -> tuple[Indices, Indices, Floats, Floats, Floats]:
+    """Match two sections, given roughly the ``(3, 2)`` affine from a's world to b's.
+
+    Returns
+    -------
+    a_rows, b_rows : (M,) array
+        The two tiles of each match.
+    p, q : (M, 2) array
+        Its ends, each in the frame of its tile.
+    weight : (M,) array
+        The correlation of its patches, from 0 to 1.
+    """
+    moved = b.transforms.coefficients.copy()
+    moved[:, 0] -= relation[0]
+    b = Scene(b.tiles, Transforms(moved @ np.linalg.inv(relation[1:])), b.rows)
+    parts = [_Found.of([])]
+    if len(a.rows) and len(b.rows):
+        parts += _Pair(a, b).match()
+    a_rows, b_rows, at, shifts, height = (
+        np.concatenate([getattr(part, name) for part in parts])
+        for name in ("a_rows", "b_rows", "at", "shifts", "height")
+    )
+    p = a.transforms.invert(a_rows, at, a.tiles.centres[a_rows])
+    q = b.transforms.invert(b_rows, at + shifts, b.tiles.centres[b_rows])
+    return a_rows, b_rows, p, q, height.clip(0, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class _Found:
+    """Matches in the world: what a's tile shows ``at`` a point, b's shows a shift away."""
+
+    a_rows: Indices
+    b_rows: Indices
+    at: Floats
+    shifts: Floats
+    height: Floats
+
+    @classmethod
+    def of(cls, hits: list[tuple[int, int, Hit]], step: float = 1.0) -> _Found:
+        """Keep the hits that agree with their neighbours."""
+        rows = np.array([each[:2] for each in hits], np.intp).reshape(-1, 2)
+        values = np.array([each[2] for each in hits]).reshape(-1, len(Hit._fields))
+        agree = Flow(values[:, :2], values[:, 2:4], _TOLERANCE * step).agreeing()
+        rows, values = rows[agree], values[agree]
+        return cls(rows[:, 0], rows[:, 1], values[:, :2], values[:, 2:4], values[:, 4])
+
+    def flow(self, step: float) -> Flow:
+        return Flow(self.at, self.shifts, _TOLERANCE * step)
+
+
+class _Section:
+    """The pixels of a section, and an index of where its tiles are."""
+
+    def __init__(self, scene: Scene) -> None:
+        self.scene, self.store = scene, Levelled(scene)
+        boxes = scene.boxes[scene.rows]
+        self._tree, self._radius = KDTree(boxes.mean(1)), np.ptp(boxes, axis=1).max() / 2
+        self.sides = scene.tiles.size.min(1) * scene.scales
+        self.usual_side = float(np.median(self.sides[scene.rows]))
+
+    def near(self, window: Window) -> Indices:
+        """List the tiles that reach into a square window."""
+        half = window.width * window.step / 2
+        middle = np.array([window.x, window.y]) + half - window.step / 2
+        near = self._tree.query_ball_point(middle, self._radius + half, np.inf, return_sorted=True)
+        return self.scene.visible(window, self.scene.rows[near])
+
+    def under(self, point: Floats) -> list[int]:
+        """List the tiles that hold a point, first the one in which it lies deepest."""
+        rows = self.near(Window(point[0], point[1], 1.0, 1, 1))
+        affines, size = self.scene.affines[rows], self.scene.tiles.size[rows]
+        raw = ((point - affines[:, :1]) @ np.linalg.inv(affines[:, 1:]))[:, 0]
+        depth = np.minimum(raw, size - raw).min(1)
+        return [int(rows[k]) for k in np.argsort(-depth, kind="stable") if depth[k] > 0]
+
+    def texture(self, middle: Floats, step: float, side: int, row: int | None) -> np.ndarray:
+        """Draw a square of one tile, or of all."""
+        x, y = middle - (side - 1) / 2 * step
+        window = Window(x, y, step, side, side)
+        rows = self.near(window) if row is None else np.array([row])
+        return texture(*self.store.draw(window, rows))
+
+
+class _Pair:
+    """Two sections in one world."""
+
+    def __init__(self, a: Scene, b: Scene) -> None:
+        self._a, self._b = _Section(a), _Section(b)
+        self._side = min(self._a.usual_side, self._b.usual_side)
+        self._finest = max(float(np.median(scene.scales[scene.rows])) for scene in (a, b))
+        self._slack = _SLACK * max(overview_step(a), overview_step(b), 2 * self._finest)
+
+    def match(self) -> list[_Found]:
+        """Match the montages at the coarse levels, then each tile at the fine ones."""
+        pixels = self._side / self._finest
+        top_of_tiles = max(int(np.log2(pixels / 128)), 1)
+        top = min(np.log2(self._slack / self._finest / 12), np.log2(pixels / 32))
+        top = max(int(np.ceil(top)), top_of_tiles + 1)
+        steps = (self._finest * 2.0 ** np.arange(top, -1, -1)).tolist()
+        guide = _Found.of([]).flow(1.0)
+        for step in steps[: top - top_of_tiles]:
+            if len(finer := self._match_montages(guide, step)) >= len(guide):
+                guide = finer
+        scene, fine = self._a.scene, steps[top - top_of_tiles :]
+        rows = scene.rows[_by_locality(scene.boxes[scene.rows].mean(1), self._side)].tolist()
+        work = in_threads(lambda row: self._match_tile(row, guide, fine), rows, silent, "Matching")
+        return list(work)
+
+    def _match_montages(self, guide: Flow, step: float) -> Flow:
+        scene, apart = self._a.scene, _GUIDE_APART * step
+        inner = (0.1 + 0.8 * grid(np.ones(2), 5)) * scene.tiles.size[scene.rows, None]
+        places = (monomials(inner, 3) @ scene.affines[scene.rows]).reshape(-1, 2)
+        cells, within = np.divmod((places - places.min(0)) / apart, 1)
+        labels = (cells[:, 0] + cells[:, 1] * (cells[:, 0].max() + 1)).astype(np.intp)
+        sites = places[best_by(labels, -np.linalg.norm(within - 0.5, axis=1))]
+        sites = sites[_by_locality(sites, apart)]
+        shifts, reaches = self._expect(guide, sites, step)
+
+        def work(k: int) -> Hit | None:
+            return self._seek(None, None, sites[k], shifts[k], step, _SIDES[0], reaches[k])
+
+        hits = in_threads(work, range(len(sites)), silent, "Matching")
+        return _Found.of([(-1, -1, hit) for hit in hits if hit is not None], step).flow(step)
+
+    def _match_tile(self, row: int, guide: Flow, steps: list[float]) -> _Found:
+        """Keep the finest level at which a tile has nearly as many matches as at its best."""
+        scene, best, most = self._a.scene, _Found.of([]), 0
+        number = int(np.clip(round(_SITES * self._a.sides[row] / self._side), _SITES, 4 * _SITES))
+        shares = (grid(np.full(2, number - 1.0), number) + 0.5) / number
+        sites = scene.to_world(row, shares * scene.tiles.size[row])
+        for step in steps:
+            side, hits = int(np.clip(self._side / 3 / step, *_SIDES)), []
+            for site, shift, reach in zip(sites, *self._expect(guide, sites, step), strict=True):
+                for other in self._b.under(site + shift)[:2]:
+                    if (hit := self._seek(row, other, site, shift, step, side, reach)) is not None:
+                        hits.append((row, other, hit))
+                        break
+            found = _Found.of(hits, step)
+            if len(found.at) < _STILL_GOOD * most:
+                break
+            if len(found.at) >= _LEAST_MATCHES:
+                best, most, guide = found, max(most, len(found.at)), found.flow(step)
+        return best
+
+    def _expect(self, guide: Flow, sites: Floats, step: float) -> tuple[Floats, list[int]]:
+        """Give the shift to expect at each site, and how far around it to look."""
+        shifts, distance = guide.at(sites)
+        doubt = np.minimum(_SLOPE * distance, self._slack) / step
+        return shifts, np.minimum(_REACHES[0] + doubt, _REACHES[1]).astype(int).tolist()
+
+    def _seek(
+        self,
+        row: int | None,
+        other: int | None,
+        site: Floats,
+        shift: Floats,
+        step: float,
+        side: int,
+        reach: int,
+    ) -> Hit | None:
+        """Seek one patch of a tile in another tile, or of a montage in the other, in the world."""
+        first = self._a.texture(site, step, side, row)
+        if not first.any():
+            return None
+        hit = locate(first, self._b.texture(site + shift, step, side + 2 * reach, other), reach)
+        # The more shifts are tried, the higher the best of them scores by chance.
+        if hit is None or hit.score < 1 + np.sqrt(4 * np.log(0.6 * reach)):
+            return None
+        x, y = site + (np.array([hit.x, hit.y]) - (side - 1) / 2) * step
+        return hit._replace(x=x, y=y, dx=shift[0] + hit.dx * step, dy=shift[1] + hit.dy * step)
+
+
+def _by_locality(points: Floats, apart: float) -> Indices:
+    """Order points along a Z curve, so that a tile is still in memory when it is next needed."""
+    return np.argsort(z_curve(points, apart), kind="stable")

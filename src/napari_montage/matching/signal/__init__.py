@@ -1,0 +1,1 @@
+"""Make pixels ready for correlation, and correlate them."""

@@ -1,0 +1,163 @@
+"""Each tile's pixels, made ready for correlation."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import Any
+
+import cv2
+import numpy as np
+
+from napari_montage.core.arrays import Floats, Indices
+from napari_montage.core.errors import Progress
+from napari_montage.core.geometry.polynomials import Transforms
+from napari_montage.core.records.tiles import Tiles
+from napari_montage.drawing.scene import Scene, Window
+from napari_montage.drawing.warp import patches
+from napari_montage.images.files.decode import Pixels, cast
+from napari_montage.images.plane import Plane, Valid
+from napari_montage.images.store import ImageStore
+
+from .camera_pattern import camera_pattern
+from .correlate import Signal, band_pass
+from .repeats import without_repeats
+
+_COARSE_SIDE = 800
+_MEMORY_BYTES = 768 * 2**20
+_FEATURES = 2500
+
+
+@dataclass(frozen=True, eq=False)
+class Raster:
+    """Pixels in a tile's frame: pixel ``i`` lies at ``origin + i · step``."""
+
+    pixels: Pixels
+    valid: Valid
+    origin: Floats
+    step: float
+
+    def sample(
+        self, to_tile: Floats, window: Window, flags: int = cv2.INTER_LINEAR
+    ) -> tuple[Signal, Valid]:
+        """Draw onto a window, given the ``(2, 3)`` affine from the window's frame to the tile's."""
+        linear = to_tile[:, :2] * window.step / self.step
+        start = (to_tile @ (window.x, window.y, 1.0) - self.origin) / self.step
+        matrix, size = np.column_stack([linear, start]), (window.width, window.height)
+        column, row = np.rint(start).astype(int).tolist()
+        if abs(matrix - [[1, 0, column], [0, 1, row]]).max() < 1e-9:
+            return _cut(self.pixels, column, row, size).astype(np.float32), _cut(
+                self.valid, column, row, size
+            )
+        pixels = cv2.warpAffine(
+            self.pixels, matrix, size, None, flags | cv2.WARP_INVERSE_MAP, cv2.BORDER_REPLICATE
+        )
+        valid = cv2.warpAffine(
+            self.valid, matrix, size, None, cv2.INTER_NEAREST | cv2.WARP_INVERSE_MAP
+        )
+        return pixels.astype(np.float32, copy=False), np.asarray(valid, np.uint8)
+
+
+def _cut(image: Pixels, column: int, row: int, size: tuple[int, int]) -> Pixels:
+    """Copy a box that may reach beyond the image."""
+    box = np.zeros(size[::-1], image.dtype)
+    inside = image[max(row, 0) : max(row + size[1], 0), max(column, 0) : max(column + size[0], 0)]
+    box[max(-row, 0) :, max(-column, 0) :][: inside.shape[0], : inside.shape[1]] = inside
+    return box
+
+
+class TileSignal:
+    """A tile after its lens, whole and shrunk.
+
+    Attributes
+    ----------
+    coarse
+        Band-passed and squashed, so that one dark membrane cannot decide a peak.
+    gain
+        The factor that brings its detail to about 1, whatever the unit of the grey values.
+    box
+        The least and greatest corner of the data.
+    """
+
+    def __init__(self, plane: Plane, origin: Floats) -> None:
+        rows, columns = plane.pixels.shape
+        valid = np.full((rows, columns), 255, np.uint8) if plane.valid is None else plane.valid
+        self.full = Raster(plane.pixels, valid, origin, 1.0)
+        factor = 2 ** max(int(np.ceil(np.log2(min(rows, columns) / _COARSE_SIDE))), 0)
+        size = (columns // factor, rows // factor)
+        whole = (slice(size[1] * factor), slice(size[0] * factor))
+        small, inside = plane.pixels[whole], valid[whole]
+        while small.shape[1] > size[0]:  # OpenCV halves far faster than it shrinks by more.
+            small, share = (
+                cv2.resize(v, None, None, 0.5, 0.5, cv2.INTER_AREA) for v in (small, inside)
+            )
+            inside = (share == 255).view(np.uint8) * np.uint8(255)
+        signal = band_pass(small.astype(np.float32), inside, 0.8, 6)
+        typical = (
+            float(np.median(abs(signal[::4, ::4][inside[::4, ::4] > 0])))
+            if inside[::4, ::4].any()
+            else 0.0
+        )
+        self.gain = np.float32(1 / (typical or float(abs(signal).max()) or 1.0))
+        squashed = np.tanh(signal * (self.gain / 2))
+        self.coarse = Raster(squashed, inside, origin + (factor - 1) / 2, float(factor))
+        x, y, width, height = cv2.boundingRect(inside)
+        self.box = origin + factor * np.array([[x, y], [x + width, y + height]]) - 0.5
+
+    @cached_property
+    def aperiodic(self) -> Raster:
+        """The coarse signal without what repeats in it."""
+        return replace(self.coarse, pixels=without_repeats(self.coarse.pixels))
+
+    @cached_property
+    def features(self) -> tuple[Floats, Any]:
+        """SIFT key points in the tile's frame, and their descriptors."""
+        picture = cv2.convertScaleAbs(self.coarse.pixels, alpha=110, beta=128)
+        found, descriptors = cv2.SIFT.create(_FEATURES).detectAndCompute(picture, self.coarse.valid)
+        points = np.array([each.pt for each in found]).reshape(-1, 2)
+        return self.coarse.origin + points * self.coarse.step, descriptors
+
+
+class Signals:
+    """Prepares tiles on demand, keeping as many as a fixed amount of memory holds."""
+
+    def __init__(self, tiles: Tiles, rows: Indices, progress: Progress) -> None:
+        self.tiles = tiles
+        self.store = ImageStore(tiles, 256, grey=True)
+        self._pattern = camera_pattern(self.store, rows, progress)
+        identity = np.broadcast_to([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]], (len(tiles), 3, 2))
+        self._lensed = Scene(tiles, Transforms(identity.copy()), rows)
+        each = tiles.size.prod(1).max() * (self.store.bytes_a_pixel + 1)
+        self.get = _once_each(self._prepare, max(int(_MEMORY_BYTES / each), 2))
+
+    def _prepare(self, row: int) -> TileSignal | None:
+        if (plane := self.store.take(row, 0)) is None:
+            return None
+        if self._pattern is not None and self._pattern.shape == plane.pixels.shape:
+            plane = Plane(
+                cast(plane.pixels - self._pattern, plane.pixels.dtype), plane.valid, plane.step
+            )
+        if not self.tiles.lens(row).steps:
+            return TileSignal(plane, np.zeros(2))
+        low, high = self._lensed.boxes[row]
+        window = Window.around(np.floor(low) - 0.5, high, 1.0)
+        (patch,) = patches(
+            self._lensed, window, np.array([row]), np.zeros(1, np.intp), lambda *_: plane
+        )
+        origin = np.array([window.x + patch.area[1].start, window.y + patch.area[0].start])
+        return TileSignal(Plane(patch.pixels(sharp=True), patch.valid(), plane.step), origin)
+
+
+def _once_each(
+    make: Callable[[Any], TileSignal | None], most: int
+) -> Callable[[Hashable], TileSignal | None]:
+    """Cache a function so that two threads that ask for one key compute it once."""
+    cached, locks = lru_cache(most)(make), [threading.Lock() for _ in range(61)]
+
+    def get(key: Hashable) -> TileSignal | None:
+        with locks[hash(key) % len(locks)]:
+            return cached(key)
+
+    return get

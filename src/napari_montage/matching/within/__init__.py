@@ -1,0 +1,1 @@
+"""Match the tiles of one section."""

@@ -1,0 +1,144 @@
+"""Guess roughly how two tiles lie to each other, by correlation or by features.
+
+All work is in the frame of the first tile. A *relation* is the ``(2, 3)`` affine from that
+frame to the second tile's.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from napari_montage.core.arrays import Floats, Indices
+from napari_montage.drawing.scene import Window
+from napari_montage.matching.signal.correlate import Signal, masked_correlation
+from napari_montage.matching.signal.repeats import PEAK_RADIUS, strong_peaks
+from napari_montage.matching.signal.tile_signal import TileSignal
+
+SAME = np.eye(2, 3)
+LEAST_WIDTH = 6
+"""Of an overlap, in pixels."""
+_TURNED = 0.2
+"""Radians between two tiles, from which on the direction to the neighbour means nothing."""
+
+
+def carried(affine: Floats, points: Floats) -> Floats:
+    """Map ``(..., 2)`` points by a ``(2, 3)`` affine."""
+    return points @ affine[:, :2].T + affine[:, 2]
+
+
+def box_in_first(b: TileSignal, relation: Floats) -> Floats:
+    """Give the least and greatest corner of the second tile's data in the first tile's frame."""
+    (x0, y0), (x1, y1) = b.box
+    corners = np.array([[x0, y0], [x1, y0], [x0, y1], [x1, y1]])
+    back = carried(np.asarray(cv2.invertAffineTransform(relation), float), corners)
+    return np.array([back.min(0), back.max(0)])
+
+
+@dataclass(frozen=True, eq=False)
+class Shifts:
+    """The coarse correlation at every shift from an expected relation.
+
+    Attributes
+    ----------
+    score : (rows, columns) array
+        The correlation times the root of the number of pixels behind it.
+    x, y
+        The shift, in pixels, of each column and row.
+    """
+
+    score: Signal
+    x: Floats
+    y: Floats
+    expected: Floats
+
+    def _at(self, row: int, column: int) -> Floats:
+        shift = np.array([self.x[column], self.y[row]])
+        return np.column_stack([self.expected[:, :2], carried(self.expected, shift)])
+
+    def _highest(self) -> Iterator[tuple[float, Floats]]:
+        """Yield peak after peak: its height over the scatter of all scores, and its relation."""
+        score = self.score.copy()
+        noise = float(np.sqrt(np.mean(score[score != 0] ** 2))) if score.any() else np.inf
+        while True:
+            _, height, _, (x, y) = cv2.minMaxLoc(score)
+            yield height / noise, self._at(y, x)
+            top, left = max(y - PEAK_RADIUS, 0), max(x - PEAK_RADIUS, 0)
+            score[top : y + PEAK_RADIUS + 1, left : x + PEAK_RADIUS + 1] = 0
+
+    def significant(self) -> Iterator[Floats]:
+        """Yield the relations at up to three peaks that stand out, highest first."""
+        for _, (height, relation) in zip(range(3), self._highest(), strict=False):
+            if height < 3.5:
+                return
+            yield relation
+
+    def unrivalled(self) -> Floats | None:
+        """Give the relation at the highest peak, if no other comes near it."""
+        peaks = self._highest()
+        (height, relation), (rival, _) = next(peaks), next(peaks)
+        return relation if height > 6 and rival < 0.6 * height else None
+
+    def rivals(self) -> list[Floats]:
+        """Give the relations at several real peaks, the expected one first; none for just one."""
+        peaks: Indices = strong_peaks(self.score)
+        order = np.argsort(np.hypot(self.x[peaks[:, 1]], self.y[peaks[:, 0]]))
+        return [self._at(*peak) for peak in peaks[order[:5]]] if len(peaks) > 1 else []
+
+
+def by_correlation(
+    a: TileSignal, b: TileSignal, relation: Floats, search: float, aperiodic: bool = False
+) -> Shifts | None:
+    """Correlate the coarse signals, or what does not repeat in them, within a search radius."""
+    theirs, step = box_in_first(b, relation), max(a.coarse.step, b.coarse.step)
+    boxes = [
+        (np.maximum(own[0], other[0] - search), np.minimum(own[1], other[1] + search))
+        for own, other in ((a.box, theirs), (theirs, a.box))
+    ]
+    if any((high - low).min() < LEAST_WIDTH for low, high in boxes):
+        return None
+    own, other = (
+        Window.around(np.floor(low / step) * step - 0.5, high, step) for low, high in boxes
+    )
+    apart = np.array([other.x - own.x, other.y - own.y])
+    dx, dy = np.arange(1 - own.width, other.width), np.arange(1 - own.height, other.height)
+    dx, dy = (d[abs(d * step + gap) <= search] for d, gap in zip((dx, dy), apart, strict=True))
+    if not (len(dx) and len(dy)):
+        return None
+    first, second = (a.aperiodic, b.aperiodic) if aperiodic else (a.coarse, b.coarse)
+    surface, number = masked_correlation(
+        *first.sample(SAME, own), *second.sample(relation, other), dy, dx
+    )
+    score = (surface * np.sqrt(np.maximum(number, 0)) * (number >= 200)).astype(np.float32)
+    return Shifts(score, dx * step + apart[0], dy * step + apart[1], relation)
+
+
+def by_features(a: TileSignal, b: TileSignal, relation: Floats, search: float) -> Floats | None:
+    """Find a similarity at any angle, among those that leave the second tile near its place."""
+    (p, p_codes), (q, q_codes) = a.features, b.features
+    if min(len(p), len(q)) < 8:
+        return None
+    nearest = cv2.BFMatcher().knnMatch(p_codes, q_codes, 2)
+    pairs = np.array(
+        [(m.queryIdx, m.trainIdx) for m, n in nearest if m.distance < 0.85 * n.distance]
+    ).reshape(-1, 2)
+    p, q = p[pairs[:, 0].astype(int)], q[pairs[:, 1].astype(int)]
+    moved = np.linalg.norm(p - q, axis=1) > 3 * a.coarse.step  # The rest is dust on the camera.
+    if moved.sum() < 5:
+        return None
+    guess, agree = cv2.estimateAffinePartial2D(
+        p[moved], q[moved], ransacReprojThreshold=2 * a.coarse.step, maxIters=20_000
+    )
+    if guess is None or agree.sum() < 5:
+        return None
+    change = complex(*guess[:, 0]) / complex(*relation[:, 0])
+    guess = np.asarray(guess, float)
+    seen, expected = (box_in_first(b, each).mean(0) - a.box.mean(0) for each in (guess, relation))
+    turn, drift = abs(np.angle(change)), abs(seen - expected).max()
+    if turn > _TURNED:  # It may be the first tile that is turned, and then only distance tells.
+        drift = abs(np.linalg.norm(seen) - np.linalg.norm(expected))
+    allowance = min(turn, _TURNED) * np.linalg.norm(b.box[1] - b.box[0]) / 2
+    return guess if 0.8 < abs(change) < 1.25 and drift <= search + allowance else None

@@ -1,0 +1,205 @@
+"""Match two tiles: take a rough guess, then confirm and refine it with small patches.
+
+All work is in the frame of the first tile. A *relation* is the ``(2, 3)`` affine from that
+frame to the second tile's.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from itertools import chain
+
+import cv2
+import numpy as np
+
+from napari_montage.core.arrays import Floats, as_complex
+from napari_montage.drawing.scene import Window
+from napari_montage.matching.signal.correlate import Signal, band_pass, find_peak
+from napari_montage.matching.signal.repeats import without_repeats
+from napari_montage.matching.signal.tile_signal import TileSignal
+
+from .guesses import LEAST_WIDTH, SAME, Shifts, box_in_first, by_correlation, by_features, carried
+
+_PATCHES = ((64, 0.3), (96, 0.17))
+"""Side and least peak: for tissue, then for resin."""
+_MOST_PATCHES = 72
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """The ``(n, 2)`` ends in the two tiles' frames, and a weight from 0 to 1 for each.
+
+    It is ``ambiguous`` if the texture repeats, and another offset fits about as well.
+    """
+
+    p: Floats
+    q: Floats
+    weight: Floats
+    ambiguous: bool = False
+
+
+def match_pair(
+    a: TileSignal, b: TileSignal, relation: Floats, search: float, features: bool
+) -> Found | None:
+    """Match near an expected relation. A guess counts only if patches, each on its own, agree."""
+    shifts = by_correlation(a, b, relation, search)
+    guesses = _guesses(a, b, relation, search if features else None, shifts)
+    if shifts is None or not (rivals := shifts.rivals()):
+        return next(_confirmed(a, b, relation, guesses), None)
+    unique = by_correlation(a, b, relation, search, aperiodic=True)
+    if unique is not None and (guess := unique.unrivalled()) is not None:
+        # Lines leave a patch free to slide along them, unless they are taken out of it too.
+        both = chain(*(_confirmed(a, b, relation, [guess], each) for each in (False, True)))
+        if found := max(both, key=lambda each: len(each.p), default=None):
+            return found
+    nearest, highest = (next(_confirmed(a, b, relation, g), None) for g in (rivals[:1], guesses))
+    if highest is None or (nearest is not None and _fits_alike(nearest, highest)):
+        return nearest and replace(nearest, ambiguous=True)
+    others = _confirmed(a, b, relation, rivals[1:])
+    return replace(highest, ambiguous=any(_fits_alike(other, highest) for other in others))
+
+
+def _guesses(
+    a: TileSignal, b: TileSignal, relation: Floats, search: float | None, shifts: Shifts | None
+) -> Iterator[Floats]:
+    """Yield the peaks of the correlation and then, given a search radius, the features' guess."""
+    if shifts is not None:
+        yield from shifts.significant()
+    if search is not None and (guess := by_features(a, b, relation, search)) is not None:
+        yield guess
+
+
+def _confirmed(
+    a: TileSignal,
+    b: TileSignal,
+    relation: Floats,
+    guesses: Iterable[Floats],
+    aperiodic: bool = False,
+) -> Iterator[Found]:
+    expected = np.linalg.norm(carried(relation, a.box.mean(0)) - a.box.mean(0))
+    for guess in guesses:
+        # Tiles that seem to coincide show the same camera, not the same tissue.
+        if np.linalg.norm(carried(guess, a.box) - a.box, axis=1).max() < min(8, expected / 4):
+            continue
+        if (found := _confirm(a, b, guess, aperiodic)) is not None:
+            yield found
+
+
+def _fits_alike(rival: Found, found: Found) -> bool:
+    """Say whether a rival lies at another offset, and its patches agree at least half as well."""
+    apart = np.median(rival.q - rival.p, axis=0) - np.median(found.q - found.p, axis=0)
+    return bool(abs(apart).max() > 4 and rival.weight.mean() > found.weight.mean() / 2)
+
+
+def _confirm(a: TileSignal, b: TileSignal, guess: Floats, aperiodic: bool) -> Found | None:
+    """Match patches. If they show the guess to be turned or stretched, match them again."""
+    step = max(a.coarse.step, b.coarse.step)
+    if (first := _match_patches(a, b, guess, step, 0.012, aperiodic)) is None:
+        return None
+    found, fit = first
+    if abs(fit[:, :2] - guess[:, :2]).max() > 0.006:
+        return (_match_patches(a, b, fit, step, 0.004, aperiodic) or first)[0]
+    return found
+
+
+def _match_patches(
+    a: TileSignal, b: TileSignal, relation: Floats, step: float, slack: float, aperiodic: bool
+) -> tuple[Found, Floats] | None:
+    """Give the patches that agree, and their similarity. ``slack`` is the angle to allow for."""
+    theirs = box_in_first(b, relation)
+    low, high = np.maximum(a.box[0], theirs[0]), np.minimum(a.box[1], theirs[1])
+    if (high - low).min() < LEAST_WIDTH:
+        return None
+    reach = int(min(4 + step + slack * (high - low).max() / 2, 64))
+    window = Window.around(np.floor(low + 0.5) - 0.5 - reach, high + reach, 1.0)
+    (first, first_valid), (second, second_valid) = (
+        a.full.sample(SAME, window),
+        b.full.sample(relation, window, cv2.INTER_CUBIC),
+    )
+    first, second = (
+        band_pass(first * a.gain, first_valid, 1.2, 12),
+        band_pass(second * b.gain, second_valid, 1.2, 12),
+    )
+    if aperiodic:
+        first, second = without_repeats(first), without_repeats(second)
+    both = np.pad((first_valid & second_valid)[reach:-reach, reach:-reach], reach)
+    best = None
+    for side, least in _PATCHES:
+        boxes = _patch_boxes(both, side)
+        peaks = np.array(
+            [v for box in boxes if (v := _locate(first, second, box, reach, least))]
+        ).reshape(-1, 5)
+        p = peaks[:, :2] + (window.x, window.y)
+        agreed = _consensus(p, carried(relation, p + peaks[:, 2:4]), peaks[:, 4], relation)
+        if agreed is not None and len(agreed[0].p) >= 0.75 * len(boxes):
+            return agreed
+        if agreed is not None and (best is None or len(agreed[0].p) * 2 >= len(best[0].p)):
+            best = agreed
+    return best
+
+
+def _patch_boxes(both: np.ndarray, side: int) -> list[tuple[int, int, int, int]]:
+    """Lay ``(x, y, width, height)`` patches over an overlap; in a narrow one they are oblong."""
+    x, y, width, height = cv2.boundingRect(both)
+    if width > height:
+        return [(y, x, h, w) for x, y, w, h in _patch_boxes(np.ascontiguousarray(both.T), side)]
+    wide = np.count_nonzero(both[y : y + height : 4], axis=1)
+    if not wide.any() or (usual := int(np.median(wide[wide > 0]))) < LEAST_WIDTH:
+        return []
+    side = int(np.clip(np.sqrt(usual * height / 8), side * 0.3, side))
+    across = min(side, max(usual - 4, usual * 3 // 4))
+    along = int(min(side * side / across, max(height / 4, side), height))
+    boxes = []
+    for top in (
+        np.linspace(y + 2, y + height - along - 2, max(int(height / along + 0.4), 1))
+        .astype(int)
+        .tolist()
+    ):
+        whole = np.flatnonzero(both[top : top + along : 3].all(0))
+        if len(whole) >= across:
+            number, spare = int(len(whole) / across + 0.25), len(whole) - across
+            lefts = (
+                np.linspace(min(2, spare // 2), max(spare - 2, spare // 2), number)
+                if number > 1
+                else [spare / 2]
+            )
+            boxes += [(int(whole[int(left)]), top, across, along) for left in lefts]
+    if len(boxes) > _MOST_PATCHES:
+        boxes = [boxes[k] for k in np.linspace(0, len(boxes) - 1, _MOST_PATCHES).astype(int)]
+    return boxes
+
+
+def _locate(
+    first: Signal, second: Signal, box: tuple[int, int, int, int], reach: int, least: float
+) -> tuple[float, ...] | None:
+    """Seek one patch. Give its centre, its shift and the height of its peak."""
+    x, y, width, height = box
+    around = second[max(y - reach, 0) : y + height + reach, max(x - reach, 0) : x + width + reach]
+    if around.shape != (height + 2 * reach, width + 2 * reach):
+        return None
+    surface = cv2.matchTemplate(around, first[y : y + height, x : x + width], cv2.TM_CCOEFF_NORMED)
+    peak = find_peak(np.asarray(surface, np.float32), 5)
+    # Chance alone gives a small patch a higher peak.
+    if peak is None or peak.height < max(least, 16 / np.sqrt(width * height)) or peak.rival > 0.85:
+        return None
+    return (x + (width - 1) / 2, y + (height - 1) / 2, *(peak.at - reach), peak.height)
+
+
+def _consensus(
+    p: Floats, q: Floats, height: Floats, relation: Floats
+) -> tuple[Found, Floats] | None:
+    """Keep the patches that one similarity explains, if they are enough to rule out chance."""
+    if len(p) < 3:
+        return None
+    tolerance = 1.0 + 0.0015 * np.ptp(p, axis=0).max()
+    fit, mask = cv2.estimateAffinePartial2D(
+        carried(relation, p), q, ransacReprojThreshold=tolerance
+    )
+    if fit is None or abs(as_complex(fit[:, 0]) - 1) > 0.08:
+        return None
+    agree = mask.ravel() > 0
+    if agree.sum() < max(3 if height[agree].min() > 0.5 else 4, 0.5 * len(p)):
+        return None
+    combined = np.asarray(fit, float) @ np.vstack([relation, (0, 0, 1)])
+    return Found(p[agree], q[agree], np.minimum(height[agree], 1) ** 2), combined

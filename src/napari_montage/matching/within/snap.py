@@ -1,0 +1,34 @@
+"""Correct a click by local correlation."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from napari_montage.core.arrays import Floats
+from napari_montage.drawing.scene import Scene, Window
+from napari_montage.drawing.warp import Source, patch_of
+from napari_montage.matching.signal.correlate import band_pass, find_peak, masked_correlation
+
+_HALF_PATCH = 32
+
+
+def snap(
+    scene: Scene, source: Source, tiles: tuple[int, int], clicks: tuple[Floats, Floats], reach: int
+) -> Floats | None:
+    """Find, near the second click, the spot in the second tile that looks like the first click.
+
+    Clicks are world points. None means that no spot within reach stands out.
+    """
+    half = _HALF_PATCH + reach
+    pictures = []
+    for row, (x, y) in zip(tiles, clicks, strict=True):
+        window = Window(x - half, y - half, 1.0, 2 * half + 1, 2 * half + 1)
+        pixels, valid = patch_of(scene, window, row, source, sharp=True)
+        pictures.append((band_pass(pixels, valid, 1.0, 9), valid))
+    (a, a_valid), (b, b_valid) = pictures
+    inner, lags = np.s_[reach:-reach, reach:-reach], np.arange(2 * reach + 1)
+    surface, number = masked_correlation(a[inner], a_valid[inner], b, b_valid, lags, lags)
+    peak = find_peak(surface * (number >= _HALF_PATCH**2), 5)
+    if peak is None or peak.height < 0.35 or peak.rival > 0.85:
+        return None
+    return clicks[1] + peak.at - reach

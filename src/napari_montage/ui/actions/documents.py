@@ -1,0 +1,280 @@
+"""Opening, saving and autosaving, so that no edit is lost."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from psygnal import Signal
+from qtpy.QtCore import QTimer
+from qtpy.QtWidgets import QWidget
+
+from napari_montage.core.errors import MontageError, Progress
+from napari_montage.core.layout.sections import Sections
+from napari_montage.core.records.project import Project
+from napari_montage.core.records.settings import Recipe
+from napari_montage.formats.base.urls import public
+from napari_montage.formats.mosaics.reading import place_of
+from napari_montage.formats.project.project_file import SUFFIX, read_project
+from napari_montage.formats.project.settings_file import read_settings
+from napari_montage.formats.recognise import aligned_folder
+from napari_montage.ui.model.hub import Hub
+from napari_montage.ui.widgets.dialogs import ask, pick_target
+from napari_montage.workflow.inputs import loading
+from napari_montage.workflow.inputs.options import with_recipe
+from napari_montage.workflow.outputs import exporting, saving
+from napari_montage.workflow.session import autosave
+from napari_montage.workflow.session.display import Frame
+
+_AUTOSAVE_MS = 1500
+_DROP_MS = 400
+
+
+class Documents:
+    """Reads in the background. A file that fails leaves the open section as it was.
+
+    Attributes
+    ----------
+    volume_wanted
+        Signal: what was to be opened is the folder of an aligned volume.
+    mosaic_wanted
+        Signal: what was to be opened is an exported mosaic.
+    """
+
+    volume_wanted = Signal(Path)
+    mosaic_wanted = Signal(Path)
+
+    def __init__(self, hub: Hub, parent: QWidget) -> None:
+        self._hub, self._parent = hub, parent
+        self._autosave = autosave.Autosave()
+        self._waiting_matches: Path | str | None = None
+        self._dropped: list[Path] = []
+        self._timer = QTimer(singleShot=True, interval=_AUTOSAVE_MS)
+        self._timer.timeout.connect(self.autosave)
+        self._dropping = QTimer(singleShot=True, interval=_DROP_MS)
+        self._dropping.timeout.connect(self._open_dropped)
+        hub.session.edited.connect(self._changed)
+        hub.session.saved.connect(self.autosave)
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether no dropped file is waiting."""
+        return not self._dropped
+
+    def drop(self, paths: Sequence[Path]) -> None:
+        """Open files that napari hands over one by one, once it has handed over all."""
+        self._dropped += paths
+        self._dropping.start()
+
+    def open_paths(self, paths: Sequence[Path]) -> None:
+        """Open tiles, matches or both, telling them apart by content."""
+        if paths and all(place_of(path) is not None for path in paths):
+            for path in paths:
+                self.mosaic_wanted.emit(path)
+            return
+        try:
+            roles = loading.sort_files(paths)
+            recipe = read_settings(roles["settings"]) if "settings" in roles else None
+        except MontageError as error:
+            self._hub.complain(str(error))
+            return
+        if "tiles" in roles:
+            self.open(roles["tiles"], roles.get("matches"), recipe)
+        elif "matches" in roles:
+            self.open_matches(roles["matches"])
+        elif recipe is not None:
+            self.open_settings(roles["settings"])
+
+    def open(
+        self,
+        tiles: Path | str,
+        matches: Path | str | None = None,
+        recipe: Recipe | None = None,
+        sections: Sections | None = None,
+    ) -> None:
+        """Open a folder, a tile file, a project or the URL of a stack, or some of its sections."""
+        if isinstance(tiles, Path) and place_of(tiles) is not None:
+            self.mosaic_wanted.emit(tiles)
+            return
+        matches, self._waiting_matches = matches or self._waiting_matches, None
+        if isinstance(tiles, Path) and (folder := aligned_folder(tiles)) is not None:
+            self.volume_wanted.emit(folder)
+            return
+        self.open_with(
+            partial(
+                loading.open_for_preview,
+                tiles,
+                matches,
+                None,
+                None,
+                lambda own: recipe or own,
+                sections=sections,
+            ),
+            tiles if sections is None else str(tiles),  # A part is not saved back over the whole.
+        )
+
+    def open_matches(self, path: Path | str) -> None:
+        """Replace the matches, as an edit that can be undone."""
+        if self._hub.session.is_open:
+            self.change(
+                "Load matches",
+                lambda project, progress: loading.with_match_file(project, path, progress),
+                opening=True,
+            )
+        else:
+            self._waiting_matches = path
+            self._hub.say(f"{Path(public(path)).name} will be read with the tiles; open them next.")
+
+    def open_settings(self, path: Path) -> None:
+        """Apply a settings file."""
+        self._hub.edit("Load settings", lambda project: with_recipe(project, read_settings(path)))
+
+    def change(
+        self, label: str, work: Callable[[Project, Progress], Project], opening: bool = False
+    ) -> None:
+        """Make an edit that takes a while. It is dropped if the data was edited meanwhile.
+
+        If it is the second half of ``opening`` an untouched section, it is no step to undo.
+        """
+        hub, base = self._hub, self._hub.project
+        opening = opening and not len(base.matches) and not hub.session.has_edits
+
+        def done(project: Project) -> None:
+            now = hub.project
+            project = replace(
+                project, settings=now.settings, matching=now.matching, rendering=now.rendering
+            )
+            if not now.same_data_as(base):
+                hub.complain(f"{label}: the section was edited meanwhile, so please do it again.")
+            elif opening:
+                hub.session.open(project, hub.session.path)
+            else:
+                hub.session.commit(
+                    label, project if now.same_as(base) else replace(project, solution=None)
+                )
+
+        hub.files.submit(partial(work, base), done)
+
+    def export_mosaic(self) -> None:
+        """Ask for a name, and export the section on show, with progress and cancel."""
+        hub = self._hub
+
+        def chosen(path: Path) -> None:
+            work = partial(exporting.export, hub.project, path, None, hub.view.section, True)
+
+            def done(lines: list[str]) -> None:
+                verdict = [line for line in lines if line.startswith("Do not trust")]
+                facts = [line for line in lines if line not in verdict]
+                hub.said.emit(" ".join([f"Saved {path}.", *verdict, *facts]), bool(verdict))
+
+            hub.exports.submit(work, done, replace=False)
+
+        kinds = "OME-TIFF (*.ome.tif *.tif *.tiff);;OME-Zarr (*.ome.zarr *.zarr);;PNG (*.png)"
+        pick_target(self._parent, hub, "mosaic.ome.tif", kinds, chosen)
+
+    def recover(self, path: Path) -> None:
+        """Open an autosave. It is deleted once this dock's own autosave holds the same."""
+
+        def opened() -> None:
+            project = self._hub.project
+
+            def hand_over(_: Progress) -> None:
+                self._autosave.write(project)
+                autosave.discard(path)
+
+            self._hub.writer.submit(hand_over, lambda _: None, replace=False)
+
+        self.open_with(lambda _: read_project(path), None, opened)
+
+    def save_project(self, then: Callable[[], object] = lambda: None) -> None:
+        """Ask for a name, and save."""
+        hub = self._hub
+
+        def write(path: Path) -> None:
+            project, serial = hub.project, hub.session.serial
+
+            def done(_: object) -> None:
+                if hub.session.serial == serial:
+                    hub.session.mark_saved(project, path)
+                hub.say(f"Saved {path}")
+                then()
+
+            hub.writer.submit(
+                lambda _: saving.save(project, path, overwrite=True), done, replace=False
+            )
+
+        name = hub.session.path.name if hub.session.path else f"section{SUFFIX}"
+        pick_target(self._parent, hub, name, f"Montage project (*{SUFFIX})", write)
+
+    def export(self, name: str, kinds: str, write: Callable[[Path], list[str] | None]) -> None:
+        """Ask for a name, and write something in the background. It may have remarks."""
+        hub = self._hub
+
+        def chosen(path: Path) -> None:
+            def done(remarks: list[str] | None) -> None:
+                hub.say(" ".join([f"Saved {path}.", *(remarks or ())]))
+
+            hub.writer.submit(lambda _: write(path), done, replace=False)
+
+        pick_target(self._parent, hub, name, kinds, chosen)
+
+    def autosave(self) -> None:
+        """Bring the autosave up to date, or delete it if there is nothing to lose."""
+        with suppress(RuntimeError):
+            self._timer.stop()
+        session, copy = self._hub.session, self._autosave
+        work = (
+            partial(copy.write, session.project)
+            if session.has_edits
+            else partial(autosave.discard, copy.path)
+        )
+        self._hub.writer.submit(lambda _: work(), lambda _: None, replace=False)
+
+    def close(self) -> None:
+        """Queue a last autosave, and leave it for the next dock."""
+        with suppress(RuntimeError):  # Qt may have gone first.
+            self._dropping.stop()
+        self.autosave()
+        self._autosave.leave()
+
+    def _changed(self, label: str) -> None:
+        if not self._timer.isActive():  # Not restarted: steady editing must not put it off.
+            self._timer.start()
+
+    def _open_dropped(self) -> None:
+        paths, self._dropped = self._dropped, []
+        self.open_paths(paths)
+
+    def open_with(
+        self,
+        read: Callable[[Progress], Project],
+        source: Path | str | None,
+        then: Callable[[], None] | None = None,
+        keep_view: bool = False,
+    ) -> None:
+        """Open what a function reads. Without a source, it counts as unsaved.
+
+        It reads first and asks afterwards, so that the question covers edits made meanwhile.
+        """
+        hub = self._hub
+
+        def switch(first: Frame) -> None:
+            path = source if isinstance(source, Path) and source.suffix == SUFFIX else None
+            hub.open(first, path, unsaved=source is None, keep_view=keep_view)
+            if then is not None:
+                then()
+            if source is not None:
+                self.autosave()
+
+        def done(first: Frame) -> None:
+            go_on = partial(switch, first)
+            if not hub.session.has_edits:
+                go_on()
+                return
+            choices = {"Save first…": partial(self.save_project, go_on), "Discard edits": go_on}
+            ask(self._parent, "The open section has edits that are not saved.", choices)
+
+        hub.files.submit(lambda progress: Frame.of(read(progress), "solution"), done)

@@ -1,0 +1,171 @@
+"""Turns the mouse on napari's canvas into selections and edits."""
+
+from __future__ import annotations
+
+from collections.abc import Generator, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from napari_montage.core.arrays import Floats, changed
+from napari_montage.core.errors import count
+from napari_montage.ui.canvas.camera import Camera
+from napari_montage.ui.canvas.marks import marked_matches
+from napari_montage.ui.canvas.roles import role_of
+from napari_montage.ui.model.hub import Hub
+from napari_montage.ui.model.state import Selection
+from napari_montage.workflow.session import display, edits
+
+from .hand_matching import HandMatching
+
+_CLICK_PX = 4
+"""A press that moves no further on screen is a click."""
+_GRAB_PX = 7
+
+
+class Gestures:
+    """Hooks into the viewer, so it works whichever of our layers is active.
+
+    Choosing somebody else's layer puts down the tool, so that a drag there pans and edits nothing.
+    """
+
+    def __init__(self, viewer: Any, hub: Hub, camera: Camera) -> None:
+        self._viewer, self._hub, self._camera = viewer, hub, camera
+        self._matching = HandMatching(hub)
+        viewer.mouse_drag_callbacks.append(self._pressed)
+        viewer.mouse_move_callbacks.append(self._hovered)
+        viewer.layers.selection.events.active.connect(self._activated)
+
+    def close(self) -> None:
+        """Unhook."""
+        self._viewer.mouse_drag_callbacks.remove(self._pressed)
+        self._viewer.mouse_move_callbacks.remove(self._hovered)
+        self._viewer.layers.selection.events.active.disconnect(self._activated)
+
+    def _activated(self, event: Any) -> None:
+        if event.value is not None and role_of(event.value) is None:
+            self._hub.view.tool = "look"
+
+    def _point(self, event: Any) -> Floats | None:
+        chart = self._camera.chart
+        if chart is None or not self._hub.session.is_open or len(event.dims_displayed) != 2:
+            return None
+        return chart.from_viewer(event.position)
+
+    def _under(self, point: Floats) -> list[int]:
+        """List the tiles under a point; excluded ones, which have only an outline, come last."""
+        hub = self._hub
+        here = hub.project.tiles.z == hub.view.section
+        excluded = replace(hub.scene, rows=np.flatnonzero(here & hub.project.controls.excluded))
+        return display.tiles_under(hub.scene, hub.store, point) or excluded.tiles_at(point)
+
+    def _hovered(self, viewer: Any, event: Any) -> None:
+        if (point := self._point(event)) is not None:
+            self._hub.view.hovered = next(iter(self._under(point)), None)
+
+    def _pressed(self, viewer: Any, event: Any) -> Iterator[None]:
+        active = self._viewer.layers.selection.active
+        start = self._point(event)
+        if start is None or event.button != 1 or (active is not None and active.mode != "pan_zoom"):
+            return
+        tool, shift = self._hub.view.tool, "Shift" in event.modifiers
+        end = self._grabbed(start)
+        if tool == "move" and (under := self._under(start)):
+            drag = self._drag_tiles(start, under, shift)
+        elif tool == "match" and end is not None:
+            drag = self._matching.drag(*end, self._camera.pixel)
+        elif tool == "select":
+            drag = self._drag_box(start, shift)
+        else:
+            drag = None
+        if (yield from self._follow(event, drag)):
+            return
+        if tool == "match":
+            self._matching.click(start, self._under(start), self._camera.pixel)
+        else:
+            self._click(start, end, shift)
+
+    def _follow(
+        self, event: Any, drag: Generator[None, Any, None] | None
+    ) -> Generator[None, None, bool]:
+        """Send each position of a drag to its handler, then None. Say whether it was a drag.
+
+        Marking the events as handled keeps napari from panning.
+        """
+        first, dragged = np.array(event.pos), False
+        while True:
+            event.handled = drag is not None
+            if not dragged and abs(event.pos - first).max() > _CLICK_PX:
+                dragged = True
+                if drag is not None:
+                    next(drag)
+            if dragged and drag is not None and (point := self._point(event)) is not None:
+                drag.send(point)
+            if event.type == "mouse_release":
+                break
+            yield
+        if dragged and drag is not None:
+            next(drag, None)
+        return dragged
+
+    def _grabbed(self, point: Floats) -> tuple[int, int] | None:
+        hub = self._hub
+        if not hub.shows_the_matches:
+            return None
+        return display.nearest_end(
+            hub.frame, marked_matches(hub), point, _GRAB_PX * self._camera.pixel
+        )
+
+    def _click(self, point: Floats, end: tuple[int, int] | None, shift: bool) -> None:
+        view, under = self._hub.view, self._under(point)
+        old = view.selection
+        if end is not None:
+            view.selection = replace(old, matches=_toggled(old.matches if shift else (), end[0]))
+        elif shift:
+            view.selection = Selection(_toggled(old.tiles, under[0])) if under else old
+        elif view.tool != "move" and (seam := display.seam_among(self._hub.frame, under)):
+            view.selection = Selection(seam=seam)
+        else:
+            view.selection = Selection(tuple(under[:1]))
+
+    def _drag_box(self, start: Floats, shift: bool) -> Generator[None, Any, None]:
+        """Select the tiles whose centres are in a box or, if there are none, the matches in it."""
+        hub, low, high = self._hub, start, start
+        while (point := (yield)) is not None:
+            low, high = np.minimum(start, point), np.maximum(start, point)
+            hub.view.sketch = tuple(map(tuple, display.box_corners(low, high).tolist()))
+        hub.view.sketch = ()
+        frame, z, old = hub.frame, hub.view.section, hub.view.selection if shift else Selection()
+        tiles = np.flatnonzero(
+            display.inside(frame.centres, low, high) & (hub.project.tiles.z == z)
+        )
+        if len(tiles) or not hub.shows_the_matches:
+            hub.view.selection = Selection(tuple(sorted({*old.tiles, *tiles.tolist()})))
+        else:
+            rows = np.flatnonzero(display.inside(frame.ends[0], low, high) & frame.in_section(z))
+            chosen = tuple(sorted({*old.matches, *rows.tolist()}))
+            hub.view.selection = Selection(seam=hub.view.selection.seam, matches=chosen)
+
+    def _drag_tiles(
+        self, start: Floats, under: list[int], rotate: bool
+    ) -> Generator[None, Any, None]:
+        hub = self._hub
+        if not set(under) & set(hub.view.selection.tiles):
+            hub.view.selection = Selection((under[0],))
+        hub.view.placement = "solution"
+        rows, frame = np.array(hub.view.selection.tiles), hub.frame
+        shown, pivot = frame.transforms, frame.centres[rows].mean(0)
+        moving, motion = changed(np.zeros(len(shown), bool), rows, True), (1 + 0j, 0j)
+        while (point := (yield)) is not None:
+            motion = (1 + 0j, complex(*(point - start)))
+            if rotate:
+                motion = display.about(pivot, display.swept_angle(pivot, start, point))
+            hub.drag(shown.where(moving, shown.moved(*motion)))
+        hub.drag(None)
+        label = f"{'Rotate' if rotate else 'Move'} {count(len(rows), 'tile')}"
+        hub.edit(label, lambda project: edits.place(project, rows, shown, *motion))
+
+
+def _toggled(rows: tuple[int, ...], row: int) -> tuple[int, ...]:
+    return tuple(sorted({*rows} ^ {row}))

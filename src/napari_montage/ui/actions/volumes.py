@@ -1,0 +1,132 @@
+"""Go through an aligned volume. The section on show is the session's project, like any other."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from psygnal import Signal
+
+from napari_montage.core.errors import Progress
+from napari_montage.core.layout.sections import name_of
+from napari_montage.core.records.project import Project
+from napari_montage.ui.model.hub import Hub
+from napari_montage.volume.outputs.reporting import Standing, standings
+from napari_montage.volume.repairing import section_project, solve_between
+from napari_montage.volume.runner.manifest import Volume, read_volume
+from napari_montage.volume.runner.store import Store
+
+from .documents import Documents
+
+
+class Volumes:
+    """Opening anything else closes the volume.
+
+    Attributes
+    ----------
+    listed
+        Signal: the volume, and so `standings`, has changed.
+    moved
+        Signal: `index` is on show, or the way to another section was refused.
+    """
+
+    listed = Signal()
+    moved = Signal()
+
+    def __init__(self, hub: Hub, documents: Documents) -> None:
+        self._hub, self._documents = hub, documents
+        self.store: Store | None = None
+        self.volume: Volume | None = None
+        self.standings: list[Standing] = []
+        self.index = 0
+        self.is_solving = False
+        documents.volume_wanted.connect(self.open)
+        hub.session.opened.connect(self._opened)
+        hub.writer.failed.connect(self._failed)
+        hub.files.failed.connect(lambda _: self.moved.emit())
+
+    def open(self, folder: Path, z: float | None = None) -> None:
+        """Open a volume at a section, or at its first."""
+        store = Store(folder.absolute())
+        found: list[tuple[Volume, list[Standing], int]] = []
+
+        def read(_: Progress) -> Project:
+            volume = read_volume(store.folder)
+            found.append((volume, standings(volume), 0 if z is None else volume.index(z)))
+            return section_project(store, volume, found[0][2])
+
+        def opened() -> None:
+            self.store, (self.volume, self.standings, self.index) = store, found[0]
+            self.listed.emit()
+            self.moved.emit()
+
+        self._documents.open_with(read, folder, opened)
+
+    def go_to(self, index: int) -> None:
+        """Open another section, keeping the view."""
+        store, volume = self.store, self.volume
+        if store is None or volume is None or self.is_solving:
+            return
+        if index == self.index:
+            self._hub.files.cancel()  # The slider may have come back before another was read.
+            return
+
+        def opened() -> None:
+            self.index = index
+            self.moved.emit()
+
+        def read(_: Progress) -> Project:
+            return section_project(store, volume, index)
+
+        if self._hub.session.has_edits:
+            self.moved.emit()  # The slider goes back until the question is answered.
+        self._documents.open_with(read, store.folder, opened, keep_view=True)
+
+    def solve_between(self) -> None:
+        """Put the section, as it is edited, back into the volume."""
+        hub, store, index = self._hub, self.store, self.index
+        if store is None or self.volume is None or self.is_solving:
+            return
+        base, z, before = hub.project, self.volume.sections[index].z, self.standings[index]
+
+        def work(_: Progress) -> tuple[Volume, list[Standing], Project]:
+            volume = solve_between(store, z, base)
+            return volume, standings(volume), section_project(store, volume, volume.index(z))
+
+        def done(result: tuple[Volume, list[Standing], Project]) -> None:
+            self.is_solving = False
+            if self.store is store:
+                self.volume, self.standings, project = result
+                self.index = self.volume.index(z)
+                if hub.project.same_as(base):
+                    hub.session.commit("Solve between neighbours", project)
+                    hub.session.mark_saved(project, hub.session.path)
+                hub.say_instead(_change(before, self.standings[self.index]))
+            self.listed.emit()
+            self.moved.emit()
+
+        self.is_solving = True
+        hub.files.cancel()
+        hub.say(f"Solving section {name_of(z)} between its neighbours…")
+        hub.writer.submit(work, done, replace=False)
+        self.moved.emit()
+
+    def _opened(self) -> None:
+        if not self._hub.keeps_view and self.volume is not None:
+            self.store, self.volume, self.standings = None, None, []
+            self.listed.emit()
+            self.moved.emit()
+
+    def _failed(self, message: str) -> None:
+        self.is_solving = False
+        self.moved.emit()
+
+
+def _change(before: Standing, after: Standing) -> str:
+    def px(standing: Standing) -> str:
+        value = standing.residual_across_px
+        return "no match" if value is None else f"{value:.2f} px"
+
+    return (
+        f"Section {name_of(after.z)} is saved in the volume. "
+        f"To its neighbours: {px(before)} → {px(after)}."
+    )

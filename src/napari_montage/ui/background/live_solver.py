@@ -1,0 +1,269 @@
+"""Keeps the session solved: after every edit, and while λ is dragged."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+
+# The core imports these when it first needs them. In a lane, that would hold the GIL for 0.1 s.
+import scipy.interpolate
+import scipy.spatial  # noqa: F401
+from psygnal import Signal
+from qtpy.QtCore import QTimer
+
+from napari_montage.core.arrays import Indices
+from napari_montage.core.errors import Progress
+from napari_montage.core.linalg.backends import choose_backend
+from napari_montage.core.linalg.helper_process import Helper
+from napari_montage.core.quality.problems import Problem, doubts, find_problems
+from napari_montage.core.records.project import Project
+from napari_montage.core.solver.sweep import Curve, Sweep, lam_grid
+from napari_montage.core.solver.tile_solver import Solver
+from napari_montage.workflow.session.display import Frame
+from napari_montage.workflow.session.history import Session
+
+from .job_queue import Lane
+
+PLACEMENTS = ("stage", "prior", "solution")
+_REST_MS = 120
+
+
+@dataclass(frozen=True, eq=False)
+class _Prepared:
+    """A solver with its sweeps by ``keep_scale``. Only the lane's thread solves with them."""
+
+    solver: Solver
+    sweeps: dict[bool, Sweep]
+    lam_range: tuple[float, float] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """A solved project, and what was found out about it off the GUI thread.
+
+    Attributes
+    ----------
+    doubts
+        The reasons, if any, not to trust it.
+    frames
+        One for each placement.
+    rejected
+        The matches of the pairs that are out of use.
+    """
+
+    project: Project
+    problems: list[Problem]
+    doubts: list[str]
+    frames: dict[str, Frame]
+    rejected: Indices
+
+
+class LiveSolver:
+    """Solves in one lane, where a new request cancels the old and the sweep fills idle time.
+
+    Attributes
+    ----------
+    outcome
+        The latest result, which stays on show until the next one comes.
+    preview
+        The frame for a λ that is being tried but has not been chosen.
+    """
+
+    moved = Signal()
+    swept = Signal()
+    state_changed = Signal()
+
+    def __init__(self, session: Session, backend: str) -> None:
+        self._session, self._helper = session, Helper()
+        self._backend = choose_backend(backend)
+        if self._backend.name == "cholmod":
+            self._backend = self._helper.backend
+        self.lane = Lane("solver")
+        self.outcome: Outcome | None = None
+        self.preview: Frame | None = None
+        self.is_solving = False
+        self._prepared: _Prepared | None = None
+        self._trying: float | None = None
+        self._exact_under_way = False
+        self._rest = QTimer(singleShot=True, interval=_REST_MS)
+        self._rest.timeout.connect(self._solve_tried)
+        self.lane.failed.connect(self._failed)
+        session.opened.connect(self._opened)
+        session.edited.connect(lambda label: self.solve())
+
+    @property
+    def backend_name(self) -> str:
+        """``"cholmod"`` or ``"scipy"``."""
+        return self._backend.name
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether nothing is running or due."""
+        return not (self.lane.is_busy or self._rest.isActive())
+
+    @property
+    def lam_range(self) -> tuple[float, float] | None:
+        """The range of the sweep; None until a model that has a λ is solved."""
+        return self._prepared.lam_range if self._prepared else None
+
+    def curves(self) -> list[Curve]:
+        """List the finished sweeps of the current project."""
+        prepared = self._current()
+        return [s.curve() for s in prepared.sweeps.values() if s.done] if prepared else []
+
+    def solve(self) -> None:
+        """Solve the session's project, in place of whatever is running."""
+        project = self._session.project
+        self._stop_trying()
+        self.is_solving = bool(
+            len(project.matches) or project.solution or project.controls.held.any()
+        )
+        if self.is_solving:
+            self.lane.submit(partial(self._work, project, self._prepared), self._solved)
+        else:
+            self.lane.cancel()
+            self.outcome = self.preview = self._prepared = None
+            self.swept.emit()
+        self.state_changed.emit()
+        self.moved.emit()
+
+    def cancel(self) -> None:
+        """Stop solving and sweeping."""
+        self._stop_trying()
+        self.is_solving, self.preview = False, None
+        self.lane.cancel()
+        self.state_changed.emit()
+        self.moved.emit()
+
+    def try_lam(self, lam: float) -> None:
+        """Show another λ: interpolated at once if the sweep is there, and exact once it rests."""
+        if (prepared := self._current()) is None or not prepared.sweeps or self.outcome is None:
+            return
+        self._trying = lam
+        sweep = prepared.sweeps[self._session.project.settings.keep_scale]
+        if sweep.done:
+            frame = self.outcome.frames["solution"]
+            self.preview = Frame(
+                frame.project, *sweep.preview(lam), frame.used, lam, is_exact=False
+            )
+            self.moved.emit()
+            self._rest.start()
+        else:
+            self._solve_tried()
+
+    def drop_preview(self) -> None:
+        """Go back to the chosen λ."""
+        if self._session.project.solution is None:
+            self.solve()
+        else:
+            self._trying = self.preview = None
+            self._rest.stop()
+            self.moved.emit()
+
+    def close(self) -> None:
+        """Stop for good."""
+        self._helper.close()
+        self.lane.close()
+        with suppress(RuntimeError):  # Qt may have gone first.
+            self._rest.stop()
+
+    def _current(self) -> _Prepared | None:
+        prepared = self._prepared
+        return prepared if prepared and prepared.solver.serves(self._session.project) else None
+
+    def _opened(self) -> None:
+        self.outcome = self.preview = self._prepared = None
+        self.swept.emit()
+        self.solve()
+
+    def _stop_trying(self) -> None:
+        self._rest.stop()
+        self._trying, self._exact_under_way = None, False
+
+    def _work(
+        self, project: Project, prepared: _Prepared | None, progress: Progress
+    ) -> tuple[_Prepared, Outcome]:
+        settings = project.settings
+        progress("Solving", 0.0)
+        if prepared is None or not prepared.solver.serves(project):
+            earlier = prepared.solver if prepared else None
+            solver = Solver(project, self._backend, earlier=earlier, progress=progress)
+            prepared = _Prepared(solver, {}, None)
+            if settings.has_lambda:
+                solver.system(settings.keep_scale, progress)
+                grid = lam_grid(solver)
+                sweeps = {keep: Sweep(solver, keep, grid) for keep in (True, False)}
+                prepared = _Prepared(solver, sweeps, (float(grid[0]), float(grid[-1])))
+        solution = project.solution or prepared.solver.solve(
+            settings.lam, settings.keep_scale, progress
+        )
+        progress("Looking for problems", 0.95)
+        project = replace(project, solution=solution)
+        frames = {placement: Frame.of(project, placement) for placement in PLACEMENTS}
+        rejected = frames["solution"].rejected_pairs()
+        _ = frames["solution"].ends  # Cached here, so that the GUI thread need not compute them.
+        problems = find_problems(project, solution)
+        reasons = doubts(project, solution, problems)
+        return prepared, Outcome(project, problems, reasons, frames, rejected)
+
+    def _solved(self, result: tuple[_Prepared, Outcome]) -> None:
+        prepared, outcome = result
+        is_new = prepared is not self._prepared
+        self._prepared, self.outcome, self.preview, self.is_solving = prepared, outcome, None, False
+        assert outcome.project.solution is not None
+        self._session.attach(outcome.project.solution, outcome.project)
+        self.state_changed.emit()
+        self.moved.emit()
+        if is_new:
+            self.swept.emit()
+        self._sweep()
+
+    def _failed(self, message: str) -> None:
+        self._prepared = None  # Its factors may have died with the helper process.
+        self.cancel()
+
+    def _sweep(self) -> None:
+        """Go on with the sweep of the estimator in use, then with the other."""
+        if (prepared := self._current()) is None or not prepared.sweeps:
+            return
+        keep = self._session.project.settings.keep_scale
+        if waiting := [prepared.sweeps[k] for k in (keep, not keep) if not prepared.sweeps[k].done]:
+            self.lane.submit(partial(_run_sweep, waiting[0]), self._sweep_done)
+        else:
+            self.swept.emit()
+
+    def _sweep_done(self, _: None) -> None:
+        self.swept.emit()
+        self._sweep()
+
+    def _solve_tried(self) -> None:
+        """Solve for the λ being tried. One under way may finish, or a drag would show nothing."""
+        prepared, lam = self._current(), self._trying
+        if prepared is None or lam is None or self._exact_under_way:
+            return
+        project = self._session.project
+
+        def work(progress: Progress) -> Frame:
+            solution = prepared.solver.solve(lam, project.settings.keep_scale, progress)
+            return Frame.of(replace(project, solution=solution), "solution")
+
+        self._exact_under_way, self.is_solving = True, False
+        self.lane.submit(work, self._tried, patient=False)
+
+    def _tried(self, frame: Frame) -> None:
+        self._exact_under_way = False
+        interpolated = self.preview is not None and self.preview.lam == self._trying
+        if self._trying is not None and (frame.lam == self._trying or not interpolated):
+            self.preview = frame
+            self.moved.emit()
+        if self._trying not in (None, frame.lam) and not self._rest.isActive():
+            self._solve_tried()
+        else:
+            self._sweep()
+
+
+def _run_sweep(sweep: Sweep, progress: Progress) -> None:
+    progress("Sweeping λ", 0.0)
+    for share in sweep.steps():
+        progress("Sweeping λ", share)

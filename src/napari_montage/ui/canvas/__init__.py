@@ -1,0 +1,1 @@
+"""The layers on napari's canvas, and its camera."""

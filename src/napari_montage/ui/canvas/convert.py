@@ -1,0 +1,144 @@
+"""Pure functions from the project's geometry to the data of napari layers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_montage.core.arrays import Complexes, Floats, Indices, as_complex, as_points, unit
+from napari_montage.core.quality.measures import Quality
+from napari_montage.drawing.scene import Window
+
+COARSEST_SIDE = 32
+_FAR = 2.0**17
+"""Further out than this, OpenGL's float32 would blur positions, so the origin is moved."""
+
+COLOUR_MAPS = {
+    "area": ("#2f6bff", "#3fd0c9", "#9be15d", "#ffc533", "#ff3b30"),
+    "shear": ("#3fd0c9", "#9be15d", "#ffc533", "#ff3b30"),
+    "residual": ("#3fd0c9", "#9be15d", "#ffc533", "#ff3b30"),
+}
+TITLES = {"area": "area ratio", "shear": "shear (%)", "residual": "residual (px)"}
+
+
+@dataclass(frozen=True, eq=False)
+class Chart:
+    """The part of the world that the layers span. Layer data is ``(row, column)`` from an origin.
+
+    Attributes
+    ----------
+    corner
+        The world position of the mosaic's first pixel.
+    shapes
+        The rows and columns of each level of the mosaic.
+    unit
+        The size of a pixel in napari's world: 1, or nanometres.
+    """
+
+    origin: Floats
+    corner: Floats
+    shapes: tuple[tuple[int, int], ...]
+    unit: float
+
+    @classmethod
+    def around(cls, low: Floats, high: Floats, unit: float) -> Chart:
+        """Span a box, with room for it to move."""
+        margin = 0.06 * float((high - low).max()) + 16
+        corner, size = np.floor(low - margin), high - low + 2 * margin
+        levels = max(int(np.ceil(np.log2(size.max() / COARSEST_SIDE))), 1)
+        columns, rows = np.maximum(np.ceil(size / 2**levels), 2).astype(int).tolist()
+        shapes = tuple((rows << k, columns << k) for k in range(levels, -1, -1))
+        return cls(np.where(abs(corner) > _FAR, corner, 0.0), corner, shapes, unit)
+
+    @property
+    def unit_name(self) -> str:
+        """What napari's world is measured in."""
+        return "pixel" if self.unit == 1 else "nm"
+
+    def holds(self, low: Floats, high: Floats) -> bool:
+        """Say whether a box lies within the mosaic."""
+        return bool(
+            (low >= self.corner).all() and (high <= self.corner + self.shapes[0][::-1]).all()
+        )
+
+    def is_roomy(self, low: Floats, high: Floats) -> bool:
+        """Say whether a box would be lost in the mosaic."""
+        return bool((high - low).max() < max(self.shapes[0]) / 3)
+
+    def to_layer(self, world: Floats) -> Floats:
+        """Map world points to layer data."""
+        return (world - self.origin)[..., ::-1]
+
+    def from_viewer(self, position: tuple[float, ...]) -> Floats:
+        """Map a position in napari's world to ours."""
+        return np.array([position[-1], position[-2]]) / self.unit + self.origin
+
+    def window(self, level: int, rows: range, columns: range) -> Window:
+        """Give the raster of some pixels of a level."""
+        step = 2**level
+        x, y = self.corner + (np.array([columns.start, rows.start]) + 0.5) * step - 0.5
+        return Window(float(x), float(y), float(step), len(columns), len(rows))
+
+
+def ring_vertices(outlines: Floats, width: float) -> Floats:
+    """Give ``(T, n, 2)`` closed outlines an inner rim, as ``(T · 2n, 2)`` vertices."""
+    outer = as_complex(outlines)
+    inward = outer.mean(1, keepdims=True) - outer
+    reach = np.maximum(abs(inward), 1e-9)
+    inner = outer + inward * np.minimum(1.4 * width / reach, 0.12)
+    return as_points(np.concatenate([outer, inner], axis=1)).reshape(-1, 2)
+
+
+def ring_faces(tiles: int, corners: int) -> Indices:
+    """Triangulate the rims."""
+    a = np.arange(corners)
+    b = (a + 1) % corners
+    one = np.concatenate(
+        [np.column_stack([a, b, a + corners]), np.column_stack([b, b + corners, a + corners])]
+    )
+    return (one + 2 * corners * np.arange(tiles)[:, None, None]).reshape(-1, 3)
+
+
+def tile_values(quality: Quality, colour_by: str) -> Floats:
+    """Give the value that colours each tile."""
+    if colour_by == "residual":
+        return quality.tile_residual_px
+    shape = quality.deformation
+    return shape.area if colour_by == "area" else 100 * np.minimum(shape.shear - 1, 10)
+
+
+def colour_range(values: Floats, colour_by: str) -> tuple[float, float]:
+    """Choose round limits that hold nearly all values."""
+    centre, least = (1.0, 0.002) if colour_by == "area" else (0.0, 0.5)
+    reach = max(float(np.quantile(abs(values - centre), 0.99, method="higher")), least)
+    steps = 10.0 ** np.floor(np.log10(reach)) * np.array([1, 2, 5, 10])
+    reach = float(steps[np.searchsorted(steps, reach * (1 - 1e-9))])
+    return centre - reach * (colour_by == "area"), centre + reach
+
+
+def vectors(chart: Chart, starts: Floats, steps: Complexes, longest: float = np.inf) -> Floats:
+    """Make ``(V, 2, 2)`` vector data, shortening those that would cross the whole picture."""
+    steps = np.where(abs(steps) > longest, unit(steps) * min(longest, 1e300), steps)
+    return np.stack([chart.to_layer(starts), as_points(steps)[:, ::-1]], axis=1)
+
+
+def segments(chart: Chart, starts: Floats, ends: Floats) -> Floats:
+    """Make lines between points."""
+    return vectors(chart, starts.reshape(-1, 2), as_complex(ends - starts).ravel())
+
+
+def loops(chart: Chart, outlines: Floats) -> Floats:
+    """Make the sides of ``(..., n, 2)`` closed outlines."""
+    return segments(chart, outlines, np.roll(outlines, -1, axis=-2))
+
+
+def crosses(chart: Chart, points: Floats, arm: complex) -> Floats:
+    """Make a cross at each point. A real arm gives +, and a diagonal one ×."""
+    arms = as_points(np.array([arm, 1j * arm]))
+    return segments(chart, points[:, None] - arms, points[:, None] + arms)
+
+
+def squares(chart: Chart, points: Floats, arm: complex) -> Floats:
+    """Make a square at each point. A real arm stands it on a corner."""
+    return loops(chart, points[:, None] + as_points(arm * 1j ** np.arange(4)))

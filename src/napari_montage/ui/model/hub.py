@@ -1,0 +1,238 @@
+"""What the panels, the layers and the gestures share. They follow it, and never each other."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from napari.utils.notifications import show_error
+from psygnal import Signal
+from qtpy.QtCore import QTimer
+
+from napari_montage.core.arrays import Floats
+from napari_montage.core.errors import MontageError
+from napari_montage.core.geometry.polynomials import Transforms
+from napari_montage.core.records.ledger import unasked
+from napari_montage.core.records.matches import Matches
+from napari_montage.core.records.project import Project
+from napari_montage.drawing.scene import Scene
+from napari_montage.images.store import ImageStore
+from napari_montage.ui.background.job_queue import Lane
+from napari_montage.ui.background.live_solver import LiveSolver
+from napari_montage.ui.background.precedence import claim
+from napari_montage.workflow.session.display import Frame, describe_change
+from napari_montage.workflow.session.history import Session
+
+from .state import Selection, View
+
+
+class Hub:
+    """The session, the view of it, and the background lanes.
+
+    Attributes
+    ----------
+    redraw
+        Signal: `frame` or the view has changed. Changes in one turn of the event loop give one.
+    said
+        Signal: a line for the user, and whether it is an error.
+    flew
+        Signal: the least and greatest world corner of a box to look at.
+    keeps_view
+        Whether the project that is just being opened is another section of the same volume.
+    files, exports, pixels, writer
+        Lanes: for opening and matching, for mosaics, for reading a few images, and for saving.
+    """
+
+    redraw = Signal()
+    said = Signal(str, bool)
+    flew = Signal(object, object)
+
+    def __init__(self, backend: str = "auto") -> None:
+        self.session, self.view = Session(), View()
+        self._frame: Frame | None = None
+        self._scene: Scene | None = None
+        self._store: ImageStore | None = None
+        self._unsolved: Frame | None = None
+        self._dragged: Transforms | None = None
+        self._before: tuple[str, Frame] | None = None
+        self._matches = Matches.none()
+        self.keeps_view = False
+        self._timer = QTimer(singleShot=True, interval=0)
+        self._timer.timeout.connect(self.redraw.emit)
+        self.session.opened.connect(self._opened)
+        self.session.edited.connect(self._edited)
+        self.session.solved.connect(self._solved)
+        self.solver = LiveSolver(self.session, backend)
+        self.solver.moved.connect(self.invalidate)
+        self.files, self.pixels, self.writer = Lane("files"), Lane("pixels"), Lane("writer")
+        self.exports = Lane("exports")
+        self._lanes = (self.solver.lane, self.files, self.exports, self.pixels, self.writer)
+        for lane in self._lanes:
+            lane.failed.connect(self.complain)
+        events = self.view.events
+        for name in ("section", "placement", "colour_by", "two_colour", "magnification"):
+            events[name].connect(self.invalidate)
+        for name in ("selection", "raised", "sketch"):
+            events[name].connect(self.invalidate)
+        events.cache_mb.connect(self._limit_cache)
+        self._closed = False
+
+    @property
+    def project(self) -> Project:
+        """The session's project."""
+        return self.session.project
+
+    @property
+    def is_solved(self) -> bool:
+        """Whether the solver's outcome is that of the project as it stands."""
+        outcome = self.solver.outcome
+        return outcome is not None and outcome.project.same_as(self.project)
+
+    @property
+    def doubts(self) -> list[str]:
+        """What speaks against the project: against its solution or, without one, its input."""
+        if self.solver.outcome is not None and self.is_solved:
+            return self.solver.outcome.doubts
+        return unasked(self.project.omissions) if self.session.is_open else []
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether all that was asked for has been done and drawn."""
+        busy = any(lane.is_busy for lane in self._lanes)
+        return self.solver.is_idle and not busy and not self._timer.isActive()
+
+    @property
+    def store(self) -> ImageStore:
+        """The images of the project's tiles."""
+        old, tiles = self._store, self.project.tiles
+        if old is not None and old.tiles is tiles:
+            return old
+        self._store = ImageStore(tiles, self.view.cache_mb, thumbnails=True)
+        if old is not None:
+            self._store.inherit(old)
+        return self._store
+
+    @property
+    def frame(self) -> Frame:
+        """What is on show. While an edit is being solved, that is the result before it."""
+        if self._frame is None:
+            self._frame = self._current_frame()
+        return self._frame
+
+    @property
+    def shows_the_matches(self) -> bool:
+        """Whether a match on show can be edited; just after matching, those on show are stale."""
+        return self.frame.project.matches.same_rows(self.project.matches)
+
+    @property
+    def scene(self) -> Scene:
+        """The tiles of the chosen section, with the selected seam on top."""
+        if self._scene is None:
+            project, view = self.project, self.view
+            rows = np.flatnonzero((project.tiles.z == view.section) & ~project.controls.excluded)
+            height = np.isin(rows, view.selection.seam or ()) + 2 * (rows == view.raised)
+            self._scene = Scene(
+                project.tiles, self.frame.transforms, rows[height.argsort(kind="stable")]
+            )
+        return self._scene
+
+    def open(self, first: Frame, path: Path | None, unsaved: bool, keep_view: bool = False) -> None:
+        """Open the project of a frame that was measured off the GUI thread."""
+        self._unsolved, self.keeps_view = first, keep_view
+        try:
+            self.session.open(first.project, path, unsaved=unsaved)
+        finally:
+            self.keeps_view = False
+
+    def invalidate(self, *_: object) -> None:
+        """Forget what is on show, and redraw soon."""
+        self._frame = self._scene = None
+        if self.session.is_open and not self._closed:
+            claim()
+            self._timer.start()
+
+    def drag(self, transforms: Transforms | None) -> None:
+        """Show tiles where a gesture has them; None ends that."""
+        self._dragged = transforms
+        self.invalidate()
+
+    def edit(self, label: str, change: Callable[[Project], Project]) -> bool:
+        """Make an edit as one undo step, or say why it cannot be made."""
+        try:
+            self.session.commit(label, change(self.project))
+        except MontageError as error:
+            self.complain(str(error))
+            return False
+        return True
+
+    def say(self, message: str) -> None:
+        """Tell the user something in the dock."""
+        self.said.emit(message, False)
+
+    def say_instead(self, message: str) -> None:
+        """Say something in place of what the last edit has changed."""
+        self._before = None
+        self.say(message)
+
+    def complain(self, message: str) -> None:
+        """Report an error in the dock and as a notification."""
+        self.said.emit(message, True)
+        # napari's notification would take markup in a file name or an id for rich text.
+        show_error(message.replace("<", "<\u200b").replace("&", "&\u200b"))
+
+    def fly_to(self, low: Floats, high: Floats) -> None:
+        """Move the camera."""
+        self.flew.emit(low, high)
+
+    def close(self) -> None:
+        """Stop all background work, except that what is being saved is finished."""
+        self._closed = True
+        self.writer.close(finish=True)
+        self.solver.close()
+        for lane in (self.files, self.exports, self.pixels):
+            lane.close()
+        self._timer.stop()
+
+    def _limit_cache(self, limit_mb: int) -> None:
+        if self._store is not None:
+            self._store.set_limit(limit_mb)
+
+    def _current_frame(self) -> Frame:
+        project, outcome, placement = self.project, self.solver.outcome, self.view.placement
+        if outcome is None:
+            if self._unsolved is None or not self._unsolved.project.same_as(project):
+                self._unsolved = Frame.of(project, placement)
+            frame = self._unsolved
+        else:
+            frame = outcome.frames[placement]
+            if placement == "solution" and self.solver.preview is not None:
+                frame = self.solver.preview
+        if self._dragged is not None:
+            return frame.with_transforms(self._dragged)
+        controls = project.controls
+        if placement != "stage" and frame.project.controls is not controls and controls.held.any():
+            return frame.with_transforms(frame.transforms.where(controls.held, controls.anchor))
+        return frame
+
+    def _opened(self) -> None:
+        self._before = self._dragged = None
+        self._matches = self.project.matches
+        view = self.view
+        view.selection, view.raised, view.sketch, view.hovered = Selection(), None, (), None
+        view.section, view.placement = float(self.project.tiles.z.min()), "solution"
+        self.invalidate()
+
+    def _edited(self, label: str) -> None:
+        outcome = self.solver.outcome
+        self._before = (label, outcome.frames["solution"]) if outcome else None
+        if not self.project.matches.same_rows(self._matches):
+            self.view.selection = replace(self.view.selection, matches=())
+        self._matches = self.project.matches
+        self.invalidate()
+
+    def _solved(self) -> None:
+        if self._before is not None and self.project.solution is not None:
+            self.say(describe_change(*self._before, Frame.of(self.project, "solution")))
+        self._before = None

@@ -1,0 +1,55 @@
+"""What the user is looking at. None of it is saved or undone."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+from psygnal import SignalGroupDescriptor
+
+from napari_montage.images.store import DEFAULT_LIMIT_MB
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Rows of tiles, or two tiles that form a seam, and rows of matches."""
+
+    tiles: tuple[int, ...] = ()
+    seam: tuple[int, int] | None = None
+    matches: tuple[int, ...] = ()
+
+
+@dataclass
+class View:
+    """Every field has a signal of its name in ``events``.
+
+    Attributes
+    ----------
+    placement
+        ``"stage"``, ``"prior"`` or ``"solution"``.
+    neighbour
+        In a volume: ``"none"``, ``"previous"`` or ``"next"``.
+    magnification
+        Of the residual vectors; None fits it to the residuals.
+    tool
+        What the mouse does: ``"look"``, ``"select"``, ``"move"`` or ``"match"``.
+    raised
+        A tile that is drawn over all others.
+    sketch
+        World points of a line that a gesture is drawing; a single point is drawn as a cross.
+    """
+
+    events: ClassVar[SignalGroupDescriptor] = SignalGroupDescriptor()
+
+    section: float = 0.0
+    placement: str = "solution"
+    colour_by: str = "area"
+    two_colour: bool = False
+    neighbour: str = "none"
+    magnification: float | None = None
+    cache_mb: int = DEFAULT_LIMIT_MB
+    tool: str = "look"
+    selection: Selection = field(default_factory=Selection)
+    raised: int | None = None
+    sketch: tuple[tuple[float, float], ...] = ()
+    hovered: int | None = None

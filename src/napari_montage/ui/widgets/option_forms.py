@@ -1,0 +1,141 @@
+"""Forms for the options, made from their definitions."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import Field, fields, replace
+from functools import partial
+from typing import Any
+
+from magicgui.widgets import CheckBox, ComboBox, Container, FloatSpinBox, SpinBox, TupleEdit
+from qtpy.QtCore import QEvent, QObject
+from qtpy.QtWidgets import QAbstractSpinBox, QComboBox, QWidget
+
+from napari_montage.core.records.project import Project
+from napari_montage.core.records.settings import Recipe
+from napari_montage.ui.actions.documents import Documents
+from napari_montage.ui.model.hub import Hub
+from napari_montage.workflow.inputs.options import recipe_of, with_recipe
+from napari_montage.workflow.outputs.saving import save_settings
+
+from .dialogs import pick_file
+from .parts import button, column, row
+
+GRID_OPTIONS = ("columns", "overlap", "order")
+
+
+def _widget(option: Field[Any]) -> Any:
+    meta = option.metadata
+    common = {
+        "name": option.name,
+        "label": meta["label"],
+        "tooltip": meta["help"],
+        "value": option.default,
+    }
+    if "choices" in meta:
+        return ComboBox(choices=meta["choices"], **common)
+    if option.type is bool:
+        return CheckBox(**common)
+    made: Any
+    if isinstance(option.default, tuple):
+        made = TupleEdit(options={"min": 0, "max": 32_000, "tooltip": meta["help"]}, **common)
+        for part in made:
+            part.native.setKeyboardTracking(False)
+            part.native.setButtonSymbols(part.native.ButtonSymbols.NoButtons)
+            part.native.setStyleSheet("min-width: 20px; padding: 1px")
+        return made
+    made = (SpinBox if option.type is int else FloatSpinBox)(
+        min=0, max=min(meta.get("most", 10**9), 10**9), **common
+    )
+    if option.type is float:
+        made.native.setDecimals(6 if meta.get("least") else 3)
+    made.native.setKeyboardTracking(False)
+    made.min = meta.get("least", 0)
+    return made
+
+
+class Form(QWidget):
+    """Some options of one section of the recipe. A change is an edit like any other."""
+
+    def __init__(
+        self, hub: Hub, section: str, only: Collection[str] = (), but: Collection[str] = ()
+    ) -> None:
+        super().__init__()
+        self._hub, self._section = hub, section
+        options = [
+            o
+            for o in fields(getattr(Recipe(), section))
+            if o.name in (only or [o.name]) and o.name not in but
+        ]
+        self.widgets: Any = Container(widgets=[_widget(option) for option in options])
+        self.widgets.margins = (0, 0, 0, 0)
+        self.widgets.native.layout().setSpacing(2)
+        self.setLayout(column(self.widgets.native, margin=0))
+        for box in self.findChildren(QAbstractSpinBox) + self.findChildren(QComboBox):
+            box.installEventFilter(self)
+        for widget in self.widgets:
+            widget.changed.connect(partial(self._change, widget.name, widget.label))
+        hub.session.opened.connect(self._refresh)
+        hub.session.edited.connect(self._refresh)
+        self.setEnabled(False)
+
+    def eventFilter(self, watched: QObject, event: QEvent) -> bool:
+        """Let the wheel scroll the form, rather than change whichever option passes under it."""
+        if event.type() == QEvent.Type.Wheel:
+            event.ignore()
+            return True
+        return False
+
+    def _change(self, name: str, label: str, value: Any) -> None:
+        def edit(project: Project) -> Project:
+            recipe = recipe_of(project)
+            options = replace(getattr(recipe, self._section), **{name: value})
+            return with_recipe(project, replace(recipe, **{self._section: options}))
+
+        if not self._hub.edit(label, edit):
+            self._refresh()
+
+    def _refresh(self, *_: object) -> None:
+        self.setEnabled(True)
+        options = getattr(recipe_of(self._hub.project), self._section)
+        for widget in self.widgets:
+            value = getattr(options, widget.name)
+            with widget.changed.blocked():
+                widget.value = min(value, widget.max) if hasattr(widget, "max") else value
+
+
+class SettingsPanel(QWidget):
+    """Every option but λ and a folder's grid, which have their own places."""
+
+    def __init__(self, hub: Hub, documents: Documents) -> None:
+        super().__init__()
+        self._hub, self._documents = hub, documents
+        self.solver, self.reading = (
+            Form(hub, "solver", but=["lam"]),
+            Form(hub, "reading", but=GRID_OPTIONS),
+        )
+        self.matching, self.rendering = Form(hub, "matching"), Form(hub, "rendering")
+        self.load = button("Load settings…", "Apply the options of a settings file.", self._load)
+        self.save = button(
+            "Save settings…", "Save all options, for --settings on the command line.", self._save
+        )
+        forms = (
+            *("<b>Solver</b>", self.solver, "<b>Images and positions</b>", self.reading),
+            *(
+                "<b>Finding matches</b>",
+                self.matching,
+                "<b>Exporting the mosaic</b>",
+                self.rendering,
+            ),
+        )
+        self.setLayout(column(row(self.load, self.save), *forms, None))
+        self.setEnabled(False)
+        hub.session.opened.connect(lambda: self.setEnabled(True))
+
+    def _load(self) -> None:
+        if path := pick_file(self, self._hub, "Load settings", "Settings (*.json)"):
+            self._documents.open_settings(path)
+
+    def _save(self) -> None:
+        write = partial(save_settings, self._hub.project, overwrite=True)
+        self._documents.export("settings.json", "Settings (*.json)", write)

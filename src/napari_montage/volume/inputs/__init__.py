@@ -1,0 +1,1 @@
+"""Find the sections of a volume, and cut its tiles and matches up."""

@@ -1,0 +1,261 @@
+"""Have the input of a volume read and cut up, and check that its parts belong together."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from itertools import compress, islice, repeat
+from pathlib import Path
+from typing import Any
+
+from napari_montage.core.errors import MontageError, count
+from napari_montage.core.layout.sections import Sections, name_of
+from napari_montage.core.records.ledger import Omission, some_names
+from napari_montage.formats.base.urls import is_url, public
+from napari_montage.formats.renderws.service import Collection, Stack
+from napari_montage.volume.runner.engine import Engine
+from napari_montage.workflow.inputs.loading import StrPath
+
+from .cutting import (
+    Cut,
+    CutTiles,
+    Piece,
+    Renaming,
+    Skipped,
+    cut_matches,
+    cut_tiles,
+    index_tiles,
+    sharing_images,
+)
+from .options import Changes
+from .series import Series, match_series, matches_left, tile_series, tiles_left, with_folders
+from .sources import Source, match_sources, stamp_of, tile_sources
+
+_MOST_NOTES, _MOST_ARRIVALS = 8, 8
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Paths or URLs, as the user gave them."""
+
+    tiles: str
+    matches: str | None = None
+    images: str | None = None
+    transforms: str | None = None
+    rough: str | None = None
+    sections: Sections | None = None
+
+    @classmethod
+    def of(cls, tiles: StrPath, *others: StrPath | Sections | None) -> Inputs:
+        """Take paths of any type."""
+        values: list[Any] = [os.fspath(v) if isinstance(v, os.PathLike) else v for v in others]
+        return cls(os.fspath(tiles), *values)
+
+    def paths(self) -> list[str]:
+        """Give the whole names of those that are no URLs."""
+        given = (self.tiles, self.matches, self.images, self.transforms, self.rough)
+        return [os.path.abspath(each) for each in given if each is not None and not is_url(each)]
+
+
+@dataclass
+class Intake:
+    """The sections in order of z, and what the user should know about how they were read.
+
+    Attributes
+    ----------
+    pieces
+        The names of those between each two chosen sections.
+    files
+        The whole names of the files and folders that were read, but for images.
+    doubts
+        What speaks against the input as a whole.
+    """
+
+    sections: list[Cut] = field(default_factory=list)
+    not_chosen: list[Cut] = field(default_factory=list)
+    pieces: dict[tuple[int, int], list[str]] = field(default_factory=dict)
+    files: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    omissions: list[Omission] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+
+
+def take_in(engine: Engine, inputs: Inputs, reading: Changes) -> Intake:
+    """Read tiles and matches."""
+    intake = Intake(files=inputs.paths())
+    found, index = read_tiles(engine, inputs.tiles, inputs, reading, intake)
+    cuts = sorted((cut for each in found for cut in each.sections), key=lambda cut: cut.z)
+    if inputs.sections is not None:
+        chosen = inputs.sections.among([cut.z for cut in cuts], public(inputs.tiles))
+        intake.not_chosen = list(compress(cuts, ~chosen))
+        intake.omissions += _not_chosen([cut.z for cut in intake.not_chosen])
+        cuts = list(compress(cuts, chosen))
+        if is_url(inputs.tiles):  # Of a stack, only the chosen sections were read.
+            every = Stack(inputs.tiles).z_values()
+            intake.omissions += _not_chosen(list(compress(every, ~inputs.sections.hold(every))))
+    intake.sections, place = cuts, {cut.z: k for k, cut in enumerate(cuts)}
+    used = [each for each in found if any(cut.z in place for cut in each.sections)]
+    intake.omissions += [omission for each in used for omission in each.omissions]
+    notes = list(dict.fromkeys(note for each in used for note in each.notes))
+    if len(notes) > _MOST_NOTES:
+        notes[_MOST_NOTES:] = [f"The tile files gave {len(notes) - _MOST_NOTES:,} more remarks."]
+    if guessed := sum(cut.size_is_guessed for cut in cuts):
+        notes.append(
+            f"The size of the tiles is unknown in {count(guessed, 'section')}, and guessed."
+        )
+    intake.notes += notes
+    pieces = [piece for each in found for piece in each.pieces]
+    if inputs.matches is not None:
+        pieces = _read_matches(engine, inputs.matches, inputs, index, intake)
+    for piece in pieces:
+        if piece.a in place and piece.b in place:
+            intake.pieces.setdefault((place[piece.a], place[piece.b]), []).append(piece.name)
+    return intake
+
+
+def _not_chosen(z: list[float]) -> list[Omission]:
+    names = tuple(map(name_of, z))
+    text = f"Left out {count(len(z), 'section')} that you did not choose: {some_names(names)}."
+    return [Omission(kind="section", number=len(z), text=text, names=names, asked=True)] * bool(z)
+
+
+def read_tiles(
+    engine: Engine, tiles: str, inputs: Inputs, reading: Changes, intake: Intake
+) -> tuple[list[CutTiles], str]:
+    """Cut up tiles, and index their ids. Files that all say the same z or ids are told apart.
+
+    The files, and what is to be said about them, are entered into ``intake``.
+    """
+    images, transforms = (
+        path and os.path.abspath(path) for path in (inputs.images, inputs.transforms)
+    )
+    shared = Path(transforms) if transforms else None
+
+    def cut(renamings: Iterable[Renaming]) -> list[CutTiles]:
+        calls = [(reading, images, transforms, each) for each in islice(renamings, len(sources))]
+        return _cut(engine, sources, calls, keep=not is_url(tiles))
+
+    def indexed(found: list[CutTiles]) -> str | None:
+        names = sorted((cut.z, cut.names) for each in found for cut in each.sections)
+        return engine.one("Indexing tiles", index_tiles, names)
+
+    if is_url(tiles):
+        series, sources = (
+            Series({}),
+            [Source(tiles, "", z) for z in Stack(tiles).chosen(inputs.sections)],
+        )
+    else:
+        series = tile_series(Path(tiles))
+        sources = tile_sources(series, shared)
+    found = cut(repeat(Renaming()))
+    if series.folders:
+        sections = sum(len(each.sections) for each in found)
+        series = with_folders(series, [each.homes for each in found], sections)
+    if series.mixed:
+        sources = tile_sources(series, shared)
+        found = cut(repeat(Renaming()))
+    alike = len({cut.z for each in found for cut in each.sections}) == 1 and len(sources) > 1
+    numbered = [(alike or series.mixed) and len(each.sections) == 1 for each in found]
+    if any(numbered):
+        found = cut(map(Renaming, numbered))
+    _check_sections(sources, found)
+    if len(sources) > 1:
+        intake.doubts += _check_images(engine, sources, found, bool(images) or any(numbered))
+    if (index := indexed(found)) is None:
+        found = cut(Renaming(each, qualified=True) for each in numbered)
+        index = indexed(found)
+    if index is None:
+        raise MontageError(f"{public(tiles)}: the tile ids cannot be told apart, even by z.")
+    homes = {home for each in found for home in each.homes}
+    omissions, notes = tiles_left(series, homes, set(map(os.path.realpath, inputs.paths())))
+    intake.omissions += omissions
+    intake.notes += notes
+    intake.files += [file for each in found for file in each.files]
+    return found, index
+
+
+def _check_sections(sources: list[Source], found: list[CutTiles]) -> None:
+    holders: dict[float, Source] = {}
+    for source, each in zip(sources, found, strict=True):
+        for cut in each.sections:
+            if (first := holders.setdefault(cut.z, source)) is not source:
+                raise MontageError(
+                    f"{first.place} and {source.place} both hold section {name_of(cut.z)}; a "
+                    "section must be in one file."
+                )
+
+
+def _check_images(
+    engine: Engine, sources: list[Source], found: list[CutTiles], refuse: bool
+) -> list[str]:
+    """Object to two sources with one image. Only those that state their z and paths may mean it."""
+    names = [[cut.names for cut in each.sections] for each in found]
+    if not (twins := engine.one("Comparing images", sharing_images, names)):
+        return []
+    first, second = (public(sources[k].place) for k in twins)
+    folder = min(set(found[twins[0]].homes).intersection(found[twins[1]].homes), default="")
+    text = f"{first} and {second} would get the same images, from {folder}."
+    if refuse:
+        raise MontageError(
+            f"{text} So no image was found for one of them. Name the folder above those of all "
+            "sections (--images), or move one away if both are the same section."
+        )
+    return [text]
+
+
+def _cut(engine: Engine, sources: list[Source], how: list[Any], keep: bool) -> list[CutTiles]:
+    """Read sources, and again those whose missing images have come since they were first read."""
+    found: dict[int, CutTiles] = {}
+    due = dict(enumerate(sources))
+    for _ in range(_MOST_ARRIVALS):
+        calls = [(source, *how[k]) for k, source in due.items()]
+        found |= zip(due, engine.map("Reading tiles", cut_tiles, calls, keep), strict=True)
+        due = {
+            k: replace(source, stamp=source.stamp + stamp_of(come))
+            for k, source in due.items()
+            if (come := list(filter(os.path.exists, found[k].awaited)))
+        }
+    return list(found.values())
+
+
+def _read_matches(
+    engine: Engine, matches: str, inputs: Inputs, index: str, intake: Intake
+) -> list[Piece]:
+    calls: list[tuple[Source, str, str | None]]
+    if is_url(matches):
+        ours = {group for cut in intake.sections for group in cut.groups}
+        groups = sorted(ours.intersection(Collection(matches).groups()))
+        intake.omissions += Collection(matches).left_out(ours)
+        calls = [(Source(matches, "", 0.0), index, group) for group in groups]
+    else:
+        series = match_series(Path(matches))
+        calls = [(source, index, None) for source in match_sources(series)]
+        intake.files += map(os.path.abspath, series.taken)
+        intake.omissions += matches_left(series, set(map(os.path.realpath, inputs.paths())))
+    found = engine.map("Reading matches", cut_matches, calls, keep=not is_url(matches))
+    skipped = [some for each in found for some in each.skipped]
+    if not (pieces := [piece for each in found for piece in each.pieces]):
+        unknown = skipped[0].example if skipped else None
+        why = f"no tile has an id such as {unknown!r}" if unknown else "it has none for these tiles"
+        raise MontageError(f"{public(matches)}: no usable match: {why}.")
+    if number := sum(some.number for some in skipped):
+        intake.notes.append(f"Skipped {count(number, 'match')} to tiles that are not loaded.")
+        intake.omissions += _skipped_matches(skipped, intake.sections)
+    return pieces
+
+
+def _skipped_matches(skipped: list[Skipped], cuts: list[Cut]) -> Iterator[Omission]:
+    """Tell the matches to tiles that a chosen section lacks from those to other sections."""
+    groups, z = {group for cut in cuts for group in cut.groups}, {cut.z for cut in cuts}
+    lost = [s for s in skipped if (s.group in groups if s.beside is None else s.beside in z)]
+    if number := sum(some.number for some in lost):
+        names = tuple(dict.fromkeys(some.example for some in lost))
+        text = (
+            f"Left out {count(number, 'match')} to tiles that their sections lack, such as "
+            f"{some_names(names)}. Add the tiles, or remove their matches."
+        )
+        yield Omission(kind="match", number=number, text=text, names=names)
+    if rest := sum(some.number for some in skipped) - number:
+        text = f"Left out {count(rest, 'match')} to sections that are not loaded."
+        yield Omission(kind="match", number=rest, text=text, asked=True)

@@ -1,0 +1,236 @@
+"""Sort the entries of a folder into the sections of a series, and name the data that is left."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Callable, Collection, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from napari_montage.core.errors import MontageError, count
+from napari_montage.core.records.ledger import Omission, some_names
+from napari_montage.formats.base.files import cause
+from napari_montage.formats.folders.folder import IMAGE_SUFFIXES
+from napari_montage.formats.folders.names import natural
+from napari_montage.formats.ours import is_mosaic
+from napari_montage.formats.recognise import MATCH_FORMATS, recognise
+from napari_montage.volume.runner.store import Store
+
+_NO_TILES = (*MATCH_FORMATS, "settings", "json", "folder")
+_STACKS = ("serialem", "piece list", "mrc montage")
+"""These keep the images of a section in one file, and all sections in one folder."""
+
+
+@dataclass(frozen=True)
+class Series:
+    """What a path holds.
+
+    Attributes
+    ----------
+    taken
+        The files and folders to read, each with the name that its number comes from.
+    folders
+        Folders of images beside tile files. They are sections only if no file speaks for them.
+    kinds
+        The format of every entry, where it has one; ``image`` for an image.
+    mixed
+        Whether both files and folders are taken.
+    """
+
+    taken: dict[Path, str]
+    folders: list[Path] = field(default_factory=list)
+    kinds: dict[Path, str | None] = field(default_factory=dict)
+    mixed: bool = False
+
+
+def _entries(folder: Path) -> list[Path]:
+    try:
+        names = sorted(os.listdir(folder), key=natural)
+    except OSError as error:
+        raise MontageError(f"{folder}: cannot be read: {cause(error)}.") from None
+    return [folder / name for name in names if not name.startswith(".")]
+
+
+def images_in(folder: Path) -> list[Path]:
+    """List the images that lie directly in a folder."""
+    return [path for path in _entries(folder) if path.suffix.lower() in IMAGE_SUFFIXES]
+
+
+def _kind(path: Path) -> str | None:
+    suffix, kind = path.suffix.lower(), None
+    if suffix not in IMAGE_SUFFIXES or suffix == ".mrc":  # An MRC file may hold a whole montage.
+        with suppress(MontageError):
+            kind = recognise(path)
+    return "image" if suffix in IMAGE_SUFFIXES and kind != "mrc montage" else kind
+
+
+def _kinds(folder: Path) -> dict[Path, str | None]:
+    """Recognise the entries of a folder, but for aligned volumes and exported mosaics."""
+    kinds = {path: _kind(path) for path in _entries(folder)}
+    return {
+        path: kind
+        for path, kind in kinds.items()
+        if not (kind == "folder" and (Store(path).is_prepared or is_mosaic(path)))
+    }
+
+
+def _stem(path: Path) -> str:
+    """Give a name without its endings: ``s01`` of ``s01.mrc.mdoc``."""
+    return re.sub(r"(\.[^\W\d]\w*)+$", "", path.name).casefold()
+
+
+def _shape(path: Path) -> str:
+    return re.sub(r"\d+", "#", _stem(path))
+
+
+def _named(paths: Iterable[Path]) -> dict[Path, str]:
+    return {path: path.name for path in paths}
+
+
+def _with_damaged(kinds: dict[Path, str | None], wanted: Callable[[str], bool]) -> list[Path]:
+    """Pick files by kind, and the unrecognised ones that end like them: they may be damaged."""
+    suffixes = {path.suffix for path, kind in kinds.items() if kind is not None and wanted(kind)}
+    suffixes = suffixes or {".json"}
+    return [p for p, kind in kinds.items() if (wanted(kind) if kind else p.suffix in suffixes)]
+
+
+def tile_series(path: Path) -> Series:
+    """List a file or a folder of images, or the tile files or folders of images in a folder."""
+    if recognise(path) != "folder":
+        return Series(_named([path]))
+    kinds = _kinds(path)
+    files = _with_damaged(kinds, lambda kind: kind not in (*_NO_TILES, "image", "serialem stack"))
+    projects = {_stem(file) for file in files if kinds[file] == "project"}
+    files = [file for file in files if kinds[file] == "project" or _stem(file) not in projects]
+    described = {_stem(file) for file in files if kinds[file] != "mrc montage"}
+    files = [file for file in files if kinds[file] != "mrc montage" or _stem(file) not in described]
+    sizes = {p: len(images_in(p)) for p, kind in kinds.items() if kind == "folder"}
+    folders = [folder for folder, images in sizes.items() if images]
+    loose = sum(kind == "image" for kind in kinds.values())
+    stacks = len(files) > 1 and all(kinds[file] in _STACKS for file in files)
+    # A few overviews, or a mosaic of each section, do not make a series a folder of tiles.
+    nested = len(folders) > 1 and sum(sizes.values()) - max(sizes.values()) >= loose
+    if not ((files or folders) and (stacks or nested or loose < 2)):
+        return Series(_named([path]), [], kinds)
+    return Series(_named(files or folders), folders if files else [], kinds)
+
+
+def with_folders(series: Series, homes: Sequence[Collection[str]], sections: int) -> Series:
+    """Add the folders that are sections of their own, once the files have been read.
+
+    Parameters
+    ----------
+    homes
+        For each file, the real paths of the folders in which its images were found.
+    sections
+        How many the files hold.
+    """
+    by_path = {os.path.realpath(folder): folder for folder in series.folders}
+    by_stem = {_stem(folder): folder for folder in series.folders}
+    used = {
+        file: [by_path[home] for home in own if home in by_path]
+        for file, own in zip(series.taken, homes, strict=True)
+    }
+    spoken_for = {folder for own in used.values() for folder in own}
+    spoken_for |= {by_stem[_stem(file)] for file in used if _stem(file) in by_stem}
+    shapes = {_shape(path) for path in (*used, *spoken_for)}
+    free = [folder for folder in series.folders if folder not in spoken_for]
+    if not (free := [f for f in free if len(free) > sections or _shape(f) in shapes]):
+        return series
+    taken, shapes = _named(free), {_shape(folder) for folder in free}
+    for (file, own), found in zip(used.items(), homes, strict=True):
+        if not found and _stem(file) in by_stem:  # It could not be matched without its images.
+            taken |= _named([by_stem[_stem(file)]])
+        elif own or _shape(file) in shapes:
+            taken[file] = own[0].name if len(own) == 1 else file.name
+    in_order = sorted(taken.items(), key=lambda item: natural(item[1]))
+    return replace(series, taken=dict(in_order), mixed=True)
+
+
+def match_series(path: Path) -> Series:
+    """List a file of matches, or those in a folder."""
+    if (kind := recognise(path)) != "folder":
+        if kind not in (*MATCH_FORMATS, "json", None):
+            raise MontageError(f"{path}: this file holds no point matches.")
+        return Series(_named([path]))
+    kinds = _kinds(path)
+    if not (files := _with_damaged(kinds, lambda kind: kind in (*MATCH_FORMATS, "json"))):
+        raise MontageError(f"{path}: the folder holds no files of point matches.")
+    return Series(_named(files), [], kinds)
+
+
+def _holds(folder: Path, wanted: Callable[[Path], bool]) -> bool:
+    return any(wanted(path) for path in folder.rglob("[!.]*"))
+
+
+def _has_tiles(path: Path, kind: str | None) -> bool:
+    if kind == "folder":
+        return _holds(path, lambda each: _kind(each) not in (*_NO_TILES, None))
+    return kind not in (*_NO_TILES, "serialem stack", None)
+
+
+def _strays(series: Series) -> list[Path]:
+    """List the entries that are named like those taken, but for a number that none of them has."""
+    taken = [*series.taken, *map(Path, series.taken.values())]
+    stems, shapes = set(map(_stem, taken)), set(map(_shape, taken))
+    return [path for path in series.kinds if _shape(path) in shapes and _stem(path) not in stems]
+
+
+def tiles_left(
+    series: Series, homes: Collection[str], others: Collection[str]
+) -> tuple[list[Omission], list[str]]:
+    """Give the omission of what may be sections, and notes on other data that is not taken.
+
+    Parameters
+    ----------
+    homes
+        The real paths of the folders in which images were found.
+    others
+        Those of the other inputs, such as the matches.
+    """
+    in_use = {str(above) for home in homes for above in (Path(home), *Path(home).parents)}
+    in_use |= set(others)
+    stems, strays = set(map(_stem, series.taken)), set(_strays(series))
+    one_folder = not series.taken.keys() <= series.kinds.keys()
+    lost, spare = [], []
+    for path, kind in series.kinds.items():
+        if path in series.taken or os.path.realpath(path) in in_use:
+            continue
+        folder, has_twin = os.path.realpath(path.parent), _stem(path) in stems
+        if kind in MATCH_FORMATS:
+            spare += [path] * (folder not in others)
+        elif path in strays and not one_folder:
+            lost.append(path)
+        elif kind == "image":
+            spare += [path] * (folder not in homes and not has_twin)
+        elif _has_tiles(path, kind):
+            harmless = has_twin or (one_folder and kind != "folder")
+            (spare if harmless else lost).append(path)
+    notes = [f"Not used: {some_names([p.name for p in spare])}, in {p.parent}." for p in spare[:1]]
+    return _omitted(lost, "a section"), notes
+
+
+def matches_left(series: Series, others: Collection[str]) -> list[Omission]:
+    """Give the omission of what may be matches. ``others`` are the real paths of other inputs."""
+    lost = [path for path in _strays(series) if series.kinds[path] is None]
+    folders = (path for path, kind in series.kinds.items() if kind == "folder")
+    lost += [
+        folder
+        for folder in folders
+        if os.path.realpath(folder) not in others
+        and _holds(folder, lambda each: _kind(each) in MATCH_FORMATS)
+    ]
+    return _omitted(lost, "matches")
+
+
+def _omitted(paths: Sequence[Path], what: str) -> list[Omission]:
+    if not paths:
+        return []
+    names = tuple(path.name for path in paths)
+    text = (
+        f"Left out {count(len(names), 'item')} of {paths[0].parent} that may hold {what}: "
+        f"{some_names(names)}. Give each the form of the others, or move it away."
+    )
+    return [Omission(kind="file", number=len(names), text=text, names=names)]

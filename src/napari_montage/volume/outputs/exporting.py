@@ -1,0 +1,104 @@
+"""Draw the sections of an aligned volume."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import compress
+from pathlib import Path
+
+import numpy as np
+
+from napari_montage.core.errors import Progress
+from napari_montage.core.geometry.lenses import Lens, Polynomial, grid
+from napari_montage.core.geometry.polynomials import Transforms, monomials
+from napari_montage.core.layout.sections import Sections
+from napari_montage.core.records.ledger import Omission
+from napari_montage.core.solver.whole_sections import SAME
+from napari_montage.drawing.scene import Scene
+from napari_montage.formats.renderws.resolution import nanometres_per_z
+from napari_montage.images.files.contents import unused_contents
+from napari_montage.volume.inputs.options import Changes, of_pixels, overridden, with_changes
+from napari_montage.volume.runner.manifest import Section, read_volume
+from napari_montage.volume.runner.records import Placement
+from napari_montage.volume.runner.store import Store
+from napari_montage.volume.runner.tidying import inputs_in
+from napari_montage.workflow.inputs import loading
+from napari_montage.workflow.outputs.exporting import MOSAIC_SUFFIXES
+from napari_montage.workflow.outputs.guard import check_output
+from napari_montage.workflow.outputs.stacking import Plane, draw_planes
+
+from .accounting import omissions_in
+from .reporting import conclusion, left_out, report_of
+
+_CLOSE_PX = 0.05
+"""A cubic for each tile stands in for a field that it follows so closely, as it draws faster."""
+
+
+def scene_of(
+    store: Store, section: Section, images: Path | None = None, changes: Changes | None = None
+) -> Scene:
+    """Give a section as it lies in the volume, with its field."""
+    project, placed = (
+        store.project(section.montage.project),
+        Placement.read(store, section.placement),
+    )
+    project = with_changes(project, changes or {})
+    tiles = (project if images is None else loading.with_image_folder(project, images)).tiles
+    rows, spline = np.flatnonzero(~project.controls.excluded), placed.spline
+    if spline is None:
+        return Scene(tiles, Transforms(placed.base), rows)
+    points = tiles.through_lens(grid(np.ones(2), 7))
+    world = placed.apply(np.arange(len(tiles))[:, None], points)
+    columns = monomials(points, 10)
+    unit = abs(columns).max(1, keepdims=True)
+    cubics = Transforms(np.linalg.pinv(columns / unit) @ world / unit.transpose(0, 2, 1))
+    if abs(cubics.apply_each(points) - world).max() < _CLOSE_PX:
+        return Scene(tiles, cubics, rows)
+    lenses = (
+        Lens([*tiles.lens(k).steps, Polynomial(c), spline]) for k, c in enumerate(placed.base)
+    )
+    tiles = replace(tiles, lenses=tuple(lenses), lens_index=np.arange(len(tiles)))
+    return Scene(tiles, Transforms(np.tile(SAME, (len(tiles), 1, 1))), rows)
+
+
+def export_volume(
+    folder: Path,
+    target: Path,
+    changes: Changes,
+    sections: Sections | None,
+    region: Sequence[float] | None,
+    thickness_nm: float | None,
+    images: Path | None,
+    overwrite: bool,
+    progress: Progress,
+) -> list[str]:
+    """Export some sections, or all, on the canvas of the whole volume.
+
+    Gives lines for the user, which end with whether to trust the result.
+    """
+    store, volume = Store(folder), read_volume(folder)
+    every, ledger = volume.sections, omissions_in(volume)
+    boxes = np.array([section.figures.box for section in every if section.figures])
+    if sections is not None:
+        every = list(compress(every, sections.among([section.z for section in every], folder)))
+    check_output(target, inputs_in(store, volume, images), MOSAIC_SUFFIXES, overwrite=overwrite)
+    unused: list[Omission] = []
+    # The other planes of a file may belong to other sections; reading has accounted for those.
+    known = {"plane", *(omission.kind for omission in ledger if not omission.asked)}
+
+    def inspected(section: Section) -> Scene:
+        scene = scene_of(store, section, images, of_pixels(changes))
+        found = unused_contents([scene.tiles.images[row] for row in scene.rows])
+        unused.extend(omission for omission in found if omission.kind not in known)
+        return scene
+
+    planes = [Plane(section.z, partial(inspected, section)) for section in every]
+    bounds = boxes[:, :2].min(0) - 0.5, boxes[:, 2:].max(0) - 0.5
+    options = overridden(volume.recipe, changes).rendering
+    nm_per_z = nanometres_per_z(store.project(every[0].source).tiles.origin)
+    drawn = draw_planes(target, planes, bounds, options, region, thickness_nm, progress, nm_per_z)
+    drawn.omissions += unused
+    report = report_of(volume)
+    return [*drawn.facts(), *left_out(report), *conclusion(report, drawn.doubts())]

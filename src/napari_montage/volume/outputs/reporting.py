@@ -1,0 +1,321 @@
+"""Describe an aligned volume, for programs and for people."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from napari_montage._version import __version__
+from napari_montage.core.errors import count
+from napari_montage.core.layout import graph
+from napari_montage.core.layout.sections import listed, name_of
+from napari_montage.core.quality.measures import SHRUNK_AREA
+from napari_montage.core.records.ledger import some_names, unasked
+from napari_montage.core.records.settings import STAGES
+from napari_montage.volume.runner.manifest import Pair, Section, Volume, repair_name
+from napari_montage.volume.tasks.rough_alignment import runs_of
+from napari_montage.workflow.reporting import verdict
+
+from .accounting import false_pairs, omissions_in, spelled
+
+_UNUSUAL = 3.0
+"""A section is remarked on if a residual is so many times the volume's median."""
+_MOST_PX, _MOST_SHARE = np.array([3.0, 10.0]), np.array([0.002, 0.02])
+"""Or if, within or across sections, it is above both these pixels and this share of a tile."""
+_LEAST_PX, _LEAST_STRAIN = 0.25, 0.002
+"""Smaller medians count as these, so that nothing is called bad for a tenth of a pixel."""
+_UNUSUAL_UNCHECKED = 2.5
+"""The factor for the residual of a pair of sections that lies on no loop."""
+_MOST_STRETCH = 1.5
+"""No cutting stretches a section so much more in one direction, or in area, than the others."""
+_SHOWN, _MOST_REASONS = 5, 12
+
+
+@dataclass(frozen=True)
+class Standing:
+    """One section in a list.
+
+    Attributes
+    ----------
+    state
+        ``aligned``, ``frozen``, ``repaired`` or ``unmatched``.
+    badness
+        About 1 for a usual section; the list is sorted by it.
+    """
+
+    z: float
+    tiles: int
+    state: str
+    mean_area: float
+    area_deviation: float
+    worst_shear: float
+    montage_residual_px: float | None
+    residual_within_px: float | None
+    residual_across_px: float | None
+    problems: int
+    warnings: tuple[str, ...] = ()
+    badness: float = 0.0
+
+
+def _mean(parts: list[tuple[int, float | None]]) -> float | None:
+    total = sum(number for number, _ in parts)
+    return sum(number * (value or 0.0) for number, value in parts) / total if total else None
+
+
+def standings(volume: Volume) -> list[Standing]:
+    """Judge every section against the others, in order of z."""
+    joined = {k for pair in volume.joined for k in pair}
+    tying = (volume.aligning.runs("fine") or volume.rough_is_ours) and len(volume.sections) > 1
+    rows = [_standing(s, tying, k in joined) for k, s in enumerate(volume.sections)]
+    columns = np.array([[r.residual_within_px, r.residual_across_px] for r in rows], float)
+    areas = np.array([row.mean_area for row in rows])
+    strains = abs(areas / np.median(areas) - 1) + [row.area_deviation for row in rows]
+    usual = [np.median(c[~np.isnan(c)]) if (c >= 0).any() else 0.0 for c in columns.T]
+    ratios = np.nan_to_num(columns / np.maximum(usual, _LEAST_PX))
+    strained = strains / max(np.median(strains), _LEAST_STRAIN)
+    for k, row in enumerate(rows):
+        warnings, figures = list(row.warnings), volume.sections[k].figures
+        most = np.maximum(_MOST_PX, _MOST_SHARE * (figures.tile_px if figures else 0.0))
+        for c, kind in enumerate(("Its seams are", "Its matches to other sections are")):
+            if ratios[k, c] > _UNUSUAL:
+                warnings.append(f"{kind} {columns[k, c]:.1f} px apart; {usual[c]:.1f} px is usual.")
+            elif columns[k, c] > most[c]:
+                warnings.append(f"{kind} {columns[k, c]:.1f} px apart.")
+        warnings += _misshapen(row, float(np.median(areas)))
+        badness = max(*ratios[k], strained[k] / 2) + 10 * bool(warnings)
+        badness += 100 * (row.state == "unmatched")
+        rows[k] = replace(row, warnings=tuple(warnings), badness=float(badness))
+    return rows
+
+
+def _misshapen(row: Standing, usual_area: float) -> list[str]:
+    """Warn of a shape that only wrong matches give."""
+    ratio = row.mean_area / (usual_area or 1.0)
+    if row.state == "frozen" or (
+        row.worst_shear <= _MOST_STRETCH and 1 / _MOST_STRETCH <= ratio <= _MOST_STRETCH
+    ):
+        return []
+    return [f"It has {ratio:.0%} of the usual area, and a shear of up to {row.worst_shear:.2f}."]
+
+
+def _standing(section: Section, tying: bool, joined: bool) -> Standing:
+    figures, montage = section.figures, section.montage
+    assert figures is not None
+    state = "frozen" if section.frozen else "repaired" if section.repaired else "aligned"
+    warnings = [] if section.frozen else [*filter(None, [section.failure]), *montage.warnings]
+    if not (section.frozen or (tying and figures.across)):
+        warnings += montage.apart
+    elif figures.loose_tiles > (0 if montage.apart else section.tiles / 2) and not section.frozen:
+        warnings.append(f"No match holds {count(figures.loose_tiles, 'tile')} in place.")
+    warnings += [text for text in unasked(section.undrawn)[:_SHOWN] if text not in warnings]
+    if tying and not joined and state == "aligned":
+        state = "unmatched"
+        warnings.insert(0, "No match ties it to another section, so its place is a guess.")
+        warnings += ["No image was found in which to seek matches."] * (not section.has_images)
+    if figures.folded_tiles:
+        warnings.append(f"{count(figures.folded_tiles, 'tile')} folded over in the volume.")
+    return Standing(
+        z=section.z,
+        tiles=section.tiles,
+        state=state,
+        mean_area=figures.mean_area,
+        area_deviation=figures.area_deviation,
+        worst_shear=figures.worst_shear,
+        montage_residual_px=montage.residual_px,
+        residual_within_px=figures.within_px,
+        residual_across_px=_mean(list(figures.across)),
+        problems=montage.problems,
+        warnings=tuple(warnings),
+    )
+
+
+def worst_first(rows: list[Standing]) -> list[Standing]:
+    """Sort sections."""
+    return sorted(rows, key=lambda row: -row.badness)
+
+
+def _gaps(z: list[float]) -> list[list[float]]:
+    """List the neighbours between which sections seem to be lost."""
+    steps = np.diff(z)
+    usual = np.quantile(steps, 0.5, method="lower") if len(steps) else 0.0
+    return [[z[k], z[k + 1]] for k in np.flatnonzero(steps > 1.5 * usual)]
+
+
+def _breaks(volume: Volume) -> list[list[float]]:
+    """List the places where matched sections follow each other but nothing joins them."""
+    sections = volume.sections
+    frozen = [k for k, section in enumerate(sections) if section.frozen]
+    run = runs_of(len(sections), [*volume.joined, *((frozen[0], k) for k in frozen[1:])])
+    tied = np.flatnonzero(np.bincount(run)[run] > 1)
+    return [
+        [sections[a].z, sections[b].z]
+        for a, b in zip(tied[:-1], tied[1:], strict=True)
+        if run[a] != run[b]
+    ]
+
+
+def _pair_residuals(volume: Volume) -> list[tuple[Pair, int, float]]:
+    return [
+        (pair, *residual)
+        for k, (section, pairs) in enumerate(
+            zip(volume.sections, volume.pairs_by_section(), strict=True)
+        )
+        if section.figures is not None
+        for pair, residual in zip(pairs, section.figures.across, strict=True)
+        if pair.a == k
+    ]
+
+
+def _first_few(texts: list[str]) -> list[str]:
+    rest = f"The report lists {count(len(texts) - _SHOWN, 'more omission')}."
+    return texts[:_SHOWN] + [rest] * (len(texts) > _SHOWN)
+
+
+def _undecided(volume: Volume) -> list[str]:
+    names = spelled(volume, [pair for pair in volume.pairs if pair.undecided])
+    text = (
+        f"The matches between sections {some_names(names)} were rejected by a guess: no loop "
+        "shows whether they or those that they contradict are wrong."
+    )
+    return [text] if names else []
+
+
+def _unchecked(volume: Volume, residuals: list[tuple[Pair, int, float]]) -> list[str]:
+    """Warn of the pairs that fit much worse than the others, and that no loop vouches for."""
+    ends = np.array([(pair.a, pair.b) for pair, _, _ in residuals], np.intp).reshape(-1, 2)
+    if len(ends) < 2:
+        return []
+    px, reach, odd = np.array([px for _, _, px in residuals]), ends[:, 1] - ends[:, 0], []
+    for k in np.flatnonzero(graph.bridges(len(volume.sections), ends) & (px > _MOST_PX[0])):
+        others = np.delete(px, k)[np.delete(reach, k) >= reach[k]]
+        if len(others) and px[k] > _UNUSUAL_UNCHECKED * np.median(others):
+            odd.append(residuals[k][0])
+    text = (
+        f"The matches between sections {some_names(spelled(volume, odd))} fit far worse than the "
+        "others, and no loop checks them. They may be mislabelled."
+    )
+    return [text] if odd else []
+
+
+def report_of(volume: Volume) -> dict[str, Any]:
+    """Give what ``report.json`` holds."""
+    sections, rows, pairs = volume.sections, standings(volume), _pair_residuals(volume)
+    z, solves = [section.z for section in sections], [slab for _, _, slab in volume.slabs]
+    within = [
+        (s.montage.matches, r.residual_within_px) for s, r in zip(sections, rows, strict=True)
+    ]
+    across: list[tuple[int, float | None]] = [(number, px) for _, number, px in pairs]
+    area = _mean([(row.tiles, row.mean_area) for row in rows]) or 0.0
+    unmatched, breaks = [row.z for row in rows if row.state == "unmatched"], _breaks(volume)
+    doubted = [row.z for row in rows if row.warnings and row.state != "unmatched"]
+    own_frame = volume.rough_is_ours and not any(section.frozen for section in sections)
+    warnings = [f"The volume has shrunk to {area:.1%} of its area."] * (
+        area < SHRUNK_AREA and (own_frame or not volume.recipe.solver.keep_scale)
+    )
+    omissions = omissions_in(volume)
+    warnings += [*volume.doubts, *_first_few(unasked(omissions)), *_undecided(volume)]
+    warnings += _unchecked(volume, pairs)
+    warnings += [f"No match joins section {name_of(a)} to {name_of(b)}." for a, b in breaks]
+    warnings += [f"Unmatched, and placed by a guess: section {listed(unmatched)}."] * bool(
+        unmatched
+    )
+    warnings += [f"Look at section {listed(doubted)}."] * bool(doubted)
+    notes = volume.notes + [
+        f"Section {name_of(s.z)} is taken from {repair_name(s.z)}." for s in sections if s.repaired
+    ]
+    return {
+        "version": __version__,
+        "settings": {**asdict(volume.recipe.solver), **asdict(volume.aligning)},
+        "stages": list(filter(volume.aligning.runs, STAGES)),
+        "backend": volume.backend,
+        "solver": "+".join(sorted({slab.solver for slab in solves})) or None,
+        "precision": max((slab.precision for slab in solves), default=None),
+        "lambda": volume.lam,
+        "weights_across": volume.weights,
+        "tiles": sum(row.tiles for row in rows),
+        "used_matches": sum(number for number, _ in within + across),
+        "rejected_matches_across": sum(pair.link.rejected for pair in volume.pairs),
+        "mean_residual_px": _mean(within + across),
+        "residual_within_px": _mean(within),
+        "residual_across_px": _mean(across),
+        "montage_residual_px": _mean(
+            [(s.montage.matches, s.montage.residual_px) for s in sections]
+        ),
+        "mean_area": area,
+        "trusted": not warnings,
+        "warnings": warnings,
+        "notes": notes,
+        "omissions": [{**asdict(each), "names": list(each.names)} for each in omissions],
+        "unmatched_sections": unmatched,
+        "lost_between": _gaps(z),
+        "breaks": breaks,
+        "rejected_section_pairs": [[z[p.a], z[p.b]] for p in false_pairs(volume)],
+        "worst_sections": [row.z for row in worst_first(rows)[:20]],
+        "sections": list(map(asdict, rows)),
+        "section_pairs": [
+            {
+                "z": [z[pair.a], z[pair.b]],
+                "matches": number,
+                "rejected": pair.link.rejected,
+                "residual_px": px,
+                "found": pair.found,
+            }
+            for pair, number, px in pairs
+        ],
+        "slabs": [
+            {"z": [z[first], z[last]], "solver": slab.solver, "precision": slab.precision}
+            for first, last, slab in volume.slabs
+        ],
+        "tasks": volume.tasks,
+        "seconds": {
+            "assemble": sum(slab.assemble_s for slab in solves),
+            "solve": sum(slab.solve_s for slab in solves),
+            "total": volume.seconds,
+        },
+    }
+
+
+def summary(report: dict[str, Any]) -> list[str]:
+    """Sum up a report, ending with whether to trust the result."""
+    lines = [
+        f"{count(report['tiles'], 'tile')} in {count(len(report['sections']), 'section')}, "
+        f"{count(report['used_matches'], 'match')} in use. Stages: {', '.join(report['stages'])}.",
+        *report["notes"],
+    ]
+    lines += left_out(report)
+    if reused := sum(task["reused"] for task in report["tasks"].values()):
+        computed = sum(task["computed"] for task in report["tasks"].values())
+        lines.append(f"Ran {count(int(computed), 'task')}, and took {int(reused):,} from earlier.")
+    if report["slabs"]:
+        lam = f", λ = {report['lambda']:.3g}" if report["lambda"] else ""
+        lines.append(
+            f"Solved {count(len(report['slabs']), 'slab')}, {report['solver']}{lam}, "
+            f"to a precision of {report['precision']:.0e}."
+        )
+    residuals = [
+        f"{px:.2f} px {kind}"
+        for kind in ("within", "across")
+        if (px := report[f"residual_{kind}_px"]) is not None
+    ]
+    said = f"Mean residual {' and '.join(residuals)} sections, mean" if residuals else "Mean"
+    lines.append(f"{said} area {report['mean_area']:.4f}.")
+    for a, b in report["lost_between"][:_SHOWN]:
+        lines.append(f"Sections are missing between {name_of(a)} and {name_of(b)}.")
+    return [*lines, *conclusion(report)]
+
+
+def left_out(report: dict[str, Any]) -> list[str]:
+    """Name the omissions that are no fault. Single matches that were rejected are everyday."""
+    asked = [o for o in report["omissions"] if o["asked"] and (o["kind"] != "match" or o["names"])]
+    return _first_few([omission["text"] for omission in asked])
+
+
+def conclusion(report: dict[str, Any], more: Sequence[str] = ()) -> list[str]:
+    """Name the worst sections, and give the verdict. ``more`` are further reasons for doubt."""
+    warnings = {row["z"]: row["warnings"] for row in report["sections"]}
+    worst = [z for z in report["worst_sections"][:_SHOWN] if warnings[z]]
+    lines = [f"  section {name_of(z)}: {' '.join(warnings[z])}" for z in worst]
+    return [*lines, verdict([*report["warnings"][:_MOST_REASONS], *more])]

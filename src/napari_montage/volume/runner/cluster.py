@@ -1,0 +1,164 @@
+"""Reach a dask scheduler, or start one with its workers."""
+
+from __future__ import annotations
+
+import gc
+import logging
+import multiprocessing
+import os
+import pkgutil
+import sys
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import psutil
+
+from napari_montage.core.errors import MontageError
+from napari_montage.formats.base.files import cause
+
+_CONNECT_S = 20
+_INSTALL = "Install the same version for the scheduler and for all workers."
+_LOCAL_CONFIGURATION = {
+    # A factorisation holds the GIL, so a sound worker may be silent for long.
+    "distributed.scheduler.worker-ttl": None,
+    # Reusing freed arrays is much faster than faulting in new pages.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**28,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
+    "distributed.worker.profile.enabled": False,
+}
+
+
+@dataclass(frozen=True)
+class Cluster:
+    """A scheduler's address or file, or else the workers to start: 0 for as many as fit."""
+
+    scheduler: str | None = None
+    workers: int = 0
+    gigabytes_each: float = 4.0
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.workers <= 1024:
+            raise MontageError(f"workers is {self.workers}; use 0 to 1024.")
+
+    @contextmanager
+    def client(self) -> Iterator[Any]:
+        """Give a client."""
+        from distributed.utils import silence_logging_cmgr
+
+        reached = self._local() if self.scheduler is None else _connected(self.scheduler)
+        with silence_logging_cmgr(logging.CRITICAL), reached as client:
+            yield client
+
+    @contextmanager
+    def _local(self) -> Iterator[Any]:
+        import dask
+        from dask.system import CPU_COUNT
+        from distributed import Client, LocalCluster
+
+        fitting = int(psutil.virtual_memory().total / 2**30 / self.gigabytes_each)
+        try:
+            with (
+                _settings_restored(),
+                dask.config.set(_LOCAL_CONFIGURATION),
+                LocalCluster(
+                    n_workers=self.workers or max(min(CPU_COUNT, fitting), 1),
+                    threads_per_worker=1,
+                    memory_limit=0,
+                    host="127.0.0.1",
+                    dashboard_address="127.0.0.1:0",
+                    scheduler_kwargs={"dashboard": False},
+                    silence_logs=logging.CRITICAL,
+                ) as cluster,
+                Client(cluster, set_as_default=False) as client,
+            ):
+                client.run(gc.set_threshold, 500_000)
+                yield client
+        except RuntimeError as error:
+            if "failed to start" not in str(error):
+                raise
+            raise MontageError(
+                "The workers did not start. A script must call align under "
+                "'if __name__ == \"__main__\":'."
+            ) from None
+
+
+@contextmanager
+def _settings_restored() -> Iterator[None]:
+    """Undo what a local cluster does to this process: its environment, logs and start method."""
+    environment, method = dict(os.environ), multiprocessing.get_start_method(allow_none=True)
+    loggers = map(logging.getLogger, ("distributed.scheduler", "distributed.nanny"))
+    handlers = {logger: list(logger.handlers) for logger in loggers}
+    try:
+        yield
+    finally:
+        for name in os.environ.keys() - environment.keys():
+            del os.environ[name]
+        os.environ.update(environment)
+        multiprocessing.set_start_method(method, force=True)
+        for logger, own in handlers.items():
+            logger.handlers = own
+
+
+@contextmanager
+def _connected(scheduler: str) -> Iterator[Any]:
+    from distributed import Client
+
+    where = {"scheduler_file" if os.path.isfile(scheduler) else "address": scheduler}
+    try:
+        client = Client(**where, timeout=_CONNECT_S, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise MontageError(f"{scheduler}: no dask scheduler answers: {cause(error)}.") from None
+    with client:
+        _check_workers(client)
+        yield client
+
+
+def _check_workers(client: Any) -> None:
+    """Have the workers import this package. One that cannot would leave its tasks open for ever."""
+    probe = (pkgutil.resolve_name, f"{__package__}.engine:__version__")
+    try:
+        with _failures_named():
+            if not client.run(*probe):
+                sys.stderr.write("Waiting for a worker to join the scheduler.\n")
+                client.submit(*probe, pure=False).result()
+    except ImportError as error:
+        raise MontageError(
+            f"A worker cannot load napari-montage: {cause(error)}. {_INSTALL}"
+        ) from None
+
+
+def finished(
+    client: Any, name: str, jobs: dict[int, Callable[[], Any]]
+) -> Iterator[tuple[int, Any]]:
+    """Submit jobs, and yield each number with its result as it comes."""
+    from distributed import as_completed
+
+    with _failures_named():
+        futures = {client.submit(job, key=f"{name}-{k}", priority=-k): k for k, job in jobs.items()}
+        for future in as_completed(futures, loop=client.loop):
+            yield futures[future], future.result()
+
+
+@contextmanager
+def _failures_named() -> Iterator[None]:
+    from distributed import KilledWorker
+    from distributed.client import ClosedClientError
+
+    try:
+        yield
+    except KilledWorker:
+        raise MontageError(
+            "Worker after worker died on one task, most likely for want of memory. Use smaller "
+            "slabs or fewer workers. Finished work is kept."
+        ) from None
+    except (CancelledError, ClosedClientError, OSError) as error:
+        raise MontageError(
+            f"The cluster failed: {cause(error)}. Finished work is kept, so run this again."
+        ) from None
+    except RuntimeError as error:
+        if "deserialization of the task graph" not in str(error):
+            raise
+        raise MontageError(f"The dask scheduler cannot load napari-montage. {_INSTALL}") from None

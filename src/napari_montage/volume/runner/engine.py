@@ -1,0 +1,147 @@
+"""Run tasks on dask, and none twice.
+
+A task is a function of a `Store` and of plain data. It names files by their content, so the
+same code and arguments mean the same result, and a change that alters no file stops there.
+"""
+
+from __future__ import annotations
+
+import json
+import secrets
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from functools import cache, partial
+from pathlib import Path
+from typing import Any, TypeVar, get_type_hints
+
+import msgspec
+from threadpoolctl import ThreadpoolController
+from tqdm import tqdm
+
+from napari_montage._version import __version__
+from napari_montage.core.errors import MontageError
+from napari_montage.core.linalg.backends import choose_backend
+
+from .cluster import Cluster, finished
+from .store import Store, digest
+
+R = TypeVar("R")
+
+
+@dataclass(frozen=True)
+class _Failure:
+    """Returned, not raised, because dask would log a traceback."""
+
+    message: str
+
+
+@cache
+def _libraries() -> Any:
+    choose_backend()  # CHOLMOD brings a BLAS of its own.
+    return ThreadpoolController()
+
+
+@cache
+def code_stamp() -> str:
+    """Sum up this package's source, so that no result of other code is taken for one of ours."""
+    package = Path(__file__).parents[2]
+    names = sorted(path.relative_to(package).as_posix() for path in package.rglob("*.py"))
+    return digest(*((package / name).read_bytes().replace(b"\r\n", b"\n") for name in names))[:12]
+
+
+def _run(
+    store: Store, code: str, key: str | None, task: Callable[..., Any], arguments: Sequence[Any]
+) -> bytes | _Failure:
+    try:
+        if code != code_stamp():
+            raise MontageError(
+                f"A worker has another napari-montage ({__version__}, code {code_stamp()}) than "
+                f"this command (code {code}). Install the same one everywhere."
+            )
+        if not store.work.is_dir():
+            raise MontageError(f"{store.folder}: a worker does not see this folder; all must.")
+        with _libraries().limit(limits=1, user_api="blas"):  # Threads would change the last bits.
+            result = json.dumps(msgspec.to_builtins(task(store, *arguments))).encode()
+        if key is not None:
+            store.remember(key, result)
+    except MontageError as error:
+        return _Failure(str(error))
+    except MemoryError:
+        return _Failure("A worker ran out of memory. Use smaller slabs or fewer workers.")
+    return result
+
+
+class Engine:
+    """Without a cluster, tasks run in this thread. A cluster starts when it is first needed.
+
+    Attributes
+    ----------
+    computed, reused, seconds
+        By label: how many tasks ran, how many had been done before, and how long it all took.
+    """
+
+    def __init__(self, store: Store, cluster: Cluster | None = None, bars: bool = False) -> None:
+        self.store, self._cluster, self._bars = store, cluster, bars
+        self._client: Any = None
+        self._stack = ExitStack()
+        self.computed: Counter[str] = Counter()
+        self.reused: Counter[str] = Counter()
+        self.seconds: dict[str, float] = {}
+
+    def close(self) -> None:
+        """Drop what has not begun, and stop a cluster of our own."""
+        self._stack.close()
+
+    def one(self, label: str, task: Callable[..., R], *arguments: Any) -> R:
+        """Run a single task."""
+        return self.map(label, task, [arguments])[0]
+
+    def map(
+        self, label: str, task: Callable[..., R], calls: Sequence[Sequence[Any]], keep: bool = True
+    ) -> list[R]:
+        """Run a task for each set of arguments. One that looks outside the store is not kept."""
+        if not calls:
+            return []
+        start, kind = time.perf_counter(), get_type_hints(task)["return"]
+        results: dict[int, R] = {}
+        jobs = {}
+        for k, arguments in enumerate(calls):
+            call = json.dumps([task.__name__, msgspec.to_builtins(arguments)])
+            key = f"{code_stamp()}-{digest(call.encode())}" if keep else None
+            if key is not None and (earlier := self.store.recall(key)) is not None:
+                with suppress(ValueError):  # A damaged note is as good as none.
+                    results[k] = msgspec.convert(json.loads(earlier), kind)
+            if k not in results:
+                jobs[k] = partial(_run, self.store, code_stamp(), key, task, arguments)
+        self.reused[label] += len(results)
+        outcomes = self._outcomes(task.__name__, jobs)
+        with self._bar(label, len(calls), len(results)) as advance:
+            for k, result in outcomes:
+                if isinstance(result, _Failure):
+                    raise MontageError(result.message)
+                results[k] = msgspec.convert(json.loads(result), kind)
+                self.computed[label] += 1
+                advance()
+        self.seconds[label] = self.seconds.get(label, 0.0) + time.perf_counter() - start
+        return [results[k] for k in range(len(calls))]
+
+    @contextmanager
+    def _bar(self, label: str, total: int, done: int) -> Iterator[Callable[[], object]]:
+        """Give the function that counts a task. Even a hidden bar would leave a thread behind."""
+        if not self._bars or done == total:
+            yield lambda: None
+            return
+        interval = 0.1 if sys.stderr.isatty() else 60  # A log needs few lines.
+        with tqdm(desc=label, total=total, initial=done, mininterval=interval) as bar:
+            yield bar.update
+
+    def _outcomes(self, name: str, jobs: dict[int, Any]) -> Iterator[tuple[int, bytes | _Failure]]:
+        if self._cluster is None or not jobs:
+            return ((k, job()) for k, job in jobs.items())
+        if self._client is None:
+            self._client = self._stack.enter_context(self._cluster.client())
+        return finished(self._client, f"{name}-{secrets.token_hex(4)}", jobs)

@@ -1,0 +1,177 @@
+"""``volume.json``: which files of the store make up the aligned volume. See ``docs/formats.md``."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import msgspec
+
+from napari_montage.core.errors import MontageError
+from napari_montage.core.layout.sections import listed, name_of
+from napari_montage.core.records.ledger import Omission
+from napari_montage.core.records.settings import Aligning, Recipe
+from napari_montage.formats.base.files import read_utf8, write_bytes
+from napari_montage.formats.recognise import MANIFEST
+from napari_montage.volume.tasks.final_transforms import Figures
+from napari_montage.volume.tasks.joint_solve import Slab
+from napari_montage.volume.tasks.montage import Montage
+from napari_montage.volume.tasks.section_pairs import Link
+
+VERSION = 1
+_FORMAT = "napari-montage volume"
+
+
+@dataclass
+class Section:
+    """What is known of a section; the stages fill it in. Strings name files of the store.
+
+    Attributes
+    ----------
+    source
+        The project as it was read.
+    stamp
+        Of its images; empty if they have not been needed.
+    frame
+        In which its matches to other sections are kept; if empty, that of the volume's options.
+    undrawn
+        What was left out when it was drawn in order to be matched to other sections.
+    """
+
+    z: float
+    tiles: int
+    source: str
+    has_images: bool
+    montage: Montage
+    frozen: bool = False
+    repaired: bool = False
+    stiffness: float = 1.0
+    stamp: str = ""
+    failure: str = ""
+    rough: str = ""
+    placement: str = ""
+    specs: str = ""
+    figures: Figures | None = None
+    frame: str = ""
+    undrawn: tuple[Omission, ...] = ()
+
+
+@dataclass
+class Pair:
+    """Two sections, by their places in the list, with their matches before and after judging.
+
+    Attributes
+    ----------
+    rejected
+        Whether it contradicts the other pairs as a whole.
+    undecided
+        Whether another pair might have been rejected in its place.
+    """
+
+    a: int
+    b: int
+    pieces: list[str]
+    link: Link
+    found: bool = False
+    rejected: bool = False
+    undecided: bool = False
+
+    @property
+    def holds(self) -> bool:
+        """Whether it ties the sections together."""
+        return self.link.matches > 0 and self.link.firm and not self.rejected
+
+
+@dataclass
+class Volume:
+    """An alignment.
+
+    Attributes
+    ----------
+    weights
+        Of matches across 1, 2 ... sections; the last serves for all further ones.
+    slabs
+        The places of the first and the last section of each, and how its solve went.
+    joined
+        The pairs of sections that the stages that ran have tied together.
+    rough_is_ours
+        Whether the rough alignment was solved, not given.
+    written
+        The SHA-256 of ``tiles.json``.
+    inputs, not_chosen
+        For the guard: the files that were read, and the projects of the sections left out.
+    omissions, doubts
+        What reading left out, and what speaks against the input. Montages have their own.
+    """
+
+    recipe: Recipe
+    aligning: Aligning
+    backend: str
+    sections: list[Section]
+    pairs: list[Pair] = field(default_factory=list)
+    joined: list[tuple[int, int]] = field(default_factory=list)
+    lam: float | None = None
+    weights: list[float] = field(default_factory=list)
+    slabs: list[tuple[int, int, Slab]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    rough_is_ours: bool = False
+    tasks: dict[str, dict[str, float]] = field(default_factory=dict)
+    seconds: float = 0.0
+    written: str = ""
+    inputs: list[str] = field(default_factory=list)
+    not_chosen: list[str] = field(default_factory=list)
+    omissions: list[Omission] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+
+    def index(self, z: float) -> int:
+        """Find the place of a section."""
+        there = [section.z for section in self.sections]
+        if z not in there:
+            raise MontageError(f"The volume has no section {name_of(z)}, only {listed(there)}.")
+        return there.index(z)
+
+    def weight(self, pair: Pair) -> float:
+        """Give the factor on the weights of a pair's matches."""
+        return self.weights[min(pair.b - pair.a, len(self.weights)) - 1]
+
+    def pairs_by_section(self) -> list[list[Pair]]:
+        """List for each section the pairs that hold it."""
+        found: list[list[Pair]] = [[] for _ in self.sections]
+        for pair in self.pairs:
+            for k in (pair.a, pair.b) if pair.holds else ():
+                found[k].append(pair)
+        return found
+
+
+def repair_name(z: float) -> str:
+    """Name the file, within the folder, that holds the repair of a section."""
+    return f"repairs/{name_of(z)}.montage"
+
+
+def write_volume(folder: Path, volume: Volume) -> None:
+    """Write the manifest."""
+    document = {"format": _FORMAT, "version": VERSION, **msgspec.to_builtins(volume)}
+    write_bytes(folder / MANIFEST, json.dumps(document).encode() + b"\n")
+
+
+def read_volume(folder: Path) -> Volume:
+    """Read a manifest of this or an earlier version."""
+    path = folder / MANIFEST
+    try:
+        document = json.loads(read_utf8(path))
+        if not isinstance(document, dict) or document.get("format") != _FORMAT:
+            raise MontageError(f"{path}: this is not a napari-montage volume.")
+        if document["version"] > VERSION:
+            raise MontageError(
+                f"{path}: this volume is of format {document['version']}, and this "
+                f"napari-montage reads up to format {VERSION}. Update it."
+            )
+        volume = msgspec.convert(document, Volume)
+        places = range(len(volume.sections))
+        ends = [k for p in volume.pairs for k in (p.a, p.b)] + [k for p in volume.joined for k in p]
+        if not all(k in places for k in [0, *ends]) or not all(s.figures for s in volume.sections):
+            raise ValueError("a section is missing")
+    except (ValueError, KeyError, TypeError, RecursionError) as error:
+        raise MontageError(f"{path}: the file is damaged ({error}). Run align again.") from None
+    return volume

@@ -1,0 +1,146 @@
+"""The files under ``work``. Each is named after its content, and so never changes."""
+
+from __future__ import annotations
+
+import hashlib
+import io
+import os
+import re
+import secrets
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_montage.core.errors import MontageError
+from napari_montage.core.records.project import Project
+from napari_montage.formats.base.files import cause, move_over, write_bytes
+from napari_montage.formats.project.project_file import SUFFIX, read_project, write_project
+
+Arrays = dict[str, NDArray[Any]]
+_NAME = r"[0-9a-f]{32}\.(?:npz|montage|specs)"
+
+
+def digest(*parts: bytes) -> str:
+    """Name some content."""
+    total = hashlib.sha256()
+    for part in parts:
+        total.update(len(part).to_bytes(8))
+        total.update(part)
+    return total.hexdigest()[:32]
+
+
+def names_in(document: bytes) -> list[str]:
+    """List the files of a store that some JSON names."""
+    return re.findall(f'"({_NAME})"', document.decode(errors="replace"))
+
+
+@dataclass(frozen=True)
+class Store:
+    """The work of one output folder, which the client and all workers see under one path."""
+
+    folder: Path
+
+    @property
+    def work(self) -> Path:
+        """Where the files lie."""
+        return self.folder / "work"
+
+    @property
+    def done(self) -> Path:
+        """Where it is noted which task gave which files."""
+        return self.work / "done"
+
+    @property
+    def repairs(self) -> Path:
+        """Where the user's repairs lie, which no run changes."""
+        return self.folder / "repairs"
+
+    @property
+    def is_prepared(self) -> bool:
+        """Whether an alignment has begun in this folder."""
+        return os.path.isdir(self.done)
+
+    def names(self) -> list[str]:
+        """List the files."""
+        return [name for name in os.listdir(self.work) if re.fullmatch(_NAME, name)]
+
+    def prepare(self) -> None:
+        """Make the folders."""
+        try:
+            self.done.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise MontageError(f"{self.folder}: cannot be written: {cause(error)}.") from None
+
+    def path(self, name: str) -> Path:
+        """Find a file by its name."""
+        if not re.fullmatch(_NAME, name):
+            raise MontageError(f"{self.folder}: {name!r} is not the name of a piece of work.")
+        return self.work / name
+
+    def put_bytes(self, data: bytes, suffix: str) -> str:
+        """Keep some bytes, and give their name."""
+        if not (path := self.path(digest(data) + suffix)).exists():
+            write_bytes(path, data, tidy=False)
+        return path.name
+
+    def read(self, name: str) -> bytes:
+        """Read them."""
+        try:
+            data = self.path(name).read_bytes()
+        except OSError as error:
+            raise MontageError(
+                f"{self.path(name)}: cannot be read: {cause(error)}. Run align again."
+            ) from None
+        if not name.startswith(digest(data)):
+            raise MontageError(f"{self.path(name)} is damaged. Delete it, and run align again.")
+        return data
+
+    def put(self, **arrays: Any) -> str:
+        """Keep some arrays."""
+        buffer = io.BytesIO()
+        with zipfile.ZipFile(buffer, "w") as archive:
+            for name, array in arrays.items():
+                with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+                    np.lib.format.write_array(
+                        member, np.array(array, order="C"), allow_pickle=False
+                    )
+        return self.put_bytes(buffer.getvalue(), ".npz")
+
+    def arrays(self, name: str) -> Arrays:
+        """Read them."""
+        with np.load(io.BytesIO(self.read(name)), allow_pickle=False) as archive:
+            return dict(archive)
+
+    def put_project(self, project: Project) -> str:
+        """Keep a project."""
+        draft = self.work / f".{secrets.token_hex(8)}.part"
+        try:
+            write_project(draft, project)
+            with zipfile.ZipFile(draft) as archive:
+                name = digest(*map(archive.read, archive.namelist())) + SUFFIX
+            move_over(draft, self.path(name))
+        except OSError as error:
+            raise MontageError(f"{self.work}: cannot be written: {cause(error)}.") from None
+        finally:
+            draft.unlink(missing_ok=True)
+        return name
+
+    def project(self, name: str) -> Project:
+        """Read it."""
+        return read_project(self.path(name))
+
+    def remember(self, key: str, result: bytes) -> None:
+        """Note what a task gave."""
+        write_bytes(self.done / f"{key}.json", result, tidy=False)
+
+    def recall(self, key: str) -> bytes | None:
+        """Give what a task gave, unless it has not run or a file that it made is gone."""
+        try:
+            result = (self.done / f"{key}.json").read_bytes()
+        except OSError:
+            return None
+        return result if all(self.path(name).exists() for name in names_in(result)) else None

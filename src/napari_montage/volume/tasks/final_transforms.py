@@ -1,0 +1,142 @@
+"""The last tasks of a section: blend its slabs, fit its field, measure it and spell its tiles."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_montage.core.arrays import Floats, Mask, as_complex
+from napari_montage.core.geometry.polynomials import Transforms
+from napari_montage.core.geometry.section_field import fit_field
+from napari_montage.core.outliers.section_pairs import pins_down
+from napari_montage.core.quality.measures import deformation
+from napari_montage.core.solver.whole_sections import best_affines, followed_by, plain_tiles
+from napari_montage.formats.renderws.section_field import field_leaf, with_field
+from napari_montage.formats.renderws.tile_specs import tile_specs
+from napari_montage.volume.runner.records import Placement, Sheet, Ties
+from napari_montage.volume.runner.store import Store
+
+Share = tuple[str, list[list[float]], float]
+"""A slab's transforms for a section, the affine into the common frame, and their share."""
+
+
+@dataclass(frozen=True)
+class Figures:
+    """How a section has come out. A residual is None where there are no matches.
+
+    Attributes
+    ----------
+    loose_tiles
+        Those in bodies that the matches to other sections do not hold in place.
+    across
+        For each link that was asked about: the matches, and their mean residual.
+    box
+        The least x and y of the section in the volume, then the greatest.
+    tile_px
+        The usual side of a tile.
+    """
+
+    mean_area: float
+    area_deviation: float
+    worst_shear: float
+    folded_tiles: int
+    loose_tiles: int
+    within_px: float | None
+    across: list[tuple[int, float]]
+    box: list[float]
+    tile_px: float
+
+
+def place(store: Store, name: str, rough: str, shares: list[Share], seamless: bool) -> str:
+    """Blend the slabs of a section; without any, it lies where the rough alignment has it."""
+    sheet = Sheet.read(store, name)
+    joint = sheet.moved(sheet.montage, store.arrays(rough)["affines"])
+    if shares:
+        parts = [
+            share
+            * followed_by(Transforms(store.arrays(slab)["transforms"]), np.array(frame)).padded(3)
+            for slab, frame, share in shares
+        ]
+        terms = max(part.shape[1] for part in parts)
+        joint = Transforms(np.sum([Transforms(part).padded(terms) for part in parts], axis=0))
+    return placement_of(sheet, joint, seamless).put(store)
+
+
+def place_as_given(store: Store, name: str, project: str) -> str:
+    """Fit a field from the montage to the input transforms."""
+    return placement_of(Sheet.read(store, name), store.project(project).stage, True).put(store)
+
+
+def placement_of(sheet: Sheet, joint: Transforms, seamless: bool) -> Placement:
+    """Take transforms as they are, or follow them with the montage under one smooth field."""
+    if not seamless:
+        return Placement(joint.coefficients, joint.coefficients, np.zeros((0, 2)))
+    points = sheet.points(4)
+    target = joint.apply_each(points)
+    base = sheet.moved(sheet.montage, best_affines(sheet.body, sheet.world(4), target))
+    spline = fit_field(base.apply_each(points)[~sheet.excluded], target[~sheet.excluded])
+    field = np.vstack([spline.affine.coefficients, spline.landmarks, spline.weights])
+    return Placement(joint.coefficients, base.coefficients, field)
+
+
+def measure(
+    store: Store, name: str, placed: str, within: str, across: list[tuple[str, str, bool]]
+) -> Figures:
+    """Measure a section. A link is its ties, the other's placement, and if that comes first."""
+    sheet, own = Sheet.read(store, name), Placement.read(store, placed)
+    rows, corners = np.arange(len(sheet)), sheet.points()
+    world, final = own.apply(rows[:, None], corners), Transforms(own.base)
+    if own.spline is not None:
+        final = Transforms(best_affines(rows, corners, world))
+    tiles = plain_tiles(np.zeros(len(rows)), sheet.boxes)
+    shape = deformation(tiles, final, sheet.nominal_area, ~sheet.excluded)
+
+    def residual(ties: Ties, other: Placement) -> float:
+        gaps = as_complex(own.apply(ties.a, ties.p) - other.apply(ties.b, ties.q))
+        return float(abs(gaps).sum() / max(len(ties), 1) / shape.scale)
+
+    links, parts = [], []
+    for link, other, comes_first in across:
+        ties = Ties.read(store, link).turned() if comes_first else Ties.read(store, link)
+        links.append((len(ties), residual(ties, Placement.read(store, other))))
+        parts.append(ties)
+    tied = _pinned(sheet, Ties.joined(parts))
+    seams, world = Ties.read(store, within), world[~sheet.excluded]
+    return Figures(
+        mean_area=shape.mean_area,
+        area_deviation=shape.mean_deviation,
+        worst_shear=shape.worst_shear,
+        folded_tiles=int((shape.folded & shape.counted).sum()),
+        loose_tiles=int((~tied[sheet.body] & ~sheet.suspended).sum()),
+        within_px=residual(seams, own) if len(seams) else None,
+        across=links,
+        box=[*world.min((0, 1)).tolist(), *world.max((0, 1)).tolist()],
+        tile_px=2 * float(np.median(tiles.halves)),
+    )
+
+
+def _pinned(sheet: Sheet, ties: Ties) -> Mask:
+    """Mask the bodies that some matches, which start in this section, hold in place."""
+    body, points = sheet.body[ties.a], Transforms(sheet.montage).apply(ties.a, ties.p)
+    return np.array([pins_down(points[body == k], box) for k, box in enumerate(sheet.body_boxes())])
+
+
+def spell(store: Store, name: str, placed: str) -> str:
+    """Write a section's tile specs, one a line after its id, under a line of what they share."""
+    project, own = store.project(name), Placement.read(store, placed)
+    tiles, rows = project.tiles, np.flatnonzero(~project.controls.excluded).tolist()
+    specs, shared = tile_specs(tiles, Transforms(own.base), rows), dict(tiles.origin.shared)
+    if own.spline is not None:
+        leaf = field_leaf(own.spline, float(tiles.z[0]))
+        shared[leaf["id"]] = leaf
+        edge: Floats = own.apply(np.arange(len(tiles))[:, None], tiles.outline(4))
+        boxes = np.hstack([edge.min(1), edge.max(1)])[rows].tolist()
+        specs = (
+            (key, with_field(text, leaf["id"], box))
+            for (key, text), box in zip(specs, boxes, strict=True)
+        )
+    head = json.dumps({"shared": shared, "envelope": tiles.origin.envelope}).encode()
+    lines = (json.dumps(key).encode() + b"\t" + text for key, text in specs)
+    return store.put_bytes(b"\n".join([head, *lines]), ".specs")

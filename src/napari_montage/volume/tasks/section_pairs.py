@@ -1,0 +1,168 @@
+"""Tasks that tie two sections together: find their matches, and judge them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from napari_montage.core.arrays import Floats, Indices
+from napari_montage.core.geometry.frames import from_frame, to_frame
+from napari_montage.core.geometry.polynomials import Transforms
+from napari_montage.core.outliers.across_sections import judge_crossing
+from napari_montage.core.outliers.section_pairs import pins_down
+from napari_montage.core.records.ledger import Omission
+from napari_montage.core.records.matches import Matches
+from napari_montage.core.records.settings import Settings
+from napari_montage.core.records.tiles import Tiles
+from napari_montage.core.solver.tile_solver import thinned
+from napari_montage.core.solver.whole_sections import best_affines
+from napari_montage.drawing.scene import Scene
+from napari_montage.matching.across.levelled import Levelled
+from napari_montage.matching.across.overview import Overview, match_overviews, overview_of
+from napari_montage.matching.across.tiles import match_across
+from napari_montage.volume.inputs.cutting import rows_of
+from napari_montage.volume.runner.records import Sheet, Ties
+from napari_montage.volume.runner.store import Store
+
+_SAMPLE = 100
+"""Matches between two bodies that the rough alignment gets."""
+
+
+@dataclass(frozen=True)
+class Link:
+    """The sound matches between two sections.
+
+    Attributes
+    ----------
+    ties
+        Between tiles.
+    sample
+        A few of them between bodies, with the ends in the two montages.
+    noise
+        Their scatter in pixels, at a weight of 1; 0 if it is unknown.
+    firm
+        Whether they are enough, and spread enough, to fix one section on the other.
+    """
+
+    ties: str
+    sample: str
+    matches: int
+    rejected: int
+    noise: float
+    firm: bool = True
+
+
+def _scene(store: Store, project: str, sheet: str) -> Scene:
+    geometry = Sheet.read(store, sheet)
+    rows = np.flatnonzero(~geometry.excluded)
+    return Scene(store.project(project).tiles, Transforms(geometry.montage), rows)
+
+
+@dataclass(frozen=True)
+class Sight:
+    """The overview of a section, unless no image could be read, and what is not in it."""
+
+    overview: str | None
+    omissions: tuple[Omission, ...]
+
+
+def make_overview(store: Store, project: str, sheet: str, stamp: str) -> Sight:
+    """Render a montage small."""
+    scene = _scene(store, project, sheet)
+    images = Levelled(scene)
+    overview = overview_of(scene, images)
+    omissions = [omission for _, omission in sorted(images.omissions.items())]
+    omissions += [
+        Omission(kind="tile", number=1, text=fault, names=(scene.tiles.ids[row],))
+        for row, fault in sorted(images.faults.items())
+    ]
+    return Sight(None if overview is None else store.put(**vars(overview)), tuple(omissions))
+
+
+def match_roughly(store: Store, first: str, second: str) -> str | None:
+    """Match two overviews, giving ties between the largest bodies."""
+    a, b = (
+        Overview(v["pixels"], v["valid"], v["origin"], float(v["step"]))
+        for v in map(store.arrays, (first, second))
+    )
+    if (found := match_overviews(a, b)) is None:
+        return None
+    body = np.zeros(len(found[0]), np.intp)
+    return Ties(body, body, *found, np.ones(len(body))).put(store)
+
+
+def relation_of(store: Store, sample: str) -> Floats:
+    """Fit the affine from one montage to the other."""
+    ties = Ties.read(store, sample)
+    return best_affines(0 * ties.a, ties.p[:, None], ties.q[:, None])[0]
+
+
+def match_finely(
+    store: Store, a: tuple[str, str, str], b: tuple[str, str, str], relation: list[list[float]]
+) -> str:
+    """Match the tiles of two sections, each a project, a sheet and a stamp. Gives a piece."""
+    scenes = _scene(store, *a[:2]), _scene(store, *b[:2])
+    first, second, p, q, weight = match_across(*scenes, np.array(relation))
+    p, q = _carried(store, a[0], first, p, False), _carried(store, b[0], second, q, False)
+    return store.put(rows=np.column_stack([first, second, p.round(3), q.round(3), weight.round(3)]))
+
+
+def _carried(store: Store, name: str, rows: Indices, points: Floats, inward: bool) -> Floats:
+    """Bring points from the frame of match files into that of their tiles, or back."""
+    project = store.project(name)
+    tiles: Tiles = project.tiles
+    each = np.arange(len(tiles)).repeat(2).reshape(-1, 2)
+    ends = Matches(each, rows, points, points, np.ones(len(rows)), np.zeros(len(rows), np.int8))
+    return (from_frame if inward else to_frame)(tiles, ends, project.provenance.reading.frame).p
+
+
+def make_link(
+    store: Store,
+    sheets: tuple[str, str],
+    pieces: list[str],
+    lensed: tuple[str, str] | None,
+    settings: Settings,
+) -> Link:
+    """Judge the matches of two sections. ``lensed`` names their projects, if frames differ."""
+    first, second = (Sheet.read(store, name) for name in sheets)
+    ties = Ties(*rows_of(store, pieces))
+    if lensed is not None:
+        p = _carried(store, lensed[0], ties.a, ties.p, True)
+        ties = replace(ties, p=p, q=_carried(store, lensed[1], ties.b, ties.q, True))
+    ties = ties.only((ties.weight > 0) & ~first.suspended[ties.a] & ~second.suspended[ties.b])
+    matches = Matches.grouped(ties.a, ties.b + len(first), ties.p, ties.q, ties.weight)
+    ties = Ties(matches.p_tile, matches.q_tile - len(first), matches.p, matches.q, matches.weight)
+    if not len(ties):
+        return Link(ties.put(store), ties.put(store), 0, 0, 0.0)
+    placed = Ties(
+        first.body[ties.a],
+        second.body[ties.b],
+        Transforms(first.montage).apply(ties.a, ties.p),
+        Transforms(second.montage).apply(ties.b, ties.q),
+        ties.weight,
+    )
+    bodies = np.unique(placed.a * len(second) + placed.b, return_inverse=True)[1]
+    starts = np.flatnonzero(np.diff(matches.pair, prepend=-1))
+    sound, noise = judge_crossing(matches.pair, bodies[starts], placed.p, placed.q)
+    sound |= not settings.filter
+    enough = (np.bincount(matches.pair) >= settings.min_matches)[matches.pair]
+    used = np.flatnonzero(thinned(matches, sound & enough, settings.max_matches))
+    shuffled = np.random.default_rng(0).permutation(used)
+    shuffled = shuffled[np.argsort(bodies[shuffled], kind="stable")]
+    rank = np.arange(len(used)) - np.searchsorted(bodies[shuffled], bodies[shuffled])
+    sample = placed.only(shuffled[rank < _SAMPLE])
+    return Link(
+        ties=ties.only(used).put(store),
+        sample=replace(sample, weight=np.ones(len(sample))).put(store),
+        matches=len(used),
+        rejected=int((~sound).sum()),
+        noise=noise * float(np.sqrt(ties.weight.mean())),
+        firm=_is_firm(placed.only(used), bodies[used], first.body_boxes(), second.body_boxes()),
+    )
+
+
+def _is_firm(placed: Ties, bodies: Indices, first: Floats, second: Floats) -> bool:
+    """Say whether the matches between some two bodies, given with their boxes, pin one down."""
+    parts = (placed.only(bodies == label) for label in np.unique(bodies))
+    return any(pins_down(t.p, first[t.a[0]]) or pins_down(t.q, second[t.b[0]]) for t in parts)

@@ -1,0 +1,1 @@
+"""From a project to files, past one guard."""

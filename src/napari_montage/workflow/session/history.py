@@ -1,0 +1,123 @@
+"""The open project with its history. Views follow its signals, and never each other."""
+
+from __future__ import annotations
+
+from collections import deque
+from dataclasses import replace
+from pathlib import Path
+
+from psygnal import Signal
+
+from napari_montage.core.errors import MontageError
+from napari_montage.core.records.project import Project
+from napari_montage.core.records.solution import Solution
+
+_STEPS = 200
+
+
+class Session:
+    """Undo restores a snapshot, so no edit needs an inverse.
+
+    Attributes
+    ----------
+    opened, edited, solved
+        Signals: another project; an edit, undo or redo, with its label; a new solution.
+    path
+        The project file, once there is one.
+    serial
+        Counts the projects opened, so that a slow job can tell whether its own is still open.
+    """
+
+    opened = Signal()
+    edited = Signal(str)
+    solved = Signal()
+    saved = Signal()
+
+    def __init__(self) -> None:
+        self._project: Project | None = None
+        self._clean: Project | None = None
+        self._undo: deque[tuple[str, Project]] = deque(maxlen=_STEPS)
+        self._redo: deque[tuple[str, Project]] = deque(maxlen=_STEPS)
+        self.path: Path | None = None
+        self.serial = 0
+
+    @property
+    def is_open(self) -> bool:
+        """Whether there is a project."""
+        return self._project is not None
+
+    @property
+    def project(self) -> Project:
+        """The current project."""
+        if self._project is None:
+            raise MontageError("Open some tiles first.")
+        return self._project
+
+    @property
+    def is_dirty(self) -> bool:
+        """Whether anything has changed since the project was opened or saved."""
+        return self.is_open and not (self._clean and self.project.same_as(self._clean))
+
+    @property
+    def has_edits(self) -> bool:
+        """Whether the unsaved changes go beyond settings, which are quickly made again."""
+        if self._clean is None or self._project is None:
+            return self.is_open
+        return not self._project.same_data_as(self._clean)
+
+    @property
+    def undo_label(self) -> str | None:
+        """What undo would take back."""
+        return self._undo[-1][0] if self._undo else None
+
+    @property
+    def redo_label(self) -> str | None:
+        """What redo would do again."""
+        return self._redo[-1][0] if self._redo else None
+
+    def open(self, project: Project, path: Path | None = None, *, unsaved: bool = False) -> None:
+        """Start over with another project."""
+        self._project, self._clean, self.path = project, None if unsaved else project, path
+        self.serial += 1
+        self._undo.clear()
+        self._redo.clear()
+        self.opened.emit()
+
+    def commit(self, label: str, project: Project) -> None:
+        """Record an edit as one step."""
+        if project is self._project:
+            return
+        self._undo.append((label, self.project))
+        self._redo.clear()
+        self._project = project
+        self.edited.emit(label)
+
+    def attach(self, solution: Solution, base: Project) -> bool:
+        """Take a solution, unless the project has changed since. It adds no step."""
+        if self._project is None or not self._project.same_as(base):
+            return False
+        self._project = replace(self._project, solution=solution)
+        self.solved.emit()
+        return True
+
+    def undo(self) -> None:
+        """Take back the last step, if there is one."""
+        self._travel(self._undo, self._redo, "Undo")
+
+    def redo(self) -> None:
+        """Repeat the step last taken back, if there is one."""
+        self._travel(self._redo, self._undo, "Redo")
+
+    def mark_saved(self, project: Project, path: Path | None) -> None:
+        """Note that a snapshot is now safe in a file."""
+        self._clean, self.path = project, path
+        self.saved.emit()
+
+    def _travel(
+        self, source: deque[tuple[str, Project]], target: deque[tuple[str, Project]], verb: str
+    ) -> None:
+        if source:
+            label, project = source.pop()
+            target.append((label, self.project))
+            self._project = project
+            self.edited.emit(f"{verb}: {label}")
