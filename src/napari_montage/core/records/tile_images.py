@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Protocol
+
+import numpy as np
 
 MASK_RECIPE = "mask://"
 """How one of Render's dynamic masks starts: boxes in a URL, and no file."""
@@ -20,20 +23,51 @@ class Cutout:
     height: int | None = None
 
 
+class ArrayLike(Protocol):
+    """An array of NumPy, dask, Zarr or the like: `numpy.asarray` of a slice gives its values."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The length of each axis."""
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The type of the values."""
+
+    def __getitem__(self, index: Any, /) -> Any: ...
+
+
+@dataclass(frozen=True, eq=False, slots=True, kw_only=True)
+class HeldArray:
+    """An array that takes the place of a file. It equals only itself, so records stay hashable.
+
+    Attributes
+    ----------
+    values : (rows, columns) or (rows, columns, channels) array
+        It is neither copied nor written to, and a lazy array is read only where it is needed.
+    """
+
+    values: ArrayLike
+
+
 @dataclass(frozen=True, slots=True)
 class TileImage:
-    """Where the pixels of a tile are.
+    """Where the pixels of a tile are: in a file, in an array, or nowhere.
 
     Attributes
     ----------
     path
-        The file on this machine if `found`, else the path as the tile file has it.
+        The file on this machine if `found`, else the path as the tile file has it. It is empty
+        if the tile is an `array`, or has no image.
+    found
+        Whether there are pixels to read: the file is there, or the tile is an `array`.
     mask
         A file that is zero where the tile has no data, or Render's ``mask://`` recipe for one.
     page
         The frame of a file that holds several, from 0, counted from the start of `series`.
     limits
-        The grey values to show as black and white, where the tile file states them.
+        The intensity model: the grey values to show as black and white, where the tile file
+        states them.
     replaced
         Whether the user chose it in place of the one that the tile file names.
     series
@@ -45,6 +79,14 @@ class TileImage:
         The place of the tile, if `path` is an HDF5 file or an N5 folder.
     mask_page, mask_cutout
         The same as `page` and `cutout`, for the mask.
+    channel
+        The one channel to read, from 0, among those of the frame or the array. None reads a
+        colour image as RGB, and any other as its first channel.
+    array
+        The pixels, if they are in no file. `found` is then true, and `path` is empty.
+    mask_array
+        ``(rows, columns)`` values that span the tile, at any resolution, and are zero where it has
+        no data. They take the place of `mask`, for a file as for an `array`.
     """
 
     path: str = ""
@@ -58,6 +100,15 @@ class TileImage:
     cutout: Cutout | None = None
     mask_page: int = 0
     mask_cutout: Cutout | None = None
+    _: KW_ONLY
+    channel: int | None = None
+    array: HeldArray | None = None
+    mask_array: HeldArray | None = None
+
+    @property
+    def has_mask(self) -> bool:
+        """Whether a file, a recipe or an array says where the tile has data."""
+        return bool(self.mask) or self.mask_array is not None
 
 
 @dataclass(frozen=True)
