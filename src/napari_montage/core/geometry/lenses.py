@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -76,8 +76,8 @@ class Lens:
         The steps that follow the place where Render takes matches to lie; None if none does.
     """
 
-    steps: Sequence[Warp] = ()
-    unknown: Sequence[str] = ()
+    steps: tuple[Warp, ...] = ()
+    unknown: tuple[str, ...] = ()
     after_label: Lens | None = None
     after_render: Lens | None = None
 

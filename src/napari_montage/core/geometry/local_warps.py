@@ -6,10 +6,51 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_montage.core.arrays import Floats, as_complex, as_points
+from napari_montage.core.arrays import Floats, as_complex, as_points, lock
 
 LOCAL_MODELS = {"translation": 0, "rigid": 1, "similarity": 1, "affine": 2}
 """What moving least squares can fit, and how many dimensions its landmarks must span for that."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DisplacementGrid:
+    """Shifts at the nodes of a regular grid, blended linearly. Beyond it, the outer ones hold.
+
+    Attributes
+    ----------
+    corner, spacing : (2,) array
+        The place of the first node, and the distance between nodes, as ``(x, y)`` in pixels.
+    shifts : (rows, columns, 2) array
+        What is added to a point that lies on each node, as ``(x, y)`` in pixels.
+    """
+
+    corner: Floats
+    spacing: Floats
+    shifts: Floats
+
+    def __post_init__(self) -> None:
+        if self.shifts.ndim != 3 or self.shifts.shape[2] != 2 or not self.shifts.size:
+            raise ValueError(f"a displacement grid of shape {self.shifts.shape}")
+        if self.corner.shape != (2,) or self.spacing.shape != (2,) or self.spacing.min() <= 0:
+            raise ValueError("a displacement grid without a corner and a positive spacing")
+        if not all(np.isfinite(part).all() for part in (self.corner, self.spacing, self.shifts)):
+            raise ValueError("a displacement grid that is not finite")
+        lock(self)
+
+    def __call__(self, points: Floats) -> Floats:
+        """Map ``(..., 2)`` points."""
+        nodes = (points.reshape(-1, 2) - self.corner) / self.spacing
+        shifts = _between_nodes(np.moveaxis(self.shifts, 2, 0), nodes, order=1)
+        return points + shifts.T.reshape(points.shape)
+
+
+def _between_nodes(planes: Floats, nodes: Floats, order: int) -> Floats:
+    """Read ``(P, rows, columns)`` planes at ``(n, 2)`` places ``(column, row)``: ``(P, n)``."""
+    from scipy.ndimage import map_coordinates
+
+    return np.array(
+        [map_coordinates(plane, nodes.T[::-1], float, order, mode="nearest") for plane in planes]
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,15 +74,9 @@ class AffineField:
 
     def __call__(self, points: Floats) -> Floats:
         """Map ``(..., 2)`` points."""
-        from scipy.ndimage import map_coordinates
-
         flat = points.reshape(-1, 2)
-        rows_and_columns = ((flat - self.corner) / self.cell - 0.5).T[::-1]
         planes = self.affines.reshape(6, *self.affines.shape[2:])
-        local = [
-            map_coordinates(plane, rows_and_columns, order=self.order, mode="nearest")
-            for plane in planes
-        ]
+        local = _between_nodes(planes, (flat - self.corner) / self.cell - 0.5, self.order)
         shift, by_x, by_y = np.reshape(local, (3, 2, len(flat)))
         return (shift + by_x * flat[:, 0] + by_y * flat[:, 1]).T.reshape(points.shape)
 

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from napari_montage.core.arrays import Floats, Indices, Mask, lock
 from napari_montage.core.errors import MontageError
-from napari_montage.core.geometry.lenses import Lens
+from napari_montage.core.geometry.lenses import Lens, Warp
+from napari_montage.core.geometry.local_warps import DisplacementGrid
 
 from .tile_images import Imaging, TileImage
+
+_W = TypeVar("_W")
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +57,11 @@ class Tiles:
         The names under which Render files the matches of each tile.
     lenses, lens_index
         The distinct lenses, and which one each tile has.
+    elastic
+        The elastic field of each tile, over its tile frame, or None. Empty if no tile has one.
+    section_fields, section_field_index
+        The distinct warps that follow the tiles' polynomials, and which one each tile has, or −1.
+        They are empty and None if no tile has one.
     """
 
     ids: tuple[str, ...]
@@ -65,11 +73,23 @@ class Tiles:
     lens_index: Indices
     origin: Origin
     imaging: Imaging = Imaging()
+    elastic: tuple[DisplacementGrid | None, ...] = ()
+    section_fields: tuple[Warp, ...] = ()
+    section_field_index: Indices | None = None
 
     def __post_init__(self) -> None:
         columns = (self.z, self.size, self.groups, self.images, self.lens_index)
         if any(len(column) != len(self.ids) for column in (*columns, self.origin.records)):
             raise ValueError("tile columns of unequal length")
+        if len(self.elastic) not in (0, len(self.ids)):
+            raise ValueError("elastic fields and tiles of unequal number")
+        index = self.section_field_index
+        if index is None and self.section_fields:
+            raise ValueError("section fields without an index")
+        if index is not None and (
+            len(index) != len(self.ids) or index.max() >= len(self.section_fields)
+        ):
+            raise ValueError("an index that does not fit the tiles and their section fields")
         if not (np.isfinite(self.z).all() and np.isfinite(self.size).all() and self.size.min() > 0):
             raise ValueError("tile sizes or sections that are not finite and positive")
         lock(self)
@@ -94,6 +114,29 @@ class Tiles:
         mask = np.zeros(len(self), bool)
         mask[[self.row_of[name] for name in ids if name in self.row_of]] = True
         return mask
+
+    def only(self, rows: Indices) -> Tiles:
+        """Keep some tiles, in the order given, and only the warps that these use."""
+        order = rows.tolist()
+        lenses, lens_index = _in_use(self.lenses, self.lens_index[rows])
+        fields, field_index = self.section_fields, self.section_field_index
+        if field_index is not None:
+            fields, field_index = _in_use(fields, field_index[rows])
+        records = tuple(self.origin.records[row] for row in order)
+        return replace(
+            self,
+            ids=tuple(self.ids[row] for row in order),
+            z=self.z[rows],
+            size=self.size[rows],
+            groups=tuple(self.groups[row] for row in order),
+            images=tuple(self.images[row] for row in order),
+            lenses=lenses,
+            lens_index=lens_index,
+            origin=replace(self.origin, records=records),
+            elastic=tuple(self.elastic[row] for row in order) if self.elastic else (),
+            section_fields=fields,
+            section_field_index=field_index if fields else None,
+        )
 
     def lens(self, row: int) -> Lens:
         """Give the lens of one tile."""
@@ -129,3 +172,9 @@ class Tiles:
     def halves(self) -> Floats:
         """Half the ``(N, 2)`` width and height in the tile frame."""
         return np.maximum(np.ptp(self.corners, axis=1) / 2, 0.5)
+
+
+def _in_use(warps: tuple[_W, ...], index: Indices) -> tuple[tuple[_W, ...], Indices]:
+    """Drop the warps that an index does not name, and number the rest anew. −1 stays."""
+    used = np.unique(index[index >= 0])
+    return tuple(warps[k] for k in used), np.where(index < 0, -1, np.searchsorted(used, index))

@@ -62,7 +62,7 @@ def best_affines(body: Indices, source: Floats, target: Floats, rigid: bool = Fa
 def plain_tiles(z: Floats, boxes: Floats) -> Tiles:
     """Make nameless tiles from their ``(N, 2, 2)`` least and greatest corners, for a solver."""
     corners, lens_index = np.unique(as_complex(boxes[:, 0]), return_inverse=True)
-    lenses = [Lens([Polynomial(np.vstack([at, SAME[1:]]))]) for at in as_points(corners)]
+    lenses = [Lens((Polynomial(np.vstack([at, SAME[1:]])),)) for at in as_points(corners)]
     none = ("",) * len(z)
     return Tiles(
         ids=none,

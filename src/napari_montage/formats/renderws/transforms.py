@@ -177,7 +177,7 @@ def lens_of(steps: tuple[Step, ...], before_matches: int | None = None) -> Lens:
         unknown = [
             name for name, warp in zip(names[start:], warps[start:], strict=True) if warp is None
         ]
-        return Lens(known, unknown)
+        return Lens(tuple(known), tuple(unknown))
 
     labelled = [k for k, step in enumerate(steps) if "lens" in step.labels]
     return replace(
