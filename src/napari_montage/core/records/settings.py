@@ -1,7 +1,7 @@
 """The options of every step, each with its label and help. Forms and flags are made from these."""
 
-from dataclasses import dataclass, field, fields
-from typing import Any
+from dataclasses import Field, dataclass, field, fields
+from typing import Annotated, Any, Literal
 
 from napari_montage.core.errors import MontageError
 
@@ -17,6 +17,10 @@ AXES = ("keep", "flip-y", "flip-x", "flip-xy", "swap", "swap-flip-y", "swap-flip
 ORDERS = ("raster", "snake", "column-raster", "column-snake")
 LARGEST = 1e30
 """The greatest λ, stiffness or weight; beyond it their products could overflow."""
+_WIDEST_MARGIN_PX = 1e9
+"""Far beyond any image, and still a number that every integer type in use can hold."""
+_LEAST_FACTOR, _MOST_FACTOR = 1e-12, 1e12
+"""The range of a factor on weights or on λ; float64 loses the lighter terms beyond it."""
 
 
 def _option(default: Any, label: str, text: str, **more: Any) -> Any:
@@ -26,48 +30,91 @@ def _option(default: Any, label: str, text: str, **more: Any) -> Any:
 def _check(options: Any) -> None:
     """Refuse values out of range, and store the others as the plain types that files hold."""
     for option in fields(options):
-        meta, name, value = option.metadata, option.name, getattr(options, option.name)
-        if "choices" in meta:
-            if not isinstance(value, str) or value not in meta["choices"]:
-                raise MontageError(f"{name} is {value!r}; use {', '.join(meta['choices'])}.")
-        elif option.type is bool:
-            if value not in (True, False, None):
-                raise MontageError(f"{name} is {value!r}; use True or False.")
-            object.__setattr__(options, name, bool(value))
-        elif option.type in (int, float):
-            number = _number(name, value, meta.get("least", 0), meta.get("most", LARGEST))
-            object.__setattr__(
-                options, name, _whole(name, number) if option.type is int else number
-            )
+        value = getattr(options, option.name)
+        if value is not option.default:  # So that ``--help``, which has only these, is quick.
+            object.__setattr__(options, option.name, _plain(option, value))
 
 
-def _number(name: str, value: Any, least: float, most: float) -> float:
-    if isinstance(value, str) or not hasattr(value, "__float__"):
-        raise MontageError(f"{name} is {value!r}; use a number.")
-    if not least <= value <= most:
-        raise MontageError(f"{name} is {value}; use {least:g} to {most:g}.")
-    return float(value)
+def _plain(option: Field[Any], value: Any) -> Any:
+    name, meta = option.name, option.metadata
+    if "choices" in meta:
+        return _converted(name, value, Literal[meta["choices"]], ", ".join(meta["choices"]))
+    if option.type is bool:
+        return bool(_converted(name, value, _between(int, ge=0, le=1) | None, "True or False"))
+    if option.type in (int, float):
+        return _number(name, value, option.type, meta.get("least", 0), meta.get("most", LARGEST))
+    return value
 
 
-def _whole(name: str, number: float) -> int:
-    if not number.is_integer():
-        raise MontageError(f"{name} is {number}; use a whole number.")
-    return int(number)
+def _number(name: str, value: Any, kind: Any, least: float, most: float) -> Any:
+    wanted = f"{'a whole number' if kind is int else 'a number'} from {least:g} to {most:g}"
+    return _converted(name, value, _between(kind, ge=kind(least), le=kind(most)), wanted)
 
 
 def _lambda(value: Any) -> float | None:
     if value is None or (isinstance(value, str) and value.lower() == "auto"):
         return None
-    if isinstance(value, str) or not hasattr(value, "__float__"):
-        raise MontageError(f"lambda is {value!r}; use a number or 'auto'.")
-    if not 0 < value <= LARGEST:
-        raise MontageError(f"lambda is {value}; it must be above 0 and at most {LARGEST:g}.")
-    return float(value)
+    wanted = f"'auto', or a number above 0 and at most {LARGEST:g}"
+    return _converted("lambda", value, _between(float, gt=0, le=LARGEST), wanted)
+
+
+def _between(kind: type, **bounds: Any) -> Any:
+    from msgspec import Meta
+
+    return Annotated[kind, Meta(**bounds)]
+
+
+def _converted(name: str, value: Any, kind: Any, wanted: str) -> Any:
+    """Give a value a type. Any number will do for another, NumPy's too, but no text for one."""
+    import msgspec
+
+    is_text = isinstance(value, str | bytes)
+    try:
+        number = float(value) if hasattr(value, "__float__") and not is_text else value
+        return msgspec.convert(number, kind, strict=is_text)
+    except (msgspec.ValidationError, TypeError, OverflowError):
+        shown = repr(value) if is_text else value
+        raise MontageError(f"{name} is {shown}; use {wanted}.") from None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """How to solve. Every field is described in ``docs/reference.md``."""
+    """How to solve. A value that is out of range raises `MontageError`.
+
+    Parameters
+    ----------
+    model
+        The kind of transform that each tile gets: ``"translation"``, ``"rigid"``,
+        ``"similarity"``, ``"affine"``, ``"polynomial2"`` or ``"polynomial3"``.
+    lam
+        λ, the stiffness of the tiles. None or ``"auto"`` chooses it from the data.
+    keep_scale
+        Whether to remove the bias that shrinks the section at low λ.
+    filter
+        Whether to mark stray matches and false pairs, and solve without them.
+    regularise
+        Whether to hold tiles near the prior. If not, one tile is fixed and far ones shrink.
+    prior
+        What λ holds the tiles to: the ``"rigid"`` approximation, or the ``"input"`` transforms.
+    min_matches
+        Pairs of tiles with fewer matches are not used.
+    max_matches
+        Larger pairs are thinned evenly to this many. 0 uses all.
+    stiffness_translation
+        A factor on λ for the centres of the tiles. 0 frees them.
+    stiffness_x, stiffness_y
+        Factors on λ for the coefficients that multiply x, and y.
+    stiffness_quadratic, stiffness_cubic
+        Factors on λ for the terms of degree 2, and 3. At 1, moving a corner by such a term costs
+        as much as by a linear one.
+
+    Examples
+    --------
+    >>> import napari_montage as nm
+    >>> project = nm.load("sample_data/section/tiles.json", "sample_data/section/matches.json")
+    >>> nm.solve(project, nm.Settings(model="similarity", lam=1000)).solution.lam
+    1000.0
+    """
 
     model: str = _option(
         "affine", "Model", "The kind of transform that each tile gets.", choices=MODELS
@@ -181,9 +228,11 @@ class Reading:
 
     def __post_init__(self) -> None:
         _check(self)
-        if len(self.crop) != 4 or min(self.crop) < 0:
+        if self.crop is Reading.crop:
+            return
+        if len(self.crop) != 4:
             raise MontageError(f"crop is {self.crop}; use four margins of 0 px or more.")
-        margins = (_whole("crop", _number("crop", margin, 0, 1e9)) for margin in self.crop)
+        margins = (_number("crop", margin, int, 0, _WIDEST_MARGIN_PX) for margin in self.crop)
         object.__setattr__(self, "crop", tuple(margins))
 
 
@@ -278,8 +327,11 @@ class Aligning:
         if not self.stages or set(self.stages) - set(STAGES):
             raise MontageError(f"stages is {self.stages!r}; use some of {', '.join(STAGES)}.")
         for factor in (*self.weight_across, *(factor for _, factor in self.stiffen_sections)):
-            if not 1e-12 <= factor <= 1e12:
-                raise MontageError(f"A weight or a stiffness is {factor}; use 1e-12 to 1e+12.")
+            if not _LEAST_FACTOR <= factor <= _MOST_FACTOR:
+                raise MontageError(
+                    f"A weight or a stiffness is {factor}; use {_LEAST_FACTOR:g} to "
+                    f"{_MOST_FACTOR:g}."
+                )
         if self.slab_size and max(self.slab_overlap, 1) >= self.slab_size:
             raise MontageError(
                 f"The slab size is {self.slab_size}; it must be above 1 and above the overlap."

@@ -1,0 +1,30 @@
+from ._version import __version__
+from .core.errors import MontageError
+from .core.records.project import Project
+from .core.records.settings import Settings
+from .volume.pipeline import align
+from .workflow.inputs.loading import load
+from .workflow.matching import find_matches
+from .workflow.outputs.exporting import render
+from .workflow.outputs.saving import save, save_matches
+from .workflow.reporting import report
+from .workflow.session.edits import freeze, stiffen
+from .workflow.solving import solve, sweep
+
+__all__ = [
+    "MontageError",
+    "Project",
+    "Settings",
+    "__version__",
+    "align",
+    "find_matches",
+    "freeze",
+    "load",
+    "render",
+    "report",
+    "save",
+    "save_matches",
+    "solve",
+    "stiffen",
+    "sweep",
+]
