@@ -12,41 +12,38 @@ from napari_montage.core.errors import MontageError
 from napari_montage.core.records.settings import Recipe
 from napari_montage.formats.base.files import decode, json_items, write_bytes
 
+from .versions import Document, StoredFormat
+
 FORMAT = "napari-montage settings"
-VERSION = 1
+_SETTINGS = StoredFormat(name=FORMAT, noun="a settings file")
 
 
 def write_settings(path: Path, recipe: Recipe) -> None:
     """Write all options."""
-    document = {"format": FORMAT, "version": VERSION, **asdict(recipe)}
+    document = {**_SETTINGS.header(), **asdict(recipe)}
     write_bytes(path, json.dumps(document, indent=2).encode() + b"\n")
 
 
 def read_settings(path: Path) -> Recipe:
     """Read options. A name that is unknown is an error, so that no typing mistake goes unseen."""
     items = json_items(path)
-    document = (
-        {key: decode(value) for key, value in items.items()} if isinstance(items, dict) else {}
-    )
-    if document.pop("format", None) != FORMAT:
-        raise MontageError(f'{path}: this is not a settings file; it lacks "format": "{FORMAT}".')
-    if (version := document.pop("version", VERSION)) != VERSION:
-        raise MontageError(
-            f"{path}: these settings are of format {version}. Update napari-montage."
-        )
+    document: Document = {"version": 1}  # A file that is written by hand may leave it out.
+    if isinstance(items, dict):
+        document |= {key: decode(value) for key, value in items.items()}
+    try:
+        return _recipe(_SETTINGS.upgrade(document))
+    except (ValueError, msgspec.ValidationError, MontageError) as error:
+        raise MontageError(f"{path}: {error}") from None
+
+
+def _recipe(document: Document) -> Recipe:
     known = asdict(Recipe())
     for section, options in document.items():
-        names = options if isinstance(options, dict) else {}
-        unknown = (
-            [section]
-            if section not in known
-            else [name for name in names if name not in known[section]]
-        )
-        if unknown:
-            raise MontageError(f"{path}: there is no setting {unknown[0]!r}.")
+        if section not in known:
+            raise MontageError(f"there is no setting {section!r}.")
+        for name in options if isinstance(options, dict) else ():
+            if name not in known[section]:
+                raise MontageError(f"there is no setting {name!r}.")
     if isinstance(solver := document.get("solver"), dict) and solver.get("lam") == "auto":
         solver["lam"] = None
-    try:
-        return msgspec.convert(document, Recipe, strict=False)
-    except (msgspec.ValidationError, MontageError) as error:
-        raise MontageError(f"{path}: {error}") from None
+    return msgspec.convert(document, Recipe, strict=False)

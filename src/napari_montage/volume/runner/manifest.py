@@ -13,14 +13,18 @@ from napari_montage.core.layout.sections import listed, name_of
 from napari_montage.core.records.ledger import Omission
 from napari_montage.core.records.settings import Aligning, Recipe
 from napari_montage.formats.base.files import read_utf8, write_bytes
+from napari_montage.formats.project.versions import StoredFormat
 from napari_montage.formats.recognise import MANIFEST
 from napari_montage.volume.tasks.final_transforms import Figures
 from napari_montage.volume.tasks.joint_solve import Slab
 from napari_montage.volume.tasks.montage import Montage
 from napari_montage.volume.tasks.section_pairs import Link
 
-VERSION = 1
-_FORMAT = "napari-montage volume"
+_VOLUME = StoredFormat(name="napari-montage volume", noun="a napari-montage volume")
+
+
+class DamagedManifest(MontageError):
+    """A manifest of ours cannot be understood. Aligning again replaces it."""
 
 
 @dataclass
@@ -151,27 +155,27 @@ def repair_name(z: float) -> str:
 
 def write_volume(folder: Path, volume: Volume) -> None:
     """Write the manifest."""
-    document = {"format": _FORMAT, "version": VERSION, **msgspec.to_builtins(volume)}
+    document = {**_VOLUME.header(), **msgspec.to_builtins(volume)}
     write_bytes(folder / MANIFEST, json.dumps(document).encode() + b"\n")
 
 
 def read_volume(folder: Path) -> Volume:
     """Read a manifest of this or an earlier version."""
     path = folder / MANIFEST
+    text = read_utf8(path)
     try:
-        document = json.loads(read_utf8(path))
-        if not isinstance(document, dict) or document.get("format") != _FORMAT:
-            raise MontageError(f"{path}: this is not a napari-montage volume.")
-        if document["version"] > VERSION:
-            raise MontageError(
-                f"{path}: this volume is of format {document['version']}, and this "
-                f"napari-montage reads up to format {VERSION}. Update it."
-            )
-        volume = msgspec.convert(document, Volume)
-        places = range(len(volume.sections))
-        ends = [k for p in volume.pairs for k in (p.a, p.b)] + [k for p in volume.joined for k in p]
-        if not all(k in places for k in [0, *ends]) or not all(s.figures for s in volume.sections):
+        volume = msgspec.convert(_VOLUME.upgrade(json.loads(text)), Volume)
+        if not _is_whole(volume):
             raise ValueError("a section is missing")
+    except MontageError as error:
+        raise MontageError(f"{path}: {error}") from None
     except (ValueError, KeyError, TypeError, RecursionError) as error:
-        raise MontageError(f"{path}: the file is damaged ({error}). Run align again.") from None
+        raise DamagedManifest(f"{path}: the file is damaged ({error}). Run align again.") from None
     return volume
+
+
+def _is_whole(volume: Volume) -> bool:
+    """Say whether there are sections, all are measured, and the pairs name no others."""
+    named = {0}.union(*volume.joined, *((pair.a, pair.b) for pair in volume.pairs))
+    measured = all(section.figures for section in volume.sections)
+    return measured and named.issubset(range(len(volume.sections)))

@@ -6,8 +6,6 @@ import hashlib
 import io
 import os
 import re
-import secrets
-import zipfile
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,8 +15,8 @@ from numpy.typing import NDArray
 
 from napari_montage.core.errors import MontageError
 from napari_montage.core.records.project import Project
-from napari_montage.formats.base.files import cause, move_over, write_bytes
-from napari_montage.formats.project.project_file import SUFFIX, read_project, write_project
+from napari_montage.formats.base.files import cause, write_bytes
+from napari_montage.formats.project.project_file import SUFFIX, project_bytes, read_project
 
 Arrays = dict[str, NDArray[Any]]
 _NAME = r"[0-9a-f]{32}\.(?:npz|montage|specs)"
@@ -88,7 +86,7 @@ class Store:
         return path.name
 
     def read(self, name: str) -> bytes:
-        """Read them."""
+        """Read what `put_bytes` has kept, and check it against its name."""
         try:
             data = self.path(name).read_bytes()
         except OSError as error:
@@ -100,37 +98,26 @@ class Store:
         return data
 
     def put(self, **arrays: Any) -> str:
-        """Keep some arrays."""
+        """Keep some arrays, and give their name. How they lie in memory has no part in it."""
         buffer = io.BytesIO()
-        with zipfile.ZipFile(buffer, "w") as archive:
-            for name, array in arrays.items():
-                with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
-                    np.lib.format.write_array(
-                        member, np.array(array, order="C"), allow_pickle=False
-                    )
+        ordered = {name: np.asarray(array, order="C") for name, array in arrays.items()}
+        np.savez(buffer, allow_pickle=False, **ordered)
         return self.put_bytes(buffer.getvalue(), ".npz")
 
     def arrays(self, name: str) -> Arrays:
-        """Read them."""
+        """Read what `put` has kept."""
         with np.load(io.BytesIO(self.read(name)), allow_pickle=False) as archive:
             return dict(archive)
 
     def put_project(self, project: Project) -> str:
-        """Keep a project."""
-        draft = self.work / f".{secrets.token_hex(8)}.part"
-        try:
-            write_project(draft, project)
-            with zipfile.ZipFile(draft) as archive:
-                name = digest(*map(archive.read, archive.namelist())) + SUFFIX
-            move_over(draft, self.path(name))
-        except OSError as error:
-            raise MontageError(f"{self.work}: cannot be written: {cause(error)}.") from None
-        finally:
-            draft.unlink(missing_ok=True)
+        """Keep a project, and give its name. This also mends a damaged file of that name."""
+        data = project_bytes(project, self.work)
+        name = digest(data) + SUFFIX
+        write_bytes(self.path(name), data, tidy=False)
         return name
 
     def project(self, name: str) -> Project:
-        """Read it."""
+        """Read what `put_project` has kept."""
         return read_project(self.path(name))
 
     def remember(self, key: str, result: bytes) -> None:

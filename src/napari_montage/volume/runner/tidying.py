@@ -16,7 +16,7 @@ from napari_montage.volume.outputs.result_files import FOUND, NAMES, folder_behi
 from napari_montage.workflow.inputs.loading import with_image_folder
 from napari_montage.workflow.outputs.guard import check_not_input, check_output, inputs_of
 
-from .manifest import Volume, read_volume, repair_name
+from .manifest import DamagedManifest, Volume, read_volume, repair_name
 from .store import Store, names_in
 
 _PART = re.compile(r"\.(?:(?P<target>.+)\.)?[0-9a-f-]{8,}\.part")
@@ -33,12 +33,9 @@ def check_folder(store: Store, sources: Iterable[str], overwrite: bool) -> None:
         recognise(source)  # A mistyped name fails before a folder is made.
         if source.is_dir() and os.path.exists(folder) and folder.samefile(source):
             raise MontageError(f"{source} is an input. Choose another folder for the output.")
-    if aligned_folder(folder) is not None:
-        try:
+    if aligned_folder(folder) is not None and not overwrite:
+        with suppress(DamagedManifest):  # This run replaces it; one of a newer format is refused.
             read_volume(folder)
-        except MontageError as error:
-            if "damaged" not in str(error) and not overwrite:
-                raise
     if os.path.isdir(folder):
         check_results(store, paths, overwrite)
     if not (overwrite or store.is_prepared or aligned_folder(folder)):
@@ -91,11 +88,11 @@ def _remove(paths: Iterable[Path]) -> None:
 def clear_parts(store: Store) -> None:
     """Remove the temporary files of writes that were killed."""
     for folder in (store.folder, store.work, store.done, store.folder / FOUND, store.repairs):
-        parts = ((path, _PART.fullmatch(path.name)) for path in _entries(folder))
-        # An export into the volume's own folder may be under way.
-        _remove(
-            p for p, part in parts if part and (folder != store.folder or part["target"] in NAMES)
-        )
+        for path in _entries(folder):
+            part = _PART.fullmatch(path.name)
+            # An export into the volume's own folder may be under way.
+            if part and (folder != store.folder or part["target"] in NAMES):
+                _remove([path])
 
 
 def clear_found_matches(store: Store, current: Collection[str], inputs: Collection[str]) -> None:
@@ -114,8 +111,8 @@ def clear_outdated_work(store: Store, code: str) -> None:
     if len(current) == len(notes):
         return
     with suppress(OSError):
-        needed = {
-            n for path in (*current, store.folder / MANIFEST) for n in names_in(path.read_bytes())
-        }
+        needed: set[str] = set()
+        for path in (*current, store.folder / MANIFEST):
+            needed.update(names_in(path.read_bytes()))
         _remove(store.path(name) for name in store.names() if name not in needed)
         _remove(set(notes) - set(current))
