@@ -55,14 +55,56 @@ def align(
 
     Parameters
     ----------
+    tiles
+        The tiles of all sections: a file, a folder, or the URL of a Render stack.
+    matches
+        Point matches within and across sections: a file, a folder, or the URL of a collection.
+        Those that are lacking are sought in the images.
+    output
+        The folder for ``tiles.json``, ``report.json`` and the work. A second run takes up what
+        the first has finished.
+    settings
+        How to solve. Without them, projects keep their own.
+    z
+        The sections to align: one, several, or text such as ``"0:10,15"``. By default all.
+    images
+        A folder in which to look for the images that are not where the tiles say.
+    transforms
+        A file of the shared Render transforms that the tiles refer to.
+    rough
+        Tiles that are roughly aligned already, whose places stand in for the rough alignment.
+    output_stack
+        The URL of a Render stack that gets the result too.
+    overwrite
+        Whether an existing stack, or files that were not written here, may be replaced.
+    scheduler
+        The address or the file of a dask scheduler. By default workers start on this machine.
+    workers
+        How many start here. 0 suits the number to the cores and the memory.
+    backend
+        The sparse solver: ``"auto"``, ``"cholmod"`` or ``"scipy"``.
     **options
         The options of aligning, reading and matching, as ``docs/reference.md`` describes them.
-        ``stiffen_sections`` maps sections to factors. A project keeps those that are not given,
-        and its own settings unless there are ``settings``.
+        ``stiffen_sections`` maps sections to factors. A project keeps those that are not given.
+
+    Returns
+    -------
+    report
+        What ``report.json`` holds. ``report["trusted"]`` is the verdict.
+
+    Examples
+    --------
+    Starting the workers takes some seconds.
+
+    >>> import napari_montage as nm
+    >>> tiles, matches = "sample_data/section/tiles.json", "sample_data/section/matches.json"
+    >>> report = nm.align(tiles, matches, output="aligned", workers=1)
+    >>> report["tiles"], report["trusted"]
+    (20, True)
     """
     stiffened: Mapping[Any, float] = options.pop("stiffen_sections", {})
-    options["stiffen_sections"] = [(_spelled(k), factor) for k, factor in stiffened.items()]
-    options["freeze_sections"] = _spelled(options.get("freeze_sections", ""))
+    options["stiffen_sections"] = [(_as_text(k), factor) for k, factor in stiffened.items()]
+    options["freeze_sections"] = _as_text(options.get("freeze_sections", ""))
     if isinstance(options.get("stages"), str):
         options["stages"] = options["stages"].split(",")
     if isinstance(weight := options.get("weight_across"), str | float | int):
@@ -77,13 +119,14 @@ def align(
     recipe = Recipe(reading=some(Reading), matching=some(Matching), solver=settings or Settings())
     if options:
         raise TypeError(f"align() got an unexpected keyword argument {next(iter(options))!r}")
-    sections = None if z is None else Sections.parse(_spelled(z))
+    sections = None if z is None else Sections.parse(_as_text(z))
     inputs = Inputs.of(tiles, matches, images, transforms, rough, sections)
     engine = Engine(Store(Path(output).absolute()), Cluster(scheduler, workers, aligning.memory))
     return run(engine, inputs, recipe, aligning, backend, output_stack, overwrite, named)
 
 
-def _spelled(z: Any) -> str:
+def _as_text(z: Any) -> str:
+    """Write one section, or several, as `Sections.parse` reads them."""
     return ",".join(map(str, z)) if isinstance(z, Iterable) and not isinstance(z, str) else str(z)
 
 
@@ -171,7 +214,9 @@ def _across(engine: Engine, volume: Volume, intake: Intake, given: dict[float, s
         moved = fine and aligning.runs("montage")
         stages.take_rough(engine, volume, {s.z: s.source for s in sections} if moved else None)
     if fine:
-        run = runs_of(len(sections), volume.joined) * volume.rough_is_ours
+        run = runs_of(len(sections), volume.joined)
+        if not volume.rough_is_ours:  # A given rough alignment relates every section to the others.
+            run[:] = 0
         near = [p for d in range(1, aligning.depth + 1) for p in stages.wanted_pairs(volume, d)]
         pairs: dict[stages.Places, str | None] = {(a, b): None for a, b in near if run[a] == run[b]}
         stages.match_finely(engine, volume, pairs | samples)

@@ -29,7 +29,10 @@ _FURTHEST_BRIDGE = 5
 """Where matching leaves a break, it reaches over so many more sections than its depth."""
 _LEAST_WEIGHT = 0.01
 """With less the seams close no further, while the sections drift apart."""
+_RELATION_DECIMALS = 7
+"""An affine is part of a task's key, and noise in its last digits must not make the task new."""
 Places = tuple[int, int]
+"""Two sections, by their places in the volume's list, the earlier first."""
 
 
 def make_montages(
@@ -62,16 +65,13 @@ def make_montages(
     found = engine.map("Matching within", montage.match_within, searches)
     matched = dict(zip(wanting, found, strict=True))
     rest = [k for k in range(len(cuts)) if k not in repaired]
-    solves = [
-        (
-            *(
-                matched[k].project if k in matched else cuts[k].project,
-                intake.pieces.get((k, k), []),
-            ),
-            *(recipes[k].solver, backend, cuts[k].size_is_guessed, bool(frozen[k]) or not solving),
+    solves = []
+    for k in rest:
+        project = matched[k].project if k in matched else cuts[k].project
+        pieces, keep_input = intake.pieces.get((k, k), []), bool(frozen[k]) or not solving
+        solves.append(
+            (project, pieces, recipes[k].solver, backend, cuts[k].size_is_guessed, keep_input)
         )
-        for k in rest
-    ]
     montages = dict(zip(rest, engine.map("Montages", montage.make_montage, solves), strict=True))
     repairs = [
         (
@@ -85,7 +85,11 @@ def make_montages(
     montages |= zip(repaired, engine.map("Repairs", montage.read_repair, repairs), strict=True)
     sections = [
         Section(
-            *(cut.z, cut.tiles, cut.project, cut.has_images, montages[k]),
+            z=cut.z,
+            tiles=cut.tiles,
+            source=cut.project,
+            has_images=cut.has_images,
+            montage=montages[k],
             frozen=bool(frozen[k]),
             repaired=k in repaired,
             stiffness=float(stiffness[k]),
@@ -96,7 +100,10 @@ def make_montages(
     ]
     recipe, differing = agreed(recipes)
     return Volume(
-        *(recipe, aligning, backend, sections),
+        recipe=recipe,
+        aligning=aligning,
+        backend=backend,
+        sections=sections,
         notes=[*intake.notes, *_on_options(cuts, differing), *_on_repairs(engine.store, sections)],
         inputs=list(dict.fromkeys(intake.files)),
         not_chosen=[cut.project for cut in intake.not_chosen],
@@ -128,7 +135,7 @@ def _chosen(text: str, z: list[float], what: str) -> np.ndarray:
 
 
 def judged(engine: Engine, volume: Volume, pieces: dict[Places, list[str]]) -> list[Pair]:
-    """Judge the matches between sections."""
+    """Judge the matches between sections. ``pieces`` names the files of each pair's matches."""
     calls = []
     for places, names in pieces.items():
         a, b = (volume.sections[k].montage for k in places)
@@ -235,7 +242,7 @@ def match_finely(engine: Engine, volume: Volume, pairs: dict[Places, str | None]
         else:
             there, back = (store.arrays(volume.sections[k].rough)["affines"][0] for k in (a, b))
             relation = chained(there, undone(back))
-        calls.append((imaged[a], imaged[b], relation.round(7).tolist()))
+        calls.append((imaged[a], imaged[b], relation.round(_RELATION_DECIMALS).tolist()))
     found = engine.map("Matching across", section_pairs.match_finely, calls)
     new = judged(engine, volume, {pair: [name] for pair, name in zip(pairs, found, strict=True)})
     volume.pairs += [replace(pair, found=True) for pair in new if pair.link.matches]
@@ -317,12 +324,11 @@ def align_finely(engine: Engine, volume: Volume) -> list[list[final_transforms.S
     ]
     frozen = [any(sections[k].frozen for k in slab) for slab in slabs]
     frames = engine.one("Joining slabs", joint_solve.frame_slabs, frozen, shared, volume.backend)
-    return [
-        []
-        if section.frozen
-        else [(results[n][k], frames[n], v) for n, v in shares(slabs, k).items()]
-        for k, section in enumerate(sections)
-    ]
+    parts: list[list[final_transforms.Share]] = []
+    for k, section in enumerate(sections):
+        weights = {} if section.frozen else shares(slabs, k)
+        parts.append([(results[n][k], frames[n], weight) for n, weight in weights.items()])
+    return parts
 
 
 def place(engine: Engine, volume: Volume, parts: list[list[final_transforms.Share]] | None) -> None:
@@ -344,7 +350,7 @@ def place(engine: Engine, volume: Volume, parts: list[list[final_transforms.Shar
 
 
 def finish(engine: Engine, volume: Volume, places: Iterable[int]) -> None:
-    """Measure some sections, and spell their tiles."""
+    """Measure some sections, and write the specs of their tiles."""
     sections, pairs, calls = volume.sections, volume.pairs_by_section(), []
     chosen = {k: sections[k] for k in places}
     for k, section in chosen.items():

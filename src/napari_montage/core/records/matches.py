@@ -63,7 +63,17 @@ class Matches:
         weight: Floats,
         status: NDArray[np.int8] | None = None,
     ) -> Matches:
-        """Group rows that come in any order. Within a pair they keep theirs."""
+        """Group rows that come in any order. Within a pair they keep theirs.
+
+        Parameters
+        ----------
+        p_tile, q_tile : (M,) array
+            The rows of the two tiles. Where the first is the higher, the ends are swapped.
+        p, q : (M, 2) array
+            The ends, as ``(x, y)`` in pixels of each one's tile frame.
+        weight, status : (M,) array
+            Without a status, every match is left to the filter.
+        """
         swap = p_tile > q_tile
         if swap.any():
             p, q = np.where(swap[:, None], q, p), np.where(swap[:, None], p, q)
@@ -120,7 +130,7 @@ class Matches:
         return np.arange(*np.searchsorted(self.pair, [pair[0], pair[0] + 1]))
 
     def ends(self, transforms: Transforms, rows: Indices | slice) -> tuple[Floats, Floats]:
-        """Map the p and q ends of some matches to the world."""
+        """Map the p and q ends of some matches to world pixels: two ``(n, 2)`` arrays."""
         return (
             transforms.apply(self.p_tile[rows], self.p[rows]),
             transforms.apply(self.q_tile[rows], self.q[rows]),

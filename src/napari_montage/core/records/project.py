@@ -117,7 +117,36 @@ class Provenance:
 
 @dataclass(frozen=True, eq=False)
 class Project:
-    """Tiles, matches, the user's decisions and, once solved, the solution."""
+    """Tiles, matches, the user's decisions and, once solved, the solution.
+
+    A project never changes: `load` makes one, and each step gives a new one.
+
+    Attributes
+    ----------
+    tiles
+        The ids, sections, sizes, images and fixed warps of the N tiles.
+    stage
+        The transforms that the tiles came with, from the tile frame to world pixels.
+    matches
+        The point matches, each end in the frame of its tile.
+    controls
+        Which tiles are frozen, placed by hand, excluded or stiffened.
+    settings, matching, rendering
+        How to solve, to find matches, and to export the mosaic.
+    provenance
+        Which files were read and how, and what was left out.
+    solution
+        The result of the last solve, or None.
+
+    Examples
+    --------
+    >>> import napari_montage as nm
+    >>> project = nm.load("sample_data/section/tiles.json", "sample_data/section/matches.json")
+    >>> len(project.tiles), project.solution
+    (20, None)
+    >>> nm.solve(project).solution.transforms.coefficients.shape
+    (20, 3, 2)
+    """
 
     tiles: Tiles
     stage: Transforms
@@ -146,14 +175,16 @@ class Project:
     def omissions(self) -> list[Omission]:
         """The ledger. What concerns only tiles that the user has excluded counts as asked for."""
         tiles, rows = self.tiles, np.flatnonzero(self.controls.excluded)
-        gone = {n for k in rows for n in (tiles.ids[k], tiles.images[k].path, tiles.images[k].mask)}
+        gone: set[str] = set()
+        for row in rows:
+            gone |= {tiles.ids[row], tiles.images[row].path, tiles.images[row].mask}
         return [
             replace(each, asked=True) if each.names and gone.issuperset(each.names) else each
             for each in self.provenance.omissions
         ]
 
     def eligible(self) -> Mask:
-        """Mask the matches that a solve may use, before the filter has spoken."""
+        """Mask the ``(M,)`` matches that a solve may use, before the filter has spoken."""
         matches = self.matches
         away = self.controls.placed | self.controls.excluded
         mask = (matches.status != Status.REJECTED) & (matches.weight > 0)

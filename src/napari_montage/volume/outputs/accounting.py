@@ -26,7 +26,7 @@ def false_pairs(volume: Volume) -> list[Pair]:
     return [p for p in volume.pairs if p.rejected or (p.link.rejected and not p.link.matches)]
 
 
-def spelled(volume: Volume, pairs: Sequence[Pair]) -> tuple[str, ...]:
+def pair_names(volume: Volume, pairs: Sequence[Pair]) -> tuple[str, ...]:
     """Name pairs of sections, as in ``3–4``."""
     return tuple("–".join(name_of(volume.sections[k].z) for k in (p.a, p.b)) for p in pairs)
 
@@ -42,7 +42,7 @@ def unused_pairs(volume: Volume) -> Iterator[Omission]:
         (false_pairs(volume), "contradict the rest"),
         (weak, "are too few, or too near one line or spot, to hold a section"),
     ):
-        if names := spelled(volume, pairs):
+        if names := pair_names(volume, pairs):
             number = sum(pair.link.matches or pair.link.rejected for pair in pairs)
             text = f"The matches between sections {some_names(names)} {cause}, and are not used."
             yield Omission(kind="match", number=number, text=text, names=names, asked=True)

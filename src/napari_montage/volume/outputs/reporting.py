@@ -19,7 +19,7 @@ from napari_montage.volume.runner.manifest import Pair, Section, Volume, repair_
 from napari_montage.volume.tasks.rough_alignment import runs_of
 from napari_montage.workflow.reporting import verdict
 
-from .accounting import false_pairs, omissions_in, spelled
+from .accounting import false_pairs, omissions_in, pair_names
 
 _UNUSUAL = 3.0
 """A section is remarked on if a residual is so many times the volume's median."""
@@ -32,6 +32,13 @@ _UNUSUAL_UNCHECKED = 2.5
 _MOST_STRETCH = 1.5
 """No cutting stretches a section so much more in one direction, or in area, than the others."""
 _SHOWN, _MOST_REASONS = 5, 12
+"""A summary names so many things of a kind, and so many reasons, so that it fits a screen."""
+_WORST_LISTED = 20
+"""The report names so many sections to look at first; its table has them all."""
+_STRAIN_WEIGHT, _WARNED_BADNESS, _UNMATCHED_BADNESS = 0.5, 10, 100
+"""Unmatched sections sort before those with a warning, and these before the merely unusual."""
+_GAP_STEPS = 1.5
+"""A step in z of more than so many usual ones has room for a lost section."""
 
 
 @dataclass(frozen=True)
@@ -85,8 +92,11 @@ def standings(volume: Volume) -> list[Standing]:
             elif columns[k, c] > most[c]:
                 warnings.append(f"{kind} {columns[k, c]:.1f} px apart.")
         warnings += _misshapen(row, float(np.median(areas)))
-        badness = max(*ratios[k], strained[k] / 2) + 10 * bool(warnings)
-        badness += 100 * (row.state == "unmatched")
+        badness = max(*ratios[k], _STRAIN_WEIGHT * strained[k])
+        if warnings:
+            badness += _WARNED_BADNESS
+        if row.state == "unmatched":
+            badness += _UNMATCHED_BADNESS
         rows[k] = replace(row, warnings=tuple(warnings), badness=float(badness))
     return rows
 
@@ -104,7 +114,9 @@ def _misshapen(row: Standing, usual_area: float) -> list[str]:
 def _standing(section: Section, tying: bool, joined: bool) -> Standing:
     figures, montage = section.figures, section.montage
     assert figures is not None
-    state = "frozen" if section.frozen else "repaired" if section.repaired else "aligned"
+    state = "repaired" if section.repaired else "aligned"
+    if section.frozen:
+        state = "frozen"
     warnings = [] if section.frozen else [*filter(None, [section.failure]), *montage.warnings]
     if not (section.frozen or (tying and figures.across)):
         warnings += montage.apart
@@ -114,7 +126,8 @@ def _standing(section: Section, tying: bool, joined: bool) -> Standing:
     if tying and not joined and state == "aligned":
         state = "unmatched"
         warnings.insert(0, "No match ties it to another section, so its place is a guess.")
-        warnings += ["No image was found in which to seek matches."] * (not section.has_images)
+        if not section.has_images:
+            warnings.append("No image was found in which to seek matches.")
     if figures.folded_tiles:
         warnings.append(f"{count(figures.folded_tiles, 'tile')} folded over in the volume.")
     return Standing(
@@ -141,7 +154,7 @@ def _gaps(z: list[float]) -> list[list[float]]:
     """List the neighbours between which sections seem to be lost."""
     steps = np.diff(z)
     usual = np.quantile(steps, 0.5, method="lower") if len(steps) else 0.0
-    return [[z[k], z[k + 1]] for k in np.flatnonzero(steps > 1.5 * usual)]
+    return [[z[k], z[k + 1]] for k in np.flatnonzero(steps > _GAP_STEPS * usual)]
 
 
 def _breaks(volume: Volume) -> list[list[float]]:
@@ -158,24 +171,25 @@ def _breaks(volume: Volume) -> list[list[float]]:
 
 
 def _pair_residuals(volume: Volume) -> list[tuple[Pair, int, float]]:
-    return [
-        (pair, *residual)
-        for k, (section, pairs) in enumerate(
-            zip(volume.sections, volume.pairs_by_section(), strict=True)
-        )
-        if section.figures is not None
-        for pair, residual in zip(pairs, section.figures.across, strict=True)
-        if pair.a == k
-    ]
+    """List each pair that holds, with the number of its matches and their residual in pixels."""
+    residuals = []
+    for k, pairs in enumerate(volume.pairs_by_section()):
+        if (figures := volume.sections[k].figures) is None:
+            continue
+        for pair, (number, px) in zip(pairs, figures.across, strict=True):
+            if pair.a == k:
+                residuals.append((pair, number, px))
+    return residuals
 
 
 def _first_few(texts: list[str]) -> list[str]:
-    rest = f"The report lists {count(len(texts) - _SHOWN, 'more omission')}."
-    return texts[:_SHOWN] + [rest] * (len(texts) > _SHOWN)
+    if len(texts) <= _SHOWN:
+        return texts
+    return [*texts[:_SHOWN], f"The report lists {count(len(texts) - _SHOWN, 'more omission')}."]
 
 
 def _undecided(volume: Volume) -> list[str]:
-    names = spelled(volume, [pair for pair in volume.pairs if pair.undecided])
+    names = pair_names(volume, [pair for pair in volume.pairs if pair.undecided])
     text = (
         f"The matches between sections {some_names(names)} were rejected by a guess: no loop "
         "shows whether they or those that they contradict are wrong."
@@ -193,9 +207,10 @@ def _unchecked(volume: Volume, residuals: list[tuple[Pair, int, float]]) -> list
         others = np.delete(px, k)[np.delete(reach, k) >= reach[k]]
         if len(others) and px[k] > _UNUSUAL_UNCHECKED * np.median(others):
             odd.append(residuals[k][0])
+    names = some_names(pair_names(volume, odd))
     text = (
-        f"The matches between sections {some_names(spelled(volume, odd))} fit far worse than the "
-        "others, and no loop checks them. They may be mislabelled."
+        f"The matches between sections {names} fit far worse than the others, and no loop checks "
+        "them. They may be mislabelled."
     )
     return [text] if odd else []
 
@@ -212,17 +227,17 @@ def report_of(volume: Volume) -> dict[str, Any]:
     unmatched, breaks = [row.z for row in rows if row.state == "unmatched"], _breaks(volume)
     doubted = [row.z for row in rows if row.warnings and row.state != "unmatched"]
     own_frame = volume.rough_is_ours and not any(section.frozen for section in sections)
-    warnings = [f"The volume has shrunk to {area:.1%} of its area."] * (
-        area < SHRUNK_AREA and (own_frame or not volume.recipe.solver.keep_scale)
-    )
+    warnings = []
+    if area < SHRUNK_AREA and (own_frame or not volume.recipe.solver.keep_scale):
+        warnings.append(f"The volume has shrunk to {area:.1%} of its area.")
     omissions = omissions_in(volume)
     warnings += [*volume.doubts, *_first_few(unasked(omissions)), *_undecided(volume)]
     warnings += _unchecked(volume, pairs)
     warnings += [f"No match joins section {name_of(a)} to {name_of(b)}." for a, b in breaks]
-    warnings += [f"Unmatched, and placed by a guess: section {listed(unmatched)}."] * bool(
-        unmatched
-    )
-    warnings += [f"Look at section {listed(doubted)}."] * bool(doubted)
+    if unmatched:
+        warnings.append(f"Unmatched, and placed by a guess: section {listed(unmatched)}.")
+    if doubted:
+        warnings.append(f"Look at section {listed(doubted)}.")
     notes = volume.notes + [
         f"Section {name_of(s.z)} is taken from {repair_name(s.z)}." for s in sections if s.repaired
     ]
@@ -253,7 +268,7 @@ def report_of(volume: Volume) -> dict[str, Any]:
         "lost_between": _gaps(z),
         "breaks": breaks,
         "rejected_section_pairs": [[z[p.a], z[p.b]] for p in false_pairs(volume)],
-        "worst_sections": [row.z for row in worst_first(rows)[:20]],
+        "worst_sections": [row.z for row in worst_first(rows)[:_WORST_LISTED]],
         "sections": list(map(asdict, rows)),
         "section_pairs": [
             {

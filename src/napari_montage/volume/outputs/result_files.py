@@ -34,6 +34,7 @@ NAMES = ("tiles.json", "report.json", MANIFEST, FOUND)
 
 
 def _head(store: Store, section: Section) -> dict[str, Any]:
+    """Read the first line of a section's specs: its shared transforms and its envelope."""
     try:
         with store.path(section.specs).open("rb") as file:
             return json.loads(file.readline())
@@ -42,11 +43,15 @@ def _head(store: Store, section: Section) -> dict[str, Any]:
 
 
 def _members(store: Store, section: Section) -> list[list[bytes]]:
+    """Give the id and the spec of each tile, both as JSON."""
     return [line.split(b"\t", 1) for line in store.read(section.specs).split(b"\n")[1:]]
 
 
 def write_tiles(store: Store, volume: Volume) -> None:
-    """Write all tile specs: as a list, or as a resolved collection if they share transforms."""
+    """Write all tile specs: as a list, or as a resolved collection if they share transforms.
+
+    Their checksum is entered in ``volume.written``.
+    """
     shared: dict[str, Any] = {}
     envelope = None
     for section in volume.sections:
@@ -64,7 +69,8 @@ def write_tiles(store: Store, volume: Volume) -> None:
         file.write(opening if resolved else b"[")
         for k, section in enumerate(volume.sections):
             lines = (b":".join(m) if resolved else m[1] for m in _members(store, section))
-            file.write(b"," * (k > 0) + b"\n" + b",\n".join(lines))
+            file.write(b",\n" if k else b"\n")
+            file.write(b",\n".join(lines))
         file.write(b"\n}}\n" if resolved else b"\n]\n")
     volume.written = _checksum(store.folder / NAMES[0])
 
@@ -121,11 +127,11 @@ def write_found_matches(engine: Engine, volume: Volume, intake: Intake) -> list[
     except OSError as error:
         raise MontageError(f"{folder}: cannot be written: {cause(error)}.") from None
     label = "Writing found matches"
-    stamps = engine.map(label, spell_matches, calls)
+    stamps = engine.map(label, write_section_matches, calls)
     stale = [
         c for c, stamp in zip(calls, stamps, strict=True) if stamp != stamp_of([folder / c[0]])
     ]
-    engine.map(label, spell_matches, stale, keep=False)
+    engine.map(label, write_section_matches, stale, keep=False)
     return [call[0] for call in calls]
 
 
@@ -144,7 +150,7 @@ def _free_name(folder: Path, stem: str, inputs: list[str]) -> str:
     return name
 
 
-def spell_matches(
+def write_section_matches(
     store: Store, file: str, name: str, within: bool, across: list[tuple[str, list[str]]]
 ) -> str:
     """Write the matches within a section and from it to later ones, and give the file's stamp."""

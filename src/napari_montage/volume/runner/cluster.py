@@ -20,6 +20,11 @@ from napari_montage.core.errors import MontageError
 from napari_montage.formats.base.files import cause
 
 _CONNECT_S = 20
+"""Long enough for a scheduler that a batch system is just starting."""
+_MOST_WORKERS = 1024
+"""More processes than this on one machine are taken for a typing mistake."""
+_OBJECTS_A_COLLECTION = 500_000
+"""Tile specs decode into many objects without cycles, so frequent collections only cost time."""
 _INSTALL = "Install the same version for the scheduler and for all workers."
 _LOCAL_CONFIGURATION = {
     # A factorisation holds the GIL, so a sound worker may be silent for long.
@@ -40,8 +45,8 @@ class Cluster:
     gigabytes_each: float = 4.0
 
     def __post_init__(self) -> None:
-        if not 0 <= self.workers <= 1024:
-            raise MontageError(f"workers is {self.workers}; use 0 to 1024.")
+        if not 0 <= self.workers <= _MOST_WORKERS:
+            raise MontageError(f"workers is {self.workers}; use 0 to {_MOST_WORKERS}.")
 
     @contextmanager
     def client(self) -> Iterator[Any]:
@@ -74,7 +79,7 @@ class Cluster:
                 ) as cluster,
                 Client(cluster, set_as_default=False) as client,
             ):
-                client.run(gc.set_threshold, 500_000)
+                client.run(gc.set_threshold, _OBJECTS_A_COLLECTION)
                 yield client
         except RuntimeError as error:
             if "failed to start" not in str(error):

@@ -30,6 +30,8 @@ from .cluster import Cluster, finished
 from .store import Store, digest
 
 R = TypeVar("R")
+_TERMINAL_INTERVAL_S, _LOG_INTERVAL_S = 0.1, 60
+"""How often a progress bar is drawn. A log keeps every drawing, and so needs few."""
 
 
 @dataclass(frozen=True)
@@ -103,7 +105,17 @@ class Engine:
     def map(
         self, label: str, task: Callable[..., R], calls: Sequence[Sequence[Any]], keep: bool = True
     ) -> list[R]:
-        """Run a task for each set of arguments. One that looks outside the store is not kept."""
+        """Run a task for each set of arguments, and give the results in their order.
+
+        Parameters
+        ----------
+        label
+            The name of the progress bar, and the key under which the tasks are counted.
+        task
+            A function of the store and the arguments. These and its result must fit into JSON.
+        keep
+            Whether a result may serve a later run. It may not if the task looks outside the store.
+        """
         if not calls:
             return []
         start, kind = time.perf_counter(), get_type_hints(task)["return"]
@@ -135,7 +147,7 @@ class Engine:
         if not self._bars or done == total:
             yield lambda: None
             return
-        interval = 0.1 if sys.stderr.isatty() else 60  # A log needs few lines.
+        interval = _TERMINAL_INTERVAL_S if sys.stderr.isatty() else _LOG_INTERVAL_S
         with tqdm(desc=label, total=total, initial=done, mininterval=interval) as bar:
             yield bar.update
 

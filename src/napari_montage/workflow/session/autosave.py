@@ -15,6 +15,8 @@ from napari_montage.core.records.project import Project
 from napari_montage.formats.base.files import cause
 from napari_montage.formats.project.project_file import SUFFIX, write_project
 
+_CLOCK_SLACK_S = 2
+"""Some file systems round the time of a file to two seconds."""
 _in_use: set[Path] = set()
 
 
@@ -65,6 +67,9 @@ def _running_since(process: int, moment: float) -> bool:
     """Say whether a process is alive, and is not a later one that got the same id."""
     try:
         found = psutil.Process(process)
-        return found.create_time() <= moment + 2 and found.status() != psutil.STATUS_ZOMBIE
+        return (
+            found.create_time() <= moment + _CLOCK_SLACK_S
+            and found.status() != psutil.STATUS_ZOMBIE
+        )
     except psutil.Error:
         return False

@@ -13,6 +13,7 @@ from napari_montage.core.records.project import Project
 from napari_montage.core.records.solution import Solution
 
 _STEPS = 200
+"""The length of the history. Snapshots share what is unchanged, so each costs little."""
 
 
 class Session:
@@ -56,7 +57,9 @@ class Session:
     @property
     def is_dirty(self) -> bool:
         """Whether anything has changed since the project was opened or saved."""
-        return self.is_open and not (self._clean and self.project.same_as(self._clean))
+        if self._clean is None:
+            return self.is_open
+        return not self.project.same_as(self._clean)
 
     @property
     def has_edits(self) -> bool:
