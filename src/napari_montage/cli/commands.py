@@ -15,8 +15,10 @@ from napari_montage.core.layout.sections import listed
 from napari_montage.core.quality.problems import doubts, find_problems
 from napari_montage.core.records.project import Project
 from napari_montage.core.records.settings import Settings
-from napari_montage.formats.base.files import write_bytes
+from napari_montage.formats.base.registry import Holds
+from napari_montage.formats.base.safe_writing import write_bytes
 from napari_montage.formats.base.urls import is_url, public
+from napari_montage.formats.known import FOLDER, RENDER_MATCHES
 from napari_montage.formats.recognise import recognise
 from napari_montage.formats.renderws.service import Stack
 from napari_montage.workflow import matching, reporting, solving
@@ -63,7 +65,7 @@ def match(args: Namespace) -> None:
     """Find matches, save them, and name the overlaps that have none."""
     _check_outputs(args, args.output)
     project = _project(args)
-    saving.check_target(project, args.output, [".json"], args.overwrite)
+    saving.check_target(project, args.output, RENDER_MATCHES.saved_as, args.overwrite)
     with progress_line() as progress:
         project = matching.match_all(project, progress)
     saving.save_matches(project, args.output, overwrite=args.overwrite)
@@ -90,11 +92,12 @@ def render(args: Namespace) -> None:
         sections = Stack(args.tiles).chosen(args.z)
         if len(sections) > 1:
             raise MontageError(f"Choose a section (--z) among {listed(sections)}.")
-    kind = None if is_url(args.tiles) else recognise(args.tiles)
+    found = None if is_url(args.tiles) else recognise(args.tiles)
+    is_project = found is not None and found.holds is Holds.PROJECT
     # Cutting a section out of a saved project would discard its solution.
-    project = _project(args, whole=kind == "project" and args.matches is None)
-    saving.check_target(project, args.output, exporting.MOSAIC_SUFFIXES, args.overwrite)
-    project, remarks = _placed(project, args, kind == "folder")
+    project = _project(args, whole=is_project and args.matches is None)
+    saving.checked_format(project, args.output, Holds.MOSAIC, overwrite=args.overwrite)
+    project, remarks = _placed(project, args, is_folder=found is FOLDER)
     with progress_line() as progress:
         drawn = exporting.draw(
             project, args.output, args.region, args.z, args.overwrite, progress, args.thickness
@@ -104,11 +107,12 @@ def render(args: Namespace) -> None:
         problems = find_problems(project, project.solution)
         say(*reporting.summary(project, problems, drawn.doubts()))
         return
-    reasons = [*reporting.doubts_of(project), *drawn.doubts()]
-    say(*reporting.notes(project), *remarks, *[reporting.verdict(reasons)] * bool(reasons))
+    say(*reporting.notes(project), *remarks)
+    if reasons := [*reporting.doubts_of(project), *drawn.doubts()]:
+        say(reporting.verdict(reasons))
 
 
-def _placed(project: Project, args: Namespace, is_folder: bool) -> tuple[Project, list[str]]:
+def _placed(project: Project, args: Namespace, *, is_folder: bool) -> tuple[Project, list[str]]:
     """Stitch the tiles, or say why they are drawn where the input puts them."""
     unchecked = "No seam is matched or checked."
     if args.stitch is False:
@@ -134,9 +138,10 @@ def solve(args: Namespace) -> None:
     project = _project(args)
     read = time.perf_counter() - start
     saving.check_result_target(project, args.output, args.overwrite)
-    for path, suffixes in ((args.report, ()), (args.problems, (".csv",))):
-        if path is not None:
-            saving.check_target(project, path, suffixes, args.overwrite)
+    if args.report is not None:
+        saving.check_target(project, args.report, (), args.overwrite)
+    if args.problems is not None:
+        saving.checked_format(project, args.problems, Holds.PROBLEMS, overwrite=args.overwrite)
     project = solving.solve(_matched(project, args), backend=args.backend)
     problems = find_problems(project, saving.solution_of(project))
     start = time.perf_counter()
@@ -155,7 +160,7 @@ def sweep(args: Namespace) -> None:
     """Sweep λ."""
     _check_outputs(args, args.output)
     project = _project(args)
-    saving.check_target(project, args.output, (".csv", ".png"), args.overwrite)
+    saving.checked_format(project, args.output, Holds.SWEEP, overwrite=args.overwrite)
     solver = solving.prepare(_matched(project, args), None, args.backend)
     curves, project = solving.curves_of(solver), solving.solved_by(solver)
     saving.save_sweep(project, curves, args.output, overwrite=args.overwrite)

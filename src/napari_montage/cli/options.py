@@ -12,7 +12,9 @@ from typing import TYPE_CHECKING, Any, NoReturn
 from napari_montage._version import __version__
 from napari_montage.core.errors import MontageError
 from napari_montage.core.records.settings import BACKENDS, STAGES, Aligning, Recipe
+from napari_montage.formats.base.registry import Holds
 from napari_montage.formats.base.urls import is_url, public, scrubbed
+from napari_montage.formats.known import FORMATS
 
 if TYPE_CHECKING:
     from napari_montage.core.layout.sections import Sections
@@ -80,7 +82,7 @@ def _add_inputs(
         metavar="TILES",
         type=_file_or_url,
         nargs="?" if optional else None,
-        help="a folder of images, a tile file, a project or the URL of a Render stack",
+        help=f"{FORMATS.help_to_open(Holds.TILES, Holds.PROJECT)} or the URL of a Render stack",
     )
     if matches:
         add(
@@ -88,7 +90,7 @@ def _add_inputs(
             metavar="MATCHES",
             type=_file_or_url,
             nargs="?",
-            help="Render point matches, a CSV table or the URL of a match collection",
+            help=f"{FORMATS.help_to_open(Holds.MATCHES)} or the URL of a match collection",
         )
     parser.set_defaults(matches=None, freeze=[], stiffen=[])
     add("--z", type=_sections, help="the sections to use: 3, 10:20 or 1,4,7:9")
@@ -183,7 +185,7 @@ def _add_solver(parser: argparse.ArgumentParser, by_tile: bool = True) -> None:
 def _add_output(parser: argparse.ArgumentParser, text: str, stack: bool = False) -> None:
     kind = _file_or_url if stack else _file
     parser.add_argument("-o", "--output", metavar="OUT", type=kind, required=True, help=text)
-    more = ", or sections of an existing stack" * stack
+    more = ", or sections of an existing stack" if stack else ""
     parser.add_argument(
         "--overwrite",
         action="store_true",
@@ -214,14 +216,13 @@ def make_parser() -> argparse.ArgumentParser:
     _add_options(opener, "rendering")
 
     match = command("match", "find point matches in the images")
-    _add_output(match, "Render point matches (.json)")
+    _add_output(match, FORMATS.help_to_save(Holds.MATCHES))
     _add_inputs(match, matches=False)
 
     solve = command("solve", "solve for the transforms; without MATCHES, find them first")
     _add_output(
         solve,
-        "Render tile specs (.json), a layout (.txt), TileConfiguration.txt, a .montage "
-        "or the URL of a new Render stack",
+        f"{FORMATS.help_to_save(Holds.TILES, Holds.PROJECT)} or the URL of a new Render stack",
         stack=True,
     )
     solve.add_argument(
@@ -240,12 +241,12 @@ def make_parser() -> argparse.ArgumentParser:
     _add_solver(align, by_tile=False)
 
     sweep = command("sweep", "tabulate or plot deformation and residual against λ")
-    _add_output(sweep, "a table (.csv) or a plot (.png)")
+    _add_output(sweep, FORMATS.help_to_save(Holds.SWEEP))
     _add_inputs(sweep)
     _add_solver(sweep)
 
     render = command("render", "export the mosaic, or a volume as 3-D OME-Zarr")
-    _add_output(render, "mosaic.ome.tif, mosaic.ome.zarr or mosaic.png")
+    _add_output(render, FORMATS.help_to_save(Holds.MOSAIC))
     add = render.add_argument
     add(
         "--region",

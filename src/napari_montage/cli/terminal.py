@@ -9,6 +9,8 @@ from typing import TextIO
 
 from napari_montage.core.errors import Progress, silent
 
+_BAR_FORMAT = "{desc} {percentage:3.0f}%|{bar}| {elapsed}"
+
 
 def say(*lines: str, stream: TextIO | None = None) -> None:
     """Print lines, spelling out control characters. If nobody reads them, the work goes on."""
@@ -34,17 +36,21 @@ def unless_closed(stream: TextIO) -> Iterator[None]:
 @contextmanager
 def progress_line() -> Iterator[Progress]:
     """Show progress on one line of a terminal, and nothing in a log."""
-
-    def show(step: str, share: float) -> None:
-        print(f"\r{step}: {share:.0%}".ljust(48), end="", file=sys.stderr, flush=True)
-
     if not sys.stderr.isatty():
         yield silent
         return
-    try:
+    from tqdm import tqdm  # Not for --help, nor for a log.
+
+    with tqdm(total=1.0, leave=False, miniters=0, bar_format=_BAR_FORMAT) as bar:
+
+        def show(step: str, share: float) -> None:
+            is_new_step = step != bar.desc
+            bar.set_description_str(step, refresh=False)
+            bar.update(share - bar.n)
+            if is_new_step:
+                bar.refresh()
+
         yield show
-    finally:
-        print("\r".ljust(48), end="\r", file=sys.stderr)
 
 
 def tolerate_any_encoding() -> None:

@@ -18,6 +18,11 @@ from napari_montage.formats.project.project_file import SUFFIX
 if TYPE_CHECKING:
     from .dock import MontageDock
 
+_CRAMPED_PX = (1300, 850)
+"""In a smaller window the dock leaves too little of the canvas."""
+_ROOMY_PX = (1440, 900)
+"""Such a window is enlarged to this, if the screen allows."""
+
 
 def open_viewer(backend: str = "auto") -> tuple[Any, MontageDock]:
     """Open an empty viewer with the dock."""
@@ -39,9 +44,12 @@ def open_viewer(backend: str = "auto") -> tuple[Any, MontageDock]:
     viewer = napari.Viewer(title="napari-montage")
     screen = qtpy.QtWidgets.QApplication.primaryScreen().availableGeometry()
     _, _, width, height = viewer.window.geometry()
-    if width < 1300 or height < 850:
+    if width < _CRAMPED_PX[0] or height < _CRAMPED_PX[1]:
         viewer.window.set_geometry(
-            screen.x(), screen.y(), min(screen.width(), 1440), min(screen.height(), 900)
+            screen.x(),
+            screen.y(),
+            min(screen.width(), _ROOMY_PX[0]),
+            min(screen.height(), _ROOMY_PX[1]),
         )
     dock = dock_of(viewer)
     qtpy.QtWidgets.QApplication.processEvents()

@@ -10,16 +10,14 @@ import napari
 import numpy as np
 
 from napari_montage.core.errors import MontageError
-from napari_montage.formats.folders.folder import image_names
+from napari_montage.formats.base.registry import Holds
+from napari_montage.formats.known import MRC_MONTAGE
 from napari_montage.formats.mosaics.reading import place_of
-from napari_montage.formats.positions.ome import has_positions
 from napari_montage.formats.recognise import aligned_folder, recognise
 from napari_montage.workflow.inputs.samples import sample_files
 
 if TYPE_CHECKING:
     from .dock import MontageDock
-
-_MRC_SUFFIXES = (".mrc", ".st")
 
 
 def dock_of(viewer: Any) -> MontageDock:
@@ -42,14 +40,10 @@ def is_for_the_dock(path: Path) -> bool:
 
 
 def _holds_a_montage(path: Path) -> bool:
-    kind = recognise(path)
-    if kind == "folder":
-        return len(image_names(path)[0]) > 1
-    return (
-        has_positions(path) or path.suffix == ".ome"
-        if kind == "ome"
-        else kind not in (None, "json")
-    )
+    found = recognise(path)
+    if found is None or found.holds is Holds.UNKNOWN:
+        return False
+    return found.handlers.is_montage is None or found.handlers.is_montage(path)
 
 
 def get_reader(path: str | list[str]) -> Callable[[str | list[str]], list[Any]] | None:
@@ -58,7 +52,9 @@ def get_reader(path: str | list[str]) -> Callable[[str | list[str]], list[Any]] 
     An MRC file is claimed whatever it holds, so that the dock can say what it lacks.
     """
     ours = all(
-        each.suffix.lower() in _MRC_SUFFIXES or place_of(each) is not None or is_for_the_dock(each)
+        each.suffix.lower() in MRC_MONTAGE.suffixes
+        or place_of(each) is not None
+        or is_for_the_dock(each)
         for each in _paths(path)
     )
     return _read if ours and napari.current_viewer() is not None else None

@@ -13,7 +13,9 @@ from pathlib import Path
 
 from napari_montage.core.errors import MontageError
 
-from .files import MAX_COORDINATE, read_lines, write_bytes
+from .files import MAX_COORDINATE
+from .safe_writing import write_bytes
+from .text import read_lines
 from .units import folded, nanometres, unit_in, without_brackets
 
 HASHED = "#"

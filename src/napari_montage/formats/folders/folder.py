@@ -15,13 +15,15 @@ from napari_montage.core.records.ledger import some_names
 from napari_montage.core.records.tile_images import TileImage
 from napari_montage.formats.base.files import cause
 from napari_montage.formats.base.listing import ListedTile, TileList, at_position, name_by_file
-from napari_montage.formats.ours import is_ours
+from napari_montage.formats.base.registry import Handlers, TileRequest
+from napari_montage.formats.ours import is_our_picture
+from napari_montage.formats.positions import ome
 from napari_montage.images.files.header import is_mrc
 
-from .names import natural as natural
-from .names import numbering, refuse_layers, shape_of, stem_of
+from .names import natural, numbering, refuse_layers, shape_of, stem_of
 
-IMAGE_SUFFIXES = (".tif", ".tiff", ".png", ".jpg", ".jpeg", ".bmp", ".mrc", ".mrcs", ".st", ".ali")
+MRC_SUFFIXES = (".mrc", ".mrcs", ".st", ".ali")
+IMAGE_SUFFIXES = (".tif", ".tiff", ".png", ".jpg", ".jpeg", ".bmp", *MRC_SUFFIXES)
 _FOREIGN_SUFFIXES = (".gif", ".webp", ".jp2", ".pgm", ".dm3", ".dm4", ".emd", ".czi", ".nd2")
 
 
@@ -102,7 +104,7 @@ def _exports(folder: Path, names: Sequence[str]) -> set[str]:
     """Find our own images, opening one of each shape first. If all are ours, they are the tiles."""
 
     def is_export(name: str) -> bool:
-        return is_ours(folder / name) and (folder / name).stat().st_size > 0
+        return is_our_picture(folder / name)
 
     groups = [own for own in _by_shape(names).values() if is_export(own[0]) or is_export(own[-1])]
     exports = {name for own in groups for name in own if is_export(name)}
@@ -119,12 +121,6 @@ def _without_copies(names: Sequence[str]) -> tuple[list[str], list[str]]:
     return [name for name in names if name in kept], [name for name in names if name not in kept]
 
 
-def image_names(folder: Path) -> tuple[list[str], list[str]]:
-    """List the tiles in natural order, and the other images that are not our own exports."""
-    found = contents_of(folder)
-    return found.tiles, found.unlike + found.copies
-
-
 def read_folder(folder: Path, contents: Contents) -> TileList:
     """List the images, all at the origin; `grid_positions` arranges them once sizes are known."""
     names, listing = contents.tiles, TileList(folder, "folder")
@@ -134,3 +130,24 @@ def read_folder(folder: Path, contents: Contents) -> TileList:
         listing.add(ListedTile("", float(z), at_position(0, 0), TileImage(name), record=name))
     contents.enter_others(listing, folder)
     return name_by_file(listing)
+
+
+def _read(request: TileRequest) -> TileList:
+    """Prefer the stage positions in the images to a grid, unless one is asked for."""
+    folder, contents = request.path, contents_of(request.path)
+    first = folder / contents.tiles[0]
+    if request.reading.columns or not ome.has_positions(first):
+        return read_folder(folder, contents)
+    # With positions, a name unlike the others' does not matter.
+    fellows = [name for name in contents.unlike if ome.are_alike(first, folder / name)]
+    files = [folder / name for name in contents.tiles + fellows]
+    listing = ome.read_ome(folder, files, request.reading.pixel_size)
+    contents.enter_others(listing, folder)
+    return listing
+
+
+FOLDER = Handlers(
+    recognises=lambda probe: probe.is_folder,
+    is_montage=lambda path: len(contents_of(path).tiles) > 1,
+    read_tiles=_read,
+)

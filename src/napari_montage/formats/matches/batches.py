@@ -13,11 +13,13 @@ import msgspec
 from napari_montage.core.errors import MontageError
 from napari_montage.formats.base.files import cause
 from napari_montage.formats.base.listing import MatchList
+from napari_montage.formats.base.text import GZIP_MARK
 from napari_montage.formats.recognise import read_matches
 
 from .point_matches import matches_of
 
 BATCH_BYTES = 2**25
+"""Large enough that the cuts cost nothing, and small beside the memory of a worker."""
 _OPENING = re.compile(rb"(\xef\xbb\xbf)*\s*\[(?=\s*\{)")
 _BETWEEN = re.compile(rb"\}\s*,(?=\s*\{)")
 
@@ -47,7 +49,7 @@ def _item_batches(path: Path) -> Iterator[list[msgspec.Raw]]:
     """Cut between two objects. If the text before the cut parses as a list, the cut was right."""
     decoder = msgspec.json.Decoder(list[msgspec.Raw])
     with path.open("rb") as raw:
-        file = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
+        file = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == GZIP_MARK else raw
         text = file.read(BATCH_BYTES)
         if not (opening := _OPENING.match(text)):
             raise msgspec.DecodeError

@@ -12,8 +12,10 @@ from napari_montage.core.arrays import Floats, Indices, Mask
 from napari_montage.core.errors import MontageError
 from napari_montage.core.records.matches import Matches
 from napari_montage.core.records.tiles import Tiles
-from napari_montage.formats.base.files import decode, json_items, write_bytes
+from napari_montage.formats.base.json_text import decode, first_member_as_written, json_items
 from napari_montage.formats.base.listing import MatchList
+from napari_montage.formats.base.registry import Handlers
+from napari_montage.formats.base.safe_writing import write_bytes
 from napari_montage.formats.base.table import HASHED, Columns, Numbers, Table
 from napari_montage.formats.base.units import NANOMETRES, PIXEL, nanometres
 
@@ -186,3 +188,17 @@ def render_pairs(
         names = {"pGroupId": p_group, "pId": p_id, "qGroupId": q_group, "qId": q_id}
         lines.append(msgspec.json.encode({**names, "matchCount": len(run), "matches": points}))
     return lines
+
+
+def _is_ours(path: Path, head: bytes) -> bool:
+    has_no_pairs = head == b"[\n\n]\n"
+    return has_no_pairs or {"pId", "matchCount"} <= first_member_as_written(head).keys()
+
+
+RENDER = Handlers(
+    json_keys=r'"(pId|qId|matches)"', read_matches=read_render_matches, is_ours=_is_ours
+)
+TABLE = Handlers(
+    recognises=lambda probe: COLUMNS.header(probe.lines) is not None,
+    read_matches=read_match_table,
+)

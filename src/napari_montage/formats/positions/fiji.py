@@ -14,9 +14,12 @@ from napari_montage.core.errors import MontageError
 from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.records.tile_images import TileImage
 from napari_montage.core.records.tiles import Tiles
-from napari_montage.formats.base.files import read_lines, relative, write_bytes
+from napari_montage.formats.base.files import relative
 from napari_montage.formats.base.listing import ListedTile, TileList, at_position, name_by_file
+from napari_montage.formats.base.registry import Handlers
+from napari_montage.formats.base.safe_writing import write_bytes
 from napari_montage.formats.base.table import Numbers, is_blank
+from napari_montage.formats.base.text import read_lines
 from napari_montage.images.files.locate import Finder
 
 from .series import Series, series_of
@@ -24,6 +27,9 @@ from .tables import IMAGE_NAME, is_named_with_hash
 
 TILE_LINE = re.compile(
     r'^\s*"?(?P<name>[^;]*?)"?\s*;\s*(?P<series>\d{0,9})\s*;\s*"?\((?P<place>[^()]*)\)"?[\s;]*$'
+)
+_AS_WRITTEN = re.compile(
+    rb"dim = [23]\n(multiseries = true\n)?\n[^\n]+; \d*; \((-?\d+\.\d{3}(, |\)\n)){2,3}"
 )
 _MULTISERIES = re.compile(r"\W*multiseries\s*=\s*true", re.IGNORECASE)
 
@@ -38,7 +44,8 @@ def read_tile_configuration(path: Path) -> TileList:
     for number, line in enumerate(lines, 1):
         found = TILE_LINE.match(line)
         if found and is_blank(line) and not is_named_with_hash(path, found["name"]):
-            commented += [found["name"].lstrip("# ")] * ("." in found["name"])
+            if "." in found["name"]:
+                commented.append(found["name"].lstrip("# "))
         elif found:
             # With decimal commas, a blank or a semicolon tells the coordinates apart.
             place = found["place"].strip()
@@ -47,7 +54,8 @@ def read_tile_configuration(path: Path) -> TileList:
                 raise MontageError(
                     f"{path}, line {number}: ({place}) is not two or three coordinates."
                 )
-            x, y, z = (*(numbers.read(p.strip(), number, "the position") for p in parts), 0.0)[:3]
+            x, y, *height = (numbers.read(p.strip(), number, "the position") for p in parts)
+            z = height[0] if height else 0.0
             image = TileImage(found["name"], series=int(found["series"] or 0))
             listing.add(ListedTile("", z, at_position(x, y), image))
         elif not is_blank(line) and (listing.tiles or _is_damaged_tile(line)):
@@ -93,14 +101,6 @@ def _settle_series(listing: TileList, finder: Finder, multiseries: bool) -> None
                 tile.image = TileImage(name, page=tile.image.series)
 
 
-def is_tile_configuration(path: Path) -> bool:
-    """Say whether a file to write is named as Fiji's are."""
-    name = path.name.lower()
-    return name.endswith(".txt") and (
-        "tileconfiguration" in name or name.endswith(".registered.txt")
-    )
-
-
 def write_tile_configuration(
     path: Path, tiles: Tiles, transforms: Transforms, rows: Indices
 ) -> float:
@@ -114,7 +114,11 @@ def write_tile_configuration(
     shifts = (corners - raw).mean(1)
     series = _series_numbers(path, [tiles.images[row] for row in rows])
     stacked, paged = np.ptp(tiles.z[rows]) > 0, any(series)
-    lines = [f"dim = {3 if stacked else 2}", *["multiseries = true"] * paged, ""]
+    dimensions = 3 if stacked else 2
+    lines = [f"dim = {dimensions}"]
+    if paged:
+        lines.append("multiseries = true")
+    lines.append("")
     for row, at, number in zip(rows.tolist(), as_points(shifts).tolist(), series, strict=True):
         image = tiles.images[row]
         name = relative(image.path, path.absolute().parent) if image.found else image.path
@@ -122,7 +126,7 @@ def write_tile_configuration(
             raise MontageError(
                 f"{path}: tile {tiles.ids[row]!r} has no image name that Fiji could read."
             )
-        place = ", ".join(f"{value:.3f}" for value in [*at, tiles.z[row]][: 2 + int(stacked)])
+        place = ", ".join(f"{value:.3f}" for value in [*at, tiles.z[row]][:dimensions])
         name = "./" + name if name.startswith(("dim", "multiseries", "#")) else name
         lines.append(f"{name}; {number if paged else ''}; ({place})")
     write_bytes(path, ("\n".join(lines) + "\n").encode(errors="backslashreplace"))
@@ -142,3 +146,16 @@ def _series_numbers(path: Path, images: Sequence[TileImage]) -> list[int]:
             )
         numbers.append(starts[image.path].index(image.page) if image.page else image.series)
     return numbers
+
+
+def _write(path: Path, tiles: Tiles, transforms: Transforms, rows: Indices) -> list[str]:
+    lost = write_tile_configuration(path, tiles, transforms, rows)
+    return [f"This format keeps translation only, which moves corners by up to {lost:.2f} px."]
+
+
+FIJI = Handlers(
+    recognises=lambda probe: any(map(TILE_LINE.match, probe.lines)),
+    read_tiles=lambda request: read_tile_configuration(request.path),
+    write_tiles=_write,
+    is_ours=lambda path, head: bool(_AS_WRITTEN.match(head)),
+)

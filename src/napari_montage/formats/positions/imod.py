@@ -11,9 +11,10 @@ import numpy as np
 
 from napari_montage.core.errors import MontageError, count
 from napari_montage.core.records.tile_images import TileImage
-from napari_montage.formats.base.files import read_lines
 from napari_montage.formats.base.listing import ListedTile, TileList, at_position, name_by_file
+from napari_montage.formats.base.registry import Handlers
 from napari_montage.formats.base.table import is_blank
+from napari_montage.formats.base.text import read_lines
 from napari_montage.formats.folders.grid import NeedsColumns
 from napari_montage.images.files.header import is_mrc, naming_faults, open_image
 from napari_montage.images.files.mrc import Stack
@@ -104,3 +105,15 @@ def read_stack(path: Path, columns: int) -> TileList:
         record = f"frame {frame}" if listing.format == "folder" else ""
         listing.add(ListedTile("", float(z), at_position(x, y), image, size, record=record))
     return name_by_file(listing)
+
+
+MONTAGE = Handlers(
+    recognises=lambda probe: probe.is_mrc and has_pieces(probe.path),
+    read_tiles=lambda request: read_stack(request.path, request.reading.columns),
+)
+PIECE_LIST = Handlers(
+    recognises=lambda probe: stack_of(probe.path) is not None,
+    read_tiles=lambda request: read_stack(
+        stack_of(request.path) or request.path, request.reading.columns
+    ),
+)

@@ -12,25 +12,35 @@ from napari_montage.core.errors import MontageError
 from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.records.tile_images import TileImage
 from napari_montage.core.records.tiles import Tiles
-from napari_montage.formats.base.files import read_lines, write_bytes
 from napari_montage.formats.base.listing import ListedTile, TileList
+from napari_montage.formats.base.registry import Handlers
+from napari_montage.formats.base.safe_writing import write_bytes
 from napari_montage.formats.base.table import Numbers, is_blank, is_number, split, splits
+from napari_montage.formats.base.text import read_lines
 from napari_montage.images.files.locate import path_of
 
 _FIELDS, _PATH = 12, 11
 _RENDER_FIELDS, _RENDER_Z = 16, 14
 """Render's own export has more columns, and its first is the section id, not z."""
 _ENTRIES = ("a", "b", "tx", "c", "d", "ty")
+_LINES_INSPECTED = 100
+"""The first tile is looked for below titles in so many lines, and so is our way of writing."""
+_LEAST_NUMBERS = 5
+"""Of the nine fields after the id. A damaged row still counts, so that its fault can be named."""
+_LONGEST_ROUNDED = 14
+"""A number with more characters was written in full, as neither a stage nor a person would."""
 
 
 def first_tile_line(lines: Sequence[str]) -> tuple[int, str] | None:
     """Find the first line that is mostly numbers, below any title, and its delimiter."""
-    for index, line in enumerate(lines[:100]):
-        fitting = [
-            (len(f) >= _FIELDS, d) for d, f in splits(line) if sum(map(is_number, f[2:11])) >= 5
-        ]
+    for index, line in enumerate(lines[:_LINES_INSPECTED]):
+        fitting = {
+            delimiter: fields
+            for delimiter, fields in splits(line)
+            if sum(map(is_number, fields[2:_PATH])) >= _LEAST_NUMBERS
+        }
         if fitting and not is_blank(line):
-            return index, max(fitting, key=lambda option: option[0])[1]
+            return index, max(fitting, key=lambda delimiter: len(fitting[delimiter]) >= _FIELDS)
     return None
 
 
@@ -102,13 +112,13 @@ def _tell_sections_apart(listing: TileList) -> None:
 
 
 def layout_would_lose(tiles: Tiles, is_polynomial: bool) -> str | None:
-    """Name what a layout cannot hold, if there is anything."""
+    """Say what a layout cannot hold, if there is anything."""
     if any(tiles.lenses):
-        return "the lens transforms"
+        return "a layout would lose the lens transforms"
     if is_polynomial:
-        return "the polynomial terms"
+        return "a layout would lose the polynomial terms"
     if any(image.page or image.series or image.cutout for image in tiles.images):
-        return "the frame numbers of the images"
+        return "a layout would lose the frame numbers of the images"
     return None
 
 
@@ -134,3 +144,24 @@ def write_layout(path: Path, tiles: Tiles, transforms: Transforms, rows: Indices
         fields[2:8] = map(repr, (a, b, tx, c, d, ty))
         lines.append("\t".join(fields) + "\n")
     write_bytes(path, "".join(lines).encode(errors="backslashreplace"))
+
+
+def _is_ours(path: Path, head: bytes) -> bool:
+    """Solved numbers are written in full and no longer, where stages and people round them."""
+    whole_lines = head.decode(errors="replace").split("\n")[:-1]
+    rows = [line.split("\t") for line in whole_lines[:_LINES_INSPECTED]]
+    if not rows or any(len(row) < _FIELDS for row in rows):
+        return False
+    numbers = [field for row in rows for field in row[2:8]]
+    if any(repr(float(text)) != text for text in numbers):
+        return False
+    return len(rows) == 1 or any(len(text) > _LONGEST_ROUNDED for text in numbers)
+
+
+LAYOUT = Handlers(
+    recognises=lambda probe: first_tile_line(probe.lines) is not None,
+    read_tiles=lambda request: read_layout(request.path),
+    write_tiles=write_layout,
+    would_lose=layout_would_lose,
+    is_ours=_is_ours,
+)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,8 +13,10 @@ from xml.etree.ElementTree import Element
 from napari_montage.core.errors import MontageError
 from napari_montage.core.records.tile_images import TileImage
 from napari_montage.formats.base.listing import ListedTile, TileList, name_by_file
+from napari_montage.formats.base.registry import Handlers
 from napari_montage.formats.base.units import PIXEL, nanometres
 from napari_montage.formats.folders.names import numbering, refuse_layers
+from napari_montage.formats.probe import Probe
 
 from .ome_files import FileSet
 
@@ -207,3 +210,16 @@ def _z_values(listing: TileList, images: list[_Image]) -> list[float]:
             "Open the folder with a grid (--columns)."
         )
     return z
+
+
+def _is_ome(probe: Probe) -> bool:
+    """Take any TIFF: the reader can say what one without positions lacks."""
+    is_xml = not probe.is_json and re.match(r"\s*<", probe.text) is not None
+    return probe.is_tiff or (is_xml and "<OME" in probe.text)
+
+
+OME = Handlers(
+    recognises=_is_ome,
+    is_montage=lambda path: has_positions(path) or path.suffix == ".ome",
+    read_tiles=lambda request: read_ome(request.path, [request.path], request.reading.pixel_size),
+)

@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 from napari_montage.core.errors import MontageError
-from napari_montage.formats.base.files import read_utf8
+from napari_montage.formats.base.text import read_utf8
 from napari_montage.images.files.header import TIFF_MARKS, naming_faults
 from napari_montage.images.files.tiff import open_tiff
 

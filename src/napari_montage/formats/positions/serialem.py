@@ -10,9 +10,11 @@ from pathlib import Path
 
 from napari_montage.core.errors import MontageError
 from napari_montage.core.records.tile_images import TileImage
-from napari_montage.formats.base.files import read_lines
 from napari_montage.formats.base.listing import ListedTile, TileList, at_position, name_by_file
+from napari_montage.formats.base.registry import Handlers
 from napari_montage.formats.base.table import Numbers
+from napari_montage.formats.base.text import read_lines, read_utf8
+from napari_montage.formats.probe import HEAD_BYTES, Probe
 from napari_montage.images.files.header import TIFF_MARKS
 from napari_montage.images.files.locate import Finder
 
@@ -84,7 +86,10 @@ def read_serialem(path: Path, stack: Path | None = None) -> TileList:
         for key in _PLACES
         if key not in piece.keys
     }
-    size = read(head, "imagesize", 2) if "imagesize" in head.keys else None
+    size = None
+    if "imagesize" in head.keys:
+        width, height = read(head, "imagesize", 2)
+        size = width, height
     beside = stack or path.with_suffix("")  # The stack keeps this name when both are renamed.
     stack_name = (
         beside.name
@@ -101,11 +106,24 @@ def read_serialem(path: Path, stack: Path | None = None) -> TileList:
             raise MontageError(f"{path}, line {piece.line}: ZValue {piece.name} is no frame.")
         else:
             image = TileImage(stack_name, page=int(frame))
-        listing.add(
-            ListedTile(
-                "", z, at_position(x, y_sign * y), image, size and (size[0], size[1]) or None
-            )
-        )
+        listing.add(ListedTile("", z, at_position(x, y_sign * y), image, size))
     if owner := next((block for block in (head, *pieces) if "pixelspacing" in block.keys), None):
         listing.pixel_size_nm = read(owner, "pixelspacing", 1)[0] / 10
     return name_by_file(listing)
+
+
+def _is_described_stack(probe: Probe) -> bool:
+    """Say whether an ``.mdoc`` describes a stack as a montage; single images have one too."""
+    if not (probe.is_tiff or probe.is_mrc) or (mdoc := mdoc_of(probe.path)) is None:
+        return False
+    return b"piececoordinates" in read_utf8(mdoc, HEAD_BYTES).lower()
+
+
+MDOC = Handlers(
+    recognises=lambda probe: any(map(BLOCK.match, probe.lines)),
+    read_tiles=lambda request: read_serialem(request.path),
+)
+STACK = Handlers(
+    recognises=_is_described_stack,
+    read_tiles=lambda request: read_serialem(mdoc_of(request.path) or request.path, request.path),
+)

@@ -9,8 +9,8 @@ from pathlib import Path
 
 from napari_montage.core.errors import MontageError
 from napari_montage.core.records.tile_images import TileImage
-from napari_montage.formats.base.files import read_lines
 from napari_montage.formats.base.listing import ListedTile, TileList, at_position, name_by_file
+from napari_montage.formats.base.registry import Handlers
 from napari_montage.formats.base.table import (
     HASHED,
     Columns,
@@ -20,7 +20,9 @@ from napari_montage.formats.base.table import (
     is_number,
     splits,
 )
+from napari_montage.formats.base.text import read_lines
 from napari_montage.formats.base.units import NANOMETRES, PIXEL, nanometres, unit_in
+from napari_montage.formats.probe import Probe
 
 Row = dict[str, str]
 
@@ -60,6 +62,8 @@ FEABAS_HEADER = re.compile(
     r'^\s*"?\{(ROOT_DIR|RESOLUTION|TILE_SIZE)\}"?[\s;,]*(.*?)[\s;,]*$', re.IGNORECASE
 )
 IMAGE_NAME = re.compile(r"\.(tiff?|png|jpe?g|bmp|mrc)\b", re.IGNORECASE)
+_LAYER_SLACK = 1.25
+"""A table still lists each place for every channel if a fifth of those rows are missing."""
 
 
 def _scales(path: Path, units: Sequence[str], pixel_size_nm: float) -> list[float]:
@@ -140,7 +144,7 @@ def _refuse_layers(listing: TileList, values: Sequence[str], column: str) -> Non
     layers = len(set(values))
     if 1 < layers <= len(values) / 2:
         places = {(0 if listing.z_is_height else t.z, t.coefficients) for t in listing.tiles}
-        if len(places) * layers <= 1.25 * len(values):
+        if len(places) * layers <= _LAYER_SLACK * len(values):
             raise MontageError(
                 f"{listing.path}: the column {column} has {layers} values for the same places, "
                 f"and only one {column} can be stitched. Keep the rows of one."
@@ -204,3 +208,17 @@ def read_feabas(path: Path, pixel_size_nm: float) -> TileList:
     numbers.finish()
     listing.add_commented(commented)
     return name_by_file(listing)
+
+
+def _is_feabas(probe: Probe) -> bool:
+    return any(FEABAS_HEADER.match(line) or coordinate_row(line) for line in probe.lines)
+
+
+TABLE = Handlers(
+    recognises=lambda probe: COLUMNS.header(probe.lines) is not None,
+    read_tiles=lambda request: read_position_table(request.path, request.reading.pixel_size),
+)
+FEABAS = Handlers(
+    recognises=_is_feabas,
+    read_tiles=lambda request: read_feabas(request.path, request.reading.pixel_size),
+)

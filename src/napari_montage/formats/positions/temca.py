@@ -9,8 +9,9 @@ import msgspec
 
 from napari_montage.core.errors import MontageError
 from napari_montage.core.records.tile_images import TileImage
-from napari_montage.formats.base.files import decode, json_items
+from napari_montage.formats.base.json_text import decode, json_items
 from napari_montage.formats.base.listing import ListedTile, TileList, at_position, name_by_file
+from napari_montage.formats.base.registry import Handlers
 
 
 class _Place(msgspec.Struct):
@@ -80,3 +81,9 @@ def read_temca(path: Path) -> TileList:
         )
         listing.pixel_size_nm = tile.img_meta.pixel_size_x_move
     return name_by_file(listing)
+
+
+TEMCA = Handlers(
+    json_keys=r'"(img_path|temca_id|camera_info)"',
+    read_tiles=lambda request: read_temca(request.path),
+)

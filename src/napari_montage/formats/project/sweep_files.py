@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from napari_montage.core.solver.sweep import Curve
-from napari_montage.formats.base.files import replacing
+from napari_montage.formats.base.registry import Handlers
+from napari_montage.formats.base.safe_writing import replacing
 from napari_montage.formats.base.table import write_csv
 from napari_montage.formats.mosaics.reading import MARK
 
@@ -20,6 +21,8 @@ _COLUMNS = (
     "area_deviation",
     "worst_shear",
 )
+_HEADER = ("lambda", "keep_scale", *_COLUMNS)
+_SOFTWARE = f"{MARK}: sweep"
 
 
 def write_sweep_table(path: Path, curves: Sequence[Curve]) -> None:
@@ -29,7 +32,7 @@ def write_sweep_table(path: Path, curves: Sequence[Curve]) -> None:
         for curve in curves
         for k, lam in enumerate(curve.lam.tolist())
     ]
-    write_csv(path, ("lambda", "keep_scale", *_COLUMNS), rows)
+    write_csv(path, _HEADER, rows)
 
 
 def write_sweep_picture(path: Path, curves: Sequence[Curve], chosen: float | None) -> None:
@@ -51,4 +54,12 @@ def write_sweep_picture(path: Path, curves: Sequence[Curve], chosen: float | Non
     area.legend(loc="lower right")
     residual.set(xlabel="λ", ylabel="mean residual (px)", ylim=(0, None))
     with replacing(path) as temporary:
-        figure.savefig(temporary, format="png", metadata={"Software": f"{MARK}: sweep"})
+        figure.savefig(temporary, format="png", metadata={"Software": _SOFTWARE})
+
+
+def _is_our_picture(path: Path, head: bytes) -> bool:
+    return head.startswith(b"\x89PNG") and f"tEXtSoftware\0{_SOFTWARE}".encode() in head
+
+
+TABLE = Handlers(is_ours=lambda path, head: head.startswith(f"{','.join(_HEADER)}\n".encode()))
+PICTURE = Handlers(is_ours=_is_our_picture)

@@ -23,7 +23,9 @@ import platformdirs
 from napari_montage.core.errors import MontageError, count
 from napari_montage.core.layout.sections import name_of
 from napari_montage.core.records.ledger import some_names
-from napari_montage.formats.base.files import cause, decode, write_bytes
+from napari_montage.formats.base.files import cause
+from napari_montage.formats.base.json_text import decode
+from napari_montage.formats.base.safe_writing import write_bytes
 from napari_montage.formats.base.web import Refused
 
 from .section_field import is_field

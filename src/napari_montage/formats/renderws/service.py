@@ -14,7 +14,7 @@ import msgspec
 from napari_montage.core.errors import MontageError, Progress, count, silent
 from napari_montage.core.layout.sections import Sections, listed, name_of
 from napari_montage.core.records.ledger import Omission, some_names
-from napari_montage.formats.base.files import decode
+from napari_montage.formats.base.json_text import decode
 from napari_montage.formats.base.listing import MatchList, TileList
 from napari_montage.formats.base.urls import is_url, public, split_login
 from napari_montage.formats.base.web import Refused, excerpt, remember_login, request

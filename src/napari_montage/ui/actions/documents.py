@@ -16,7 +16,9 @@ from napari_montage.core.errors import MontageError, Progress
 from napari_montage.core.layout.sections import Sections
 from napari_montage.core.records.project import Project
 from napari_montage.core.records.settings import Recipe
+from napari_montage.formats.base.registry import Holds
 from napari_montage.formats.base.urls import public
+from napari_montage.formats.known import FORMATS
 from napari_montage.formats.mosaics.reading import place_of
 from napari_montage.formats.project.project_file import SUFFIX, read_project
 from napari_montage.formats.project.settings_file import read_settings
@@ -30,7 +32,9 @@ from napari_montage.workflow.session import autosave
 from napari_montage.workflow.session.display import Frame
 
 _AUTOSAVE_MS = 1500
+"""The most work that a crash can lose, and long enough to gather a burst of edits."""
 _DROP_MS = 400
+"""The files of one drop come from napari within this time of each other."""
 
 
 class Documents:
@@ -172,7 +176,7 @@ class Documents:
 
             hub.exports.submit(work, done, replace=False)
 
-        kinds = "OME-TIFF (*.ome.tif *.tif *.tiff);;OME-Zarr (*.ome.zarr *.zarr);;PNG (*.png)"
+        kinds = FORMATS.filters_to_save(Holds.MOSAIC)
         pick_target(self._parent, hub, "mosaic.ome.tif", kinds, chosen)
 
     def recover(self, path: Path) -> None:
@@ -207,7 +211,7 @@ class Documents:
             )
 
         name = hub.session.path.name if hub.session.path else f"section{SUFFIX}"
-        pick_target(self._parent, hub, name, f"Montage project (*{SUFFIX})", write)
+        pick_target(self._parent, hub, name, FORMATS.filters_to_save(Holds.PROJECT), write)
 
     def export(self, name: str, kinds: str, write: Callable[[Path], list[str] | None]) -> None:
         """Ask for a name, and write something in the background. It may have remarks."""

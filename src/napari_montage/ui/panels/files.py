@@ -13,6 +13,8 @@ from qtpy.QtWidgets import QComboBox, QDialog, QDialogButtonBox, QFormLayout, QL
 from napari_montage.core.errors import MontageError
 from napari_montage.core.layout.sections import Sections
 from napari_montage.core.records.ledger import unasked
+from napari_montage.formats.base.registry import Holds
+from napari_montage.formats.known import FORMATS
 from napari_montage.formats.renderws.service import Collection, Stack, is_url
 from napari_montage.ui.actions.commands import Commands
 from napari_montage.ui.actions.documents import Documents
@@ -27,12 +29,8 @@ from napari_montage.workflow.matching import match_all
 from napari_montage.workflow.outputs import saving
 from napari_montage.workflow.session import autosave
 
-_TILE_FILES = (
-    "Tiles or a project (*.json *.txt *.tsv *.csv *.gz *.mdoc *.idoc *.mrc *.st "
-    "*.ome.tif *.ome.tiff *.ome *.montage)"
-)
-_MATCH_FILES = "Point matches (*.json *.csv *.tsv *.txt *.gz)"
 _URL_HELP = "Either may be a file instead. Matches without a stack go to the tiles that are open."
+_MISSING_IMAGES = "Where are the missing images? Until you say, they show as outlines."
 _WELCOME = "Open or drop a folder of images or a tile file, or try File > Open Sample."
 
 
@@ -142,11 +140,13 @@ class LoadPanel(QWidget):
             self._documents.open(path)
 
     def _pick_tiles(self) -> None:
-        if path := pick_file(self, self._hub, "Open tiles", _TILE_FILES):
+        kinds = FORMATS.filter_to_open("Tiles or a project", Holds.TILES, Holds.PROJECT)
+        if path := pick_file(self, self._hub, "Open tiles", kinds):
             self._documents.open(path)
 
     def _pick_matches(self) -> None:
-        if path := pick_file(self, self._hub, "Open point matches", _MATCH_FILES):
+        kinds = FORMATS.filter_to_open("Point matches", Holds.MATCHES)
+        if path := pick_file(self, self._hub, "Open point matches", kinds):
             self._documents.open_matches(path)
 
     def _pick_images(self) -> None:
@@ -179,9 +179,7 @@ class LoadPanel(QWidget):
             project = self._hub.project
             name = Path((project.provenance.files or ("Section",))[0]).name
             self.summary.tell(f"{name}: {reporting.describe_input(project)}")
-            asking = [
-                "Where are the missing images? Until you say, they show as outlines."
-            ] * missing
+            asking = [_MISSING_IMAGES] if missing else []
             self.notes.tell("\n".join([*asking, *reporting.notes(project)]))
 
 
@@ -211,14 +209,14 @@ class SavePanel(QWidget):
         self._refresh()
 
     def _transforms(self) -> None:
-        kinds = "Render tile specs (*.json);;Layout, or Fiji's if named TileConfiguration (*.txt)"
+        kinds = FORMATS.filters_to_save(Holds.TILES)
         self._documents.export(
             "solved.json", kinds, partial(saving.save, self._hub.project, overwrite=True)
         )
 
     def _matches(self) -> None:
         write = partial(saving.save_matches, self._hub.project, overwrite=True)
-        self._documents.export("edited_matches.json", "Render point matches (*.json)", write)
+        self._documents.export("edited_matches.json", FORMATS.filters_to_save(Holds.MATCHES), write)
 
     def _refresh(self) -> None:
         hub = self._hub

@@ -22,7 +22,8 @@ from napari_montage.core.records.ledger import Omission
 from napari_montage.core.records.project import Project
 from napari_montage.core.records.settings import Recipe, Settings
 from napari_montage.core.records.tiles import Tiles
-from napari_montage.formats.base.files import cause, decode
+from napari_montage.formats.base.files import cause
+from napari_montage.formats.base.json_text import decode
 from napari_montage.formats.base.listing import MatchList
 from napari_montage.formats.base.urls import is_url
 from napari_montage.formats.matches.batches import match_batches
@@ -36,6 +37,7 @@ from .options import Changes, overridden
 from .sources import Source
 
 _AWAITED = 16
+"""Of a section's missing images so many are watched, which is enough to see a copy arrive."""
 
 
 @dataclass(frozen=True)
@@ -284,10 +286,11 @@ def _look_up(hashes: Indices, listing: MatchList, end: int, number: float) -> In
     # Matches that were found in one section alone are all of group 0; their file's name tells more.
     alone = all(names[2] == names[3] == "0.0" for names in listing.names)
     found = np.full(len(listing.names), -1)
-    for spelling in ("{0}", *["{0}.{2}"] * alone, "{0}.{1}", "{0}.{1}.0"):
+    by_file = ["{id}.{file}"] if alone else []
+    for spelling in ("{id}", *by_file, "{id}.{group}", "{id}.{group}.0"):
         runs = np.flatnonzero(found < 0)
         asked = (listing.names[run] for run in runs.tolist())
-        wanted = _hashes(spelling.format(n[end], n[2 + end], number) for n in asked)
+        wanted = _hashes(spelling.format(id=n[end], group=n[2 + end], file=number) for n in asked)
         at = np.searchsorted(hashes, wanted).clip(max=len(hashes) - 1)
         found[runs] = np.where(hashes[at] == wanted, at, -1)
     return found

@@ -32,7 +32,10 @@ from .options import Changes
 from .series import Series, match_series, matches_left, tile_series, tiles_left, with_folders
 from .sources import Source, match_sources, stamp_of, tile_sources
 
-_MOST_NOTES, _MOST_ARRIVALS = 8, 8
+_MOST_NOTES = 8
+"""More remarks on the tile files would bury the verdict, so they are only counted."""
+_MOST_ARRIVALS = 8
+"""A source is read anew at most so often for images that have come since."""
 
 
 @dataclass(frozen=True)
@@ -115,9 +118,11 @@ def take_in(engine: Engine, inputs: Inputs, reading: Changes) -> Intake:
 
 
 def _not_chosen(z: list[float]) -> list[Omission]:
+    if not z:
+        return []
     names = tuple(map(name_of, z))
     text = f"Left out {count(len(z), 'section')} that you did not choose: {some_names(names)}."
-    return [Omission(kind="section", number=len(z), text=text, names=names, asked=True)] * bool(z)
+    return [Omission(kind="section", number=len(z), text=text, names=names, asked=True)]
 
 
 def read_tiles(

@@ -12,15 +12,16 @@ from pathlib import Path
 from napari_montage.core.errors import MontageError, count
 from napari_montage.core.records.ledger import Omission, some_names
 from napari_montage.formats.base.files import cause
-from napari_montage.formats.folders.folder import IMAGE_SUFFIXES
+from napari_montage.formats.base.registry import Format, Handlers, Holds
+from napari_montage.formats.folders.folder import IMAGE_SUFFIXES, MRC_SUFFIXES
 from napari_montage.formats.folders.names import natural
+from napari_montage.formats.known import FOLDER, MRC_MONTAGE, OTHER_JSON, SERIALEM_STACK
 from napari_montage.formats.ours import is_mosaic
-from napari_montage.formats.recognise import MATCH_FORMATS, recognise
+from napari_montage.formats.recognise import holds_matches, recognise
 from napari_montage.volume.runner.store import Store
 
-_NO_TILES = (*MATCH_FORMATS, "settings", "json", "folder")
-_STACKS = ("serialem", "piece list", "mrc montage")
-"""These keep the images of a section in one file, and all sections in one folder."""
+_IMAGE = Format(title="Image", holds=Holds.TILES, code=Handlers())
+"""Stands for a file that is a tile, or whose tiles another file lists."""
 
 
 @dataclass(frozen=True)
@@ -34,14 +35,14 @@ class Series:
     folders
         Folders of images beside tile files. They are sections only if no file speaks for them.
     kinds
-        The format of every entry, where it has one; ``image`` for an image.
+        The format of every entry, where it has one; `_IMAGE` for an image.
     mixed
         Whether both files and folders are taken.
     """
 
     taken: dict[Path, str]
     folders: list[Path] = field(default_factory=list)
-    kinds: dict[Path, str | None] = field(default_factory=dict)
+    kinds: dict[Path, Format | None] = field(default_factory=dict)
     mixed: bool = False
 
 
@@ -58,21 +59,21 @@ def images_in(folder: Path) -> list[Path]:
     return [path for path in _entries(folder) if path.suffix.lower() in IMAGE_SUFFIXES]
 
 
-def _kind(path: Path) -> str | None:
+def _kind(path: Path) -> Format | None:
     suffix, kind = path.suffix.lower(), None
-    if suffix not in IMAGE_SUFFIXES or suffix == ".mrc":  # An MRC file may hold a whole montage.
+    if suffix not in IMAGE_SUFFIXES or suffix in MRC_SUFFIXES:  # These may be whole montages.
         with suppress(MontageError):
             kind = recognise(path)
-    return "image" if suffix in IMAGE_SUFFIXES and kind != "mrc montage" else kind
+    return _IMAGE if suffix in IMAGE_SUFFIXES and kind is not MRC_MONTAGE else kind
 
 
-def _kinds(folder: Path) -> dict[Path, str | None]:
+def _kinds(folder: Path) -> dict[Path, Format | None]:
     """Recognise the entries of a folder, but for aligned volumes and exported mosaics."""
     kinds = {path: _kind(path) for path in _entries(folder)}
     return {
         path: kind
         for path, kind in kinds.items()
-        if not (kind == "folder" and (Store(path).is_prepared or is_mosaic(path)))
+        if not (kind is FOLDER and (Store(path).is_prepared or is_mosaic(path)))
     }
 
 
@@ -89,27 +90,45 @@ def _named(paths: Iterable[Path]) -> dict[Path, str]:
     return {path: path.name for path in paths}
 
 
-def _with_damaged(kinds: dict[Path, str | None], wanted: Callable[[str], bool]) -> list[Path]:
+def _with_damaged(kinds: dict[Path, Format | None], wanted: Callable[[Format], bool]) -> list[Path]:
     """Pick files by kind, and the unrecognised ones that end like them: they may be damaged."""
     suffixes = {path.suffix for path, kind in kinds.items() if kind is not None and wanted(kind)}
     suffixes = suffixes or {".json"}
     return [p for p, kind in kinds.items() if (wanted(kind) if kind else p.suffix in suffixes)]
 
 
+def _is_tiles(kind: Format | None) -> bool:
+    """Say whether a format is that of a file with tiles: a list, a project or an image."""
+    return kind is not None and kind is not FOLDER and kind.holds in (Holds.TILES, Holds.PROJECT)
+
+
+def _may_be_matches(kind: Format) -> bool:
+    return kind.holds is Holds.MATCHES or kind is OTHER_JSON
+
+
+def _preferring(files: list[Path], is_preferred: Callable[[Path], bool]) -> list[Path]:
+    """Drop the files that have the name of a preferred one, but for its endings."""
+    stems = {_stem(file) for file in files if is_preferred(file)}
+    return [file for file in files if is_preferred(file) or _stem(file) not in stems]
+
+
 def tile_series(path: Path) -> Series:
     """List a file or a folder of images, or the tile files or folders of images in a folder."""
-    if recognise(path) != "folder":
+    if recognise(path) is not FOLDER:
         return Series(_named([path]))
     kinds = _kinds(path)
-    files = _with_damaged(kinds, lambda kind: kind not in (*_NO_TILES, "image", "serialem stack"))
-    projects = {_stem(file) for file in files if kinds[file] == "project"}
-    files = [file for file in files if kinds[file] == "project" or _stem(file) not in projects]
-    described = {_stem(file) for file in files if kinds[file] != "mrc montage"}
-    files = [file for file in files if kinds[file] != "mrc montage" or _stem(file) not in described]
-    sizes = {p: len(images_in(p)) for p, kind in kinds.items() if kind == "folder"}
+    files = _with_damaged(
+        kinds, lambda kind: _is_tiles(kind) and kind not in (_IMAGE, SERIALEM_STACK)
+    )
+    # A project stands for the tile file of its name, and a piece list for its stack.
+    files = _preferring(
+        files, lambda file: (kind := kinds[file]) is not None and kind.holds is Holds.PROJECT
+    )
+    files = _preferring(files, lambda file: kinds[file] is not MRC_MONTAGE)
+    sizes = {p: len(images_in(p)) for p, kind in kinds.items() if kind is FOLDER}
     folders = [folder for folder, images in sizes.items() if images]
-    loose = sum(kind == "image" for kind in kinds.values())
-    stacks = len(files) > 1 and all(kinds[file] in _STACKS for file in files)
+    loose = sum(kind is _IMAGE for kind in kinds.values())
+    stacks = len(files) > 1 and all(kind and kind.is_stack for kind in map(kinds.get, files))
     # A few overviews, or a mosaic of each section, do not make a series a folder of tiles.
     nested = len(folders) > 1 and sum(sizes.values()) - max(sizes.values()) >= loose
     if not ((files or folders) and (stacks or nested or loose < 2)):
@@ -151,12 +170,12 @@ def with_folders(series: Series, homes: Sequence[Collection[str]], sections: int
 
 def match_series(path: Path) -> Series:
     """List a file of matches, or those in a folder."""
-    if (kind := recognise(path)) != "folder":
-        if kind not in (*MATCH_FORMATS, "json", None):
+    if (kind := recognise(path)) is not FOLDER:
+        if kind is not None and not _may_be_matches(kind):
             raise MontageError(f"{path}: this file holds no point matches.")
         return Series(_named([path]))
     kinds = _kinds(path)
-    if not (files := _with_damaged(kinds, lambda kind: kind in (*MATCH_FORMATS, "json"))):
+    if not (files := _with_damaged(kinds, _may_be_matches)):
         raise MontageError(f"{path}: the folder holds no files of point matches.")
     return Series(_named(files), [], kinds)
 
@@ -165,10 +184,10 @@ def _holds(folder: Path, wanted: Callable[[Path], bool]) -> bool:
     return any(wanted(path) for path in folder.rglob("[!.]*"))
 
 
-def _has_tiles(path: Path, kind: str | None) -> bool:
-    if kind == "folder":
-        return _holds(path, lambda each: _kind(each) not in (*_NO_TILES, None))
-    return kind not in (*_NO_TILES, "serialem stack", None)
+def _has_tiles(path: Path, kind: Format | None) -> bool:
+    if kind is FOLDER:
+        return _holds(path, lambda each: _is_tiles(_kind(each)))
+    return _is_tiles(kind) and kind is not SERIALEM_STACK
 
 
 def _strays(series: Series) -> list[Path]:
@@ -199,14 +218,16 @@ def tiles_left(
         if path in series.taken or os.path.realpath(path) in in_use:
             continue
         folder, has_twin = os.path.realpath(path.parent), _stem(path) in stems
-        if kind in MATCH_FORMATS:
-            spare += [path] * (folder not in others)
+        if holds_matches(kind):
+            if folder not in others:
+                spare.append(path)
         elif path in strays and not one_folder:
             lost.append(path)
-        elif kind == "image":
-            spare += [path] * (folder not in homes and not has_twin)
+        elif kind is _IMAGE:
+            if folder not in homes and not has_twin:
+                spare.append(path)
         elif _has_tiles(path, kind):
-            harmless = has_twin or (one_folder and kind != "folder")
+            harmless = has_twin or (one_folder and kind is not FOLDER)
             (spare if harmless else lost).append(path)
     notes = [f"Not used: {some_names([p.name for p in spare])}, in {p.parent}." for p in spare[:1]]
     return _omitted(lost, "a section"), notes
@@ -215,12 +236,12 @@ def tiles_left(
 def matches_left(series: Series, others: Collection[str]) -> list[Omission]:
     """Give the omission of what may be matches. ``others`` are the real paths of other inputs."""
     lost = [path for path in _strays(series) if series.kinds[path] is None]
-    folders = (path for path, kind in series.kinds.items() if kind == "folder")
+    folders = (path for path, kind in series.kinds.items() if kind is FOLDER)
     lost += [
         folder
         for folder in folders
         if os.path.realpath(folder) not in others
-        and _holds(folder, lambda each: _kind(each) in MATCH_FORMATS)
+        and _holds(folder, lambda each: holds_matches(_kind(each)))
     ]
     return _omitted(lost, "matches")
 

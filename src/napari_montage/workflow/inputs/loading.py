@@ -20,19 +20,14 @@ from napari_montage.core.records.settings import Reading, Recipe
 from napari_montage.core.records.tile_images import Imaging, TileImage
 from napari_montage.core.records.tiles import Origin, Tiles
 from napari_montage.formats.base.listing import MatchList, TileList, index_lenses
+from napari_montage.formats.base.registry import Holds, TileRequest
 from napari_montage.formats.base.urls import is_url, public
 from napari_montage.formats.folders.folder import IMAGE_SUFFIXES
 from napari_montage.formats.folders.grid import NeedsColumns, gap_notes, grid_positions
 from napari_montage.formats.positions.heights import settle_sections
 from napari_montage.formats.positions.stretching import stretch_by_lenses
 from napari_montage.formats.project.project_file import read_project
-from napari_montage.formats.recognise import (
-    MATCH_FORMATS,
-    aligned_folder,
-    read_matches,
-    read_tiles,
-    recognise,
-)
+from napari_montage.formats.recognise import aligned_folder, read_matches, read_tiles, recognise
 from napari_montage.formats.renderws.service import Collection, Stack
 from napari_montage.images.files.contents import unused_contents
 from napari_montage.images.files.header import is_mrc, size_of
@@ -45,6 +40,15 @@ from .options import recipe_of, with_recipe
 
 StrPath = str | os.PathLike[str]
 _UNKNOWN_SIZE = 1024.0
+"""The side, in pixels, of a tile of which nothing tells the size."""
+_LARGEST_PIXEL_NM = 1e9
+"""A pixel size of a metre or more is a placeholder."""
+_REACH_QUANTILE = 0.999
+"""A tile is taken to reach as far as its matches do, but for a few wild ones."""
+_SIZES_PER_REPORT = 256
+"""Progress is reported after so many images, since a report can cost more than a header."""
+_NAMES_SHOWN = 6
+"""So many groups are named in a message."""
 _FILES_INSPECTED = 32
 """Opening looks for unused planes and channels in so many files; an export looks in all."""
 GUESSED_SIZE = "for want of images and matches"
@@ -79,10 +83,24 @@ def load(
         ``columns``, ``overlap``, ``order``, ``axes``, ``frame``, ``crop``, ``invert``,
         ``padding`` and ``pixel_size``, as ``docs/reference.md`` describes them.
 
+    Returns
+    -------
+    Project
+        The tiles where the input puts them, and the matches. Only a saved project is solved.
+
     Raises
     ------
     MontageError
         If an input is unreadable or wrong.
+
+    Examples
+    --------
+    >>> import napari_montage as nm
+    >>> project = nm.load("sample_data/section/tiles.json", "sample_data/section/matches.json")
+    >>> len(project.tiles)
+    20
+    >>> nm.load("sample_data/section/images", overlap=10).tiles.ids[:2]
+    ('r0_c0', 'r0_c1')
     """
 
     def choose(recipe: Recipe) -> Recipe:
@@ -110,18 +128,19 @@ def open_files(
     if is_url(matches):
         Collection(str(matches))  # A mistyped URL fails before the tiles are read.
     progress("Reading tiles", 0.0)
-    kind = "stack" if is_url(tiles) else recognise(Path(tiles))
-    if kind == "project":
+    found = None if is_url(tiles) else recognise(Path(tiles))
+    if found is not None and found.holds is Holds.PROJECT:
         project = read_project(Path(tiles))
         project = project if images is None else with_image_folder(project, images)
         recipe = choose(recipe_of(project))
     else:
         shared = None if transforms is None else Path(transforms)
-        if kind == "stack":
+        if is_url(tiles):
             stack = Stack(os.fspath(tiles))
             listing = stack.tiles(stack.chosen(sections), progress)
         else:
-            listing = read_tiles(Path(tiles), kind, shared, recipe.reading)
+            request = TileRequest(path=Path(tiles), reading=recipe.reading, transforms=shared)
+            listing = read_tiles(found, request)
         project, size = _from_listing(listing, images, recipe.reading, progress)
         files = tuple(_whole_name(file) for file in (listing.path, shared) if file is not None)
         project = replace(project, provenance=replace(project.provenance, files=files))
@@ -131,7 +150,7 @@ def open_files(
         chosen = sections.among(project.tiles.z, public(tiles))
     if matches is not None and not is_url(matches):
         progress("Reading matches", 0.3)
-        is_part = kind == "stack" and sections is not None
+        is_part = is_url(tiles) and sections is not None
         project = _with_matches(project, read_matches(Path(matches)), chosen, is_part)
     if not chosen.all():
         project = with_sections_only(project, chosen)
@@ -175,7 +194,7 @@ def _from_listing(
         folders.append(listing.path if listing.path.is_dir() else listing.path.parent)
     found = locate([tile.image for tile in listing.tiles], folders)
     size, pixel_size = _sizes(listing, found, progress), listing.pixel_size_nm
-    pixel_size = pixel_size if pixel_size and 0 < pixel_size < 1e9 else None
+    pixel_size = pixel_size if pixel_size and 0 < pixel_size < _LARGEST_PIXEL_NM else None
     known = size[~np.isnan(size[:, 0])]
     if listing.z_is_height:
         settle_sections(listing, stage, np.median(known, axis=0) if len(known) else None)
@@ -224,17 +243,17 @@ def sort_files(paths: Sequence[StrPath]) -> dict[str, Path]:
         ):
             role, path = "tiles", path.parent  # Several images stand for their folder.
         else:
-            kind = "volume" if aligned_folder(path) else recognise(path)
-            role = (
-                "matches"
-                if kind in MATCH_FORMATS
-                else "settings"
-                if kind == "settings"
-                else "tiles"
-            )
+            role = _role(path)
         if roles.setdefault(role, path) != path:
             raise MontageError(f"{roles[role]} and {path}: open one file of {role} at a time.")
     return roles
+
+
+def _role(path: Path) -> str:
+    found = None if aligned_folder(path) else recognise(path)
+    if found is not None and found.holds in (Holds.MATCHES, Holds.SETTINGS):
+        return found.holds.value
+    return "tiles"
 
 
 def _is_montage(image: Path) -> bool:
@@ -253,7 +272,7 @@ def _sizes(listing: TileList, images: Sequence[TileImage], progress: Progress) -
     faults = []
     for row in np.flatnonzero(np.isnan(size[:, 0])).tolist():
         if images[row].found:
-            if row % 256 == 0:
+            if row % _SIZES_PER_REPORT == 0:
                 progress("Reading image sizes", row / len(size))
             try:
                 size[row] = size_of(images[row])
@@ -273,7 +292,8 @@ def with_estimated_sizes(project: Project, size: Floats) -> Project:
     if not unknown.all():
         guess, basis = np.median(size[~unknown], axis=0), "like the others"
     elif len(matches):
-        reach = np.quantile(np.concatenate([matches.p, matches.q]), 0.999, axis=0, method="higher")
+        points = np.concatenate([matches.p, matches.q])
+        reach = np.quantile(points, _REACH_QUANTILE, axis=0, method="higher")
         guess, basis = np.maximum(np.ceil(reach), 1), "from the reach of the matches"
     else:
         guess, basis = np.full(2, _UNKNOWN_SIZE), GUESSED_SIZE
@@ -342,7 +362,8 @@ def _rows(tiles: Tiles, listing: MatchList, end: int) -> Indices:
 
 
 def _some(names: Sequence[str]) -> str:
-    return (", ".join(map(repr, names[:6])) or "none") + ", …" * (len(names) > 6)
+    shown = ", ".join(map(repr, names[:_NAMES_SHOWN])) or "none"
+    return f"{shown}, …" if len(names) > _NAMES_SHOWN else shown
 
 
 def _why_none(tiles: Tiles, listing: MatchList, values: Floats) -> str:

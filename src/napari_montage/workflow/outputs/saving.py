@@ -16,25 +16,23 @@ from napari_montage.core.records.project import Project
 from napari_montage.core.records.solution import Solution
 from napari_montage.core.solver.sweep import Curve
 from napari_montage.core.solver.whole_sections import followed_by, undone
+from napari_montage.formats.base.registry import Format, Holds
 from napari_montage.formats.base.table import write_csv
 from napari_montage.formats.base.urls import is_url, public
+from napari_montage.formats.known import FORMATS, RENDER_MATCHES, SWEEP_TABLE
 from napari_montage.formats.matches.point_matches import write_render_matches
-from napari_montage.formats.positions.fiji import is_tile_configuration, write_tile_configuration
-from napari_montage.formats.positions.karsh_layout import layout_would_lose, write_layout
-from napari_montage.formats.project.project_file import SUFFIX, write_project
+from napari_montage.formats.project.handlers import PROBLEM_COLUMNS
+from napari_montage.formats.project.project_file import write_project
 from napari_montage.formats.project.settings_file import write_settings
 from napari_montage.formats.project.sweep_files import write_sweep_picture, write_sweep_table
 from napari_montage.formats.renderws.service import check_new_stack, write_stack
-from napari_montage.formats.renderws.tile_specs import (
-    missing_transforms,
-    resolved_sections,
-    write_render_tiles,
-)
+from napari_montage.formats.renderws.tile_specs import missing_transforms, resolved_sections
 from napari_montage.workflow.inputs.options import recipe_of
 
 from .guard import StrPath, check_output, inputs_of
 
-RESULT_SUFFIXES = (".json", ".txt", SUFFIX)
+RESULTS = (Holds.TILES, Holds.PROJECT)
+"""What `save` can write."""
 
 
 def check_target(
@@ -44,8 +42,18 @@ def check_target(
     return check_output(path, inputs_of(project), suffixes, overwrite=overwrite)
 
 
+def checked_format(project: Project, path: StrPath, *contents: Holds, overwrite: bool) -> Format:
+    """Pass an output through the guard, and find its format among those with some contents."""
+    found = FORMATS.writer_of(Path(path), *contents)
+    suffixes = found.saved_as if found else FORMATS.suffixes_to_save(*contents)
+    target = check_target(project, path, suffixes, overwrite)
+    if found is None:  # Its ending is that of a format which also asks for a word in the name.
+        raise MontageError(f"{target}: no format is written under such a name.")
+    return found
+
+
 def check_result_target(project: Project, path: StrPath, overwrite: bool) -> None:
-    """Refuse also a layout or a stack that could not hold the result."""
+    """Refuse also a format or a stack that could not hold the result."""
     if is_url(path):
         check_new_stack(os.fspath(path), project.provenance.files, overwrite)
         if missing := missing_transforms(project.tiles):
@@ -54,13 +62,13 @@ def check_result_target(project: Project, path: StrPath, overwrite: bool) -> Non
                 "tiles refer to. Give the file of shared transforms."
             )
         return
-    target = check_target(project, path, RESULT_SUFFIXES, overwrite)
-    if target.suffix.lower() == ".txt" and not is_tile_configuration(target):
+    found = checked_format(project, path, *RESULTS, overwrite=overwrite)
+    if found.handlers.would_lose is not None:
         curved = project.settings.model.startswith("polynomial")
         if project.solution is not None:
             curved = bool(project.solution.transforms.coefficients[:, 3:].any())
-        if lost := layout_would_lose(project.tiles, curved):
-            raise MontageError(f"{target}: a layout would lose {lost}. Save as .json instead.")
+        if lost := found.handlers.would_lose(project.tiles, curved):
+            raise MontageError(f"{Path(path)}: {lost}. Save as .json instead.")
 
 
 def solution_of(project: Project) -> Solution:
@@ -75,6 +83,8 @@ def save(project: Project, path: StrPath, *, overwrite: bool = False) -> list[st
 
     Parameters
     ----------
+    project
+        It must be solved, unless it is saved as a project file.
     path
         ``.json`` gives Render tile specs and ``.txt`` a layout, both without the excluded
         tiles. ``TileConfiguration*.txt`` gives Fiji's format, and ``.montage`` a project file.
@@ -86,6 +96,13 @@ def save(project: Project, path: StrPath, *, overwrite: bool = False) -> list[st
     -------
     list of str
         What the format could not hold, if anything.
+
+    Examples
+    --------
+    >>> import napari_montage as nm
+    >>> project = nm.load("sample_data/section/tiles.json", "sample_data/section/matches.json")
+    >>> nm.save(nm.solve(project), "solved.json")
+    []
     """
     check_result_target(project, path, overwrite)
     if is_url(path):
@@ -93,24 +110,39 @@ def save(project: Project, path: StrPath, *, overwrite: bool = False) -> list[st
         sections = resolved_sections(project.tiles, solution_of(project).transforms, kept)
         return write_stack(os.fspath(path), sections, project.provenance.files, overwrite)
     target = Path(path)
-    if target.suffix.lower() == SUFFIX:
+    found = FORMATS.writer_of(target, *RESULTS)
+    assert found is not None  # The guard has seen to that.
+    if found.holds is Holds.PROJECT:
         write_project(target, project)
         return []
-    what = (
-        project.tiles,
-        solution_of(project).transforms,
-        np.flatnonzero(~project.controls.excluded),
-    )
-    if is_tile_configuration(target):
-        lost = write_tile_configuration(target, *what)
-        return [f"This format keeps translation only, which moves corners by up to {lost:.2f} px."]
-    (write_layout if target.suffix.lower() == ".txt" else write_render_tiles)(target, *what)
-    return []
+    if (write := found.handlers.write_tiles) is None:
+        raise MontageError(f"{target}: the format {found.title} has no writer.")
+    rows = np.flatnonzero(~project.controls.excluded)
+    return write(target, project.tiles, solution_of(project).transforms, rows) or []
 
 
 def save_matches(project: Project, path: StrPath, *, overwrite: bool = False) -> None:
-    """Save the matches that neither the user nor the filter rejected, as Render point matches."""
-    target = check_target(project, path, [".json"], overwrite)
+    """Save the matches that neither the user nor the filter rejected, as Render point matches.
+
+    Parameters
+    ----------
+    project
+        Its matches are written in the frame in which they were read, without those of excluded
+        tiles. The filter has only judged those of a solved project.
+    path
+        A name that ends in ``.json``.
+    overwrite
+        Allow the path to be one of the project's input files, or a file of another program.
+
+    Examples
+    --------
+    >>> import napari_montage as nm
+    >>> project = nm.load("sample_data/section/tiles.json", "sample_data/section/matches.json")
+    >>> nm.save_matches(project, "kept.json")
+    >>> len(nm.load("sample_data/section/tiles.json", "kept.json").matches) == len(project.matches)
+    True
+    """
+    target = check_target(project, path, RENDER_MATCHES.saved_as, overwrite)
     matches = project.matches
     chosen = matches.status != Status.REJECTED
     chosen &= ~(
@@ -124,15 +156,16 @@ def save_matches(project: Project, path: StrPath, *, overwrite: bool = False) ->
 
 def save_settings(project: Project, path: StrPath, *, overwrite: bool = False) -> None:
     """Save all options, for ``--settings``."""
-    write_settings(check_target(project, path, [".json"], overwrite), recipe_of(project))
+    checked_format(project, path, Holds.SETTINGS, overwrite=overwrite)
+    write_settings(Path(path), recipe_of(project))
 
 
 def save_sweep(
     project: Project, curves: Sequence[Curve], path: StrPath, *, overwrite: bool = False
 ) -> None:
     """Save the curves as ``.csv`` or ``.png``."""
-    target = check_target(project, path, (".csv", ".png"), overwrite)
-    if target.suffix.lower() == ".csv":
+    target = Path(path)
+    if checked_format(project, path, Holds.SWEEP, overwrite=overwrite) is SWEEP_TABLE:
         write_sweep_table(target, curves)
     else:
         write_sweep_picture(target, curves, project.solution.lam if project.solution else None)
@@ -145,17 +178,6 @@ def save_problems(
     tiles = project.tiles
     stage = followed_by(project.stage, undone(np.reshape(project.provenance.moved, (3, 2))))
     at = stage.apply_each(np.zeros((len(tiles), 2))).tolist()
-    header = (
-        "problem",
-        "severity",
-        "kind",
-        "tile",
-        "z",
-        "stage_x_px",
-        "stage_y_px",
-        "size",
-        "unit",
-    )
     rows = [
         [
             *(number, problem.severity.name.lower(), problem.kind, tiles.ids[row]),
@@ -165,5 +187,5 @@ def save_problems(
         for number, problem in enumerate(problems, 1)
         for row in problem.tiles
     ]
-    target = check_target(project, path, [".csv"], overwrite)
-    write_csv(target, (*header, "image", "what", "try"), rows)
+    checked_format(project, path, Holds.PROBLEMS, overwrite=overwrite)
+    write_csv(Path(path), PROBLEM_COLUMNS, rows)

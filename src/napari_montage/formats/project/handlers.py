@@ -1,0 +1,37 @@
+"""Projects, settings, reports and problem lists, as the registry of formats knows them."""
+
+from __future__ import annotations
+
+import re
+import zipfile
+from pathlib import Path
+
+from napari_montage.formats.base.registry import Handlers
+
+from . import settings_file
+
+PROBLEM_COLUMNS = (
+    *("problem", "severity", "kind", "tile", "z", "stage_x_px", "stage_y_px"),
+    *("size", "unit", "image", "what", "try"),
+)
+_MARK_WITHIN_BYTES = 100
+"""The name of the format is the first entry of a project's document."""
+_SETTINGS_START = f'{{\n  "format": "{settings_file.FORMAT}",'.encode()
+_REPORT_START = re.compile(rb'\{\n "version": "[^"]+",\n "settings": \{\n  "model":')
+_PROBLEMS_START = f"{','.join(PROBLEM_COLUMNS)}\n".encode()
+
+
+def _is_our_project(path: Path, head: bytes) -> bool:
+    if not head.startswith(b"PK"):
+        return False
+    with zipfile.ZipFile(path) as archive, archive.open("project.json") as document:
+        return b"napari-montage project" in document.read(_MARK_WITHIN_BYTES)
+
+
+PROJECT = Handlers(recognises=lambda probe: probe.is_zip, is_ours=_is_our_project)
+SETTINGS = Handlers(
+    json_keys=f'"{settings_file.FORMAT}"',
+    is_ours=lambda path, head: head.startswith(_SETTINGS_START),
+)
+REPORT = Handlers(is_ours=lambda path, head: bool(_REPORT_START.match(head)))
+PROBLEMS = Handlers(is_ours=lambda path, head: head.startswith(_PROBLEMS_START))
