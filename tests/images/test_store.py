@@ -11,8 +11,8 @@ import napari_montage as nm
 from napari_montage.core.records.tile_images import Imaging, TileImage
 from napari_montage.images import store as store_module
 from napari_montage.images.contrast import limits_of
-from napari_montage.images.files.header import image_size
 from napari_montage.images.plane import read_plane
+from napari_montage.images.sources.opening import image_size
 from napari_montage.images.store import ImageStore
 from tests.helpers import imaged
 
@@ -78,3 +78,14 @@ def test_16_bit_data_gets_automatic_contrast(tmp_path):
     for stated, wanted in (((0, 255), (30_060, 30_199)), ((100, 40_000), (100, 40_000))):
         deep = replace(tiles, images=(TileImage(str(tmp_path / "a.tif"), True, limits=stated),))
         assert limits_of(deep, [ImageStore(deep).get(0, 0)]) == wanted
+
+
+def test_a_lower_limit_drops_the_oldest_but_keeps_a_plane_beyond_it(tmp_path):
+    store = ImageStore(imaged(tmp_path)[0].tiles)
+    for row in (0, 1, 2, 0):
+        store.get(row, 0)
+    store.set_limit(0.6)
+    assert [store.peek(row, 0)[1] for row in range(3)] == [True, False, True]
+    store.set_limit(0.01)
+    plane = store.get(1, 0)
+    assert [store.peek(row, 2)[0] for row in range(3)] == [None, plane, None]

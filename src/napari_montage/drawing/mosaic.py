@@ -13,8 +13,8 @@ import numpy as np
 from napari_montage.core.errors import MontageError, Progress
 from napari_montage.core.records.settings import Rendering
 from napari_montage.images.canvas import CHUNK, Canvas, Sink
-from napari_montage.images.files.decode import Pixels, cast
 from napari_montage.images.greys import Limits, PixelType, StatedRange, kind_of
+from napari_montage.images.pixels import Pixels, cast
 from napari_montage.images.plane import Plane
 from napari_montage.images.pool import in_threads
 from napari_montage.images.store import ImageStore
@@ -27,6 +27,8 @@ _BLOCK_LEVEL = 1
 """One thread makes all chunks under a chunk of this level."""
 _VOTERS = 5
 """So many tiles decide on the type of the mosaic."""
+_LEAST_WEIGHT = 1e-20
+"""Keeps the pixels that no tile covers from being divided by zero."""
 
 
 @dataclass(frozen=True)
@@ -45,11 +47,27 @@ def whole_window(scene: Scene) -> Window:
     return Window.around(low, low + np.maximum(np.round(high - low), 1), 1.0)
 
 
+def halved(pixels: Pixels) -> Pixels:
+    """Make the next level, by averaging blocks of 2 × 2. An odd last row or column counts twice."""
+    rows, columns = pixels.shape[:2]
+    even = cv2.copyMakeBorder(pixels, 0, rows % 2, 0, columns % 2, cv2.BORDER_REPLICATE)
+    return cv2.resize(even, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
+
+
 class Mosaic:
     """Draws chunks in the bit depth that most tiles have. Where no tile is, it is 0.
 
+    Making one reads a few tiles, or small copies of all if ``options`` ask to correct them.
+
+    Parameters
+    ----------
+    window
+        The part of the world to draw, and the pixel pitch of level 0.
+
     Attributes
     ----------
+    canvas
+        The shapes of the levels, and the type of the pixels.
     store
         Once the mosaic is drawn, its ``omissions`` name all that is not in it.
     greys
@@ -75,19 +93,17 @@ class Mosaic:
         self.greys = greys or Greys(PixelType.of_most(sample), self.store.stated)
         shapes = [(window.height, window.width)]
         while max(shapes[-1]) > CHUNK:
-            shapes.append((-(-shapes[-1][0] // 2), -(-shapes[-1][1] // 2)))
+            shapes.append(((shapes[-1][0] + 1) // 2, (shapes[-1][1] + 1) // 2))
         size = scene.tiles.imaging.pixel_size_nm
         self.canvas = Canvas(
             tuple(shapes),
             self.greys.type.channels,
             self.greys.type.dtype,
-            size and size * window.step,
+            None if size is None else size * window.step,
         )
-        self._shading = Shading(
-            flat_field(self.store, scene.rows, progress, self._plane)
-            if options.flat_field
-            else None
-        )
+        self._shading = Shading()
+        if options.flat_field:
+            self._shading = Shading(field=flat_field(self.store, scene.rows, progress, self._plane))
         if options.match_brightness:
             self._shading = matched_brightness(
                 scene, self.store, self._shading, progress, self._plane
@@ -107,7 +123,7 @@ class Mosaic:
             raise MontageError(f"There is no image to draw in this region. {reason}".strip())
         return sample
 
-    def pour(self, sink: Sink) -> None:
+    def stream(self, sink: Sink) -> None:
         """Hand every chunk of every level to a sink, which must be safe for threads.
 
         Blocks are drawn along a Z curve. So a tile is still in memory when it is next needed,
@@ -137,6 +153,17 @@ class Mosaic:
         finally:
             drawn.close()
 
+    pour = stream
+
+    def chunk(self, row: int, column: int) -> Pixels:
+        """Draw one chunk of level 0, counted in chunks, as `stream` does. Any thread may ask."""
+        window = self._part(0, row, column)
+        pixels = self.draw(window)
+        return self._blank(window.height, window.width) if pixels is None else pixels
+
+    def _blank(self, rows: int, columns: int) -> Pixels:
+        return np.zeros((rows, columns, *self.canvas.channels), self.canvas.dtype)
+
     def _part(self, level: int, row: int, column: int) -> Window:
         """Give the full-resolution window under a chunk."""
         side, whole = CHUNK << level, self._window
@@ -146,18 +173,19 @@ class Mosaic:
     def _blocks(
         self, level: int, row: int, column: int, until: int, rows: np.ndarray
     ) -> list[tuple[int, int]]:
+        """List the chunks of level ``until`` under a chunk that some tiles reach, on a Z curve."""
         window = self._part(level, row, column)
-        if min(window.width, window.height) <= 0 or not len(
-            rows := self._scene.visible(window, rows)
-        ):
+        if min(window.width, window.height) <= 0:
+            return []
+        rows = self._scene.visible(window, rows)
+        if not len(rows):
             return []
         if level == until:
             return [(row, column)]
-        return [
-            b
-            for i, j in np.ndindex(2, 2)
-            for b in self._blocks(level - 1, 2 * row + i, 2 * column + j, until, rows)
-        ]
+        blocks = []
+        for i, j in np.ndindex(2, 2):
+            blocks += self._blocks(level - 1, 2 * row + i, 2 * column + j, until, rows)
+        return blocks
 
     def _make(self, level: int, row: int, column: int, sink: Sink) -> Pixels | None:
         window = self._part(level, row, column)
@@ -183,22 +211,16 @@ class Mosaic:
         joined = None
         for i, j in np.ndindex(2, 2):
             if (part := make(level - 1, 2 * row + i, 2 * column + j)) is not None:
-                even = cv2.copyMakeBorder(
-                    part, 0, part.shape[0] % 2, 0, part.shape[1] % 2, cv2.BORDER_REPLICATE
-                )
-                half = cv2.resize(even, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
-                joined = (
-                    np.zeros(shape + self.canvas.channels, self.canvas.dtype)
-                    if joined is None
-                    else joined
-                )
+                half = halved(part)
+                if joined is None:
+                    joined = self._blank(*shape)
                 joined[i * CHUNK // 2 :, j * CHUNK // 2 :][: half.shape[0], : half.shape[1]] = half
         if joined is not None:
             sink(level, row, column, joined)
         return joined
 
     def draw(self, window: Window) -> Pixels | None:
-        """Draw a window, or give None if no tile reaches it."""
+        """Draw a window of the world in the type of `canvas`; None if no tile reaches it."""
         scene, shape = self._scene, (window.height, window.width)
         rows = scene.visible(window)
         total, weights = None, np.zeros(shape, np.float32)
@@ -206,7 +228,7 @@ class Mosaic:
         for patch in patches(scene, window, rows, scene.levels(rows, window.step), self._plane):
             pixels, (valid, real) = patch.pixels(sharp=True), patch.valid_and_real()
             if len(rows) == 1 and self._shading.is_none:
-                alone = np.zeros(shape + self.canvas.channels, self.canvas.dtype)
+                alone = self._blank(*shape)
                 cv2.copyTo(pixels, real, alone[patch.area])
                 return alone
             total = np.zeros(shape + self.canvas.channels, np.float32) if total is None else total
@@ -228,12 +250,11 @@ class Mosaic:
         if total is None:
             return None
         if self._feather:
-            total /= np.maximum(weights, 1e-20).reshape(shape + (1,) * len(self.canvas.channels))
-        for (
-            area,
-            values,
-            real,
-        ) in padded:  # What lies beside padding is drawn where nothing else is.
+            total /= np.maximum(weights, _LEAST_WEIGHT).reshape(
+                shape + (1,) * len(self.canvas.channels)
+            )
+        # What lies beside padding is drawn where nothing else is.
+        for area, values, real in padded:
             cv2.copyTo(values, real & (weights[area] == 0), total[area])
         return cast(total, self.canvas.dtype)
 
@@ -245,15 +266,15 @@ class Mosaic:
         tiles, dtype = self.store.tiles, plane.pixels.dtype
         stretch = usual.stretch_for(plane, self.store.stated, tiles.imaging.invert)
         source, target = self._stretches.setdefault(row, stretch)  # The same at every level.
-        path = tiles.images[row].path
+        name = self.store.name_of(row)
         if source != target or not np.can_cast(dtype, usual.dtype):
             self.store.enter(
                 row,
                 "channel",
-                f"{path}: its own values are not kept, as it is {dtype} and the mosaic is "
+                f"{name}: its own values are not kept, as it is {dtype} and the mosaic is "
                 f"{usual.dtype}. Its {source[0]:g} to {source[1]:g} are drawn as "
                 f"{target[0]:g} to {target[1]:g}. Save all tiles in one bit depth.",
             )
         if plane.pixels.ndim == 3 and not usual.channels and np.ptp(plane.pixels, axis=2).any():
-            self.store.enter(row, "channel", f"{path}: its colour is drawn as grey, like the rest.")
+            self.store.enter(row, "channel", f"{name}: its colour is drawn as grey, like the rest.")
         return usual.convert(plane, source, target)

@@ -15,8 +15,8 @@ from napari_montage.core.geometry.overlaps import find_overlaps
 from napari_montage.core.geometry.polynomials import monomials
 from napari_montage.core.linalg.backends import choose_backend
 from napari_montage.core.linalg.block_matrix import Pattern
-from napari_montage.images.files.decode import to_grey
 from napari_montage.images.greys import values_of
+from napari_montage.images.pixels import to_grey
 from napari_montage.images.plane import Plane
 from napari_montage.images.pool import in_threads
 from napari_montage.images.store import ImageStore
@@ -25,11 +25,27 @@ from .scene import Scene, Window
 from .warp import Patch, Source, patches
 
 _FIELD_SIDE = 48
+"""Shading is smooth, so a map of so many cells a side holds it."""
 _FIELD_TERMS = 15
 """A polynomial of degree 4: smooth enough that no tissue gets into it."""
+_CELLS_A_TERM = 4
+"""A field is fitted only to so many known cells for each of its terms."""
 _MOST_TILES = 256
+"""The median of more tiles would be no steadier, only slower."""
 _HALVINGS = 3
+"""So many random splits of the tiles tell how much of a field is chance."""
 _SMALL_SIDE = 256
+"""Brightness is measured at the coarsest level that still has this side."""
+_DETAIL = (5, 5)
+"""Contrast is what differs from the mean of so many small pixels."""
+_FULL_CELL, _HALF_CELL = 0.99, 0.5
+"""The share of a cell that must count: all for data, half for lit pixels, which have gaps."""
+_LEAST_FIELD = 0.1
+"""No part of a tile is brightened more than tenfold, which would show only noise."""
+_RIDGE = 0.005
+"""Keeps a slight bias at every seam from adding up across a large section."""
+_FAINT, _USUAL_PERCENTILE = 0.25, 75
+"""An overlap weighs less if its values are below this share of that percentile of all."""
 _MOST_NEGATIVE = 0.01
 """Data with a greater share of negative values are signed: their 0 does not mean darkness."""
 
@@ -47,7 +63,13 @@ class FlatField:
 
 @dataclass(frozen=True, eq=False)
 class Shading:
-    """A tile is drawn as ``flattened pixels · gain + offset``, with its own gain and offset."""
+    """A tile is drawn as ``flattened pixels · gain + offset``, with its own gain and offset.
+
+    Attributes
+    ----------
+    gain, offset : (N,) array or None
+        By the row of the tile. The offset is in grey values.
+    """
 
     field: FlatField | None = None
     gain: Floats | None = None
@@ -115,12 +137,12 @@ class _TileMaps:
 def _maps_of(plane: Plane) -> _TileMaps:
     pixels = to_grey(plane.pixels).astype(np.float32)
     valid = np.ones(pixels.shape, bool) if plane.valid is None else plane.valid == 255
-    inside = cv2.erode(valid.view(np.uint8), np.ones((5, 5), np.uint8)) > 0
-    detail = abs(pixels - cv2.blur(pixels, (5, 5)))
+    inside = cv2.erode(valid.view(np.uint8), np.ones(_DETAIL, np.uint8)) > 0
+    detail = abs(pixels - cv2.blur(pixels, _DETAIL))
     return _TileMaps(
-        level=_averaged(pixels, valid, 0.99),
-        lit=_averaged(pixels, valid & (pixels > 0), 0.5),
-        contrast=_averaged(detail, inside, 0.99),
+        level=_averaged(pixels, valid, _FULL_CELL),
+        lit=_averaged(pixels, valid & (pixels > 0), _HALF_CELL),
+        contrast=_averaged(detail, inside, _FULL_CELL),
         negative=float((values_of([plane]) < 0).mean()),
     )
 
@@ -136,7 +158,7 @@ def _averaged(values: NDArray[np.float32], where: Mask, least_share: float) -> M
 def _undoing_factor(maps: list[Map]) -> Map:
     """Give the factor, about 1, that evens out what some maps of positive values share."""
     field = _shared_field([each / np.median(each[each > 0]) for each in maps if (each > 0).any()])
-    return np.asarray(1 / (field / field.mean()).clip(0.1), np.float32)
+    return np.asarray(1 / (field / field.mean()).clip(_LEAST_FIELD), np.float32)
 
 
 def _shared_field(maps: list[Map]) -> Map:
@@ -148,7 +170,7 @@ def _shared_field(maps: list[Map]) -> Map:
     stack = np.array(maps, np.float32).reshape(len(maps), _FIELD_SIDE**2)
     seen = np.isfinite(stack).sum(0)
     known = seen >= max(seen.max() / 2, 2)
-    if known.sum() < 4 * _FIELD_TERMS:
+    if known.sum() < _CELLS_A_TERM * _FIELD_TERMS:
         raise MontageError("A flat field needs several tiles that show something in the same part.")
     terms = monomials(grid(np.full(2, 2.0), _FIELD_SIDE) - 1, _FIELD_TERMS)
 
@@ -206,9 +228,8 @@ def matched_brightness(
     def closing(values: Floats, weight: Floats) -> Floats:
         """Solve for what to add to each tile so that the ``(P, 2)`` values of each pair agree."""
         weight = weight / area.max()
-        # The ridge keeps a slight bias at every seam from adding up across a large section.
         matrix = pattern.assemble(weight[:, None, None] * np.outer(sign, sign), ~present).plus(
-            np.full((len(present), 1), 0.005)
+            np.full((len(present), 1), _RIDGE)
         )
         return matrix.solve(pattern.gather(weight[:, None] * np.diff(values) * sign))[:, 0]
 
@@ -217,7 +238,8 @@ def matched_brightness(
         least = values.min(1).clip(0)
         if not least.any():
             return np.ones(len(present))
-        weight = area * np.minimum(4 * least / np.percentile(least[least > 0], 75), 1) ** 2
+        faint = _FAINT * np.percentile(least[least > 0], _USUAL_PERCENTILE)
+        weight = area * np.minimum(least / faint, 1) ** 2
         return np.exp(closing(np.log(np.where(least[:, None] > 0, values, 1.0)), weight))
 
     if np.average(negative, weights=area) <= _MOST_NEGATIVE and not scene.tiles.imaging.invert:

@@ -8,11 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from napari_montage.images.files.decode import Pixels
+from .pixels import Pixels
 
 CHUNK = 1024
+"""The side of a chunk, in pixels of its level. Exports are also recognised by it."""
 Sink = Callable[[int, int, int, Pixels], None]
 """Takes the level, row and column of a chunk, and its pixels. Empty chunks are left out."""
+ChunkStream = Callable[[Sink], None]
+"""Hands every chunk of a picture to a sink, in any order and from any thread."""
 
 
 @dataclass(frozen=True)

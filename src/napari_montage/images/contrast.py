@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_montage.core.records.tiles import Tiles
-from napari_montage.images.files.decode import Pixels
 
 from .greys import EIGHT_BITS, Limits, StatedRange, span_of
+from .pixels import Pixels
 from .plane import Plane
 
 

@@ -12,8 +12,8 @@ import cv2
 import numpy as np
 
 from napari_montage.core.records.tiles import Tiles
-from napari_montage.images.files.decode import Pixels, cast, to_grey
 
+from .pixels import Pixels, cast, to_grey
 from .plane import Plane, inverted
 
 Limits = tuple[float, float]
@@ -22,6 +22,12 @@ Limits = tuple[float, float]
 EIGHT_BITS = (0.0, 255.0)
 _FULL_SCALES = (1.0, 255.0, 4095.0, 65535.0)
 """White in floats, and in data of 8, 12 and 16 bits."""
+_ALIKE_SPANS = 4
+"""Signed data whose span is within this factor of the others' are taken to be on their scale."""
+_SAMPLED_VALUES = 20_000
+"""About so many values of a plane give its percentiles well enough."""
+_SPAN_PERCENTILES = (0.2, 99.8)
+"""The range of the data leaves out hot and dead pixels."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +44,7 @@ class StatedRange:
     @classmethod
     def of(cls, tiles: Tiles) -> StatedRange | None:
         """Choose a range that is as wide as any tile's. None means that no tile states one."""
-        every = {image.limits for image in tiles.images if image.path}
+        every = {image.limits for image in tiles.images if image.path or image.found}
         stated = [limits for limits in every if limits and _is_range(limits)]
         if not stated:
             return None
@@ -96,12 +102,12 @@ class PixelType:
             return EIGHT_BITS, EIGHT_BITS
         if stated is not None and stated.of_deeper != EIGHT_BITS:
             return stated.limits(dtype, invert), stated.limits(self.dtype, invert)
-        spans = (span_of([plane]), dtype), (self.span, self.dtype)
-        source, target = (_full_scale(_seen(span, kind, invert), kind) for span, kind in spans)
+        source = _full_scale(_seen(span_of([plane]), dtype, invert), dtype)
+        target = _full_scale(_seen(self.span, self.dtype, invert), self.dtype)
         if min(source[0], target[0]) < 0:  # Signed data have no full scale to go by.
             low, high = _capacity(self.dtype)
             ratio = (source[1] - source[0]) / (target[1] - target[0])
-            if low <= source[0] and source[1] <= high and 1 / 4 < ratio < 4:
+            if low <= source[0] and source[1] <= high and 1 / _ALIKE_SPANS < ratio < _ALIKE_SPANS:
                 target = source
         return _seen(source, dtype, invert), _seen(target, self.dtype, invert)
 
@@ -122,7 +128,7 @@ def values_of(planes: Sequence[Plane]) -> Pixels:
     """Sample the values of the pixels that hold data."""
     samples = []
     for plane in planes:
-        skip = math.isqrt(plane.pixels.size // 20_000) + 1
+        skip = math.isqrt(plane.pixels.size // _SAMPLED_VALUES) + 1
         pixels = plane.pixels[::skip, ::skip]
         if plane.valid is not None and (valid := plane.valid[::skip, ::skip] == 255).any():
             pixels = pixels[valid]
@@ -132,7 +138,7 @@ def values_of(planes: Sequence[Plane]) -> Pixels:
 
 def span_of(planes: Sequence[Plane]) -> Limits:
     """Give the range of the data, without its few most extreme values."""
-    low, high = np.percentile(values_of(planes), (0.2, 99.8)).tolist()
+    low, high = np.percentile(values_of(planes), _SPAN_PERCENTILES).tolist()
     return low, high if high > low else low + 1
 
 
@@ -159,7 +165,10 @@ def _full_scale(span: Limits, dtype: np.dtype[Any]) -> Limits:
     if dtype == np.uint8:
         return EIGHT_BITS
     scales = _FULL_SCALES if dtype.kind == "f" else _FULL_SCALES[1:]
-    return next(((0.0, top) for top in scales if span[0] >= 0 and span[1] <= top), span)
+    for white in scales:
+        if span[0] >= 0 and span[1] <= white:
+            return 0.0, white
+    return span
 
 
 def _stretched(pixels: Pixels, source: Limits, target: Limits) -> Pixels:

@@ -13,15 +13,24 @@ from numpy.typing import NDArray
 
 from napari_montage.core.errors import MontageError
 from napari_montage.core.records.tile_images import Imaging, TileImage
-from napari_montage.images.files.decode import Pixels, pixels_of
-from napari_montage.images.files.header import size_of
 from napari_montage.images.masking.masks import read_mask
 from napari_montage.images.masking.padding import Cameras, black_of, coarsest_level, find_padding
+from napari_montage.images.sources.opening import source_of
+
+from .pixels import Pixels
 
 Valid = NDArray[np.uint8]
 """255 on data, 0 elsewhere."""
 RIM = 1
 """Marks a pixel that is masked for lying beside padding, but is not black."""
+_OBJECT_BYTES = 600
+"""What the Python objects of a plane take. It counts where thousands of planes are tiny."""
+_DEPTH_SIDE = 128
+"""The longer side of `Plane.depth`. Blending weights are smooth, so they need no more."""
+_DEPTH_INSET, _LEAST_DEPTH = 0.9, 0.02
+"""In cells of `Plane.depth`: the weight falls to nearly 0 at the edge, but a lone tile shows."""
+_LEAST_COVER = 110
+"""A shrunk pixel holds data if its block's mask averages more: a little under half of 255."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +39,11 @@ class Plane:
 
     Attributes
     ----------
+    pixels : (rows, columns) or (rows, columns, 3) array
+    valid : (rows, columns) array or None
+        None means that all pixels hold data.
+    step
+        Raw pixels a pixel, along x and y.
     padded
         Whether some pixels are masked as padding.
     has_rim
@@ -48,21 +62,22 @@ class Plane:
     @property
     def nbytes(self) -> int:
         """The memory that it takes, with an allowance for the objects."""
-        return self.pixels.nbytes + (0 if self.valid is None else self.valid.nbytes) + 600
+        mask_bytes = 0 if self.valid is None else self.valid.nbytes
+        return self.pixels.nbytes + mask_bytes + _OBJECT_BYTES
 
     @cached_property
     def depth(self) -> NDArray[np.float32]:
         """A small map of the distance to the edge of the data, as a share of the shorter side."""
         rows, columns = self.pixels.shape[:2]
         size = (
-            max(1, columns * 128 // max(rows, columns)),
-            max(1, rows * 128 // max(rows, columns)),
+            max(1, columns * _DEPTH_SIDE // max(rows, columns)),
+            max(1, rows * _DEPTH_SIDE // max(rows, columns)),
         )
         inside = np.full(size[::-1], 255, np.uint8)
         if self.valid is not None:
             inside = _over(cv2.resize(self.valid, size, interpolation=cv2.INTER_NEAREST_EXACT), RIM)
         distance = cv2.distanceTransform(np.pad(inside, 1), cv2.DIST_L2, 3)[1:-1, 1:-1]
-        return (np.maximum(distance - 0.9, 0.02) / min(size)).astype(np.float32)
+        return (np.maximum(distance - _DEPTH_INSET, _LEAST_DEPTH) / min(size)).astype(np.float32)
 
     def shrunk(self, factor: int) -> Plane:
         """Average blocks of pixels. Those without data are first set to the mean of the rest."""
@@ -74,10 +89,10 @@ class Plane:
         if self.valid is not None:
             mean = cv2.mean(pixels, self.valid)[: pixels[0, 0].size]
             pixels = cv2.copyTo(pixels, self.valid, np.full_like(pixels, np.squeeze(mean)))
-            valid = _over(cv2.resize(self.valid, size, interpolation=cv2.INTER_AREA), 110)
+            valid = _over(cv2.resize(self.valid, size, interpolation=cv2.INTER_AREA), _LEAST_COVER)
             if self.has_rim:
                 real = cv2.resize(_over(self.valid, 0), size, interpolation=cv2.INTER_AREA)
-                valid |= _over(real, 110) & RIM
+                valid |= _over(real, _LEAST_COVER) & RIM
         step = (self.step[0] * columns / size[0], self.step[1] * rows / size[1])
         pixels = cv2.resize(pixels, size, interpolation=cv2.INTER_AREA)
         return replace(self, pixels=pixels, valid=valid, step=step)
@@ -92,64 +107,95 @@ def _over(values: Pixels, threshold: float) -> Valid:
     return (values > threshold).view(np.uint8) * np.uint8(255)
 
 
+@dataclass(frozen=True, kw_only=True)
+class PlaneOptions:
+    """How `read_plane` reads.
+
+    Attributes
+    ----------
+    grey
+        Whether to mix colour into one channel.
+    with_rim
+        Whether to mark the real pixels that are masked beside padding with `RIM`.
+    cameras
+        Tells what the other tiles of the section show of their padding.
+    """
+
+    grey: bool = False
+    with_rim: bool = False
+    cameras: Callable[[], Cameras] = Cameras
+
+
+_ALONE = PlaneOptions()
+
+
 def read_plane(
     image: TileImage,
     size: tuple[float, float],
     imaging: Imaging,
     level: int,
-    grey: bool = False,
-    cameras: Callable[[], Cameras] = Cameras,
-    with_rim: bool = False,
+    options: PlaneOptions = _ALONE,
 ) -> Plane:
-    """Read a tile, and mask its padding, its cropped margins, NaN and what its mask file says.
+    """Read a tile, and mask its padding, its cropped margins, NaN and what its mask says.
 
-    ``cameras`` tells what the other tiles of the section show of their padding.
+    Parameters
+    ----------
+    size
+        The width and height that the image must have, in raw pixels.
+    level
+        The plane is shrunk by ``2 ** level``.
     """
     if not image.found:
         raise MontageError(f"{image.path or 'The tile'}: the image was not found.")
-    if (actual := size_of(image)) != size:
+    source = source_of(image)
+    if (actual := source.shape[::-1]) != size:
         raise MontageError(
-            f"{image.path}: the image is {actual[0]} × {actual[1]} px, but its tile is "
+            f"{source.name}: the image is {actual[0]} × {actual[1]} px, but its tile is "
             f"{size[0]:g} × {size[1]:g}."
         )
-    pixels, reached, lossy = pixels_of(image, min(level, coarsest_level(size)), grey)
+    reached = min(level, coarsest_level(size), source.levels - 1)
+    pixels = source.read(reached, image.channel, grey=options.grey)
     rows, columns = pixels.shape[:2]
-    valid, choice, mask_fault = (
-        _cropped(rows, columns, imaging.crop, 2**reached),
-        imaging.padding,
-        "",
-    )
+    valid = _cropped(rows, columns, imaging.crop, 2**reached)
+    choice, mask_fault = imaging.padding, ""
     if pixels.dtype.kind == "f" and not (finite := np.isfinite(pixels)).all():
         valid = _both(valid, _over(finite.reshape(rows, columns, -1).min(2), 0))
         # Resampling mixes these into their neighbours, so they get a value that does little harm.
         pixels = np.where(finite, pixels, pixels[finite].mean() if finite.any() else np.float32(1))
-    if image.mask:
+    if image.has_mask:
         try:
             mask = _over(read_mask(image, size), 0)
         except Exception as error:  # noqa: BLE001 - Whatever a decoder raises, the tile is drawn.
-            mask_fault = reason_of(error, image.mask)
+            mask_fault = reason_of(error, image.mask or "The mask array")
         else:
             fitted = cv2.resize(mask, (columns, rows), interpolation=cv2.INTER_NEAREST_EXACT)
             valid = _both(valid, np.asarray(fitted, np.uint8))
             choice = "none" if choice == "auto" else choice
     padded = False
-    if (padding := find_padding(pixels, lossy, 2**reached, choice, cameras)) is not None:
+    padding = find_padding(pixels, source.lossy, 2**reached, choice, options.cameras)
+    if padding is not None:
         padded = cv2.hasNonZero(_both(valid, padding))
         kept = np.invert(padding, out=padding)
-        if with_rim:
-            kept |= ~black_of(pixels, lossy)  # True is RIM.
+        if options.with_rim:
+            kept |= ~black_of(pixels, source.lossy)  # True is RIM.
         valid = _both(valid, kept)
-    pixels = inverted(pixels) if imaging.invert else pixels
-    plane = Plane(pixels, valid, (2.0**reached,) * 2, padded, padded and with_rim, mask_fault)
+    plane = Plane(
+        pixels=inverted(pixels) if imaging.invert else pixels,
+        valid=valid,
+        step=(2.0**reached, 2.0**reached),
+        padded=padded,
+        has_rim=padded and options.with_rim,
+        mask_fault=mask_fault,
+    )
     return plane.shrunk(2 ** (level - reached))
 
 
-def reason_of(error: Exception, path: str) -> str:
-    """Say why a file could not be read."""
+def reason_of(error: Exception, name: str) -> str:
+    """Say why the image or mask of some name could not be read."""
     if isinstance(error, MontageError):
         return str(error)
     cause = " ".join(f"{type(error).__name__}: {error}".split()).rstrip(":.")
-    return f"{path}: cannot be read: {cause}."
+    return f"{name}: cannot be read: {cause}."
 
 
 def _both(first: Valid | None, second: Valid) -> Valid:

@@ -17,6 +17,8 @@ T = TypeVar("T")
 R = TypeVar("R")
 _MOST_THREADS = 8
 """More would need more memory than they save time."""
+_ITEMS_A_THREAD = 3
+"""So many are under way for each thread, so that one slow item does not idle the others."""
 
 
 class _SerialOpenCV:
@@ -59,7 +61,7 @@ def in_threads(
         try:
             for done in range(len(items)):
                 progress(step, done / len(items))
-                ahead = items[done + len(under_way) : done + 3 * threads]
+                ahead = items[done + len(under_way) : done + _ITEMS_A_THREAD * threads]
                 under_way.extend(pool.submit(work, item) for item in ahead)
                 yield under_way.popleft().result()
         finally:

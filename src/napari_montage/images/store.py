@@ -3,28 +3,44 @@
 from __future__ import annotations
 
 import threading
-from collections import OrderedDict
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from cachetools import LRUCache
 
 from napari_montage.core.records.ledger import Kind, Omission
 from napari_montage.core.records.tiles import Tiles
 from napari_montage.images.masking.cameras import CameraSurvey
 
 from .greys import StatedRange
-from .plane import Plane, read_plane, reason_of
+from .plane import Plane, PlaneOptions, read_plane, reason_of
 from .thumbnails import LONGEST_SIDE, Thumbnails
 
 DEFAULT_LIMIT_MB = 768
+"""Room for some fifty tiles of 4,000 px a side, and little enough for a laptop."""
+
+_Planes = LRUCache[tuple[int, int], Plane]
+"""Planes by row and level."""
+
+
+def _cache(limit_bytes: int) -> _Planes:
+    """Make a cache that keeps even a plane beyond its limit, though nothing beside it."""
+    room = max(limit_bytes, 1)
+    return LRUCache(room, getsizeof=lambda plane: min(plane.nbytes, room))
 
 
 class ImageStore:
     """A least-recently-used cache of planes. Any thread may use it.
 
+    A tile is asked for by its row in ``tiles``, and level ``l`` shrinks it by ``2 ** l``.
+
     Parameters
     ----------
+    limit_mb
+        The memory for planes, in MiB.
+    thumbnails
+        Whether to keep the small levels of files on disk, for the next opening.
     grey
         Whether the planes are for matching: in one channel, and with the values of their files.
     rims
@@ -57,7 +73,6 @@ class ImageStore:
     ) -> None:
         self.tiles = tiles
         self.limit_bytes = int(limit_mb * 2**20)
-        self.used_bytes = 0
         self.bytes_a_pixel = 2
         self.faults: dict[int, str] = {}
         self.omissions: dict[int, Omission] = {}
@@ -68,10 +83,19 @@ class ImageStore:
         self._thumbnails = Thumbnails(tiles.imaging) if thumbnails else None
         small = np.ceil(np.log2(tiles.size.max(1) / LONGEST_SIDE)).clip(0)
         self._thumbnail_level: list[int] = small.astype(int).tolist()
-        self._planes: OrderedDict[tuple[int, int], Plane] = OrderedDict()
-        self._levels: dict[int, set[int]] = {}
+        self._planes = _cache(self.limit_bytes)
+        self._levels: dict[int, set[int]] = {}  # By row, all that were read, even if dropped since.
         self._lock = threading.Lock()
         self._reading: dict[tuple[int, int], threading.Lock] = {}
+
+    @property
+    def used_bytes(self) -> int:
+        """The memory that the cached planes take, up to the limit."""
+        return int(self._planes.currsize)
+
+    def name_of(self, row: int) -> str:
+        """Give what a message calls a tile's image: its path, or else the id of the tile."""
+        return self.tiles.images[row].path or self.tiles.ids[row]
 
     def has_image(self, row: int) -> bool:
         """Say whether a tile has an image that has not failed."""
@@ -82,18 +106,17 @@ class ImageStore:
         with self._lock:
             if not (levels := self._levels.get(row)):
                 return None, False
-            nearest = (
-                level if level in levels else min(levels, key=lambda own: (abs(own - level), own))
-            )
-            self._planes.move_to_end((row, nearest))
-            return self._planes[row, nearest], nearest == level
+            if (row, level) in self._planes:
+                return self._planes[row, level], True
+            if not (cached := [own for own in levels if (row, own) in self._planes]):
+                return None, False
+            nearest = min(cached, key=lambda own: (abs(own - level), own))
+            return self._planes[row, nearest], False
 
     def get(self, row: int, level: int) -> Plane | None:
         """Give a plane, reading it if need be. None means that the tile has no usable image."""
         if not (image := self.tiles.images[row]).found:
-            self.enter(
-                row, "tile", f"{image.path or self.tiles.ids[row]}: the image was not found."
-            )
+            self.enter(row, "tile", f"{self.name_of(row)}: the image was not found.")
         with self._lock:
             reading = self._reading.setdefault((row, level), threading.Lock())
         try:
@@ -104,7 +127,8 @@ class ImageStore:
                     self._keep(row, level, plane)
                 return plane if self.has_image(row) else None
         except Exception as error:  # noqa: BLE001 - Whatever a decoder raises, the rest goes on.
-            self.faults[row] = reason_of(error, image.path)
+            reason = reason_of(error, image.path or "its array")
+            self.faults[row] = reason if image.path else f"Tile {self.tiles.ids[row]}, {reason}"
             self.enter(row, "tile", self.faults[row])
             return None
         finally:
@@ -128,9 +152,7 @@ class ImageStore:
         """Give a plane like `get`, and forget it: the caller will keep what it needs."""
         plane = self.get(row, level)
         with self._lock:
-            if (kept := self._planes.pop((row, level), None)) is not None:
-                self._levels[row].discard(level)
-                self.used_bytes -= kept.nbytes
+            self._planes.pop((row, level), None)
         return plane
 
     def inherit(self, earlier: ImageStore) -> None:
@@ -145,30 +167,30 @@ class ImageStore:
                     self._account_for(row, plane)
 
     def set_limit(self, limit_mb: float) -> None:
-        """Change the memory limit."""
+        """Change the memory limit, in MiB."""
         with self._lock:
             self.limit_bytes = int(limit_mb * 2**20)
-            self._evict()
+            earlier, self._planes = self._planes, _cache(self.limit_bytes)
+            while earlier:
+                key, plane = earlier.popitem()  # The oldest first, which keeps their order.
+                self._planes[key] = plane
 
     def _read(self, row: int, level: int) -> Plane:
         image, (width, height) = self.tiles.images[row], self.tiles.size[row].tolist()
         small, imaging = self._thumbnail_level[row], self.tiles.imaging
         cameras = partial(self._cameras.around, row)
+        read = partial(read_plane, image, (width, height), imaging)
         if self._thumbnails is None or level < small or small == 0:
-            plane = read_plane(
-                image, (width, height), imaging, level, self._grey, cameras, self._rims
-            )
+            plane = read(level, PlaneOptions(grey=self._grey, with_rim=self._rims, cameras=cameras))
         else:
-            stamp = [*self._thumbnails.stamp(image), width, height]
-            if (thumbnail := self._thumbnails.get(image, stamp)) is None:
-                thumbnail = read_plane(image, (width, height), imaging, small, False, cameras)
-                if not thumbnail.mask_fault:
-                    self._thumbnails.put(image, stamp, thumbnail)
+            read_small = partial(read, small, PlaneOptions(cameras=cameras))
+            thumbnail = self._thumbnails.of(image, (width, height), read_small)
             plane = thumbnail.shrunk(2 ** (level - small))
         self._account_for(row, plane)
         if level == 0 and plane.valid is not None and not (plane.padded or plane.valid.any()):
-            text = f"{image.path}: no pixel is left once its crop, its mask and NaN are taken off."
-            self.enter(row, "tile", text, asked=bool(image.mask))
+            name = self.name_of(row)
+            text = f"{name}: no pixel is left once its crop, its mask and NaN are taken off."
+            self.enter(row, "tile", text, asked=image.has_mask)
         return self.stated.apply(plane, image.limits, imaging.invert) if self.stated else plane
 
     def _account_for(self, row: int, plane: Plane) -> None:
@@ -183,12 +205,4 @@ class ImageStore:
             if (row, level) not in self._planes:
                 self._planes[row, level] = plane
                 self._levels.setdefault(row, set()).add(level)
-                self.used_bytes += plane.nbytes
                 self.bytes_a_pixel = max(self.bytes_a_pixel, plane.pixels[0, 0].nbytes + 1)
-                self._evict()
-
-    def _evict(self) -> None:
-        while self.used_bytes > self.limit_bytes and len(self._planes) > 1:
-            (row, level), plane = self._planes.popitem(last=False)
-            self._levels[row].discard(level)
-            self.used_bytes -= plane.nbytes

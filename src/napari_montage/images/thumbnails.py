@@ -6,6 +6,7 @@ import hashlib
 import json
 import os
 import secrets
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
@@ -17,8 +18,14 @@ from napari_montage.core.records.tile_images import Imaging, TileImage
 from .plane import Plane
 
 LONGEST_SIDE = 128
+"""A thumbnail is the first level that has no longer side."""
 _VERSION = 2
 _MOST_BYTES = 2**30
+"""The room for all thumbnails, which holds some 60,000."""
+_SUBFOLDERS = 256
+"""One for each first byte of the hash that names a file."""
+_WRITES_A_PRUNING = 64
+"""Pruning lists a subfolder, so on average only one write in so many does it."""
 
 
 def cache_folder() -> Path:
@@ -35,16 +42,26 @@ class Thumbnails:
         self._folder = os.path.join(cache_folder(), "thumbnails")
         self._options = [_VERSION, *imaging.crop, imaging.invert, imaging.padding]
 
+    def of(self, image: TileImage, size: tuple[float, float], read: Callable[[], Plane]) -> Plane:
+        """Give the thumbnail of a tile of some width and height, from disk or else from ``read``.
+
+        Nothing tells whether an array has changed, so what is made from one is never kept.
+        """
+        if image.array is not None or image.mask_array is not None:
+            return read()
+        stamp = [*self._options, ascii(image), _state(image.path), _state(image.mask), *size]
+        if (thumbnail := self._get(image, stamp)) is None:
+            thumbnail = read()
+            if not thumbnail.mask_fault:
+                self._put(image, stamp, thumbnail)
+        return thumbnail
+
     def _file(self, image: TileImage) -> str:
-        place = (image.path, image.page, image.series, image.cutout)
+        place = (image.path, image.page, image.series, image.cutout, image.channel)
         name = hashlib.sha256(ascii(place).encode()).hexdigest()
         return os.path.join(self._folder, name[:2], name[2:32])
 
-    def stamp(self, image: TileImage) -> list[object]:
-        """Describe the files that a thumbnail is made from, and their state."""
-        return [*self._options, ascii(image), _state(image.path), _state(image.mask)]
-
-    def get(self, image: TileImage, stamp: list[object]) -> Plane | None:
+    def _get(self, image: TileImage, stamp: list[object]) -> Plane | None:
         """Read a thumbnail, unless its image has changed since."""
         with suppress(OSError, ValueError, TypeError), open(self._file(image), "rb") as file:
             kept_stamp, dtype, shape, step, masked, padded = json.loads(file.readline())
@@ -52,10 +69,10 @@ class Thumbnails:
                 data = file.read()
                 pixels = np.ndarray(shape, dtype, data)
                 valid = np.ndarray(shape[:2], np.uint8, data, pixels.nbytes) if masked else None
-                return Plane(pixels, valid, tuple(step), padded)
+                return Plane(pixels=pixels, valid=valid, step=tuple(step), padded=padded)
         return None
 
-    def put(self, image: TileImage, stamp: list[object], plane: Plane) -> None:
+    def _put(self, image: TileImage, stamp: list[object], plane: Plane) -> None:
         """Write a thumbnail."""
         pixels, valid, path = plane.pixels, plane.valid, self._file(image)
         facts = [pixels.dtype.str, pixels.shape, plane.step, valid is not None, plane.padded]
@@ -67,7 +84,7 @@ class Thumbnails:
                 file.write(head.encode() + b"\n" + pixels.tobytes())
                 file.write(b"" if valid is None else valid.tobytes())
             os.replace(temporary, path)
-            if secrets.randbelow(64) == 0:
+            if secrets.randbelow(_WRITES_A_PRUNING) == 0:
                 _prune(os.path.dirname(path))
 
 
@@ -80,11 +97,11 @@ def _state(path: str) -> str:
 
 
 def _prune(folder: str) -> None:
-    """Delete the oldest thumbnails beyond the share of one of the 256 subfolders."""
+    """Delete the oldest thumbnails beyond the share of one subfolder."""
     with os.scandir(folder) as found:
         newest_first = sorted(found, key=lambda entry: -entry.stat().st_mtime)
     total = 0
     for entry in newest_first:
         total += entry.stat().st_size
-        if total > _MOST_BYTES // 256:
+        if total > _MOST_BYTES // _SUBFOLDERS:
             os.unlink(entry.path)

@@ -12,8 +12,8 @@ from numpy.testing import assert_array_equal
 
 import napari_montage as nm
 from napari_montage.formats.renderws.tile_specs import write_render_tiles
-from napari_montage.images.files.decode import pixels_of
 from napari_montage.images.masking.masks import read_mask
+from napari_montage.images.sources.opening import source_of
 from napari_montage.images.store import ImageStore
 from tests.helpers import dump, leaf, spec
 
@@ -66,7 +66,7 @@ def first_release_spec(name, page):
 def test_slices_count_from_one(folder):
     specs = [tile(f"m_{k}", "m.tif", imageLoaderType=STACK, imageSliceNumber=k) for k in (1, 2, 3)]
     project = load(folder, *specs)
-    assert_array_equal([pixels_of(image)[0] for image in project.tiles.images], FRAMES)
+    assert_array_equal([source_of(image).read() for image in project.tiles.images], FRAMES)
     assert project.provenance.omissions == project.provenance.notes == ()
     assert pages(load(folder, tile("first", "m.tif"), *specs[1:])) == [0, 1, 2]
 
@@ -224,7 +224,7 @@ CUTOUTS = [
 @pytest.mark.parametrize(("loader", "url"), CUTOUTS)
 def test_hdf5_and_n5_slices_are_read_and_kept_in_a_project(volume, loader, url):
     project = load(volume, tile("t", url, imageLoaderType=loader))
-    assert_array_equal(pixels_of(project.tiles.images[0])[0], FRAMES[2])
+    assert_array_equal(source_of(project.tiles.images[0]).read(), FRAMES[2])
     nm.save(project, volume / "p.montage")
     assert nm.load(volume / "p.montage").tiles.images == project.tiles.images
 

@@ -10,10 +10,14 @@ from numpy.testing import assert_array_equal
 
 import napari_montage as nm
 from napari_montage.core.records.tile_images import Cutout, TileImage
-from napari_montage.images.files.decode import decode, pixels_of
-from napari_montage.images.files.header import image_size, is_mrc, size_of
+from napari_montage.images.files.header import is_mrc
+from napari_montage.images.sources.opening import image_size, size_of, source_of
 
 VALUES = np.random.default_rng(0).integers(0, 256, (5, 6, 7), np.uint8)
+
+
+def decode(path, page=0):
+    return source_of(TileImage(path=path, page=page)).read()
 
 
 def write_mrc(path, data, mode, size, *, order="<", flags=None, version=0, limits=(0, 0)):
@@ -33,17 +37,17 @@ def test_mrc_is_read_under_any_name_in_either_byte_order(tmp_path, order, mode, 
     data = VALUES.astype(order + kind).tobytes()
     path = write_mrc(tmp_path / "a.ali", data, mode, (7, 6, 5), order=order)
     assert is_mrc(path)
-    assert image_size(path, 4) == (7, 6)
-    assert_array_equal(decode(path, 4)[0], VALUES[4])
+    assert size_of(TileImage(path=path, page=4)) == (7, 6)
+    assert_array_equal(decode(path, 4), VALUES[4])
 
 
 def test_four_bit_mrc_has_the_low_half_first_and_pads_odd_rows(tmp_path):
     data = bytes([0, 0, 0, 0, 0x21, 0x03, 0xEF, 0x0D])
     path = write_mrc(tmp_path / "a.mrc", data, 101, (3, 2, 2))
-    assert decode(path, 1)[0].tolist() == [[1, 2, 3], [15, 14, 13]]
+    assert decode(path, 1).tolist() == [[1, 2, 3], [15, 14, 13]]
     path = write_mrc(tmp_path / "b.mrc", data, 0, (2, 2, 2), flags=16)
     assert image_size(path) == (4, 2)
-    assert decode(path, 1)[0].tolist() == [[1, 2, 3, 0], [15, 14, 13, 0]]
+    assert decode(path, 1).tolist() == [[1, 2, 3, 0], [15, 14, 13, 0]]
 
 
 @pytest.mark.parametrize(
@@ -59,13 +63,13 @@ def test_four_bit_mrc_has_the_low_half_first_and_pads_odd_rows(tmp_path):
 )
 def test_the_header_says_whether_mrc_bytes_are_signed(tmp_path, header, value):
     path = write_mrc(tmp_path / "a.mrc", bytes([200, 3]), 0, (2, 1, 1), **header)
-    assert decode(path)[0].tolist() == [[value, 3]]
+    assert decode(path).tolist() == [[value, 3]]
 
 
 def test_colour_mrc_is_read_and_a_fourier_transform_is_named(tmp_path):
     colour = np.moveaxis(VALUES[:3], 0, -1)
     path = write_mrc(tmp_path / "a.mrc", colour.tobytes(), 16, (7, 6, 1))
-    assert_array_equal(decode(path)[0], colour)
+    assert_array_equal(decode(path), colour)
     with pytest.raises(nm.MontageError, match=r"b\.mrc: .*Fourier"):
         decode(write_mrc(tmp_path / "b.mrc", bytes(8), 4, (1, 1, 1)))
 
@@ -83,8 +87,8 @@ def test_a_series_is_not_a_page(tmp_path):
         tiff.write(VALUES[:2], metadata={"axes": "CYX"})
         tiff.write(VALUES[2:4, :5], metadata={"axes": "CYX"})
     assert size_of(TileImage(path, series=1)) == (7, 5)
-    assert_array_equal(pixels_of(TileImage(path, series=1))[0], VALUES[2, :5])
-    assert_array_equal(pixels_of(TileImage(path, series=1, page=1))[0], VALUES[3, :5])
+    assert_array_equal(source_of(TileImage(path, series=1)).read(), VALUES[2, :5])
+    assert_array_equal(source_of(TileImage(path, series=1, page=1)).read(), VALUES[3, :5])
     with pytest.raises(nm.MontageError, match="it has 2 series"):
         size_of(TileImage(path, series=2))
 
@@ -94,14 +98,14 @@ def test_five_channels_are_not_colour_but_three_are(tmp_path, layout):
     path, last = str(tmp_path / "a.tif"), np.moveaxis(VALUES, 0, -1)
     five, three = (VALUES, VALUES[:3]) if layout == "separate" else (last, last[..., :3])
     tifffile.imwrite(path, five, photometric="minisblack", planarconfig=layout)
-    assert_array_equal(decode(path)[0], VALUES[0])
+    assert_array_equal(decode(path), VALUES[0])
     tifffile.imwrite(path, three, photometric="rgb", planarconfig=layout)
-    assert_array_equal(decode(path)[0], last[..., :3])
+    assert_array_equal(decode(path), last[..., :3])
 
 
 def test_a_one_bit_tiff_is_black_and_white(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", VALUES[0] > 99, photometric="minisblack")
-    assert_array_equal(decode(str(tmp_path / "a.tif"))[0], (VALUES[0] > 99) * 255)
+    assert_array_equal(decode(str(tmp_path / "a.tif")), (VALUES[0] > 99) * 255)
 
 
 @pytest.mark.parametrize("error", [ZeroDivisionError, AssertionError, MemoryError, OverflowError])
@@ -147,4 +151,4 @@ def test_a_cutout_beyond_its_dataset_is_named(tmp_path, cutout, cause):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file["raw"] = VALUES
     with pytest.raises(nm.MontageError, match=rf"a\.h5: .*{cause}"):
-        pixels_of(TileImage(str(tmp_path / "a.h5"), cutout=cutout))
+        source_of(TileImage(str(tmp_path / "a.h5"), cutout=cutout)).read()

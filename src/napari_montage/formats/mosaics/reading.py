@@ -17,6 +17,7 @@ from napari_montage.formats.base.files import cause
 MARK = "napari-montage"
 """Begins the Software tag of a TIFF or PNG, and is the key of an attribute of a Zarr."""
 _CHUNK = 1024
+"""The side of the chunks in every export so far, whatever later ones may have."""
 _ZARR_FILES = {".zgroup", ".zattrs", ".DS_Store", "Thumbs.db"}
 
 

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 import os
 import shutil
 import struct
 import tempfile
 import threading
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -20,14 +21,15 @@ import numpy as np
 from napari_montage.core.errors import MontageError, Progress
 from napari_montage.formats.base.files import cause, move_over, replacing
 from napari_montage.formats.base.leftovers import clear_leftovers, temporary_beside
-from napari_montage.images.canvas import CHUNK, Canvas, Sink
-from napari_montage.images.files.decode import Pixels
+from napari_montage.images.canvas import CHUNK, Canvas, ChunkStream
+from napari_montage.images.pixels import Pixels
 
 from .reading import MARK, Place
 
-Pour = Callable[[Sink], None]
 _MOST_PNG_PIXELS = 2**28
+"""A PNG is put together in memory, and few programs open a larger one."""
 _PNG_HEADER_BYTES = 33
+"""The signature and the IHDR chunk, which must come first."""
 
 
 @dataclass(frozen=True)
@@ -38,14 +40,24 @@ class Depth:
     thickness_nm: float | None
 
 
-def write_mosaic(path: Path, canvas: Canvas, place: Place, pour: Pour, progress: Progress) -> None:
-    """Choose the format by the name."""
+def write_mosaic(
+    path: Path, canvas: Canvas, place: Place, stream: ChunkStream, progress: Progress
+) -> None:
+    """Write one section, in the format that the name ends in.
+
+    Parameters
+    ----------
+    canvas
+        The shapes of the levels and the type of the chunks that ``stream`` hands over.
+    place
+        Where the mosaic lies in the world. It is stored, so that it opens there.
+    """
     if path.suffix.lower() == ".zarr":
-        write_zarr(path, canvas, place, [(0, pour)], None)
+        write_zarr(path, canvas, place, [(0, stream)], None)
     elif path.suffix.lower() == ".png":
-        _write_png(path, canvas, place, pour)
+        _write_png(path, canvas, place, stream)
     else:
-        _write_tiff(path, canvas, place, pour, progress)
+        _write_tiff(path, canvas, place, stream, progress)
 
 
 def _area(row: int, column: int, pixels: Pixels) -> tuple[slice, slice]:
@@ -53,7 +65,7 @@ def _area(row: int, column: int, pixels: Pixels) -> tuple[slice, slice]:
     return slice(top, top + pixels.shape[0]), slice(left, left + pixels.shape[1])
 
 
-def _write_png(path: Path, canvas: Canvas, place: Place, pour: Pour) -> None:
+def _write_png(path: Path, canvas: Canvas, place: Place, stream: ChunkStream) -> None:
     import cv2
 
     rows, columns = canvas.shapes[0]
@@ -70,7 +82,7 @@ def _write_png(path: Path, canvas: Canvas, place: Place, pour: Pour) -> None:
         if level == 0:
             whole[_area(row, column, pixels)] = pixels[..., ::-1] if canvas.channels else pixels
 
-    pour(sink)
+    stream(sink)
     encoded = cv2.imencode(".png", whole)[1].data
     text = b"tEXtSoftware\0" + place.as_software_tag.encode()  # OpenCV cannot write text chunks.
     chunk = struct.pack(">I", len(text) - 4) + text + struct.pack(">I", zlib.crc32(text))
@@ -78,7 +90,9 @@ def _write_png(path: Path, canvas: Canvas, place: Place, pour: Pour) -> None:
         file.writelines([encoded[:_PNG_HEADER_BYTES], chunk, encoded[_PNG_HEADER_BYTES:]])
 
 
-def _write_tiff(path: Path, canvas: Canvas, place: Place, pour: Pour, progress: Progress) -> None:
+def _write_tiff(
+    path: Path, canvas: Canvas, place: Place, stream: ChunkStream, progress: Progress
+) -> None:
     """Chunks come along a Z curve and a TIFF wants rows, so they wait, compressed, in a spool."""
     import imagecodecs
     import tifffile
@@ -100,21 +114,20 @@ def _write_tiff(path: Path, canvas: Canvas, place: Place, pour: Pour, progress: 
                 spool.write(data)
 
         def chunks(level: int) -> Iterator[bytes]:
-            rows, columns = (-(-side // CHUNK) for side in canvas.shapes[level])
+            rows, columns = (math.ceil(side / CHUNK) for side in canvas.shapes[level])
             for row, column in np.ndindex(rows, columns):
                 progress("Writing the file", row / rows)
                 start, length = places.get((level, row, column), (0, 0))
                 spool.seek(start)
                 yield spool.read(length) if length else blank
 
-        pour(sink)
+        stream(sink)
         blank = compressed(np.zeros((1, 1, *canvas.channels), canvas.dtype))
         metadata: dict[str, Any] = {"axes": "YXS" if canvas.channels else "YX"}
-        for axis in "XY" if canvas.pixel_size_nm else "":
-            metadata |= {
-                f"PhysicalSize{axis}": canvas.pixel_size_nm,
-                f"PhysicalSize{axis}Unit": "nm",
-            }
+        if canvas.pixel_size_nm:
+            for axis in "XY":
+                metadata[f"PhysicalSize{axis}"] = canvas.pixel_size_nm
+                metadata[f"PhysicalSize{axis}Unit"] = "nm"
         with tifffile.TiffWriter(temporary, bigtiff=True, ome=True) as tiff:
             for level, shape in enumerate(canvas.shapes):
                 role: Any = {"subfiletype": 1, "metadata": None}
@@ -133,9 +146,21 @@ def _write_tiff(path: Path, canvas: Canvas, place: Place, pour: Pour, progress: 
 
 
 def write_zarr(
-    path: Path, canvas: Canvas, place: Place, pours: Iterable[tuple[int, Pour]], depth: Depth | None
+    path: Path,
+    canvas: Canvas,
+    place: Place,
+    streams: Iterable[tuple[int, ChunkStream]],
+    depth: Depth | None,
 ) -> None:
-    """Write OME-NGFF 0.4, which the most readers know: an image, or a volume plane by plane."""
+    """Write OME-NGFF 0.4, which the most readers know: an image, or a volume plane by plane.
+
+    Parameters
+    ----------
+    streams
+        The index of each plane that has pixels, and its chunks. One is drawn at a time.
+    depth
+        None for a single image, whose plane is 0.
+    """
     import zarr
 
     _check_zarr(path)
@@ -159,12 +184,12 @@ def write_zarr(
         ]
 
         def sink(plane: int, level: int, row: int, column: int, pixels: Pixels) -> None:
-            arrays[level][(..., *[plane] * len(planes), *_area(row, column, pixels))] = (
-                np.moveaxis(pixels, -1, 0) if canvas.channels else pixels
-            )
+            area = _area(row, column, pixels)
+            index = (..., *area) if depth is None else (..., plane, *area)
+            arrays[level][index] = np.moveaxis(pixels, -1, 0) if canvas.channels else pixels
 
-        for plane, pour in pours:
-            pour(partial(sink, plane))
+        for plane, stream in streams:
+            stream(partial(sink, plane))
         group.attrs["multiscales"] = [_multiscale(canvas, depth)]
         if depth is not None:
             group.attrs["sections"] = depth.z
@@ -206,7 +231,7 @@ def _multiscale(canvas: Canvas, depth: Depth | None) -> Any:
         return {"name": name, "type": "space"} | ({"unit": "nanometer"} if nanometres else {})
 
     size, unscaled = canvas.pixel_size_nm or 1.0, [1.0] * len(canvas.channels)
-    axes = [{"name": "c", "type": "channel"}] * len(canvas.channels)
+    axes = [{"name": "c", "type": "channel"}] if canvas.channels else []
     if depth is not None:
         axes.append(axis("z", depth.thickness_nm))
         unscaled.append(depth.thickness_nm or 1.0)

@@ -175,7 +175,8 @@ def _mend_slices(listing: TileList) -> None:
     for tile in listing.tiles:
         if tile.image.path in stacks:
             users[tile.image.path].append((tile, decode(tile.record)))
-    mended = [path for path, own in users.items() if _counts_from_zero(path, [s for _, s in own])]
+    specs = {path: [spec for _, spec in own] for path, own in users.items()}
+    mended = [path for path in specs if _counts_from_zero(path, specs[path])]
     for path in mended:
         for tile, spec in users[path]:
             level = _full_level(spec)
@@ -239,7 +240,7 @@ def put_image(spec: Node, image: TileImage) -> None:
 
 
 def image_fields(image: TileImage) -> Node:
-    """Give the keys that name an image in a new spec."""
+    """Give the keys that name an image in a new spec. An array has no name, so it gives none."""
     spec: Node = {}
     if image.path:
         spec["mipmapLevels"] = {"0": _level(image)}

@@ -1,1 +1,1 @@
-"""Find image files, read their headers and decode them."""
+"""Find image files, tell their formats, and parse the containers TIFF and MRC."""

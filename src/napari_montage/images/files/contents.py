@@ -31,6 +31,10 @@ _ALPHAS_SAMPLED = 4
 """An alpha channel must be decoded to see whether it is opaque, so a sample has few of them."""
 _PAGES_INSPECTED = 64
 """Beyond so many unused pages of a file, the others are counted without being parsed."""
+_PROPORTION_TOLERANCE = 0.1
+"""A copy keeps the proportions of its tile, but for rounding and a data bar."""
+_LARGEST_LEVEL, _LARGEST_THUMBNAIL = 0.5, 0.25
+"""The most that a copy measures, as a share of its tile's sides: in proportion, and out of it."""
 
 Cause = Literal["channel", "alpha", "plane", "slice"]
 _TEXTS: dict[Cause, str] = {
@@ -68,7 +72,7 @@ def unused_contents(images: Sequence[TileImage], most_files: int | None = None) 
     """
     users: dict[str, list[TileImage]] = defaultdict(list)
     for image in images:
-        if image.found and image.cutout is None:
+        if image.found and image.path and image.cutout is None:
             users[image.path].append(image)
     paths = list(users)
     if most_files is not None and most_files < len(paths):
@@ -90,7 +94,8 @@ def unused_contents(images: Sequence[TileImage], most_files: int | None = None) 
 
 def missing_masks(images: Sequence[TileImage]) -> list[Omission]:
     """Name the masks that cannot be had, of the tiles whose image can."""
-    masks = [image.mask for image in images if image.found and image.mask]
+    in_use = (image for image in images if image.found and image.mask_array is None)
+    masks = [image.mask for image in in_use if image.mask]
     missing = dict.fromkeys(mask for mask in dict.fromkeys(masks) if not check_mask(mask))
     if not missing:
         return []
@@ -104,8 +109,9 @@ def missing_masks(images: Sequence[TileImage]) -> list[Omission]:
 
 def _entry(cause: Cause, numbers: dict[str, int], sampled: bool) -> Omission:
     total, names = sum(numbers.values()), [os.path.basename(path) for path in numbers]
+    bound = "at least " if sampled else ""
     text = (
-        f"No tile uses {'at least ' * sampled}{count(total, _NOUNS[cause])} of "
+        f"No tile uses {bound}{count(total, _NOUNS[cause])} of "
         f"{count(len(names), 'file')}: {some_names(names)}. {_TEXTS[cause]}"
     )
     return Omission(
@@ -148,7 +154,8 @@ def _unused_in_tiff(
     from tifffile import EXTRASAMPLE
 
     # The series of an OME-TIFF file take in all files of its set, which is slow.
-    with open_tiff(file, **({} if any(i.series for i in users) else {"is_ome": False})) as tiff:
+    options = {} if any(image.series for image in users) else {"is_ome": False}
+    with open_tiff(file, **options) as tiff:
         used = {}
         for image in users:
             with suppress(Exception):  # A tile whose frame is lacking is listed when it is read.
@@ -184,8 +191,9 @@ def _is_small_copy(page: TiffPage, tile: TiffPage) -> bool:
     """Not every microscope marks its thumbnails, so their size speaks too."""
     across = (page.imagewidth - 1) / tile.imagewidth
     down = (page.imagelength - 1) / tile.imagelength
-    in_proportion = math.isclose(across, down, rel_tol=0.1)
-    return page.is_reduced or max(across, down) <= (0.5 if in_proportion else 0.25)
+    in_proportion = math.isclose(across, down, rel_tol=_PROPORTION_TOLERANCE)
+    largest = _LARGEST_LEVEL if in_proportion else _LARGEST_THUMBNAIL
+    return page.is_reduced or max(across, down) <= largest
 
 
 def _channel_pages(tiff: TiffFile) -> int:

@@ -14,6 +14,7 @@ from urllib.parse import unquote
 from napari_montage.core.records.tile_images import MASK_RECIPE, TileImage
 
 _WHOLE = 10_000
+"""Stands for all the folders of a path, and is more than any path has."""
 
 
 def path_of(url: str) -> str:
@@ -59,19 +60,21 @@ class Finder:
         match = name if name in exact else loose.get(_folded(name))
         return None if match is None else os.path.join(folder, match)
 
+    def _descend(self, folder: str, parts: Sequence[str]) -> str | None:
+        for part in parts:
+            step = os.path.dirname(folder) if part == ".." else self._child(folder, part)
+            if step is None:
+                return None
+            folder = step
+        return folder
+
     def _folders(self, folder: str) -> list[tuple[str, int]]:
         if folder not in self._candidates:
             parts = [part for part in folder.split("/") if part not in ("", ".")]
             found = [(folder, _WHOLE)] if os.path.isabs(folder) and os.path.isdir(folder) else []
             for root in self._roots:
                 for dropped in range(len(parts) + 1):
-                    place: str | None = root
-                    for part in parts[dropped:]:
-                        up = part == ".."
-                        place = place and (
-                            os.path.dirname(place) if up else self._child(place, part)
-                        )
-                    if place:
+                    if place := self._descend(root, parts[dropped:]):
                         found.append((place, len(parts) - dropped if dropped else _WHOLE))
             self._candidates[folder] = found
         return self._candidates[folder]

@@ -31,7 +31,9 @@ def has_second_page(file: IO[bytes]) -> bool:
     file.seek(0)
     start = file.read(16)
     order = "<" if start.startswith(b"II") else ">"
-    number, link, tag_bytes, at = ("Q", "Q", 20, 8) if b"+" in start[2:4] else ("H", "I", 12, 4)
+    is_big = b"+" in start[2:4]
+    # The types of the count of tags and of a link, the length of a tag, the first link's offset.
+    number, link, tag_bytes, at = ("Q", "Q", 20, 8) if is_big else ("H", "I", 12, 4)
     file.seek(struct.unpack_from(order + link, start, at)[0])
     (tags,) = struct.unpack(order + number, file.read(struct.calcsize(order + number)))
     file.seek(tags * tag_bytes, 1)
@@ -77,15 +79,24 @@ def samples_of(frame: TiffPage) -> NDArray[Any]:
     return values[0, 0] if len(values) == 1 else np.moveaxis(values[:, 0, :, :, 0], 0, -1)
 
 
+def palette_of(frame: TiffPage) -> NDArray[np.uint8] | None:
+    """Give the ``(n, 3)`` colours that a frame's values stand for, or ``(n,)`` if all are grey."""
+    from tifffile import PHOTOMETRIC
+
+    if frame.photometric != PHOTOMETRIC.PALETTE or frame.colormap is None:
+        return None
+    spare_bits = 8 if frame.colormap.max() > 255 else 0  # Not every writer fills all 16 bits.
+    colours = (frame.colormap.T >> spare_bits).astype(np.uint8)
+    return colours if np.ptp(colours, axis=1).any() else colours[:, 0]
+
+
 def read_frame(frame: TiffPage) -> NDArray[Any]:
-    """Read ``(rows, columns)`` or ``(rows, columns, 3)``, with black as the lowest value."""
+    """Read ``(rows, columns)`` or ``(rows, columns, channels)``, with black as the lowest value."""
     from tifffile import PHOTOMETRIC
 
     samples = samples_of(frame)
-    pixels = samples[..., :3] if channels_read(frame) == 3 else samples[..., 0]
-    if frame.photometric == PHOTOMETRIC.PALETTE and frame.colormap is not None:
-        colours = (frame.colormap.T >> (8 if frame.colormap.max() > 255 else 0)).astype(np.uint8)
-        return (colours if np.ptp(colours, axis=1).any() else colours[:, 0]).take(pixels, axis=0)
-    if frame.photometric == PHOTOMETRIC.MINISWHITE and pixels.dtype.kind in "ub":
-        return ~pixels
-    return pixels
+    if (palette := palette_of(frame)) is not None:
+        return palette.take(samples[..., 0], axis=0)
+    if frame.photometric == PHOTOMETRIC.MINISWHITE and samples.dtype.kind in "ub":
+        return ~samples
+    return samples

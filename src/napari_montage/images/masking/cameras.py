@@ -8,11 +8,12 @@ from contextlib import suppress
 import numpy as np
 
 from napari_montage.core.records.tiles import Tiles
-from napari_montage.images.files.decode import pixels_of
+from napari_montage.images.sources.opening import source_of
 
 from .padding import Cameras, black_of, coarsest_level, compare_tiles, data_cells
 
 _SAMPLE = 16
+"""So many tiles are read: enough to meet each of a few cameras more than once."""
 
 
 class CameraSurvey:
@@ -39,6 +40,7 @@ class CameraSurvey:
         maps = []
         for image in [image for image in shuffled if image.found][:_SAMPLE]:
             with suppress(Exception):  # A broken image is named when its own turn comes.
-                pixels, _, lossy = pixels_of(image, level)
-                maps.append(data_cells(black_of(pixels, lossy)))
+                source = source_of(image)
+                pixels = source.read(min(level, source.levels - 1), image.channel)
+                maps.append(data_cells(black_of(pixels, source.lossy)))
         return compare_tiles(maps)

@@ -1,4 +1,4 @@
-"""Read the mask that a tile file names for a tile."""
+"""Read the mask of a tile: a file, an array or one of Render's recipes."""
 
 from __future__ import annotations
 
@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 
 from napari_montage.core.errors import MontageError
 from napari_montage.core.records.tile_images import MASK_RECIPE, TileImage
-from napari_montage.images.files.decode import pixels_of
-from napari_montage.images.files.header import MAX_SIDE
+from napari_montage.images.sources.opening import MAX_SIDE, array_source, source_of
 
 
 def read_mask(image: TileImage, size: tuple[float, float]) -> NDArray[np.bool_]:
@@ -20,13 +19,17 @@ def read_mask(image: TileImage, size: tuple[float, float]) -> NDArray[np.bool_]:
     ``size`` is the tile's width and height in raw pixels. A mask that cannot be read raises
     `MontageError`.
     """
-    if image.mask.startswith(MASK_RECIPE):
+    if image.mask_array is not None:
+        source = array_source("The mask array", image.mask_array.values)
+    elif image.mask.startswith(MASK_RECIPE):
         return _from_recipe(image.mask, size)
-    if not os.path.exists(image.mask):
+    elif os.path.exists(image.mask):
+        file = TileImage(path=image.mask, page=image.mask_page, cutout=image.mask_cutout)
+        source = source_of(file)
+    else:
         raise MontageError(f"{image.mask}: the mask was not found.")
-    source = TileImage(image.mask, page=image.mask_page, cutout=image.mask_cutout)
-    pixels, _, lossy = pixels_of(source, grey=True)
-    return pixels > (pixels.max() // 2 if lossy else 0)  # JPEG leaves ripples in the black.
+    pixels = source.read(grey=True)
+    return pixels > (pixels.max() // 2 if source.lossy else 0)  # JPEG leaves ripples in the black.
 
 
 def check_mask(mask: str) -> bool:

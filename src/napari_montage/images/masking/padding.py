@@ -26,16 +26,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_montage.core.arrays import Mask
-from napari_montage.images.files.decode import Pixels
+from napari_montage.images.pixels import Pixels
 
 _JPEG_BLACK = 8
+"""Compression leaves ripples below this value in black."""
 _LEAST_RUN = 0.2
 """Padding lines at least this share of a side; dark tissue merely touches it."""
 _RIM_PX = 4
+"""So many raw pixels beside padding may be darkened by it."""
+_SMALL_SIDE = 512
+"""An image of up to this side is searched in every pixel, a larger one once in each rim's width."""
 
 CELLS = 128
 """Shapes are judged on a map of so many cells a side, whatever the size of the tile."""
+_LEAST_CELL = 25
+"""A cell has data if its mask averages more: a tenth of 255, which specks do not reach."""
 _LEAST_DATA = 0.4
+"""Data that fill less of a tile are a specimen on black."""
 _LEAST_PIECE = 0.1
 """A piece of data below this share of the largest is lettering or noise."""
 _BAY_CELLS = 48
@@ -89,7 +96,7 @@ def find_padding(
     """
     if choice == "none":
         return None
-    skip = max(1, _RIM_PX // step) if min(pixels.shape[:2]) > 512 else 1
+    skip = max(1, _RIM_PX // step) if min(pixels.shape[:2]) > _SMALL_SIDE else 1
     black = black_of(pixels[::skip, ::skip], lossy)
     if choice == "auto":
         if (margin := _padded_margin(black, cameras)) is None:
@@ -109,7 +116,7 @@ def data_cells(black: Mask) -> Mask:
 
     def pooled(part: Mask, size: tuple[int, int]) -> Mask:
         data = (~part).view(np.uint8) * np.uint8(255)
-        return np.asarray(cv2.resize(data, size, interpolation=cv2.INTER_AREA) > 25)
+        return np.asarray(cv2.resize(data, size, interpolation=cv2.INTER_AREA) > _LEAST_CELL)
 
     cells = pooled(black, (CELLS, CELLS))
     for end in (slice(1), slice(-1, None)):
@@ -124,7 +131,7 @@ def compare_tiles(maps: Sequence[Mask]) -> Cameras:
     if len(maps) < 2:
         return Cameras()
     margins = [margin for cells in maps if (margin := _clean_margin(cells)) is not None]
-    twins = sum(any(a is not b and _are_alike(a, b) for b in margins) for a in margins)
+    twins = sum(_has_twin(margin, margins) for margin in margins)
     recur = len(margins) >= _MOST * len(maps) and twins >= len(maps) / 2
     cover = np.mean(maps, axis=0)
     if (shared := _clean_margin(cover > 0)) is not None:
@@ -172,6 +179,10 @@ def _beyond_outline(body: Mask) -> Mask:
     centres = cv2.distanceTransform(outside, cv2.DIST_L2, 5) > _BAY_CELLS
     from_centres = cv2.distanceTransform((~centres).view(np.uint8), cv2.DIST_L2, 5)
     return np.asarray(from_centres[room:-room, room:-room] <= _BAY_CELLS) & ~body
+
+
+def _has_twin(margin: Mask, margins: Sequence[Mask]) -> bool:
+    return any(other is not margin and _are_alike(margin, other) for other in margins)
 
 
 def _are_alike(a: Mask, b: Mask) -> bool:

@@ -39,8 +39,9 @@ class Drawn:
     def enter(self, store: ImageStore, rows: Indices) -> None:
         """Account for the tiles that have been drawn from a store."""
         tiles = store.tiles
-        for row in rows[[not tiles.images[row].found for row in rows]].tolist():
-            store.get(row, 0)  # Which enters it, also if nothing has asked for it yet.
+        for row in rows.tolist():
+            if not tiles.images[row].found:
+                store.get(row, 0)  # Which enters it, also if nothing has asked for it yet.
         entries = [store.omissions[row] for row in sorted(store.omissions)]
         self.lost += [each.text for each in entries if each.kind == "tile" and not each.asked]
         self.omissions += [each for each in entries if each.kind != "tile" or each.asked]
@@ -62,11 +63,11 @@ class Drawn:
 
     def doubts(self) -> list[str]:
         """Give the reasons not to trust the export, whatever the transforms are worth."""
-        reasons = [f"{count(len(self.lost), 'tile')} could not be drawn."] * bool(self.lost)
+        reasons = [f"{count(len(self.lost), 'tile')} could not be drawn."] if self.lost else []
         kinds = dict.fromkeys(omission.kind for omission in self.omissions if not omission.asked)
         return reasons + [f"Not every {kind} is drawn as it came." for kind in kinds]
 
     def lines(self, other_doubts: Sequence[str] = ()) -> list[str]:
         """Give the facts and, if anything speaks against the export, the verdict."""
         reasons = [*other_doubts, *self.doubts()]
-        return [*self.facts(), *[verdict(reasons)] * bool(reasons)]
+        return [*self.facts(), verdict(reasons)] if reasons else self.facts()

@@ -12,26 +12,41 @@ from numpy.typing import NDArray
 
 from napari_montage.core.errors import MontageError
 from napari_montage.core.records.tile_images import Cutout
+from napari_montage.images.pixels import pixel_type
+
+from .protocol import Area, BaseSource
+
+_SIGNAL_ZERO = 32_768
+"""Render takes signed 16-bit data for the raw signal of a FIB-SEM, and shows this minus it.
+
+The intensity range of a tile spec refers to those values, so we do the same.
+"""
 
 
-def cutout_size(path: str, cutout: Cutout) -> tuple[int, int]:
-    """Give width and height."""
-    with _dataset(path, cutout.dataset) as dataset:
-        *_, rows, columns = _index(cutout, dataset.shape)
-    return columns.stop - columns.start, rows.stop - rows.start
+class CutoutSource(BaseSource):
+    """A rectangle of one plane of a dataset. Only the window that is asked for is read."""
 
+    usual_fault = "it is damaged, or its compression is not supported"
 
-def read_cutout(path: str, cutout: Cutout) -> NDArray[Any]:
-    """Read ``(rows, columns)``.
+    def __init__(self, path: str, cutout: Cutout) -> None:
+        self.name, self._dataset = path, cutout.dataset
+        with _dataset(path, cutout.dataset) as dataset:
+            self._plane, self._rows, self._columns = _extent(cutout, dataset.shape)
+            # TensorStore wraps the types of NumPy in a class of its own.
+            stored = np.dtype(getattr(dataset.dtype, "numpy_dtype", dataset.dtype))
+        self._is_signal = stored.str[1:] == "i2"
+        self.shape = len(self._rows), len(self._columns)
+        self.dtype = np.dtype(np.uint16) if self._is_signal else pixel_type(stored)
 
-    Render takes signed 16-bit data for the raw signal of a FIB-SEM, and shows 32,768 minus it.
-    The intensity range of a tile spec refers to those values, so we do the same.
-    """
-    with _dataset(path, cutout.dataset) as dataset:
-        pixels = np.asarray(dataset[_index(cutout, dataset.shape)])
-    if pixels.dtype.str[1:] == "i2":
-        return (32_768 - pixels.astype(np.int32)).clip(max=65_535).astype(np.uint16)
-    return pixels
+    def _values(self, level: int, window: Area, *, grey: bool) -> NDArray[Any]:
+        rows, columns = self._rows[window[0]], self._columns[window[1]]
+        index = (*self._plane, slice(rows.start, rows.stop), slice(columns.start, columns.stop))
+        with _dataset(self.name, self._dataset) as dataset:
+            values = np.asarray(dataset[index])
+        if self._is_signal:
+            shown = _SIGNAL_ZERO - values.astype(np.int32)
+            return shown.clip(max=np.iinfo(np.uint16).max).astype(np.uint16)
+        return values
 
 
 @contextmanager
@@ -54,8 +69,8 @@ def _dataset(path: str, name: str) -> Iterator[Any]:
             yield dataset
 
 
-def _index(cutout: Cutout, shape: tuple[int, ...]) -> tuple[Any, ...]:
-    """Give the index of the rectangle in a ``(y, x)`` or ``(z, y, x)`` dataset."""
+def _extent(cutout: Cutout, shape: tuple[int, ...]) -> tuple[tuple[int, ...], range, range]:
+    """Give the plane, if the dataset is ``(z, y, x)`` and not ``(y, x)``, the rows and columns."""
     name, extent = f"its dataset {cutout.dataset!r}", " × ".join(map(str, shape[::-1]))
     if len(shape) not in (2, 3):
         raise MontageError(f"{name} is {extent}, which is neither an image nor a stack")
@@ -70,4 +85,4 @@ def _index(cutout: Cutout, shape: tuple[int, ...]) -> tuple[Any, ...]:
             f"{name} is {extent}, and the tile is at x {left} to {right}, y {top} to {bottom}, "
             f"z {z}"
         )
-    return (z, slice(top, bottom), slice(left, right))[-len(shape) :]
+    return (z,) if len(shape) == 3 else (), range(top, bottom), range(left, right)

@@ -1,0 +1,1 @@
+"""The `ImageSource` protocol, and a module for each place that pixels come from."""

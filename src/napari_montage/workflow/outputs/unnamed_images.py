@@ -1,0 +1,31 @@
+"""Say what a file of transforms cannot tell about the images of its tiles."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from napari_montage.core.errors import count
+from napari_montage.core.records.ledger import some_names
+from napari_montage.core.records.project import Project
+
+
+def unnamed_images(project: Project) -> list[str]:
+    """Give a sentence each for the arrays and the chosen channels of the tiles that are saved.
+
+    Tile specs, layouts and Fiji's files name whole files, and nothing else.
+    """
+    tiles, rows = project.tiles, np.flatnonzero(~project.controls.excluded).tolist()
+    images = {tiles.ids[row]: tiles.images[row] for row in rows}
+    arrays = [name for name, image in images.items() if image.array is not None]
+    masks = [name for name, image in images.items() if image.mask_array is not None]
+    channels = [name for name, image in images.items() if image.channel is not None]
+    causes = (
+        ("image", arrays, "The pixels are in memory, and in no file."),
+        ("mask", masks, "The masks are in memory, and in no file."),
+        ("channel", channels, "The format cannot pick one out of an image."),
+    )
+    return [
+        f"The result names no {noun} for {count(len(ids), 'tile')}: {some_names(ids)}. {cause}"
+        for noun, ids, cause in causes
+        if ids
+    ]
