@@ -67,17 +67,20 @@ def test_a_moved_folder_keeps_its_images_and_numbers(tmp_path):
         nm.save(again, tmp_path / "new/tiles.json")
 
 
-def test_options_stored_as_another_type_open(saved):
+def test_options_that_format_1_stored_as_another_type_open(tmp_path):
     def loosened(data):
         document = json.loads(data)
-        document["settings"] |= {"min_matches": 3.0, "max_matches": 10.0, "filter": 0}
-        document["provenance"]["reading"] |= {"columns": 2.0, "crop": [1.0, 2.0, 0, 0]}
+        document["settings"] = {"min_matches": 2.5, "max_matches": 10.0, "filter": 0}
+        document["provenance"]["reading"] = {"columns": 2.0, "crop": [1.0, 2.0, 0, 0]}
         document["imaging"] |= {"crop": [1.0, 2.0, 0, 0], "invert": 1}
+        document["tiles"]["images"][1]["limits"] = [5, 250]
         return json.dumps(document)
 
-    project = nm.load(rewritten(saved, "project.json", loosened))
+    path = shutil.copy(FIXTURES / "format-1.montage", tmp_path)
+    project = nm.load(rewritten(path, "project.json", loosened))
     assert project.settings == nm.Settings(min_matches=3, max_matches=10, filter=False)
     assert project.provenance.reading == Reading(columns=2, crop=(1, 2, 0, 0))
+    assert [image.limits for image in project.tiles.images[:2]] == [None, (5, 250)]
 
 
 def test_the_ledger_and_the_other_inputs_move_with_the_folder(tmp_path):
@@ -121,6 +124,20 @@ def test_damage_is_an_error_and_pickles_are_never_loaded(saved, tmp_path):
     for path in (saved, tmp_path / "cut.montage"):
         with pytest.raises(nm.MontageError, match="damaged"):
             nm.load(path)
+
+
+def test_a_changed_bit_is_noticed(saved):
+    data = bytearray(saved.read_bytes())
+    data[data.index(nm.load(saved).matches.q.tobytes())] ^= 1
+    saved.write_bytes(data)
+    with pytest.raises(nm.MontageError, match=r"damaged \(bad CRC"):
+        nm.load(saved)
+
+
+def test_a_project_that_unpacks_to_too_much_is_refused(saved, monkeypatch):
+    monkeypatch.setattr("napari_montage.formats.project.archive.MAX_FILE_BYTES", 1000)
+    with pytest.raises(nm.MontageError, match=r"p\.montage: it unpacks to more than"):
+        nm.load(saved)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX limits and signals")
