@@ -73,39 +73,11 @@ class MontageDock(QWidget):
         self.edit, self.tools = EditPanel(hub, commands), ToolBar(hub, commands)
         self.lam, self.seam = LambdaPanel(hub, documents), SeamPanel(hub)
         self.tasks, self.details = QTabWidget(), QTabWidget()
-        for tabs in (self.tasks, self.details):  # Their share of the height, whatever they hold.
-            tabs.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Ignored)
-            tabs.setMinimumHeight(200)
-        files = QWidget()
-        files.setLayout(column((_scrolling(self.load, None), 1), self.save, margin=2))
-        self.tasks.addTab(files, "Files")
-        self.tasks.addTab(_scrolling(self.overlay), "Overlay")
-        self.tasks.addTab(_scrolling(self.settings), "Settings")
-        self.tasks.addTab(self.problems, "Problems")
-        self.tasks.addTab(_scrolling(self.edit), "Edit")
-        self.tasks.addTab(self.sections, "Volume")
-        self.details.addTab(self.lam, "λ")
-        self.details.addTab(self.seam, "Seam")
-        self.details.addTab(_scrolling(key_list(commands)), "Keys")
-        self.details.addTab(self.depth_plot, "Along z")
+        self._fill_tabs()
         self._had_volume = True
         self._show_volume()
         volumes.listed.connect(self._show_volume)
-        self.setLayout(
-            column(
-                self.recovery,
-                self.offer,
-                (self.tasks, 4),
-                self.depth,
-                self.tools,
-                self.solve,
-                self.legend,
-                (self.details, 5),
-                margin=2,
-            )
-        )
-        self.setMinimumWidth(430)
-        self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
+        self._lay_out()
         self.setAcceptDrops(True)
         self.setFocusPolicy(Qt.FocusPolicy.ClickFocus)
         self.problems.counted.connect(self._count_problems)
@@ -117,7 +89,7 @@ class MontageDock(QWidget):
         self.closers = ExitStack()
         self.closers.callback(napari_viewer.events.theme.disconnect, self._apply_theme)
         hooks = (gestures, self._keys, self._drops, images)
-        for part in (layers, hub, self.seam.lane, documents, *hooks, self.neighbour):
+        for part in (layers, hub, self.seam.jobs, documents, *hooks, self.neighbour):
             self.closers.callback(part.close)  # The last is closed first.
         self.shut_down = _at_the_end(self, self.closers)
 
@@ -125,7 +97,7 @@ class MontageDock(QWidget):
     def is_idle(self) -> bool:
         """Whether everything that was asked for has been solved, read and drawn."""
         parts = (self.hub, self.layers, self.lam, self.documents, self.neighbour)
-        return all(part.is_idle for part in parts) and not self.seam.lane.is_busy
+        return all(part.is_idle for part in parts) and not self.seam.jobs.is_busy
 
     def sizeHint(self) -> QSize:
         """Ask for what fits beside the canvas on a small screen."""
@@ -160,6 +132,40 @@ class MontageDock(QWidget):
         if event is not None:
             event.acceptProposedAction()
             self.documents.open_paths(dropped_files(event))
+
+    def _fill_tabs(self) -> None:
+        for tabs in (self.tasks, self.details):  # Their share of the height, whatever they hold.
+            tabs.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Ignored)
+            tabs.setMinimumHeight(200)
+        files = QWidget()
+        files.setLayout(column((_scrolling(self.load, None), 1), self.save, margin=2))
+        self.tasks.addTab(files, "Files")
+        self.tasks.addTab(_scrolling(self.overlay), "Overlay")
+        self.tasks.addTab(_scrolling(self.settings), "Settings")
+        self.tasks.addTab(self.problems, "Problems")
+        self.tasks.addTab(_scrolling(self.edit), "Edit")
+        self.tasks.addTab(self.sections, "Volume")
+        self.details.addTab(self.lam, "λ")
+        self.details.addTab(self.seam, "Seam")
+        self.details.addTab(_scrolling(key_list(self.commands)), "Keys")
+        self.details.addTab(self.depth_plot, "Along z")
+
+    def _lay_out(self) -> None:
+        self.setLayout(
+            column(
+                self.recovery,
+                self.offer,
+                (self.tasks, 4),
+                self.depth,
+                self.tools,
+                self.solve,
+                self.legend,
+                (self.details, 5),
+                margin=2,
+            )
+        )
+        self.setMinimumWidth(430)
+        self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
 
     def _show_volume(self) -> None:
         has_volume = self.volumes.volume is not None

@@ -23,6 +23,12 @@ class Volumes:
 
     Attributes
     ----------
+    volume, store
+        The manifest and the folder of the open volume, or None.
+    standings
+        The figures and warnings of each section, in the order of z.
+    index
+        The place in that order of the section on show.
     listed
         Signal: the volume, and so `standings`, has changed.
     moved
@@ -47,22 +53,26 @@ class Volumes:
     def open(self, folder: Path, z: float | None = None) -> None:
         """Open a volume at a section, or at its first."""
         store = Store(folder.absolute())
-        found: list[tuple[Volume, list[Standing], int]] = []
+        volume: Volume
+        listed: list[Standing]
+        index: int
 
         def read(_: Progress) -> Project:
+            nonlocal volume, listed, index
             volume = read_volume(store.folder)
-            found.append((volume, standings(volume), 0 if z is None else volume.index(z)))
-            return section_project(store, volume, found[0][2])
+            listed = standings(volume)
+            index = 0 if z is None else volume.index(z)
+            return section_project(store, volume, index)
 
         def opened() -> None:
-            self.store, (self.volume, self.standings, self.index) = store, found[0]
+            self.store, self.volume, self.standings, self.index = store, volume, listed, index
             self.listed.emit()
             self.moved.emit()
 
         self._documents.open_with(read, folder, opened)
 
     def go_to(self, index: int) -> None:
-        """Open another section, keeping the view."""
+        """Open the section at a place in `standings`, keeping the view."""
         store, volume = self.store, self.volume
         if store is None or volume is None or self.is_solving:
             return

@@ -8,6 +8,7 @@ import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 from qtpy.QtCore import QObject, Qt, Signal
@@ -18,30 +19,41 @@ from .precedence import give_way, yielding_often
 
 T = TypeVar("T")
 _log = logging.getLogger(__name__)
+_REPORT_INTERVAL_S = 0.15
+"""The least time between two reports of progress, each of which repaints the window."""
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, kw_only=True)
 class _Job:
     work: Callable[[Progress], Any]
     done: Callable[[Any], None]
     patient: bool
     cancelled: bool = False
-    reported: float = 0.0
+    reported_at: float = 0.0
 
 
-class Lane(QObject):
-    """Runs jobs one after the other.
+class JobQueue(QObject):
+    """Runs jobs one after the other, on a thread of its own.
+
+    Parameters
+    ----------
+    name
+        The thread is called ``montage-<name>``.
 
     Attributes
     ----------
-    progressed, failed, settled
-        Signals: a step and its share done; the message of an error; nothing left to do.
+    progressed
+        Signal: the name of a step, and the share of it that is done, from 0 to 1.
+    failed
+        Signal: the message of the error that has ended a job.
+    settled
+        Signal: nothing is left to do.
     """
 
     progressed = Signal(str, float)
     failed = Signal(str)
     settled = Signal()
-    _posted = Signal(object)
+    _posted = Signal(object, object)
 
     def __init__(self, name: str) -> None:
         super().__init__()
@@ -67,14 +79,23 @@ class Lane(QObject):
     ) -> None:
         """Queue a job.
 
-        Unless told otherwise it cancels the earlier ones, so that the newest wins, and it
-        pauses at its reports of progress while the GUI redraws.
+        Parameters
+        ----------
+        work
+            Runs on the queue's thread, so it must not touch widgets. It is handed a function
+            ``progress(step, share)``, which raises `Cancelled` once the job is not wanted.
+        done
+            Gets the result on the GUI thread, unless the job has failed or was cancelled.
+        replace
+            Whether to cancel the earlier jobs, so that the newest wins.
+        patient
+            Whether the job pauses at its reports of progress while the GUI redraws.
         """
         if self._closed:
             return
         if replace:
             self._drop_all()
-        self._live.append(_Job(work, done, patient))
+        self._live.append(_Job(work=work, done=done, patient=patient))
         self._queue.put(self._live[-1])
 
     def cancel(self) -> None:
@@ -106,34 +127,36 @@ class Lane(QObject):
                 give_way()
             if job.cancelled:
                 raise Cancelled
-            if time.monotonic() - job.reported > 0.15:
-                job.reported = time.monotonic()
-                self._posted.emit((job, "progress", (step, share)))
+            if time.monotonic() - job.reported_at > _REPORT_INTERVAL_S:
+                job.reported_at = time.monotonic()
+                self._posted.emit(job, lambda: self.progressed.emit(step, share))
 
         try:
             if not job.cancelled:
                 with yielding_often():  # Ends before anybody hears that the job has.
                     result = job.work(progress)
-                self._posted.emit((job, "done", result))
+                self._post_end(job, job.done, result)
         except Cancelled:
             pass
         except MontageError as error:
-            self._posted.emit((job, "failed", str(error)))
-        except Exception as error:  # noqa: BLE001 - the lane must outlive any one job.
+            self._post_end(job, self.failed.emit, str(error))
+        except Exception as error:  # noqa: BLE001 - the queue must outlive any one job.
             _log.exception("A background job failed.")
-            self._posted.emit((job, "failed", f"Unexpected {type(error).__name__}: {error}"))
+            self._post_end(job, self.failed.emit, f"Unexpected {type(error).__name__}: {error}")
 
-    def _deliver(self, message: tuple[_Job, str, Any]) -> None:
-        job, kind, value = message
-        if job.cancelled:
-            return
-        if kind == "progress":
-            self.progressed.emit(*value)
-            return
+    def _post_end(self, job: _Job, tell: Callable[[T], None], value: T) -> None:
+        self._posted.emit(job, partial(self._end, job, tell, value))
+
+    def _deliver(self, job: _Job, call: Callable[[], None]) -> None:
+        """Make a call that the queue's thread has posted, here on the GUI thread."""
+        if not job.cancelled:
+            call()
+
+    def _end(self, job: _Job, tell: Callable[[T], None], value: T) -> None:
         self._live.remove(job)
-        if kind == "done":
-            job.done(value)
-        else:
-            self.failed.emit(value)
+        tell(value)
         if not self._live:
             self.settled.emit()
+
+
+Lane = JobQueue

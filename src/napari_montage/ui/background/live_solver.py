@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
-# The core imports these when it first needs them. In a lane, that would hold the GIL for 0.1 s.
+# The core imports these when it first needs them. In a job, that would hold the GIL for 0.1 s.
 import scipy.interpolate
 import scipy.spatial  # noqa: F401
 from psygnal import Signal
@@ -23,15 +23,16 @@ from napari_montage.core.solver.tile_solver import Solver
 from napari_montage.workflow.session.display import Frame
 from napari_montage.workflow.session.history import Session
 
-from .job_queue import Lane
+from .job_queue import JobQueue
 
 PLACEMENTS = ("stage", "prior", "solution")
 _REST_MS = 120
+"""A dragged λ that stays this long is solved exactly; the steps of a moving hand come sooner."""
 
 
 @dataclass(frozen=True, eq=False)
 class _Prepared:
-    """A solver with its sweeps by ``keep_scale``. Only the lane's thread solves with them."""
+    """A solver with its sweeps by ``keep_scale``. Only the queue's thread solves with them."""
 
     solver: Solver
     sweeps: dict[bool, Sweep]
@@ -60,10 +61,23 @@ class Outcome:
 
 
 class LiveSolver:
-    """Solves in one lane, where a new request cancels the old and the sweep fills idle time.
+    """Solves in one queue, where a new request cancels the old and the sweep fills idle time.
+
+    Parameters
+    ----------
+    session
+        Is solved whenever it is opened or edited, and is handed the solution.
+    backend
+        ``"auto"``, ``"cholmod"`` or ``"scipy"``.
 
     Attributes
     ----------
+    moved
+        Signal: the tiles are to be shown elsewhere, since `outcome` or `preview` has changed.
+    swept
+        Signal: `curves` or `lam_range` has changed.
+    state_changed
+        Signal: a solve has started, ended or been cancelled.
     outcome
         The latest result, which stays on show until the next one comes.
     preview
@@ -79,7 +93,7 @@ class LiveSolver:
         self._backend = choose_backend(backend)
         if self._backend.name == "cholmod":
             self._backend = self._helper.backend
-        self.lane = Lane("solver")
+        self.jobs = JobQueue("solver")
         self.outcome: Outcome | None = None
         self.preview: Frame | None = None
         self.is_solving = False
@@ -88,7 +102,7 @@ class LiveSolver:
         self._exact_under_way = False
         self._rest = QTimer(singleShot=True, interval=_REST_MS)
         self._rest.timeout.connect(self._solve_tried)
-        self.lane.failed.connect(self._failed)
+        self.jobs.failed.connect(self._failed)
         session.opened.connect(self._opened)
         session.edited.connect(lambda label: self.solve())
 
@@ -100,7 +114,7 @@ class LiveSolver:
     @property
     def is_idle(self) -> bool:
         """Whether nothing is running or due."""
-        return not (self.lane.is_busy or self._rest.isActive())
+        return not (self.jobs.is_busy or self._rest.isActive())
 
     @property
     def lam_range(self) -> tuple[float, float] | None:
@@ -110,7 +124,9 @@ class LiveSolver:
     def curves(self) -> list[Curve]:
         """List the finished sweeps of the current project."""
         prepared = self._current()
-        return [s.curve() for s in prepared.sweeps.values() if s.done] if prepared else []
+        if prepared is None:
+            return []
+        return [sweep.curve() for sweep in prepared.sweeps.values() if sweep.done]
 
     def solve(self) -> None:
         """Solve the session's project, in place of whatever is running."""
@@ -120,9 +136,9 @@ class LiveSolver:
             len(project.matches) or project.solution or project.controls.held.any()
         )
         if self.is_solving:
-            self.lane.submit(partial(self._work, project, self._prepared), self._solved)
+            self.jobs.submit(partial(self._work, project, self._prepared), self._solved)
         else:
-            self.lane.cancel()
+            self.jobs.cancel()
             self.outcome = self.preview = self._prepared = None
             self.swept.emit()
         self.state_changed.emit()
@@ -132,7 +148,7 @@ class LiveSolver:
         """Stop solving and sweeping."""
         self._stop_trying()
         self.is_solving, self.preview = False, None
-        self.lane.cancel()
+        self.jobs.cancel()
         self.state_changed.emit()
         self.moved.emit()
 
@@ -164,7 +180,7 @@ class LiveSolver:
     def close(self) -> None:
         """Stop for good."""
         self._helper.close()
-        self.lane.close()
+        self.jobs.close()
         with suppress(RuntimeError):  # Qt may have gone first.
             self._rest.stop()
 
@@ -228,10 +244,11 @@ class LiveSolver:
         if (prepared := self._current()) is None or not prepared.sweeps:
             return
         keep = self._session.project.settings.keep_scale
-        if waiting := [prepared.sweeps[k] for k in (keep, not keep) if not prepared.sweeps[k].done]:
-            self.lane.submit(partial(_run_sweep, waiting[0]), self._sweep_done)
-        else:
-            self.swept.emit()
+        for sweep in (prepared.sweeps[keep], prepared.sweeps[not keep]):
+            if not sweep.done:
+                self.jobs.submit(partial(_run_sweep, sweep), self._sweep_done)
+                return
+        self.swept.emit()
 
     def _sweep_done(self, _: None) -> None:
         self.swept.emit()
@@ -249,7 +266,7 @@ class LiveSolver:
             return Frame.of(replace(project, solution=solution), "solution")
 
         self._exact_under_way, self.is_solving = True, False
-        self.lane.submit(work, self._tried, patient=False)
+        self.jobs.submit(work, self._tried, patient=False)
 
     def _tried(self, frame: Frame) -> None:
         self._exact_under_way = False

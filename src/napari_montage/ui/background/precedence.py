@@ -13,8 +13,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 _REDRAW_S = 0.1
+"""How long a redraw is taken to last, from the moment that it is announced."""
 _PATIENCE_S = 0.3
+"""The longest that a background thread waits at a time, so that a long drag cannot starve it."""
 _SHORT_TURN_US = 50
+"""A thread's turn with the GIL while a job runs; a redraw waits this long hundreds of times."""
+
 _jobs = 0
 _usual_turn_us = 0
 _lock = threading.Lock()

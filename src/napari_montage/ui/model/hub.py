@@ -19,7 +19,7 @@ from napari_montage.core.records.matches import Matches
 from napari_montage.core.records.project import Project
 from napari_montage.drawing.scene import Scene
 from napari_montage.images.store import ImageStore
-from napari_montage.ui.background.job_queue import Lane
+from napari_montage.ui.background.job_queue import JobQueue
 from napari_montage.ui.background.live_solver import LiveSolver
 from napari_montage.ui.background.precedence import claim
 from napari_montage.workflow.session.display import Frame, describe_change
@@ -29,7 +29,7 @@ from .state import Selection, View
 
 
 class Hub:
-    """The session, the view of it, and the background lanes.
+    """The session, the view of it, and the queues of background jobs.
 
     Attributes
     ----------
@@ -42,7 +42,7 @@ class Hub:
     keeps_view
         Whether the project that is just being opened is another section of the same volume.
     files, exports, pixels, writer
-        Lanes: for opening and matching, for mosaics, for reading a few images, and for saving.
+        Job queues: for opening and matching, for mosaics, for reading a few images, and for saving.
     """
 
     redraw = Signal()
@@ -66,11 +66,11 @@ class Hub:
         self.session.solved.connect(self._solved)
         self.solver = LiveSolver(self.session, backend)
         self.solver.moved.connect(self.invalidate)
-        self.files, self.pixels, self.writer = Lane("files"), Lane("pixels"), Lane("writer")
-        self.exports = Lane("exports")
-        self._lanes = (self.solver.lane, self.files, self.exports, self.pixels, self.writer)
-        for lane in self._lanes:
-            lane.failed.connect(self.complain)
+        self.files, self.exports = JobQueue("files"), JobQueue("exports")
+        self.pixels, self.writer = JobQueue("pixels"), JobQueue("writer")
+        self._queues = (self.solver.jobs, self.files, self.exports, self.pixels, self.writer)
+        for jobs in self._queues:
+            jobs.failed.connect(self.complain)
         events = self.view.events
         for name in ("section", "placement", "colour_by", "two_colour", "magnification"):
             events[name].connect(self.invalidate)
@@ -100,7 +100,7 @@ class Hub:
     @property
     def is_idle(self) -> bool:
         """Whether all that was asked for has been done and drawn."""
-        busy = any(lane.is_busy for lane in self._lanes)
+        busy = any(jobs.is_busy for jobs in self._queues)
         return self.solver.is_idle and not busy and not self._timer.isActive()
 
     @property
@@ -132,14 +132,28 @@ class Hub:
         if self._scene is None:
             project, view = self.project, self.view
             rows = np.flatnonzero((project.tiles.z == view.section) & ~project.controls.excluded)
-            height = np.isin(rows, view.selection.seam or ()) + 2 * (rows == view.raised)
+            height = np.zeros(len(rows), int)  # Higher tiles are drawn later.
+            height[np.isin(rows, view.selection.seam or ())] = 1
+            height[rows == view.raised] = 2
             self._scene = Scene(
                 project.tiles, self.frame.transforms, rows[height.argsort(kind="stable")]
             )
         return self._scene
 
     def open(self, first: Frame, path: Path | None, unsaved: bool, keep_view: bool = False) -> None:
-        """Open the project of a frame that was measured off the GUI thread."""
+        """Open the project of a frame that was measured off the GUI thread.
+
+        Parameters
+        ----------
+        first
+            What to show until the project is solved.
+        path
+            The project file that it is saved in, if any.
+        unsaved
+            Whether it holds edits that are in no file, as a recovered project does.
+        keep_view
+            Whether the camera stays, as it does between the sections of a volume.
+        """
         self._unsolved, self.keeps_view = first, keep_view
         try:
             self.session.open(first.project, path, unsaved=unsaved)
@@ -154,12 +168,12 @@ class Hub:
             self._timer.start()
 
     def drag(self, transforms: Transforms | None) -> None:
-        """Show tiles where a gesture has them; None ends that."""
+        """Show all tiles where a gesture has them, with no edit; None ends that."""
         self._dragged = transforms
         self.invalidate()
 
     def edit(self, label: str, change: Callable[[Project], Project]) -> bool:
-        """Make an edit as one undo step, or say why it cannot be made."""
+        """Make an edit as one undo step, or tell the user why not. Return whether it was made."""
         try:
             self.session.commit(label, change(self.project))
         except MontageError as error:
@@ -183,7 +197,7 @@ class Hub:
         show_error(message.replace("<", "<\u200b").replace("&", "&\u200b"))
 
     def fly_to(self, low: Floats, high: Floats) -> None:
-        """Move the camera."""
+        """Look at the box between two corners, each ``(x, y)`` in world pixels."""
         self.flew.emit(low, high)
 
     def close(self) -> None:
@@ -191,8 +205,8 @@ class Hub:
         self._closed = True
         self.writer.close(finish=True)
         self.solver.close()
-        for lane in (self.files, self.exports, self.pixels):
-            lane.close()
+        for jobs in (self.files, self.exports, self.pixels):
+            jobs.close()
         self._timer.stop()
 
     def _limit_cache(self, limit_mb: int) -> None:

@@ -25,18 +25,25 @@ class View:
 
     Attributes
     ----------
+    section
+        The z of the tiles on show.
     placement
         ``"stage"``, ``"prior"`` or ``"solution"``.
+    colour_by
+        What colours the outlines: ``"area"``, ``"shear"`` or ``"residual"``.
+    two_colour
+        Whether overlaps are drawn in green and magenta.
     neighbour
         In a volume: ``"none"``, ``"previous"`` or ``"next"``.
     magnification
         Of the residual vectors; None fits it to the residuals.
     tool
         What the mouse does: ``"look"``, ``"select"``, ``"move"`` or ``"match"``.
-    raised
-        A tile that is drawn over all others.
+    raised, hovered
+        The row of the tile that is drawn over all others, and of that under the mouse.
     sketch
-        World points of a line that a gesture is drawing; a single point is drawn as a cross.
+        The line that a gesture is drawing, as ``(x, y)`` in world pixels. A single point is
+        drawn as a cross.
     """
 
     events: ClassVar[SignalGroupDescriptor] = SignalGroupDescriptor()

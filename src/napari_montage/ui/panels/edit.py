@@ -5,28 +5,30 @@ from __future__ import annotations
 import html
 
 from qtpy.QtWidgets import QCheckBox, QDoubleSpinBox, QLabel, QWidget
+from superqt.utils import signals_blocked
 
 from napari_montage.core.errors import count
 from napari_montage.ui.actions.commands import Commands
 from napari_montage.ui.model.hub import Hub
+from napari_montage.ui.model.state import Selection
 from napari_montage.ui.widgets.dialogs import pick_file
-from napari_montage.ui.widgets.parts import Choice, Line, button, column, command_button, row
+from napari_montage.ui.widgets.parts import (
+    Choice,
+    Line,
+    button,
+    column,
+    command_button,
+    command_tip,
+    row,
+)
 from napari_montage.workflow.session import edits
 
 _TOOLS = ("look", "select", "move", "match")
+_HOLDING = ("freeze", "release", "stiffen", "loosen")
+_MEMBERSHIP = ("exclude", "include", "island")
+_MATCHING = ("again", "wider")
 _NUDGES = ("left", "right", "up", "down", "anticlockwise", "clockwise")
-_ON_TILES = (
-    "freeze",
-    "release",
-    "stiffen",
-    "loosen",
-    "exclude",
-    "include",
-    "island",
-    "again",
-    "wider",
-    *_NUDGES,
-)
+_ON_TILES = (*_HOLDING, *_MEMBERSHIP, *_MATCHING, *_NUDGES)
 _ON_MATCHES = ("reject", "restore", "automatic")
 
 
@@ -36,10 +38,7 @@ class ToolBar(QWidget):
     def __init__(self, hub: Hub, commands: Commands) -> None:
         super().__init__()
         self._hub, named = hub, commands.by_name
-        options = {
-            name: (named[name].label, f"{named[name].tip} ({named[name].shortcut})")
-            for name in _TOOLS
-        }
+        options = {name: (named[name].label, command_tip(named[name])) for name in _TOOLS}
         self.tool = Choice(hub.view, "tool", options)
         self.undo, self.redo = command_button(named["undo"]), command_button(named["redo"])
         self.setLayout(row(self.tool, None, self.undo, self.redo))
@@ -64,7 +63,7 @@ class EditPanel(QWidget):
         }
         only = commands.by_name["only"]
         self.only = QCheckBox(only.label)
-        self.only.setToolTip(f"{only.tip} ({only.shortcut})")
+        self.only.setToolTip(command_tip(only))
         self.only.clicked.connect(lambda: only.run())
         self.only.clicked.connect(self._refresh)
         self.weight = QDoubleSpinBox(minimum=0.001, maximum=1e6, decimals=3, keyboardTracking=False)
@@ -78,10 +77,10 @@ class EditPanel(QWidget):
             column(
                 self.selected,
                 row(*(made[name] for name in _ON_MATCHES), "Weight", self.weight),
-                row(*(made[name] for name in _ON_TILES[:4])),
-                row(*(made[name] for name in _ON_TILES[4:7]), self.image),
+                row(*(made[name] for name in _HOLDING)),
+                row(*(made[name] for name in _MEMBERSHIP), self.image),
                 row(*(made[name] for name in _NUDGES)),
-                row(*(made[name] for name in _ON_TILES[7:9]), self.only),
+                row(*(made[name] for name in _MATCHING), self.only),
                 None,
             )
         )
@@ -107,29 +106,32 @@ class EditPanel(QWidget):
 
     def _refresh(self, *_: object) -> None:
         project, selection = self._hub.project, self._hub.view.selection
-        ids, tiles = project.tiles.ids, selection.tiles or selection.seam or ()
+        has_tiles = bool(selection.tiles or selection.seam)
         rows = project.matches.between(*selection.seam) if selection.seam else ()
+        has_matches = len(rows) > 0 or bool(selection.matches)
         self.setEnabled(True)
         for name, made in self.buttons.items():
-            made.setEnabled(bool(tiles if name in _ON_TILES else len(rows) or selection.matches))
+            made.setEnabled(has_tiles if name in _ON_TILES else has_matches)
         self.image.setEnabled(len(selection.tiles) == 1)
         self.only.setChecked(bool(project.controls.outside.any()))
-        self.only.setEnabled(bool(tiles) or self.only.isChecked())
+        self.only.setEnabled(has_tiles or self.only.isChecked())
         self.weight.setEnabled(len(rows) > 0)
-        self.weight.blockSignals(True)
-        self.weight.setValue(float(project.matches.weight[rows].mean()) if len(rows) else 1.0)
-        self.weight.blockSignals(False)
-        if selection.matches:
-            text = count(len(selection.matches), "match")
-        elif selection.seam:
-            text = "the seam of " + " and ".join(ids[tile] for tile in selection.seam)
-        else:
-            text = ids[tiles[0]] if len(tiles) == 1 else count(len(tiles), "tile")
-        self.selected.tell(
-            f"Selected: {text}"
-            if tiles or selection.matches
-            else "Click a tile or an overlap to select it."
-        )
+        with signals_blocked(self.weight):
+            self.weight.setValue(float(project.matches.weight[rows].mean()) if len(rows) else 1.0)
+        self.selected.tell(_describe(selection, project.tiles.ids))
+
+
+def _describe(selection: Selection, ids: tuple[str, ...]) -> str:
+    if selection.matches:
+        return f"Selected: {count(len(selection.matches), 'match')}"
+    if selection.seam:
+        first, second = selection.seam
+        return f"Selected: the seam of {ids[first]} and {ids[second]}"
+    if len(selection.tiles) == 1:
+        return f"Selected: {ids[selection.tiles[0]]}"
+    if selection.tiles:
+        return f"Selected: {count(len(selection.tiles), 'tile')}"
+    return "Click a tile or an overlap to select it."
 
 
 def key_list(commands: Commands) -> QLabel:

@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 from functools import partial
 
-from qtpy.QtCore import Qt, QTimer
+from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QLabel, QLineEdit, QSlider, QWidget
+from superqt.utils import qdebounced, signals_blocked
 
 from napari_montage.core.quality.problems import shape_warnings
 from napari_montage.formats.project.sweep_files import COLOURS, NAMES
@@ -15,12 +16,19 @@ from napari_montage.ui.model.hub import Hub
 from napari_montage.ui.widgets.parts import Line, button, column, row
 from napari_montage.ui.widgets.plots import AreaHistogram, SweepPlot
 from napari_montage.workflow.outputs.saving import save_sweep
-from napari_montage.workflow.session.display import describe_frame
+from napari_montage.workflow.session.display import Frame, describe_frame
 from napari_montage.workflow.session.edits import with_settings
 
 _STEPS_A_DECADE = 50
+"""One step of the slider changes λ by 5%, which is about one pixel of its track."""
+_RANGE_BEFORE_A_SOLVE = (1.0, 1e10)
+"""What the slider and the plot span until a sweep gives the range of λ that matters."""
 _CHOSEN_AFTER_MS = 350
 """Keys and the wheel have no release; a pause this long ends their gesture."""
+
+
+def _step_of(lam: float) -> int:
+    return round(_STEPS_A_DECADE * math.log10(lam))
 
 
 class LambdaPanel(QWidget):
@@ -63,10 +71,9 @@ class LambdaPanel(QWidget):
                 spacing=2,
             )
         )
-        self._pause = QTimer(self, singleShot=True, interval=_CHOSEN_AFTER_MS)
-        self._pause.timeout.connect(self._choose)
-        self._newest = QTimer(self, singleShot=True, interval=0)
-        self._newest.timeout.connect(self._show_tried)
+        self._choose_after_pause = qdebounced(self._choose, _CHOSEN_AFTER_MS, parent=self)
+        # Of the steps that come in one turn of the event loop, only the last is drawn.
+        self._show_newest = qdebounced(self._show_tried, 0, parent=self)
         self.slider.valueChanged.connect(self._slid)
         self.slider.sliderReleased.connect(self._choose)
         self.plot.dragged.connect(self._try)
@@ -92,19 +99,19 @@ class LambdaPanel(QWidget):
     def _slid(self, value: int) -> None:
         self._try(value / _STEPS_A_DECADE)
         if not self.slider.isSliderDown():
-            self._pause.start()
+            self._choose_after_pause()
 
     def _try(self, exponent: float) -> None:
         self._tried = float(f"{10**exponent:.3g}")
         self._hub.view.placement = "solution"
-        self._newest.start()
+        self._show_newest()
 
     def _show_tried(self) -> None:
         if self._tried is not None:
             self._hub.solver.try_lam(self._tried)
 
     def _forget(self, *_: object) -> None:
-        self._pause.stop()
+        self._choose_after_pause.cancel()
         self._tried = None
 
     def _choose(self) -> None:
@@ -141,15 +148,21 @@ class LambdaPanel(QWidget):
 
     def _show_curves(self) -> None:
         solver = self._hub.solver
-        curves, (low, high) = solver.curves(), solver.lam_range or (1.0, 1e10)
+        curves, (low, high) = solver.curves(), solver.lam_range or _RANGE_BEFORE_A_SOLVE
         if solver.outcome is None or not solver.outcome.frames["solution"].has_residual:
             curves = []
         self.plot.show_curves(curves, (low, high))
         self.export.setEnabled(len(curves) == 2)
-        self.slider.blockSignals(True)
-        self.slider.setRange(*(round(_STEPS_A_DECADE * math.log10(end)) for end in (low, high)))
-        self.slider.blockSignals(False)
+        with signals_blocked(self.slider):
+            self.slider.setRange(_step_of(low), _step_of(high))
         self._hub.invalidate()
+
+    def _solved_frame(self) -> Frame | None:
+        """Give the solution for the λ that is being tried, or else for the chosen one."""
+        solver = self._hub.solver
+        if solver.preview is not None:
+            return solver.preview
+        return None if solver.outcome is None else solver.outcome.frames["solution"]
 
     def _refresh(self) -> None:
         hub = self._hub
@@ -157,9 +170,7 @@ class LambdaPanel(QWidget):
         self.histogram.show_areas(quality if hub.frame.has_residual else None)
         self.figures.tell(describe_frame(hub.frame))
         self.warning.tell(" ".join(shape_warnings(self._hub.project, quality)), warning=True)
-        solved = hub.solver.preview or (
-            hub.solver.outcome and hub.solver.outcome.frames["solution"]
-        )
+        solved = self._solved_frame()
         usable = bool(solved and solved.lam and solved.has_residual and hub.solver.lam_range)
         if usable != self.slider.isEnabled():
             self._enable(usable)
@@ -173,6 +184,5 @@ class LambdaPanel(QWidget):
         if not self.number.isModified():
             self.number.setText(f"{lam:g}")
         if not self.slider.isSliderDown():
-            self.slider.blockSignals(True)
-            self.slider.setValue(round(_STEPS_A_DECADE * math.log10(lam)))
-            self.slider.blockSignals(False)
+            with signals_blocked(self.slider):
+                self.slider.setValue(_step_of(lam))

@@ -7,6 +7,7 @@ from functools import partial
 from qtpy.QtCore import QRect, Qt
 from qtpy.QtGui import QColor, QLinearGradient, QPainter, QPaintEvent
 from qtpy.QtWidgets import QCheckBox, QDoubleSpinBox, QSizePolicy, QSpinBox, QWidget
+from superqt.utils import signals_blocked
 
 from napari_montage.ui.canvas.convert import COLOUR_MAPS, TITLES
 from napari_montage.ui.canvas.layers import NAMES, Layers
@@ -79,9 +80,8 @@ class OverlayPanel(QWidget):
         self._hub.view.magnification = None if automatic else self.magnification.value()
 
     def _refresh(self) -> None:
-        self.magnification.blockSignals(True)
-        self.magnification.setValue(self._layers.magnification)
-        self.magnification.blockSignals(False)
+        with signals_blocked(self.magnification):
+            self.magnification.setValue(self._layers.magnification)
 
 
 class _ColourBar(QWidget):

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from psygnal import Signal
-from qtpy.QtCore import QModelIndex, QSignalBlocker, Qt
+from qtpy.QtCore import QModelIndex, Qt
 from qtpy.QtGui import QColor
 from qtpy.QtWidgets import QHeaderView, QWidget
 
@@ -17,8 +17,6 @@ from napari_montage.ui.model.hub import Hub
 from napari_montage.ui.model.state import Selection
 from napari_montage.ui.widgets.parts import (
     WARNING_COLOUR,
-    PlainList,
-    Rows,
     Scroll,
     Text,
     as_tooltip,
@@ -27,8 +25,22 @@ from napari_montage.ui.widgets.parts import (
     command_button,
     row,
 )
+from napari_montage.ui.widgets.tables import PlainList, Rows
 from napari_montage.workflow.outputs.saving import save_problems
 from napari_montage.workflow.session.display import focus_box
+
+_FLIGHT_MARGIN = 0.2
+"""The share of a problem's extent that is shown on each side of it, for its surroundings."""
+_WHOLE_NUMBERS_FROM = 10
+"""A size has two significant digits; from here on they need no decimals."""
+
+
+def _size_text(problem: Problem) -> str:
+    if not problem.unit:
+        return ""
+    if problem.size >= _WHOLE_NUMBERS_FROM:
+        return f"{problem.size:,.0f} {problem.unit}"
+    return f"{problem.size:.2g} {problem.unit}"
 
 
 class _Table(Rows):
@@ -47,14 +59,16 @@ class _Table(Rows):
     def _cells(self, entry: tuple[int, Problem]) -> tuple[int, str, str, float]:
         rank, problem = entry
         names = ", ".join(self._ids[tile] for tile in problem.tiles[:2])
-        return rank, problem.kind, names + ", …" * (len(problem.tiles) > 2), problem.size
+        if len(problem.tiles) > 2:
+            names += ", …"
+        return rank, problem.kind, names, problem.size
 
     def data(self, index: QModelIndex, role: int = 0) -> Any:
         entry = self.rows[index.row()]
         problem = entry[1]
         if role == Qt.ItemDataRole.DisplayRole:
-            size = f"{problem.size:{',.0f' if problem.size >= 10 else '.2g'}} {problem.unit}"
-            return [*self._cells(entry)[:3], size if problem.unit else ""][index.column()]
+            rank, kind, names, _ = self._cells(entry)
+            return (rank, kind, names, _size_text(problem))[index.column()]
         if role == Qt.ItemDataRole.ToolTipRole:
             return as_tooltip(f"{self._cells(entry)[2]}: {problem.text} {problem.advice}")
         if role == Qt.ItemDataRole.ForegroundRole and problem.severity == Severity.FAULT:
@@ -140,18 +154,19 @@ class ProblemsPanel(QWidget):
             return
         listed = [(problem.kind, problem.tiles) for _, problem in self.table.rows]
         if (was.kind, was.tiles) in listed:
-            with QSignalBlocker(self.list.selectionModel()):
-                self.list.setCurrentIndex(self.table.index(listed.index((was.kind, was.tiles)), 0))
+            self.list.mark_row(listed.index((was.kind, was.tiles)))
         self._resume = place
 
     def _step(self, direction: int) -> None:
-        if self.table.rows:
-            now = self.list.currentIndex().row()
-            place = (now + direction if now >= 0 else self._resume + min(direction, 0)) % len(
-                self.table.rows
-            )
-            self.list.setCurrentIndex(self.table.index(place, 0))
-            self._visit(self.list.currentIndex())
+        if not self.table.rows:
+            return
+        current = self.list.currentIndex().row()
+        if current >= 0:
+            place = current + direction
+        else:  # The problem is gone, and its successor has taken its row.
+            place = self._resume if direction > 0 else self._resume - 1
+        self.list.setCurrentIndex(self.table.index(place % len(self.table.rows), 0))
+        self._visit(self.list.currentIndex())
 
     def _visit(self, index: QModelIndex) -> None:
         if not index.isValid():
@@ -166,7 +181,8 @@ class ProblemsPanel(QWidget):
         hub.view.selection = Selection(() if seam else problem.tiles, seam)
         low, high = focus_box(hub.frame, problem.tiles, problem.is_seam)
         hub.redraw.emit()  # Another section refits the camera; that must come before the flight.
-        hub.fly_to(low - 0.2 * (high - low), high + 0.2 * (high - low))
+        margin = _FLIGHT_MARGIN * (high - low)
+        hub.fly_to(low - margin, high + margin)
 
     def _export(self) -> None:
         if (outcome := self._hub.solver.outcome) is not None:

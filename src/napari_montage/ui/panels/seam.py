@@ -13,12 +13,13 @@ from qtpy.QtWidgets import QCheckBox, QWidget
 
 from napari_montage.core.errors import count
 from napari_montage.drawing.preview import SeamPicture, seam_picture
-from napari_montage.ui.background.job_queue import Lane
+from napari_montage.ui.background.job_queue import JobQueue
 from napari_montage.ui.canvas.marks import match_colours
 from napari_montage.ui.model.hub import Hub
 from napari_montage.ui.widgets.parts import Text, button, column, row
 
 _FLICKER_MS = 400
+"""How long each tile shows: a shift then reads as motion, and the eye can still follow it."""
 
 
 class SeamPanel(QWidget):
@@ -26,7 +27,7 @@ class SeamPanel(QWidget):
 
     def __init__(self, hub: Hub) -> None:
         super().__init__()
-        self._hub, self.lane = hub, Lane("seam")
+        self._hub, self.jobs = hub, JobQueue("seam")
         self.picture: SeamPicture | None = None
         self._drawn: tuple[Any, ...] = ()
         self._centred_on: tuple[int, int] | None = None
@@ -63,7 +64,7 @@ class SeamPanel(QWidget):
         self._timer.timeout.connect(self._flip)
         self.flicker.toggled.connect(self._show_image)
         self.spots.sigClicked.connect(self._spot_clicked)
-        self.lane.failed.connect(hub.complain)
+        self.jobs.failed.connect(hub.complain)
         hub.redraw.connect(self._refresh)
         self._show(None, None)
 
@@ -86,11 +87,11 @@ class SeamPanel(QWidget):
         if wanted == self._drawn:
             self._show_matches()
         elif seam is None:
-            self.lane.cancel()
+            self.jobs.cancel()
             self._show(None, None)
         else:
             scene, store = hub.scene, hub.store
-            self.lane.submit(
+            self.jobs.submit(
                 lambda _: seam_picture(scene, seam, store.get),
                 lambda found: self._show(seam, found),
             )
@@ -120,7 +121,10 @@ class SeamPanel(QWidget):
 
     def _show_image(self, *_: object) -> None:
         picture, flickering = self.picture, self.flicker.isChecked()
-        (self._timer.start if flickering and picture and self.isVisible() else self._timer.stop)()
+        if flickering and picture is not None and self.isVisible():
+            self._timer.start()
+        else:
+            self._timer.stop()
         if picture is None:
             self.image.clear()
         else:

@@ -11,6 +11,7 @@ from napari_montage.ui.widgets.parts import Bar, Choice, Scroll, Text, button, c
 from napari_montage.workflow.reporting import BACKEND_NAMES, describe_solution
 
 _NAMED_FAULTS = 10
+"""The most unusable files that one message names; a missing folder can make thousands."""
 _PLACEMENTS = {
     "stage": ("Stage", "Show the tiles where the input puts them."),
     "prior": ("Prior", "Show the rigid approximation, or whatever λ holds the tiles to."),
@@ -33,9 +34,9 @@ class SolvePanel(QWidget):
         top = row(self.solve, self.cancel, None, self.placement)
         texts = Scroll(self.status, lines=3), Scroll(self.message, lines=2)
         self.setLayout(column(top, self.progress, *texts, margin=0, spacing=2))
-        for lane in (hub.solver.lane, hub.files, hub.exports):
-            lane.progressed.connect(self._progressed)
-            lane.settled.connect(self._show_activity)
+        for jobs in (hub.solver.jobs, hub.files, hub.exports):
+            jobs.progressed.connect(self._progressed)
+            jobs.settled.connect(self._show_activity)
         layers.filled.connect(self._show_activity)
         hub.solver.state_changed.connect(self._refresh)
         hub.session.opened.connect(self._opened)
@@ -47,8 +48,12 @@ class SolvePanel(QWidget):
         self.message.tell("")
 
     def _cancel(self) -> None:
-        busy = [lane for lane in (self._hub.exports, self._hub.files) if lane.is_busy]
-        (busy[0] if busy else self._hub.solver).cancel()
+        """Stop one thing: an export, else opening or matching, else the solve."""
+        for jobs in (self._hub.exports, self._hub.files):
+            if jobs.is_busy:
+                jobs.cancel()
+                return
+        self._hub.solver.cancel()
 
     def _progressed(self, step: str, share: float) -> None:
         self.cancel.setEnabled(True)
@@ -56,12 +61,14 @@ class SolvePanel(QWidget):
 
     def _show_activity(self) -> None:
         hub = self._hub
-        busy = hub.solver.lane.is_busy or hub.files.is_busy or hub.exports.is_busy
+        busy = hub.solver.jobs.is_busy or hub.files.is_busy or hub.exports.is_busy
         self.cancel.setEnabled(busy)
         if not busy:
             read, wanted = self._layers.mosaic.progress
-            text = f"Reading images: {read:,} of {wanted:,}"
-            self.progress.tell(*((text, read / wanted) if read < wanted else ("", 0.0)))
+            if read < wanted:
+                self.progress.tell(f"Reading images: {read:,} of {wanted:,}", read / wanted)
+            else:
+                self.progress.tell("", 0.0)
         if hub.session.is_open:
             self._show_faults()
 
@@ -71,8 +78,10 @@ class SolvePanel(QWidget):
         faults = [*dict(store.faults).values(), *unasked(dict(store.omissions).values())]
         if len(faults) > self._faults:
             self._faults = len(faults)
-            more = [f"({len(faults):,} files fail.)"] * (len(faults) > 1)
-            self._hub.said.emit(" ".join([*faults[-_NAMED_FAULTS:], *more]), True)
+            text = " ".join(faults[-_NAMED_FAULTS:])
+            if len(faults) > 1:
+                text += f" ({len(faults):,} files fail.)"
+            self._hub.said.emit(text, True)
 
     def _refresh(self) -> None:
         hub, outcome = self._hub, self._hub.solver.outcome

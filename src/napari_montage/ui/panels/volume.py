@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 import pyqtgraph as pg
-from qtpy.QtCore import QModelIndex, QSignalBlocker, Qt
+from qtpy.QtCore import QModelIndex, Qt
 from qtpy.QtGui import QColor
 from qtpy.QtWidgets import QHeaderView, QLabel, QSlider, QWidget
+from superqt.utils import signals_blocked
 
 from napari_montage.core.layout.sections import name_of
 from napari_montage.formats.project.sweep_files import COLOURS
@@ -17,8 +18,6 @@ from napari_montage.ui.model.hub import Hub
 from napari_montage.ui.widgets.parts import (
     WARNING_COLOUR,
     Choice,
-    PlainList,
-    Rows,
     Scroll,
     Text,
     as_tooltip,
@@ -27,6 +26,7 @@ from napari_montage.ui.widgets.parts import (
     row,
 )
 from napari_montage.ui.widgets.plots import MARKER, ThemedPlots
+from napari_montage.ui.widgets.tables import PlainList, Rows
 from napari_montage.volume.outputs.reporting import Standing, worst_first
 
 _NEIGHBOURS = {
@@ -35,6 +35,11 @@ _NEIGHBOURS = {
     "next": ("+ Next", "Add the section after, in magenta. Grey means that they agree."),
 }
 _BETWEEN = "Solve this section between frozen neighbours"
+_MOST_DOTS = 60
+"""With more sections than this, their dots would run together and hide the line."""
+_LEAST_AREA_AXIS = (0.998, 1.002)
+_LEAST_RESIDUAL_AXIS_PX = 0.1
+"""The axes span this much at least, so that a sound volume looks flat."""
 
 
 class DepthBar(QWidget):
@@ -70,7 +75,7 @@ class DepthBar(QWidget):
         self.setVisible(volumes.volume is not None)
         if volumes.volume is None:
             return
-        with QSignalBlocker(self.slider):
+        with signals_blocked(self.slider):
             self.slider.setMaximum(len(volumes.standings) - 1)
             if not self.slider.isSliderDown():
                 self.slider.setValue(volumes.index)
@@ -78,11 +83,11 @@ class DepthBar(QWidget):
         self.slider.setEnabled(not volumes.is_solving)
         self.label.setText(f"z {name_of(volumes.standings[volumes.index].z)}")
         self.between.setEnabled(not volumes.is_solving)
-        self.between.setText(_BETWEEN + " •" * edited)
+        self.between.setText(f"{_BETWEEN} •" if edited else _BETWEEN)
 
 
 def _remark(standing: Standing) -> str:
-    state = [standing.state] * (standing.state != "aligned")
+    state = [] if standing.state == "aligned" else [standing.state]
     return ": ".join([*state, *standing.warnings[:1]])
 
 
@@ -124,8 +129,7 @@ class SectionsPanel(QWidget):
     def _follow(self) -> None:
         if self._volumes.volume is not None:
             own = self._volumes.standings[self._volumes.index]
-            with QSignalBlocker(self.list.selectionModel()):
-                self.list.setCurrentIndex(self.table.index(self.table.rows.index(own), 0))
+            self.list.mark_row(self.table.rows.index(own))
             self.list.viewport().update()
             self._judge()
 
@@ -174,32 +178,30 @@ class DepthPlot(ThemedPlots):
     def _draw(self) -> None:
         if not (rows := self._volumes.standings):
             return
-        z, area, deviation, within, across = np.array(
-            [
-                (r.z, r.mean_area, r.area_deviation, r.residual_within_px, r.residual_across_px)
-                for r in rows
-            ],
-            float,
-        ).T
+        z = np.array([r.z for r in rows], float)
+        area = np.array([r.mean_area for r in rows], float)
+        deviation = np.array([r.area_deviation for r in rows], float)
+        within = np.array([r.residual_within_px for r in rows], float)  # None becomes NaN.
+        across = np.array([r.residual_across_px for r in rows], float)
+        dots = {"symbol": "o" if len(z) <= _MOST_DOTS else None, "symbolSize": 4}
         for line, values in zip(self.lines.values(), (area, within, across), strict=True):
-            dots = {"symbol": "o" if len(z) <= 60 else None, "symbolSize": 4}
-            known = ~np.isnan(values).all() & np.ones(len(z), bool)
-            line.setData(z[known], values[known], symbolBrush=line.opts["pen"].color(), **dots)
+            drawn = 0 if np.isnan(values).all() else len(z)  # pyqtgraph warns of all NaN.
+            line.setData(z[:drawn], values[:drawn], symbolBrush=line.opts["pen"].color(), **dots)
         for edge, sign in zip(self._band, (-1, 1), strict=True):
             edge.setData(z, area + sign * deviation)
         doubted = np.array([bool(r.warnings) for r in rows])
         self._doubted.setData(z[doubted], area[doubted])
         for plot in (self.area, self.residual):
             plot.setXRange(z[0] - 0.5, z[-1] + 0.5, padding=0.01)
-        self.area.setYRange(
-            min((area - deviation).min(), 0.998), max((area + deviation).max(), 1.002)
-        )
-        top = max(np.nan_to_num([within, across]).max(), 0.1)
+        low, high = _LEAST_AREA_AXIS
+        self.area.setYRange(min((area - deviation).min(), low), max((area + deviation).max(), high))
+        top = max(np.nan_to_num([within, across]).max(), _LEAST_RESIDUAL_AXIS_PX)
         self.residual.setYRange(0, 1.7 * top)  # With room for the legend.
 
     def _mark(self) -> None:
-        for marker in self._markers if self._volumes.standings else ():
-            marker.setValue(self._volumes.standings[self._volumes.index].z)
+        if rows := self._volumes.standings:
+            for marker in self._markers:
+                marker.setValue(rows[self._volumes.index].z)
 
     def _clicked(self, event: Any) -> None:
         if rows := self._volumes.standings:

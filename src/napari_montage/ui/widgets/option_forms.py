@@ -22,6 +22,10 @@ from .dialogs import pick_file
 from .parts import button, column, row
 
 GRID_OPTIONS = ("columns", "overlap", "order")
+_MOST_IN_A_BOX = 10**9
+"""A spin box holds a 32-bit integer, so an option without a limit gets this one."""
+_MOST_IN_A_TUPLE = 32_000
+"""Five digits are all that the narrow boxes of a tuple have room for."""
 
 
 def _widget(option: Field[Any]) -> Any:
@@ -38,15 +42,15 @@ def _widget(option: Field[Any]) -> Any:
         return CheckBox(**common)
     made: Any
     if isinstance(option.default, tuple):
-        made = TupleEdit(options={"min": 0, "max": 32_000, "tooltip": meta["help"]}, **common)
+        each = {"min": 0, "max": _MOST_IN_A_TUPLE, "tooltip": meta["help"]}
+        made = TupleEdit(options=each, **common)
         for part in made:
             part.native.setKeyboardTracking(False)
             part.native.setButtonSymbols(part.native.ButtonSymbols.NoButtons)
             part.native.setStyleSheet("min-width: 20px; padding: 1px")
         return made
-    made = (SpinBox if option.type is int else FloatSpinBox)(
-        min=0, max=min(meta.get("most", 10**9), 10**9), **common
-    )
+    box = SpinBox if option.type is int else FloatSpinBox
+    made = box(min=0, max=min(meta.get("most", _MOST_IN_A_BOX), _MOST_IN_A_BOX), **common)
     if option.type is float:
         made.native.setDecimals(6 if meta.get("least") else 3)
     made.native.setKeyboardTracking(False)
@@ -55,18 +59,26 @@ def _widget(option: Field[Any]) -> Any:
 
 
 class Form(QWidget):
-    """Some options of one section of the recipe. A change is an edit like any other."""
+    """Some options of one section of the recipe. A change is an edit like any other.
+
+    Parameters
+    ----------
+    hub
+        Holds the project whose options are shown.
+    section
+        The name of a field of `Recipe`, such as ``"solver"``.
+    only, but
+        Names of the options to show (all, if empty), and of those to leave out.
+    """
 
     def __init__(
         self, hub: Hub, section: str, only: Collection[str] = (), but: Collection[str] = ()
     ) -> None:
         super().__init__()
         self._hub, self._section = hub, section
-        options = [
-            o
-            for o in fields(getattr(Recipe(), section))
-            if o.name in (only or [o.name]) and o.name not in but
-        ]
+        options = [o for o in fields(getattr(Recipe(), section)) if o.name not in but]
+        if only:
+            options = [o for o in options if o.name in only]
         self.widgets: Any = Container(widgets=[_widget(option) for option in options])
         self.widgets.margins = (0, 0, 0, 0)
         self.widgets.native.layout().setSpacing(2)
@@ -110,25 +122,27 @@ class SettingsPanel(QWidget):
     def __init__(self, hub: Hub, documents: Documents) -> None:
         super().__init__()
         self._hub, self._documents = hub, documents
-        self.solver, self.reading = (
-            Form(hub, "solver", but=["lam"]),
-            Form(hub, "reading", but=GRID_OPTIONS),
-        )
+        self.solver = Form(hub, "solver", but=["lam"])
+        self.reading = Form(hub, "reading", but=GRID_OPTIONS)
         self.matching, self.rendering = Form(hub, "matching"), Form(hub, "rendering")
         self.load = button("Load settings…", "Apply the options of a settings file.", self._load)
         self.save = button(
             "Save settings…", "Save all options, for --settings on the command line.", self._save
         )
-        forms = (
-            *("<b>Solver</b>", self.solver, "<b>Images and positions</b>", self.reading),
-            *(
+        self.setLayout(
+            column(
+                row(self.load, self.save),
+                "<b>Solver</b>",
+                self.solver,
+                "<b>Images and positions</b>",
+                self.reading,
                 "<b>Finding matches</b>",
                 self.matching,
                 "<b>Exporting the mosaic</b>",
                 self.rendering,
-            ),
+                None,
+            )
         )
-        self.setLayout(column(row(self.load, self.save), *forms, None))
         self.setEnabled(False)
         hub.session.opened.connect(lambda: self.setEnabled(True))
 

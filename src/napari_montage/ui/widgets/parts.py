@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import html
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
-from qtpy.QtCore import QAbstractTableModel, QModelIndex, QSize, Qt
-from qtpy.QtGui import QColor, QKeyEvent, QPainter, QPaintEvent
+from qtpy.QtCore import QSize, Qt
+from qtpy.QtGui import QColor, QPainter, QPaintEvent
 from qtpy.QtWidgets import (
     QBoxLayout,
     QButtonGroup,
@@ -17,7 +18,6 @@ from qtpy.QtWidgets import (
     QPushButton,
     QScrollArea,
     QSizePolicy,
-    QTreeView,
     QVBoxLayout,
     QWidget,
 )
@@ -29,11 +29,19 @@ WARNING_COLOUR = "#e8590c"
 
 def as_tooltip(text: str) -> str:
     """Quote plain text, since Qt takes any tooltip that looks like markup for markup."""
-    return text and f"<qt>{html.escape(text)}</qt>"
+    return f"<qt>{html.escape(text)}</qt>" if text else ""
 
 
 class Text(QLabel):
-    """A label that wraps, never widens the dock, and shows markup in users' names as it is."""
+    """A label that wraps, never widens the dock, and shows markup in users' names as it is.
+
+    Parameters
+    ----------
+    text
+        Plain text.
+    lines
+        Its fixed height, in lines. With 0 it grows with the text.
+    """
 
     def __init__(self, text: str = "", lines: int = 0) -> None:
         super().__init__()
@@ -160,52 +168,6 @@ class Bar(QWidget):
         painter.end()
 
 
-class Rows(QAbstractTableModel):
-    """A list of rows under some headers. A subclass says what the cells hold."""
-
-    def __init__(self, *headers: str) -> None:
-        super().__init__()
-        self._headers = headers
-        self.rows: list[Any] = []
-
-    def set_rows(self, rows: list[Any]) -> None:
-        """Replace them."""
-        self.beginResetModel()
-        self.rows = rows
-        self.endResetModel()
-
-    def rowCount(self, parent: QModelIndex | None = None) -> int:
-        """Count the rows, which have no children."""
-        return 0 if parent is not None and parent.isValid() else len(self.rows)
-
-    def columnCount(self, parent: QModelIndex | None = None) -> int:
-        """Count the headers."""
-        return len(self._headers)
-
-    def headerData(self, section: int, orientation: Qt.Orientation, role: int = 0) -> Any:
-        """Give one."""
-        return self._headers[section] if role == Qt.ItemDataRole.DisplayRole else None
-
-
-class PlainList(QTreeView):
-    """The rows of a table."""
-
-    def __init__(self, model: Any) -> None:
-        super().__init__()
-        self.setModel(model)
-        self.setRootIsDecorated(False)
-        self.setUniformRowHeights(True)
-        self.setMinimumHeight(60)
-
-    def keyPressEvent(self, event: QKeyEvent | None) -> None:
-        """Leave all but plain navigation to the shortcuts, rather than search for typed text."""
-        modified = Qt.KeyboardModifier.ControlModifier
-        if event is not None and (event.text().strip() or event.modifiers() & modified):
-            event.ignore()
-        else:
-            super().keyPressEvent(event)
-
-
 def button(label: str, tip: str, clicked: Callable[[], object]) -> QPushButton:
     """Make a button."""
     made = QPushButton(label)
@@ -214,20 +176,35 @@ def button(label: str, tip: str, clicked: Callable[[], object]) -> QPushButton:
     return made
 
 
+def command_tip(command: Command) -> str:
+    """Give the tooltip of a command, which ends in its key."""
+    return f"{command.tip} ({command.shortcut})"
+
+
 def command_button(command: Command) -> QPushButton:
-    """Make the button of a command, with its key in the tooltip."""
-    return button(command.label, f"{command.tip} ({command.shortcut})", command.run)
+    """Make the button of a command."""
+    return button(command.label, command_tip(command), command.run)
 
 
 class Choice(QWidget):
-    """A row of buttons of which one is down, tied to a field of the view."""
+    """A row of buttons of which one is down, tied to a field of the view.
+
+    Parameters
+    ----------
+    view
+        The hub's `View`.
+    field
+        The name of the field that the buttons set and follow.
+    options
+        For each value of the field, the label and the tooltip of its button.
+    """
 
     def __init__(self, view: Any, field: str, options: Mapping[str, tuple[str, str]]) -> None:
         super().__init__()
         self.buttons: dict[str, QPushButton] = {}
         group = QButtonGroup(self)
         for value, (label, tip) in options.items():
-            made = button(label, tip, lambda chosen=value: setattr(view, field, chosen))  # type: ignore[misc]
+            made = button(label, tip, partial(setattr, view, field, value))
             made.setCheckable(True)
             group.addButton(made)
             self.buttons[value] = made

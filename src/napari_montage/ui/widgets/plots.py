@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pyqtgraph as pg
@@ -21,6 +20,13 @@ from napari_montage.workflow.session.display import area_histogram
 MARKER = "#d6336c"
 _CACHED = QGraphicsItem.CacheMode.DeviceCoordinateCache
 """For what a moving marker passes over, which then is not drawn again."""
+_AREA_AXIS_BOTTOM = (-0.1, 0.995)
+_AREA_AXIS_TOP = (1.005, 1.5)
+"""Where the area axis may end: it always shows 1, and one wild tile cannot flatten the curves."""
+_LEAST_RESIDUAL_AXIS_PX = 0.01
+"""Keeps the residual axis from magnifying the rounding errors of a perfect fit."""
+_LEAST_BAR_PX = 2.0
+"""A bin with one tile among thousands stays visible."""
 
 
 def _small_font() -> QFont:
@@ -69,7 +75,15 @@ class ThemedPlots(pg.GraphicsLayoutWidget):
 
 
 class SweepPlot(ThemedPlots):
-    """Area ratio above residual, for both estimators. The x axis is log₁₀ λ."""
+    """Area ratio above residual, for both estimators. The x axis is log₁₀ λ.
+
+    Attributes
+    ----------
+    dragged, dropped
+        Signals: a marker is held at this log₁₀ λ; it has been let go.
+    lines
+        By ``keep_scale``, the curves of mean area, mean residual, least and greatest area.
+    """
 
     dragged = Signal(float)
     dropped = Signal()
@@ -112,28 +126,30 @@ class SweepPlot(ThemedPlots):
         self.hide_point()
 
     def show_curves(self, curves: Sequence[Curve], lam_range: tuple[float, float]) -> None:
-        """Draw the finished sweeps."""
+        """Draw the finished sweeps, between the least and the greatest λ (not their logarithms)."""
         low, high = np.log10(lam_range)
         found = {curve.keep_scale: curve for curve in curves}
         for keep_scale, lines in self.lines.items():
-            columns: Any = [[]] * 5
-            if c := found.get(keep_scale):
-                columns = np.log10(c.lam), c.mean_area, c.mean_residual_px, c.min_area, c.max_area
-            for line, values in zip(lines, columns[1:], strict=True):
-                line.setData(np.asarray(columns[0], float), np.asarray(values, float))
+            curve = found.get(keep_scale)
+            if curve is None:
+                for line in lines:
+                    line.setData(np.zeros(0), np.zeros(0))
+                continue
+            columns = curve.mean_area, curve.mean_residual_px, curve.min_area, curve.max_area
+            for line, values in zip(lines, columns, strict=True):
+                line.setData(np.log10(curve.lam), np.asarray(values, float))
         for plot, marker in zip((self.area, self.residual), self.markers, strict=True):
             plot.setXRange(low, high, padding=0.02)
             marker.setBounds((low, high))
             plot.getAxis("left").setStyle(showValues=bool(curves))
         if curves:
-            least, greatest = (
-                min(c.min_area.min() for c in curves),
-                max(c.max_area.max() for c in curves),
-            )
+            least = min(curve.min_area.min() for curve in curves)
+            greatest = max(curve.max_area.max() for curve in curves)
             self.area.setYRange(
-                float(np.clip(least, -0.1, 0.995)), float(np.clip(greatest, 1.005, 1.5))
+                float(np.clip(least, *_AREA_AXIS_BOTTOM)), float(np.clip(greatest, *_AREA_AXIS_TOP))
             )
-            self.residual.setYRange(0, max(found.get(True, curves[0]).mean_residual_px.max(), 0.01))
+            worst_px = found.get(True, curves[0]).mean_residual_px.max()
+            self.residual.setYRange(0, max(worst_px, _LEAST_RESIDUAL_AXIS_PX))
 
     def show_point(self, lam: float, quality: Quality) -> None:
         """Put the markers at a λ, with dots at its area and residual."""
@@ -162,9 +178,10 @@ class AreaHistogram(QWidget):
 
     def show_areas(self, quality: Quality | None) -> None:
         """Draw, or clear. The axis changes only when the areas leave it, or are lost in it."""
-        self.limits, self.heights = (
-            ((1.0, 1.0), np.zeros(0)) if quality is None else area_histogram(quality, self.limits)
-        )
+        if quality is None:
+            self.limits, self.heights = (1.0, 1.0), np.zeros(0)
+        else:
+            self.limits, self.heights = area_histogram(quality, self.limits)
         self.update()
 
     def paintEvent(self, event: QPaintEvent | None) -> None:
@@ -176,7 +193,7 @@ class AreaHistogram(QWidget):
         box = QRectF(8, 4, self.width() - 10, self.height() - 36)
         width, colour = box.width() / len(self.heights), QColor(COLOURS[True])
         for k, share in enumerate(self.heights.tolist()):
-            height = max(share * box.height(), 2.0) if share else 0.0
+            height = max(share * box.height(), _LEAST_BAR_PX) if share else 0.0
             painter.fillRect(
                 QRectF(box.left() + k * width, box.bottom() - height, width, height), colour
             )
