@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import IO
+
 from napari_montage.core.errors import MontageError
 from napari_montage.core.records.tile_images import ArrayLike, TileImage
 from napari_montage.images.files.header import naming_faults, open_image
@@ -15,7 +18,11 @@ from .protocol import ImageSource
 
 MAX_SIDE = 32_000
 """The longest side of a tile: OpenCV warps nothing beyond 32,767 px."""
-_PLAIN_SOURCES = {"png": PngSource, "jpeg": JpegSource, "other": OtherSource}
+_PLAIN_SOURCES: dict[str, Callable[[str, IO[bytes]], ImageSource]] = {
+    "png": PngSource,
+    "jpeg": JpegSource,
+    "other": OtherSource,
+}
 
 
 def source_of(image: TileImage) -> ImageSource:
@@ -66,8 +73,7 @@ def _file_source(path: str, page: int, series: int) -> ImageSource:
                 f"frame {page + series + 1:,} is asked for, but only TIFF and MRC files are read "
                 "as stacks"
             )
-        source: ImageSource = _PLAIN_SOURCES[kind](path, file)
-        return source
+        return _PLAIN_SOURCES[kind](path, file)
 
 
 def _checked(source: ImageSource) -> ImageSource:

@@ -83,7 +83,8 @@ def _checked_positions(positions: npt.ArrayLike, names: Sequence[str]) -> Floats
     if at.shape != (len(names), 2):
         raise MontageError(f"{wanted}, but their shape is {at.shape}.")
     if not (usable := (abs(at) <= MAX_COORDINATE).all(1)).all():
-        raise MontageError(f"Tile {names[usable.argmin()]}: its position is NaN, infinite or huge.")
+        name = names[int(usable.argmin())]
+        raise MontageError(f"Tile {name}: its position is NaN, infinite or huge.")
     return at
 
 
