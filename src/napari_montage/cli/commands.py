@@ -33,10 +33,16 @@ from .terminal import progress_line, say
 from .volume_commands import align, render_volume, volume_in
 
 
-def _project(args: Namespace, whole: bool = False) -> Project:
+def _project(args: Namespace, *, whole: bool = False) -> Project:
     read = loading.open_for_preview if args.command == "open" else loading.open_files
-    inputs = (args.tiles, args.matches, args.images, args.transforms)
-    project = read(*inputs, chooser(args), silent, None if whole else args.z)
+    wanted = loading.Wanted(
+        tiles=args.tiles,
+        matches=args.matches,
+        images=args.images,
+        transforms=args.transforms,
+        sections=None if whole else args.z,
+    )
+    project = read(wanted, chooser(args), silent)
     if args.freeze:
         project = edits.freeze(project, args.freeze)
     for name, factor in args.stiffen:
@@ -182,8 +188,9 @@ def open_viewer(args: Namespace) -> None:
 
 def demo(args: Namespace) -> None:
     """Open a sample."""
-    files = sample_files("problems" if args.problems else "section")
-    _launch(loading.open_files(*files, None, None, chooser(args), silent), None, "auto")
+    tiles, matches = sample_files("problems" if args.problems else "section")
+    wanted = loading.Wanted(tiles=tiles, matches=matches)
+    _launch(loading.open_files(wanted, chooser(args), silent), None, "auto")
 
 
 def _launch(project: Project | None, path: Path | None, backend: str) -> None:

@@ -222,7 +222,7 @@ def test_image_urls(url, path):
 def test_real_specs_with_refs_and_splines(shared):
     folder = shared / "data/format-samples"
     tiles = nm.load(folder / "render_refs_tiles.json").tiles
-    assert (len(tiles), len(tiles.lenses), tiles.lenses[0].unknown) == (37, 1, [])
+    assert (len(tiles), len(tiles.lenses), tiles.lenses[0].unknown) == (37, 1, ())
     assert 1 < abs(tiles.corners[0] - [[0, 0], [3840, 0], [3840, 3840], [0, 3840]]).max() < 100
     assert nm.load(folder / "render_refs_tiles.json").provenance.other_inputs == (
         str(folder / "render_refs_transforms.json"),
@@ -314,6 +314,6 @@ def test_damaged_files_are_named(tmp_path, data, message):
 
 
 def test_an_oversized_file_is_refused_unread(tmp_path, monkeypatch):
-    monkeypatch.setattr("napari_montage.formats.base.files.MAX_FILE_BYTES", 100)
+    monkeypatch.setattr("napari_montage.formats.base.text.MAX_FILE_BYTES", 100)
     with pytest.raises(nm.MontageError, match="larger than"):
         nm.load(dump(tmp_path / "t.json", two_tiles()))

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import napari_montage as nm
 from napari_montage.cli.main import main
-from napari_montage.formats.base import files
+from napari_montage.formats.base import safe_writing
 from napari_montage.formats.base.leftovers import temporary_beside
 from napari_montage.formats.mosaics.reading import read_mosaic
 from napari_montage.simulate.section import write_image
@@ -132,7 +132,7 @@ def test_a_mosaic_opens_where_it_was_drawn(run, name):
 @pytest.mark.parametrize("name", ["out.json", "out.ome.zarr"])
 def test_the_next_run_clears_what_a_killed_one_left(run, name):
     script = (
-        "import os, pathlib; from napari_montage.formats.base.files import replacing\n"
+        "import os, pathlib; from napari_montage.formats.base.safe_writing import replacing\n"
         "with replacing(pathlib.Path('earlier.tif')) as part: part.write_text('half'); os._exit(9)"
     )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 9
@@ -156,12 +156,12 @@ def test_a_reader_that_holds_the_file_is_waited_for(tmp_path, monkeypatch, refus
 
     (path := tmp_path / "out.json").write_bytes(b"old")
     monkeypatch.setattr(os, "replace", as_on_windows)
-    monkeypatch.setattr(files.time, "sleep", lambda seconds: None)
+    monkeypatch.setattr(safe_writing.time, "sleep", lambda seconds: None)
     if refusals == 2:
-        files.write_bytes(path, b"new")
+        safe_writing.write_bytes(path, b"new")
     else:
         with pytest.raises(nm.MontageError, match="out.json: .*Close it in any program"):
-            files.write_bytes(path, b"new")
+            safe_writing.write_bytes(path, b"new")
     assert contents(tmp_path) == {path: b"new" if refusals == 2 else b"old"}
 
 

@@ -24,6 +24,12 @@ def relative(path: str, folder: Path) -> str:
         return path
 
 
+def existing_beside(file: Path, name: str, suffix: str) -> Path | None:
+    """Find a file in the same folder by its name and suffix, which may be in upper case."""
+    options = (file.with_name(name + ending) for ending in (suffix, suffix.upper()))
+    return next(filter(os.path.isfile, options), None)
+
+
 def cause(error: BaseException) -> str:
     """Say briefly why the system refused."""
     text = getattr(error, "strerror", None) or str(error) or type(error).__name__

@@ -22,11 +22,28 @@ from napari_montage.core.records.tile_images import TileImage
 from .files import MAX_COORDINATE, MAX_TILES
 
 NO_LENS = Lens()
+_LEAST_AREA = 1e-12
+"""A transform that leaves a smaller share of a tile's area cannot be inverted."""
 
 
 @dataclass(slots=True)
 class ListedTile:
-    """One tile. ``coefficients`` is `Transforms`' ``(K, 2)``, flattened; a size may be unknown."""
+    """One tile.
+
+    Attributes
+    ----------
+    id
+        If it is empty, `name_by_file` gives one.
+    coefficients
+        From the tile, after its lens, to the world, in pixels: `Transforms`' ``(K, 2)``,
+        flattened. `at_position` gives those of a translation.
+    size
+        Width and height in pixels. If it is None, the image tells.
+    group
+        Render's section id; by default z.
+    record
+        The tile as its file has it, for a writer of the same format.
+    """
 
     id: str
     z: float
@@ -102,7 +119,7 @@ class TileList:
         width = max(len(tile.coefficients) for tile in self.tiles)
         rows = [t.coefficients + (0.0,) * (width - len(t.coefficients)) for t in self.tiles]
         values = np.array(rows).reshape(len(rows), -1, 2)
-        flat = abs(np.linalg.det(np.nan_to_num(values[:, 1:3]).clip(-1e100, 1e100))) < 1e-12
+        flat = abs(np.linalg.det(np.nan_to_num(values[:, 1:3]).clip(-1e100, 1e100))) < _LEAST_AREA
         wild = ~(abs(values) <= MAX_COORDINATE).all((1, 2))
         for bad, fault in ((wild, "holds NaN or a huge number"), (flat, "collapses the tile")):
             if bad.any():

@@ -22,6 +22,9 @@ HASHED = "#"
 HEAD_LINES = 400
 """A header, or the first row of a list, is looked for in so many lines."""
 _CELL_LINES = 200
+"""A quote that has not closed after so many lines is a stray one."""
+_LONGEST_ROW = 100_000
+"""A longer line is no header, and trying every delimiter on it would be slow."""
 _OPEN_QUOTE = re.compile(r'(^|[\t;,| ])"([^"]|"")*$')
 _CLOSING_QUOTE = re.compile(r'([^"]|"")*"([\t;,| ]|$)')
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
@@ -51,7 +54,7 @@ def split(line: str, delimiter: str) -> list[str]:
 
 def splits(line: str) -> Iterator[tuple[str, list[str]]]:
     """Split a line by each delimiter that it might use."""
-    if len(line) < 100_000:
+    if len(line) < _LONGEST_ROW:
         for delimiter in _DELIMITERS:
             yield delimiter, split(line, delimiter)
 

@@ -7,6 +7,8 @@ import unicodedata
 
 PIXEL = 0.0
 """What `nanometres` gives for a pixel, whose length the unit does not tell."""
+MAX_PIXEL_NM = 1e9
+"""A stated pixel size of a metre or more is a placeholder."""
 
 
 def _metric(*prefixes: str) -> list[str]:

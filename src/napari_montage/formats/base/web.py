@@ -8,6 +8,7 @@ import math
 import os
 import re
 import time
+from http import HTTPStatus
 from typing import TYPE_CHECKING
 from urllib.parse import unquote_to_bytes, urlsplit
 
@@ -23,10 +24,21 @@ if TYPE_CHECKING:
 PAUSES = (0.5, 2.0)
 """Seconds before the second and the third attempt."""
 TIMEOUT_VARIABLE = "NAPARI_MONTAGE_TIMEOUT"
-_TIMEOUT, _CONNECT_TIMEOUT = 60.0, 10.0
+_TIMEOUT = 60.0
+"""Seconds. Render may take most of a minute to gather a large section."""
+_CONNECT_TIMEOUT = 10.0
+"""Seconds. A server that is up accepts a connection at once."""
+_LONGEST_TIMEOUT = 86_400
+"""A day. Far longer ones overflow the system's timers."""
+_SUCCESSES, _REDIRECTS = range(200, 300), range(300, 400)
+_EXCERPT_LETTERS = 400
+"""Enough of an answer to show the cause."""
+_EXCERPT_BYTES = 20_000
+"""An error page has its styles and scripts before its words."""
 _PATIENCE = 30
 """A write, or a whole download, may take so many timeouts: Render builds indexes meanwhile."""
 _PASSING = (429, 500, 502, 503, 504)
+"""The statuses of a server that is busy or restarting, and worth asking again."""
 
 _logins: dict[tuple[str, str], str] = {}
 
@@ -66,11 +78,12 @@ def request(method: str, url: str, body: bytes | None = None) -> bytes:
         except (HTTPError, OSError) as error:
             why, again = _breakdown(error, reading, wait)
         else:
-            if 200 <= status < 300:
+            if status in _SUCCESSES:
                 return data
             why, again = _refusal(status, data), reading and status in _PASSING
         if pause is None or not again:
-            why += f" (tried {attempt} times)" * (attempt > 1)
+            if attempt > 1:
+                why += f" (tried {attempt} times)"
             break
         time.sleep(pause)
     place = public(url) + (f", through the proxy {public(proxy)}" if proxy else "")
@@ -88,8 +101,10 @@ def _timeout() -> float:
         seconds = float(text)
     except ValueError:
         seconds = math.nan
-    if not 0 < seconds <= 86_400:
-        raise MontageError(f"{TIMEOUT_VARIABLE} is {text!r}; it must be seconds, up to 86400.")
+    if not 0 < seconds <= _LONGEST_TIMEOUT:
+        raise MontageError(
+            f"{TIMEOUT_VARIABLE} is {text!r}; it must be seconds, up to {_LONGEST_TIMEOUT}."
+        )
     return seconds
 
 
@@ -149,7 +164,7 @@ def _exchange(
             preload_content=False,
         ) as response,
     ):
-        if 300 <= response.status < 400:
+        if response.status in _REDIRECTS:
             return response.status, response.headers.get("Location", "").encode()
         return response.status, _download(response, url, timeout * _PATIENCE)
 
@@ -192,16 +207,20 @@ def _breakdown(error: Exception, reading: bool, wait: float) -> tuple[str, bool]
 
 
 def _refusal(status: int, data: bytes) -> str:
-    if 300 <= status < 400:
+    if status in _REDIRECTS:
         return f"the server redirects to {excerpt(data)}, and redirects are not followed"
-    hint = ". A login goes into the URL: https://USER:PASSWORD@HOST/…" * (status == 401)
-    return f"the server answered {status}: {excerpt(data)}{hint}"
+    answer = f"the server answered {status}: {excerpt(data)}"
+    if status == HTTPStatus.UNAUTHORIZED:
+        return f"{answer}. A login goes into the URL: https://USER:PASSWORD@HOST/…"
+    return answer
 
 
 def excerpt(data: bytes) -> str:
     """Quote the beginning of an answer as one line of plain text."""
-    text = data[:20_000].decode(errors="replace")
+    text = data[:_EXCERPT_BYTES].decode(errors="replace")
     if text.lstrip().startswith("<"):
         text = html.unescape(re.sub(r"(?is)<(style|script)\b.*?</\1>|<[^<>]*>", " ", text))
     text = scrubbed(" ".join("".join(c if c.isprintable() else " " for c in text).split()))
-    return f'"{text[:400]}{"…" * (len(text) > 400)}"'
+    if len(text) > _EXCERPT_LETTERS:
+        text = text[:_EXCERPT_LETTERS] + "…"
+    return f'"{text}"'

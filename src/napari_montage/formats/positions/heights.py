@@ -15,9 +15,16 @@ from napari_montage.core.errors import MontageError, count
 from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.formats.base.listing import TileList
 
-_SAME_PLACE, _SAME_GROUND, _TOUCHING = 0.1, 0.45, 1.0
-"""Distances between two tiles, as shares of a tile's side."""
+_SAME_PLACE = 0.1
+"""As a share of a tile's side, as are the next two: a stage returns to a place within this."""
+_SAME_GROUND = 0.45
+"""Neighbours of one section lie further apart, even if they overlap by half."""
+_TOUCHING = 1.0
+"""Tiles within this distance overlap."""
 _SMALL_TILE_PX = 512
+"""Stands in for an unknown size; hardly any camera's tile is smaller."""
+_HALF = 0.5
+"""Heights are layers only if most sections, and most tiles, lie on others."""
 _RETAKEN = 0.5
 """At most this share of a section's tiles are retaken ones, or their first takes."""
 
@@ -127,8 +134,8 @@ def _are_layers(section: Indices, covered: Mask, places: Floats) -> bool:
     on_others = np.bincount(section, covered)
     if np.median(tiles) < 2 and np.ptp(places, axis=0).max() > _SAME_GROUND:
         return False
-    mostly = (2 * on_others >= tiles).mean() >= 0.5
-    return bool(mostly and (on_others.all() or covered.mean() > 0.5))
+    mostly = (2 * on_others >= tiles).mean() >= _HALF
+    return bool(mostly and (on_others.all() or covered.mean() > _HALF))
 
 
 def _ranks_at_places(z: Floats, places: Floats) -> Indices | None:

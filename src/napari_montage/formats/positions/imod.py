@@ -11,6 +11,7 @@ import numpy as np
 
 from napari_montage.core.errors import MontageError, count
 from napari_montage.core.records.tile_images import TileImage
+from napari_montage.formats.base.files import existing_beside
 from napari_montage.formats.base.listing import ListedTile, TileList, at_position, name_by_file
 from napari_montage.formats.base.registry import Handlers
 from napari_montage.formats.base.table import is_blank
@@ -26,6 +27,7 @@ _FIELD_BYTES = (2, 6, 4, 2, 2, 4, 2, 4, 2, 4, 2)
 """What each flag adds to a frame's record in SerialEM's extended header, from the lowest bit."""
 _TILT_FLAG, _PIECE_FLAG = 1, 2
 _RECORD_OFFSET = 128
+"""Where the header gives the bytes of a frame's record, and the flags."""
 _PIECE_LINE = re.compile(r"\s*(-?\d{1,9})[\s,;]+(-?\d{1,9})[\s,;]+(-?\d{1,9})[\s,;]*")
 
 
@@ -39,7 +41,7 @@ def stack_of(piece_list: Path) -> Path | None:
 
 def has_pieces(stack: Path) -> bool:
     """Say whether an MRC file comes with the places of its frames."""
-    return os.path.isfile(stack.with_suffix(".pl")) or bool(_header(stack)[2])
+    return bool(existing_beside(stack, stack.stem, ".pl")) or bool(_header(stack)[2])
 
 
 def _header(path: Path) -> tuple[Stack, float, list[Piece]]:
@@ -85,7 +87,7 @@ def read_stack(path: Path, columns: int) -> TileList:
     """Make a tile of each frame. Without piece coordinates, they go on a grid like a folder's."""
     stack, pixel_size_nm, pieces = _header(path)
     listing = TileList(path, "serialem", pixel_size_nm=pixel_size_nm)
-    if os.path.isfile(piece_list := path.with_suffix(".pl")):
+    if piece_list := existing_beside(path, path.stem, ".pl"):
         pieces = _piece_list(piece_list, stack.frames)
         listing.other_inputs.append(os.path.abspath(piece_list))
     if not pieces:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import re
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -10,6 +9,7 @@ from pathlib import Path
 
 from napari_montage.core.errors import MontageError
 from napari_montage.core.records.tile_images import TileImage
+from napari_montage.formats.base.files import existing_beside
 from napari_montage.formats.base.listing import ListedTile, TileList, at_position, name_by_file
 from napari_montage.formats.base.registry import Handlers
 from napari_montage.formats.base.table import Numbers
@@ -47,8 +47,9 @@ def _blocks(path: Path) -> list[_Block]:
 
 def mdoc_of(stack: Path) -> Path | None:
     """Find the file that describes a stack of images."""
-    names = (stack.name + ".mdoc", stack.stem + ".mdoc")
-    return next((file for file in map(stack.with_name, names) if os.path.isfile(file)), None)
+    return existing_beside(stack, stack.name, ".mdoc") or existing_beside(
+        stack, stack.stem, ".mdoc"
+    )
 
 
 def _is_top_down(finder: Finder, name: str) -> bool:

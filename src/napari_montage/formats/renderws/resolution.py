@@ -12,6 +12,7 @@ from typing import Any
 
 from napari_montage.core.records.tiles import Origin
 from napari_montage.formats.base.listing import TileList
+from napari_montage.formats.base.units import MAX_PIXEL_NM
 
 from .transforms import Node
 
@@ -26,7 +27,7 @@ _ADVICE = "Give the pixel size (--pixel-size) if exports should have a scale."
 
 def _length(value: Any) -> float | None:
     with suppress(TypeError, ValueError, OverflowError):
-        if 0 < (length := float(value)) < 1e9:
+        if 0 < (length := float(value)) < MAX_PIXEL_NM:
             return length
     return None
 

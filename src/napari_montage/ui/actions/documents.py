@@ -25,6 +25,7 @@ from napari_montage.formats.project.settings_file import read_settings
 from napari_montage.formats.recognise import aligned_folder
 from napari_montage.ui.model.hub import Hub
 from napari_montage.ui.widgets.dialogs import ask, pick_target
+from napari_montage.workflow import reporting
 from napari_montage.workflow.inputs import loading
 from napari_montage.workflow.inputs.options import with_recipe
 from napari_montage.workflow.outputs import exporting, saving
@@ -107,16 +108,9 @@ class Documents:
         if isinstance(tiles, Path) and (folder := aligned_folder(tiles)) is not None:
             self.volume_wanted.emit(folder)
             return
+        wanted = loading.Wanted(tiles=tiles, matches=matches, sections=sections)
         self.open_with(
-            partial(
-                loading.open_for_preview,
-                tiles,
-                matches,
-                None,
-                None,
-                lambda own: recipe or own,
-                sections=sections,
-            ),
+            partial(loading.open_for_preview, wanted, lambda own: recipe or own),
             tiles if sections is None else str(tiles),  # A part is not saved back over the whole.
         )
 
@@ -167,12 +161,16 @@ class Documents:
         hub = self._hub
 
         def chosen(path: Path) -> None:
-            work = partial(exporting.export, hub.project, path, None, hub.view.section, True)
+            project, section = hub.project, hub.view.section
 
-            def done(lines: list[str]) -> None:
-                verdict = [line for line in lines if line.startswith("Do not trust")]
-                facts = [line for line in lines if line not in verdict]
-                hub.said.emit(" ".join([f"Saved {path}.", *verdict, *facts]), bool(verdict))
+            def work(progress: Progress) -> tuple[list[str], list[str]]:
+                drawn = exporting.draw(project, path, None, section, True, progress)
+                return drawn.facts(), [*reporting.doubts_of(project), *drawn.doubts()]
+
+            def done(account: tuple[list[str], list[str]]) -> None:
+                facts, doubts = account
+                verdict = [reporting.verdict(doubts)] if doubts else []
+                hub.said.emit(" ".join([f"Saved {path}.", *verdict, *facts]), bool(doubts))
 
             hub.exports.submit(work, done, replace=False)
 

@@ -143,7 +143,10 @@ def cut_tiles(
     """Read one source, and keep each of its sections as a project."""
     choose = partial(overridden, changes=reading)
     asked = Sections.parse(source.number) if is_url(source.place) else None
-    whole = loading.open_files(source.place, None, images, transforms, choose, silent, asked)
+    wanted = loading.Wanted(
+        tiles=source.place, images=images, transforms=transforms, sections=asked
+    )
+    whole = loading.open_files(wanted, choose, silent)
     read, several = whole.provenance, np.ptp(whole.tiles.z) > 0
     if asked:  # Other tasks read the other sections of a stack.
         read = replace(read, omissions=tuple(o for o in read.omissions if o.kind != "section"))

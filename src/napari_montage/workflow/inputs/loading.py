@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,7 @@ from napari_montage.core.records.tile_images import Imaging, TileImage
 from napari_montage.core.records.tiles import Origin, Tiles
 from napari_montage.formats.base.listing import MatchList, TileList, index_lenses
 from napari_montage.formats.base.registry import Holds, TileRequest
+from napari_montage.formats.base.units import MAX_PIXEL_NM
 from napari_montage.formats.base.urls import is_url, public
 from napari_montage.formats.folders.folder import IMAGE_SUFFIXES
 from napari_montage.formats.folders.grid import NeedsColumns, gap_notes, grid_positions
@@ -41,8 +42,6 @@ from .options import recipe_of, with_recipe
 StrPath = str | os.PathLike[str]
 _UNKNOWN_SIZE = 1024.0
 """The side, in pixels, of a tile of which nothing tells the size."""
-_LARGEST_PIXEL_NM = 1e9
-"""A pixel size of a metre or more is a placeholder."""
 _REACH_QUANTILE = 0.999
 """A tile is taken to reach as far as its matches do, but for a few wild ones."""
 _SIZES_PER_REPORT = 256
@@ -52,6 +51,18 @@ _NAMES_SHOWN = 6
 _FILES_INSPECTED = 32
 """Opening looks for unused planes and channels in so many files; an export looks in all."""
 GUESSED_SIZE = "for want of images and matches"
+"""Ends the note on tiles whose size nothing tells."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Wanted:
+    """What to open: the paths or URLs that `load` takes, and the sections to keep."""
+
+    tiles: StrPath
+    matches: StrPath | None = None
+    images: StrPath | None = None
+    transforms: StrPath | None = None
+    sections: Sections | None = None
 
 
 def load(
@@ -109,19 +120,16 @@ def load(
     if isinstance(z, Iterable) and not isinstance(z, str):
         z = ",".join(map(str, z))
     sections = None if z is None else Sections.parse(z)
-    return open_files(tiles, matches, images, transforms, choose, silent, sections)
+    wanted = Wanted(
+        tiles=tiles, matches=matches, images=images, transforms=transforms, sections=sections
+    )
+    return open_files(wanted, choose, silent)
 
 
-def open_files(
-    tiles: StrPath,
-    matches: StrPath | None,
-    images: StrPath | None,
-    transforms: StrPath | None,
-    choose: Callable[[Recipe], Recipe],
-    progress: Progress,
-    sections: Sections | None = None,
-) -> Project:
+def open_files(wanted: Wanted, choose: Callable[[Recipe], Recipe], progress: Progress) -> Project:
     """Do what `load` does. ``choose`` changes the default options, or a project file's own."""
+    tiles, matches, images = wanted.tiles, wanted.matches, wanted.images
+    transforms, sections = wanted.transforms, wanted.sections
     recipe, size = choose(Recipe()), None
     if is_url(transforms):
         raise MontageError(f"{public(transforms)}: shared transforms must be in a file.")
@@ -166,21 +174,15 @@ def _whole_name(source: Path | str) -> str:
 
 
 def open_for_preview(
-    tiles: StrPath,
-    matches: StrPath | None,
-    images: StrPath | None,
-    transforms: StrPath | None,
-    choose: Callable[[Recipe], Recipe],
-    progress: Progress,
-    sections: Sections | None = None,
+    wanted: Wanted, choose: Callable[[Recipe], Recipe], progress: Progress
 ) -> Project:
     """Do what `open_files` does, but guess a grid if need be: a viewer shows it at once."""
     try:
-        return open_files(tiles, matches, images, transforms, choose, progress, sections)
+        return open_files(wanted, choose, progress)
     except NeedsColumns as error:
         recipe, columns = choose(Recipe()), int(np.ceil(np.sqrt(error.number)))
     square = replace(recipe, reading=replace(recipe.reading, columns=columns))
-    project = open_files(tiles, matches, images, transforms, lambda _: square, progress, sections)
+    project = open_files(wanted, lambda _: square, progress)
     notes = (*project.provenance.notes, "The grid was guessed. Check the columns and the order.")
     return replace(project, provenance=replace(project.provenance, notes=notes))
 
@@ -194,7 +196,7 @@ def _from_listing(
         folders.append(listing.path if listing.path.is_dir() else listing.path.parent)
     found = locate([tile.image for tile in listing.tiles], folders)
     size, pixel_size = _sizes(listing, found, progress), listing.pixel_size_nm
-    pixel_size = pixel_size if pixel_size and 0 < pixel_size < _LARGEST_PIXEL_NM else None
+    pixel_size = pixel_size if pixel_size and 0 < pixel_size < MAX_PIXEL_NM else None
     known = size[~np.isnan(size[:, 0])]
     if listing.z_is_height:
         settle_sections(listing, stage, np.median(known, axis=0) if len(known) else None)
