@@ -8,5 +8,8 @@ pixel centres at whole numbers. Where it is shorter they are complex, ``x + iy``
 There are three frames. *Raw* is the pixels of a tile's image. *Tile* is raw after the tile's
 lens, and is where point matches live. *World* is tile after the solved transform.
 
-N counts tiles, P pairs of tiles, M matches and K the terms of a polynomial.
+A rotation is a *turn*: the unit complex number that multiplies a point.
+
+N counts tiles, P pairs of tiles, M matches and K the terms of a polynomial. E counts the edges of
+a graph, which are mostly seams, and k the unknowns of one tile in a linear system.
 """

@@ -1,4 +1,8 @@
-"""Array types, and sums over runs of rows."""
+"""Array types, points as complex numbers, and sums over rows that share a label.
+
+A *label* is a number from 0 that puts a row in a group, such as the pair of a match. The ``*_by``
+functions take ``(M,)`` labels, and the number of groups as ``length``.
+"""
 
 from collections.abc import Iterator
 from dataclasses import fields
@@ -14,6 +18,9 @@ Numbers = NDArray[Any]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 
+_Z_CURVE_BITS = 24
+"""The bits of a cell's x and of its y in a key. Together they fit a 64-bit integer."""
+
 
 def as_complex(points: ArrayLike) -> Complexes:
     """View ``(..., 2)`` points as ``(...)`` complex numbers."""
@@ -27,7 +34,7 @@ def as_points(numbers: ArrayLike) -> Floats:
 
 def unit(numbers: Numbers) -> Complexes:
     """Keep the direction of complex numbers. Zero becomes one."""
-    return np.exp(1j * np.angle(numbers + 0.0))
+    return np.exp(1j * np.angle(numbers + 0.0))  # Adding 0 mends −0.0, whose angle is π.
 
 
 def lock(record: Any) -> None:
@@ -45,7 +52,7 @@ def changed(array: NDArray[Any], where: Any, value: Any) -> NDArray[Any]:
 
 
 def sum_by(labels: Indices, values: Numbers, length: int) -> Numbers:
-    """Add up real or complex values that share a label."""
+    """Add up real or complex values that share a label, giving ``(length,)`` sums."""
     labels, values = labels.ravel(), values.ravel()
     total = np.bincount(labels, values.real, length).astype(np.float64, copy=False)
     if np.iscomplexobj(values):
@@ -65,14 +72,52 @@ def mean_by(
 def best_by(labels: Indices, score: Numbers) -> Indices:
     """Pick the row of highest score for each label that occurs, in order of label."""
     order = np.lexsort((-score, labels))
-    return order[np.diff(labels[order], prepend=-1) != 0]
+    return order[starts_run(labels[order])]
+
+
+def median_by(labels: Indices, values: Floats, valid: Mask) -> Floats:
+    """Give each label the median of its valid values, or 0. It suits a few labels only."""
+    medians = np.zeros(labels.max() + 1)
+    for label in np.unique(labels[valid]):
+        medians[label] = np.median(values[valid & (labels == label)])
+    return medians
+
+
+def starts_run(labels: Indices) -> Mask:
+    """Mask the first row of each run of sorted labels."""
+    return np.diff(labels, prepend=-1) != 0
+
+
+def renumbered(values: Numbers) -> Indices:
+    """Label values by their rank among the distinct ones: ``7, 2, 7`` gives ``1, 0, 1``."""
+    return np.unique(values, return_inverse=True)[1]
+
+
+def at_most(rows: int, most: int) -> slice:
+    """Give the slice that thins so many rows evenly, until no more than ``most`` are left."""
+    return slice(None, None, rows // most + 1)
+
+
+def complex_median(numbers: Complexes) -> complex:
+    """Take the medians of the real and the imaginary parts."""
+    return complex(np.median(numbers.real), np.median(numbers.imag))
+
+
+def pairs_among(pairs: Indices, others: Indices) -> Mask:
+    """Mask the ``(P, 2)`` pairs that are also rows of ``others``, in the same order."""
+    return np.isin(pairs[:, 0] << 32 | pairs[:, 1], others[:, 0] << 32 | others[:, 1])
 
 
 def z_curve(points: Floats, apart: float) -> Indices:
-    """Give ``(n, 2)`` points the keys of their square cells; near cells mostly have near keys."""
+    """Give ``(n, 2)`` points the keys of their square cells; near cells mostly have near keys.
+
+    ``apart`` is the side of a cell. A key interleaves the bits of its x and y (Morton order).
+    """
     cells = ((points - points.min(0, initial=np.inf)) / apart).astype(np.int64)
-    bits = np.arange(24)
-    return ((cells[:, :, None] >> bits & 1) << (2 * bits + np.arange(2)[:, None])).sum((1, 2))
+    places = np.arange(_Z_CURVE_BITS)
+    bits = (cells[:, :, None] >> places) & 1
+    interleaved = np.stack([2 * places, 2 * places + 1])
+    return (bits << interleaved).sum((1, 2))
 
 
 def equal_runs(labels: Indices, length: int) -> Iterator[tuple[Indices, Indices]]:

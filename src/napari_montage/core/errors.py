@@ -27,6 +27,7 @@ def silent(step: str, share: float) -> None:
 
 
 def count(number: int, noun: str) -> str:
-    """Spell a number with its noun: ``1 tile``, ``2,400 matches``."""
-    plural = noun + ("es" if noun.endswith("ch") else "s")
-    return f"{number:,} {noun if number == 1 else plural}"
+    """Write a number with its noun: ``1 tile``, ``2,400 matches``."""
+    if number != 1:
+        noun += "es" if noun.endswith("ch") else "s"
+    return f"{number:,} {noun}"

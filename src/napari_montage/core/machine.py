@@ -7,4 +7,6 @@ import os
 
 def cores() -> int:
     """Count the cores, of which a cluster job or a container may be given only some."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

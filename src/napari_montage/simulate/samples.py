@@ -16,14 +16,22 @@ from napari_montage.formats.matches.point_matches import write_render_matches
 from napari_montage.formats.renderws.tile_specs import write_render_tiles
 
 from .section import Grid, make_section, photograph, specimen, with_images, write_image
+from .tissue import RESIN
 
 FALSE_PAIR = ("r0_c0", "r0_c1")
 UNMATCHED_TILE = "r2_c3"
 BLANK_TILE = "r0_c3"
+_FALSE_BY_PX = (11.0, -14.0)
+"""How far the false pair is off: far enough for the filter, and plain to see in the seam."""
 
 
 def write_samples(folder: Path) -> None:
     """Write a sound section, and one with problems."""
+    _write_sound(folder)
+    _write_faulty(folder)
+
+
+def _write_sound(folder: Path) -> None:
     rng = np.random.default_rng(7)
     grid = Grid(rows=4, columns=5, points=16, noise_px=0.6, strain=0.004, turn_deg=0.5)
     project, truth = make_section(grid, rng)
@@ -32,6 +40,9 @@ def write_samples(folder: Path) -> None:
     )
     _write(folder / "section", project, truth)
 
+
+def _write_faulty(folder: Path) -> None:
+    """Write a false pair, a tile without matches, and a blank tile with a retaken image."""
     rng = np.random.default_rng(3)
     grid = Grid(rows=3, columns=4, points=14, noise_px=0.2, strain=0.001, stage_error_px=4.0)
     project, truth = make_section(grid, rng)
@@ -41,13 +52,14 @@ def write_samples(folder: Path) -> None:
     blank = project.tiles.row_of[BLANK_TILE]
     size = project.tiles.size[blank]
     write_image(images / f"{BLANK_TILE}_retaken.jpg", photograph(scene, truth, blank, size, rng))
-    write_image(images / f"{BLANK_TILE}.jpg", photograph(0 * scene + 200, truth, blank, size, rng))
+    resin = np.full_like(scene, RESIN)
+    write_image(images / f"{BLANK_TILE}.jpg", photograph(resin, truth, blank, size, rng))
     _write(folder / "problems", project, truth)
 
 
 def _with_faults(project: Project, truth: Transforms) -> Project:
     """Falsify a pair of the corner tile, and let its stage position side with the false one."""
-    tiles, matches, offset = project.tiles, project.matches, np.array([11.0, -14.0])
+    tiles, matches, offset = project.tiles, project.matches, np.array(_FALSE_BY_PX)
     corner, beside = tiles.rows(FALSE_PAIR)
     q = matches.q.copy()
     q[matches.between(corner, beside)] += offset
@@ -66,6 +78,7 @@ def _with_faults(project: Project, truth: Transforms) -> Project:
 
 
 def _write(folder: Path, project: Project, truth: Transforms) -> None:
+    """Write the three JSON files, with relative image paths and rounded numbers."""
     relative = tuple(TileImage(f"images/{Path(image.path).name}") for image in project.tiles.images)
     tiles, every = replace(project.tiles, images=relative), np.arange(len(truth))
     matches = replace(project.matches, p=project.matches.p.round(2), q=project.matches.q.round(2))

@@ -9,7 +9,8 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_montage.core.arrays import Floats, as_complex
+from napari_montage.core.arrays import Complexes, Floats, as_complex
+from napari_montage.core.geometry.affines import to_matrix
 from napari_montage.core.geometry.lenses import Lens
 from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.records.matches import Matches
@@ -21,11 +22,30 @@ from .tissue import Grey, tissue
 
 MARGIN_PX = 96
 """The tissue reaches this far beyond the stage positions."""
+_DARKEST = 10
+"""No pixel is darker, so that none is taken for padding."""
+_JPEG_QUALITY = 75
 
 
 @dataclass(frozen=True, kw_only=True)
 class Grid:
-    """The recipe of a section. Errors are standard deviations."""
+    """The recipe of a section. Errors are standard deviations.
+
+    Attributes
+    ----------
+    size
+        The width and the height of a tile, in pixels.
+    overlap
+        The share of a side that neighbours have in common.
+    points
+        The matches along each seam.
+    noise_px
+        The error in the gap of a match, along x and along y.
+    strain
+        The error in each of the four linear entries of a tile's affine.
+    turn_deg, stage_error_px
+        The errors in a tile's rotation, and in its position along x and along y.
+    """
 
     rows: int = 3
     columns: int = 3
@@ -44,11 +64,7 @@ def make_section(grid: Grid, rng: np.random.Generator) -> tuple[Project, Transfo
     row, column = np.divmod(np.arange(number), grid.columns)
     at = as_complex(np.column_stack([column, row]) * np.round(size * (1 - grid.overlap)))
     stage = Transforms.from_similarity(np.ones(number, complex), at, np.zeros(number, bool))
-    linear = np.eye(2) + grid.strain * rng.standard_normal((number, 2, 2))
-    centred = Transforms(np.concatenate([(-size / 2 @ linear)[:, None], linear], axis=1))
-    error = grid.stage_error_px * rng.standard_normal((number, 2))
-    turn = np.exp(1j * np.radians(grid.turn_deg) * rng.standard_normal(number))
-    truth = centred.moved(turn, at + as_complex(size / 2 + error))
+    truth = _true_transforms(grid, at, rng)
     tiles = Tiles(
         ids=tuple(f"r{r}_c{c}" for r, c in zip(row, column, strict=True)),
         z=np.zeros(number),
@@ -62,28 +78,41 @@ def make_section(grid: Grid, rng: np.random.Generator) -> tuple[Project, Transfo
     return Project(tiles, stage, _matches(grid, truth, rng), Controls.free(stage)), truth
 
 
+def _true_transforms(grid: Grid, stage_at: Complexes, rng: np.random.Generator) -> Transforms:
+    """Strain and turn each tile about its centre, and put it near its place on the stage."""
+    number, centre = len(stage_at), np.array(grid.size, float) / 2
+    linear = np.eye(2) + grid.strain * rng.standard_normal((number, 2, 2))
+    about_centre = Transforms(np.concatenate([(-centre @ linear)[:, None], linear], axis=1))
+    error = grid.stage_error_px * rng.standard_normal((number, 2))
+    turn = np.exp(1j * np.radians(grid.turn_deg) * rng.standard_normal(number))
+    return about_centre.moved(turn, stage_at + as_complex(centre + error))
+
+
 def carry(truth: Transforms, source: object, target: object, points: Floats) -> Floats:
-    """Find where points of some tiles lie in others."""
+    """Find where ``(M, 2)`` points of the ``source`` tiles lie in the ``target`` tiles."""
     return truth.invert(target, truth.apply(source, points), points)
 
 
 def _matches(grid: Grid, truth: Transforms, rng: np.random.Generator) -> Matches:
+    """Strew matches along the seams to the right of each tile, and then along those below it."""
     index = np.arange(len(truth)).reshape(grid.rows, grid.columns)
-    a = np.concatenate([index[:, :-1].ravel(), index[:-1].ravel()]).repeat(grid.points)
-    b = np.concatenate([index[:, 1:].ravel(), index[1:].ravel()]).repeat(grid.points)
-    beside = np.arange(len(a)) < index[:, 1:].size * grid.points
+    left, right, upper, lower = index[:, :-1], index[:, 1:], index[:-1], index[1:]
+    a, b = np.append(left, upper).repeat(grid.points), np.append(right, lower).repeat(grid.points)
+    is_beside = np.arange(len(a)) < left.size * grid.points
+    # As shares of a side: in the middle half of the overlap, and one in each stretch of the seam.
     across = 1 - grid.overlap * rng.uniform(0.25, 0.75, len(a))
-    along = 0.05 + 0.9 * (np.arange(len(a)) % grid.points + rng.random(len(a))) / grid.points
-    p = np.where(beside, [across, along], [along, across]).T * grid.size
-    p, q = (
-        v + grid.noise_px / 2**0.5 * rng.standard_normal(v.shape)
-        for v in (p, carry(truth, a, b, p))
-    )
+    stretch = np.arange(len(a)) % grid.points
+    along = 0.05 + 0.9 * (stretch + rng.random(len(a))) / grid.points
+    p = np.where(is_beside, [across, along], [along, across]).T * grid.size
+    q = carry(truth, a, b, p)
+    noise_of_an_end = grid.noise_px / 2**0.5
+    p = p + noise_of_an_end * rng.standard_normal(p.shape)
+    q = q + noise_of_an_end * rng.standard_normal(q.shape)
     return Matches.grouped(a, b, p, q, np.ones(len(a)))
 
 
 def specimen(project: Project, rng: np.random.Generator) -> Grey:
-    """Draw the tissue under a section."""
+    """Draw the tissue under a section. The world's origin lies `MARGIN_PX` into the picture."""
     reach = project.stage.apply_each(project.tiles.corners).max((0, 1)) + 2 * MARGIN_PX
     return tissue((int(reach[1]), int(reach[0])), rng)
 
@@ -91,20 +120,20 @@ def specimen(project: Project, rng: np.random.Generator) -> Grey:
 def photograph(
     scene: Grey, truth: Transforms, row: int, size: Floats, rng: np.random.Generator
 ) -> NDArray[np.uint8]:
-    """Image one tile, with its own noise and brightness."""
-    matrix = truth.coefficients[row, [1, 2, 0]].T + [0, 0, MARGIN_PX]
+    """Image one tile of a `specimen`, at ``size`` = (width, height), with noise and a gain."""
+    matrix = to_matrix(truth.coefficients[row]) + [0, 0, MARGIN_PX]
     flags = cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP
     image = cv2.warpAffine(
         scene, matrix, size.astype(int).tolist(), None, flags, cv2.BORDER_REFLECT
     )
     image = image * rng.normal(1, 0.012) + 4 * rng.standard_normal(image.shape)
-    return image.clip(10, 255).astype(np.uint8)
+    return image.clip(_DARKEST, 255).astype(np.uint8)
 
 
 def write_image(path: Path, pixels: NDArray[np.uint8]) -> None:
     """Write a PNG or a JPEG."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    options = [cv2.IMWRITE_JPEG_QUALITY, 75] if path.suffix == ".jpg" else []
+    options = [cv2.IMWRITE_JPEG_QUALITY, _JPEG_QUALITY] if path.suffix == ".jpg" else []
     path.write_bytes(cv2.imencode(path.suffix, pixels, options)[1].tobytes())
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from napari_montage.core.arrays import Floats
+from napari_montage.core.geometry.affines import chained
 from napari_montage.core.geometry.lenses import grid
 from napari_montage.core.geometry.polynomials import Transforms, monomials
 from napari_montage.core.records.tile_images import TileImage
@@ -17,8 +18,7 @@ from napari_montage.formats.renderws.tile_specs import write_render_tiles
 
 from .block import Block
 from .section import MARGIN_PX, Grid, make_section, photograph, write_image
-
-_RESIN = 200.0
+from .tissue import RESIN
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +29,8 @@ class Stack:
     ----------
     sections
         How many are cut. Their z counts from 0.
+    grid
+        The recipe of each section's montage.
     thickness_px
         The distance between sections, and so how fast the tissue changes. A cell is 46 px wide.
     shift
@@ -68,14 +70,13 @@ def write_stack(folder: Path, recipe: Stack, rng: np.random.Generator) -> None:
     extent = stage.apply_each(one.corners).max((0, 1))
     poses = _poses(recipe, kept, extent, rng)
     width, height = (extent + 2 * MARGIN_PX).astype(int).tolist()
-    reach = monomials(grid(extent + 2 * MARGIN_PX, 2) - MARGIN_PX, 3) @ poses
-    depth = recipe.sections * recipe.thickness_px
-    block = Block(np.append(reach.min((0, 1)), 0), np.append(reach.max((0, 1)), depth), rng)
+    block = _block_under(recipe, poses, extent, rng)
     ids, truths = [], []
     for z, pose, (_, montage) in zip(kept, poses, sections, strict=True):
+        # The scene's pixels begin a margin before the section's origin.
         to_block = np.vstack([pose[0] - MARGIN_PX * pose[1:].sum(0), pose[1:]])
         scene = (
-            np.full((height, width), _RESIN, np.float32)
+            np.full((height, width), RESIN, np.float32)
             if z in recipe.blank
             else block.cut(to_block, z * recipe.thickness_px, (height, width), rng)
         )
@@ -83,17 +84,25 @@ def write_stack(folder: Path, recipe: Stack, rng: np.random.Generator) -> None:
             ids.append(f"z{z}_{name}")
             image = photograph(scene, montage, row, one.size[row], rng) * _light(recipe, rng)
             write_image(folder / f"images/{ids[-1]}.png", image.clip(1, 255).astype(np.uint8))
-        truths.append(montage.coefficients @ pose[1:] + np.outer([1, 0, 0], pose[0]))
+        truths.append(chained(montage.coefficients, pose))
     tiles, every = _stacked(one, ids, np.repeat(kept, len(one))), np.arange(len(ids))
     staged = Transforms(np.tile(stage.coefficients, (len(kept), 1, 1)))
     write_render_tiles(folder / "tiles.json", tiles, staged, every)
     write_render_tiles(folder / "truth.json", tiles, Transforms(np.concatenate(truths)), every)
 
 
+def _block_under(recipe: Stack, poses: Floats, extent: Floats, rng: np.random.Generator) -> Block:
+    """Grow just enough tissue for all sections, with their margins."""
+    corners = grid(extent + 2 * MARGIN_PX, 2) - MARGIN_PX
+    in_block = monomials(corners, 3) @ poses
+    depth = recipe.sections * recipe.thickness_px
+    return Block(np.append(in_block.min((0, 1)), 0), np.append(in_block.max((0, 1)), depth), rng)
+
+
 def _poses(recipe: Stack, kept: list[int], extent: Floats, rng: np.random.Generator) -> Floats:
     """Draw the ``(n, 3, 2)`` affines from the sections to the block."""
     stretch = recipe.compression * rng.standard_normal((len(kept), 2, 2))
-    stretch = (stretch + stretch.transpose(0, 2, 1)) / 2
+    stretch = (stretch + stretch.transpose(0, 2, 1)) / 2  # Symmetric, so that it does not turn.
     if (with_tissue := ~np.isin(kept, recipe.blank)).any():
         stretch -= stretch[with_tissue].mean(0)
     angle = rng.uniform(0, 2 * np.pi, len(kept))
@@ -105,11 +114,13 @@ def _poses(recipe: Stack, kept: list[int], extent: Floats, rng: np.random.Genera
 
 def _light(recipe: Stack, rng: np.random.Generator) -> Floats:
     """Give the factor by which the microscope shades one tile."""
-    x, y = (np.linspace(-1, 1, side) ** 2 for side in recipe.grid.size)
-    return rng.normal(1, recipe.brightness) * (1 - recipe.vignetting * (x + y[:, None]) / 2)
+    x, y = (np.linspace(-1, 1, side) for side in recipe.grid.size)
+    towards_corner = (x**2 + y[:, None] ** 2) / 2
+    return rng.normal(1, recipe.brightness) * (1 - recipe.vignetting * towards_corner)
 
 
 def _stacked(one: Tiles, ids: list[str], z: Floats) -> Tiles:
+    """Repeat the tiles of one section, under the ids and at the z of the whole stack."""
     return replace(
         one,
         ids=tuple(ids),

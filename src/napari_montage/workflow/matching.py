@@ -1,15 +1,19 @@
-"""Find the matches of a whole project, or of some seams again."""
+"""Find the matches of a whole project, or of some seams again.
+
+The matcher loads OpenCV, which a solve with given matches must not wait for. So it is imported
+only inside the functions that use it.
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from napari_montage.core.arrays import Floats, Indices, Mask, sum_by
+from napari_montage.core.arrays import Floats, Indices, Mask, pairs_among, sum_by
 from napari_montage.core.errors import MontageError, NothingMatched, Progress, count, silent
-from napari_montage.core.geometry.overlaps import find_overlaps
+from napari_montage.core.geometry.overlaps import SEAM_LENGTH, find_overlaps
 from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.layout import graph
 from napari_montage.core.layout.placement import has_position
@@ -28,6 +32,11 @@ if TYPE_CHECKING:
     from napari_montage.matching.within.section import Matcher
 
 _WIDER = 3.0
+"""Searching wider multiplies the radius by this."""
+_SECOND_SEARCH = 0.5
+"""Solved positions are better than the stage's, so this share of the radius is searched."""
+_MOVED_PX = 2
+"""A pair that failed is tried again only if the solve has moved it by more than this."""
 
 
 def find_matches(
@@ -40,30 +49,57 @@ def find_matches(
 
     Parameters
     ----------
+    project
+        Its tiles need images, and rough positions in pixels. If it was loaded with
+        ``axes="auto"``, the stage axes are tried too.
     search
-        How far, in pixels, a neighbour may be from its place. By default it suits the tile size.
+        How far, in pixels, a neighbour may be from its place. 0 suits it to the tile size. By
+        default it is the project's own, which starts as 0.
     features
-        Whether to try SIFT where correlation fails; by default, yes.
+        Whether to try SIFT where correlation fails. By default it is the project's own, which
+        starts as True.
+
+    Returns
+    -------
+    Project
+        A new project with the matches, in the frames of their tiles, and without a solution.
+        If no section has two tiles, there is nothing to match, and the matches stay as they are.
+
+    Raises
+    ------
+    MontageError
+        If no image is found, no tiles overlap, or no overlap can be matched.
+
+    Examples
+    --------
+    >>> import napari_montage as nm
+    >>> project = nm.load("sample_data/section/tiles.json")
+    >>> len(project.matches)
+    0
+    >>> matched = nm.find_matches(project, search=40)
+    >>> nm.report(nm.solve(matched))["trusted"]
+    True
     """
-    own = project.matching
-    search, features = (
-        own.search if search is None else search,
-        own.features if features is None else features,
+    matching = Matching(
+        search=project.matching.search if search is None else search,
+        features=project.matching.features if features is None else features,
     )
-    return match_all(replace(project, matching=Matching(search=search, features=features)), silent)
+    return match_all(replace(project, matching=matching), silent)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Attempt:
+    """The ``(P, 2)`` pairs that were tried, and for each what was found, or None."""
+
+    pairs: Indices
+    found: list[Found | None]
 
 
 def match_all(project: Project, progress: Progress) -> Project:
     """Match from the stage or hand-placed positions, then the rest from the solved ones."""
-    from napari_montage.matching.within.section import (  # Loads OpenCV.
-        Matcher,
-        default_search,
-        merged,
-        neighbours,
-        without_needless_doubts,
-    )
+    from napari_montage.matching.within.section import Matcher, merged
 
-    tiles = project.tiles
+    tiles, old = project.tiles, project.matches
     if len(np.unique(tiles.z)) == len(tiles):
         return project
     among = _with_images(project)
@@ -72,50 +108,107 @@ def match_all(project: Project, progress: Progress) -> Project:
             "All tiles lie on one spot: the positions are missing, or in a wrong unit. "
             "Open the folder of images with a grid instead."
         )
-    search, matcher = (
-        project.matching.search or default_search(tiles),
-        Matcher(tiles, among, progress),
-    )
+    matcher = Matcher(tiles, among, progress)
     if project.provenance.reading.axes == "auto":
-        axes = matcher.best_axes(
-            project.stage, project.provenance.axes, search, project.matching.features
-        )
-        project = with_axes(project, axes)
+        project = _with_best_axes(project, matcher, features=project.matching.features)
     start = project.stage.where(project.controls.placed, project.controls.anchor)
-    pairs, share = neighbours(tiles, start, among, search)
+
+    stays = _staying(project, among)
+    first = _first_attempt(project, matcher, among, start, stays)
+    if not any(first.found) and (old.status[stays] == Status.AUTOMATIC).all():
+        raise NothingMatched(_why_none(project, len(first.pairs), matcher.faults))
+    project = replace(project, matches=merged(old, stays, first.pairs, first.found))
+
+    solved = _solved_from(project, start, progress)
+    left = _worth_another_try(project, among, first.pairs, start, solved)
+    second = _second_attempt(project, matcher, left, solved)
+    matches = merged(project.matches, np.ones(len(project.matches), bool), left, second.found)
+
+    project = replace(project, provenance=_afresh(project.provenance))
+    project = _with_matches(project, matches, matcher, [first, second])
+    return released_by_matching(project, np.unique(matches.pairs), start)
+
+
+def _search_px(project: Project) -> float:
+    from napari_montage.matching.within.section import default_search
+
+    return project.matching.search or default_search(project.tiles)
+
+
+def _with_best_axes(project: Project, matcher: Matcher, *, features: bool) -> Project:
+    """Rearrange the stage to the axes under which the images match."""
+    axes = matcher.best_axes(project.stage, project.provenance.axes, _search_px(project), features)
+    return with_axes(project, axes)
+
+
+def _neighbours(
+    project: Project, transforms: Transforms, among: Mask, search: float
+) -> tuple[Indices, Mask]:
+    """List the pairs that overlap or may, and mask those that share a side, not just a corner."""
+    from napari_montage.matching.within.section import neighbours
+
+    pairs, share = neighbours(project.tiles, transforms, among, search)
+    return pairs, share.max(1) > SEAM_LENGTH
+
+
+def _first_attempt(
+    project: Project, matcher: Matcher, among: Mask, start: Transforms, stays: Mask
+) -> _Attempt:
+    """Match all neighbours from where they start, but for pairs that were rejected whole."""
+    from napari_montage.matching.within.section import without_needless_doubts
+
+    old, search = project.matches, _search_px(project)
+    pairs, is_seam = _neighbours(project, start, among, search)
     if not len(pairs):
         raise MontageError(
             "Nothing overlaps: no two tiles are near each other. The positions may be in a "
             "wrong unit; they must be in pixels."
         )
-    old = project.matches
-    stays = _staying(project, among)
-    alive = sum_by(old.pair, stays & (old.status != Status.REJECTED), len(old.pairs)) > 0
-    alive |= sum_by(old.pair, ~stays, len(old.pairs)) > 0
-    wanted = ~_among(pairs, old.pairs[~alive])
-    pairs, seams = pairs[wanted], (share.max(1) > 0.45)[wanted]
-    found = matcher.match(
-        pairs, start, search, seams & project.matching.features, "Finding matches"
-    )
-    found = without_needless_doubts(len(tiles), pairs[:0], pairs, found, seams)
-    matches = merged(old, stays, pairs, found)
-    if not any(found) and not (old.status != Status.AUTOMATIC)[stays].any():
-        raise NothingMatched(_why_none(project, len(pairs), matcher.faults))
+    stays_rejected = stays & (old.status == Status.REJECTED)
+    rejected_whole = sum_by(old.pair, ~stays_rejected, len(old.pairs)) == 0
+    wanted = ~pairs_among(pairs, old.pairs[rejected_whole])
+    pairs, is_seam = pairs[wanted], is_seam[wanted]
+    by_features = is_seam & project.matching.features
+    found = matcher.match(pairs, start, search, by_features, "Finding matches")
+    none_known = pairs[:0]
+    found = without_needless_doubts(len(project.tiles), none_known, pairs, found, is_seam)
+    return _Attempt(pairs=pairs, found=found)
 
-    first = replace(project, matches=matches, settings=Settings(), controls=Controls.free(start))
-    rough = Solver(first, choose_backend(), progress=progress).solve(None, True, progress)
-    left = find_overlaps(tiles, rough.transforms, among).pairs
-    left = left[~_among(left, matches.pairs)]
-    moved = [_offsets(tiles.centres, t, left) for t in (rough.transforms, start)]
-    left = left[(abs(moved[0] - moved[1]).max(1) > 2) | ~_among(left, pairs)]
-    again = matcher.match(
-        left, rough.transforms, search / 2, np.zeros(len(left), bool), "Trying the rest again"
-    )
-    again = without_needless_doubts(len(tiles), matches.pairs, left, again, True)
-    matches = merged(matches, np.ones(len(matches), bool), left, again)
-    project = replace(project, provenance=_afresh(project.provenance))
-    project = _with(project, matches, matcher, np.vstack([pairs, left]), [*found, *again])
-    return released_by_matching(project, np.unique(matches.pairs), start)
+
+def _solved_from(project: Project, start: Transforms, progress: Progress) -> Transforms:
+    """Solve with the default settings, and with no tile held or stiffened."""
+    plain = replace(project, settings=Settings(), controls=Controls.free(start))
+    solver = Solver(plain, choose_backend(), progress=progress)
+    return solver.solve(lam=None, keep_scale=True, progress=progress).transforms
+
+
+def _worth_another_try(
+    project: Project, among: Mask, tried: Indices, start: Transforms, solved: Transforms
+) -> Indices:
+    """List the solved overlaps without matches, unless they were tried from the same place."""
+    tiles = project.tiles
+    pairs = find_overlaps(tiles, solved, among).pairs
+    pairs = pairs[~pairs_among(pairs, project.matches.pairs)]
+
+    def offsets(transforms: Transforms) -> Floats:
+        at = transforms.apply_each(tiles.centres)
+        return at[pairs[:, 1]] - at[pairs[:, 0]]
+
+    has_moved = abs(offsets(solved) - offsets(start)).max(1) > _MOVED_PX
+    return pairs[has_moved | ~pairs_among(pairs, tried)]
+
+
+def _second_attempt(
+    project: Project, matcher: Matcher, pairs: Indices, solved: Transforms
+) -> _Attempt:
+    """Match pairs from their solved places, by correlation alone."""
+    from napari_montage.matching.within.section import without_needless_doubts
+
+    search, by_features = _SECOND_SEARCH * _search_px(project), np.zeros(len(pairs), bool)
+    found = matcher.match(pairs, solved, search, by_features, "Trying the rest again")
+    known = project.matches.pairs
+    found = without_needless_doubts(len(project.tiles), known, pairs, found, seams=True)
+    return _Attempt(pairs=pairs, found=found)
 
 
 def _staying(project: Project, among: Mask) -> Mask:
@@ -126,13 +219,14 @@ def _staying(project: Project, among: Mask) -> Mask:
     """
     tiles, old = project.tiles, project.matches
     rejected = old.status == Status.REJECTED
-    live = old.pairs[sum_by(old.pair, ~rejected, len(old.pairs)) > 0]
+    live_pairs = old.pairs[sum_by(old.pair, ~rejected, len(old.pairs)) > 0]
     outdated = np.array([image.replaced for image in tiles.images])
-    outdated &= graph.degrees(len(tiles), live) == 0
+    outdated &= graph.degrees(len(tiles), live_pairs) == 0
     outdated |= tiles.named(project.provenance.outdated)
+    went_with_image = rejected & (outdated[old.p_tile] | outdated[old.q_tile])
+    by_hand = (old.status != Status.AUTOMATIC) & ~went_with_image
     findable = among[old.pairs].all(1) & (np.ptp(tiles.z[old.pairs], axis=1) == 0)
-    stale = rejected & (outdated[old.p_tile] | outdated[old.q_tile])
-    return ~findable[old.pair] | ((old.status != Status.AUTOMATIC) & ~stale)
+    return ~findable[old.pair] | by_hand
 
 
 def _afresh(known: Provenance) -> Provenance:
@@ -145,8 +239,12 @@ def _why_none(project: Project, overlaps: int, faults: dict[int, str]) -> str:
     advice = "Check the positions and the overlap, or search wider."
     if not find_overlaps(project.tiles, project.stage, ~project.controls.excluded).is_seam.any():
         advice = "The tiles abut, or lie apart. To draw them as they lie, use render --no-stitch."
-    reason = next(iter(faults.values()), advice)
-    return f"None of {count(overlaps, 'overlap')} could be matched. {reason}"
+    return f"None of {count(overlaps, 'overlap')} could be matched. {_first_fault(faults, advice)}"
+
+
+def _first_fault(faults: dict[int, str], advice: str) -> str:
+    """Say why the first unreadable image could not be read, or else give the advice."""
+    return next(iter(faults.values()), advice)
 
 
 def with_axes_of_images(project: Project, progress: Progress) -> Project:
@@ -154,18 +252,14 @@ def with_axes_of_images(project: Project, progress: Progress) -> Project:
 
     Matches that were found under other axes, and saved, then fit their tiles again.
     """
-    among = np.array([image.found for image in project.tiles.images]) & ~project.controls.excluded
+    among = _matchable(project)
     if project.provenance.reading.axes != "auto" or not among.any():
         return project
     if implied_axes(project) == "keep":
         return project
-    from napari_montage.matching.within.section import Matcher, default_search  # Loads OpenCV.
+    from napari_montage.matching.within.section import Matcher
 
-    search = project.matching.search or default_search(project.tiles)
-    matcher = Matcher(project.tiles, among, progress)
-    return with_axes(
-        project, matcher.best_axes(project.stage, project.provenance.axes, search, False)
-    )
+    return _with_best_axes(project, Matcher(project.tiles, among, progress), features=False)
 
 
 def match_again(
@@ -175,58 +269,71 @@ def match_again(
 
     A seam that is found gets new matches, and keeps those kept by hand. Its tiles are released
     if they were placed by hand. A seam that is not found stays as it was.
+
+    Parameters
+    ----------
+    rows
+        The tiles.
+    seam
+        Whether to match only between them, and not with their other neighbours.
+    shown
+        Where all tiles lie in the world, as the user sees them.
+    wider
+        Whether to search three times as far as usual.
     """
-    from napari_montage.matching.within.section import Matcher, default_search, merged, neighbours
+    from napari_montage.matching.within.section import Matcher, merged
 
     tiles, among, old = project.tiles, _with_images(project), project.matches
-    search = (project.matching.search or default_search(tiles)) * (_WIDER if wider else 1)
-    pairs, share = neighbours(tiles, shown, among, search)
-    chosen = np.isin(pairs, rows).all(1) if seam else np.isin(pairs, rows).any(1)
+    search = _search_px(project) * (_WIDER if wider else 1)
+    pairs, is_seam = _neighbours(project, shown, among, search)
+    ends_chosen = np.isin(pairs, rows)
+    chosen = ends_chosen.all(1) if seam else ends_chosen.any(1)
     if not chosen.any():
         raise MontageError("These tiles have no neighbour with an image within the search radius.")
-    pairs, by_features = pairs[chosen], (share.max(1) > 0.45)[chosen] & project.matching.features
+    pairs, by_features = pairs[chosen], is_seam[chosen] & project.matching.features
     matcher = Matcher(tiles, graph.degrees(len(tiles), pairs) > 0, progress)
     found = matcher.match(pairs, shown, search, by_features, "Matching again")
     renewed = pairs[[each is not None for each in found]]
     if not len(renewed):
         advice = "Drag the tile nearer its place, search wider, or add matches by hand."
-        raise MontageError(f"No match was found. {next(iter(matcher.faults.values()), advice)}")
-    keep = ~_among(old.pairs, renewed)[old.pair] | (old.status == Status.KEPT)
-    project = _with(project, merged(old, keep, pairs, found), matcher, pairs, found)
+        raise MontageError(f"No match was found. {_first_fault(matcher.faults, advice)}")
+    keep = ~pairs_among(old.pairs, renewed)[old.pair] | (old.status == Status.KEPT)
+    matches = merged(old, keep, pairs, found)
+    project = _with_matches(project, matches, matcher, [_Attempt(pairs=pairs, found=found)])
     return released_by_matching(project, np.unique(renewed), shown)
 
 
+def _matchable(project: Project) -> Mask:
+    """Mask the tiles that have an image and are not excluded."""
+    return np.array([image.found for image in project.tiles.images]) & ~project.controls.excluded
+
+
 def _with_images(project: Project) -> Mask:
-    images = project.tiles.images
-    among = np.array([image.found for image in images]) & ~project.controls.excluded
+    """Mask them likewise, but refuse a project that has none."""
+    among = _matchable(project)
     if not among.any():
-        first = f" The first is {images[0].path}." if images[0].path else ""
+        path = project.tiles.images[0].path
+        first = f" The first is {path}." if path else ""
         raise MontageError(f"Matches are found in the images, but no image was found.{first}")
     return among
 
 
-def _among(pairs: Indices, others: Indices) -> Mask:
-    return np.isin(pairs[:, 0] << 32 | pairs[:, 1], others[:, 0] << 32 | others[:, 1])
-
-
-def _offsets(centres: Floats, transforms: Transforms, pairs: Indices) -> Floats:
-    return np.diff(transforms.apply_each(centres)[pairs], axis=1)[:, 0]
-
-
-def _with(
-    project: Project, matches: Matches, matcher: Matcher, pairs: Indices, found: list[Found | None]
+def _with_matches(
+    project: Project, matches: Matches, matcher: Matcher, attempts: list[_Attempt]
 ) -> Project:
     """Take new matches, with what the matcher could not read and the pairs that it doubts."""
     old, ids = project.provenance, project.tiles.ids
-    doubted = dict.fromkeys(old.ambiguous, True) | {
-        (ids[a], ids[b]): each.ambiguous for (a, b), each in zip(pairs, found, strict=True) if each
-    }
+    is_ambiguous = dict.fromkeys(old.ambiguous, True)
+    for attempt in attempts:
+        for (a, b), found in zip(attempt.pairs, attempt.found, strict=True):
+            if found is not None:
+                is_ambiguous[ids[a], ids[b]] = found.ambiguous
+    # A tile that could not be read is still in the result, so it gets only a note.
+    left_out = [omission for omission in matcher.omissions.values() if omission.kind != "tile"]
     provenance = replace(
         old,
         notes=tuple(dict.fromkeys((*old.notes, *matcher.faults.values()))),
-        omissions=entered(
-            old.omissions, *(o for o in matcher.omissions.values() if o.kind != "tile")
-        ),
-        ambiguous=tuple(pair for pair, is_doubted in doubted.items() if is_doubted),
+        omissions=entered(old.omissions, *left_out),
+        ambiguous=tuple(pair for pair in is_ambiguous if is_ambiguous[pair]),
     )
     return replace(project, matches=matches, provenance=provenance, solution=None)

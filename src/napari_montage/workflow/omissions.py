@@ -3,15 +3,26 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from enum import Enum
 
 import numpy as np
 
+from napari_montage.core.arrays import Mask
 from napari_montage.core.errors import count
 from napari_montage.core.records.ledger import Omission, entered, some_names
 from napari_montage.core.records.matches import Status
 from napari_montage.core.records.project import Project
 
-_FILTERED = "that the filter rejected"
+
+class _Unused(Enum):
+    """Why a solve leaves out a match. The value ends the sentence that says so."""
+
+    REJECTED = "that you rejected"
+    OF_ABSENT_TILES = "of tiles that you excluded or placed"
+    WEIGHTLESS = "of weight 0"
+    TOO_FEW = "of pairs with fewer than the least asked for"
+    FILTERED = "that the filter rejected"
+    THINNED = "beyond the most a pair asked for"
 
 
 def omissions_of(project: Project, *, filtered: bool = True) -> list[Omission]:
@@ -19,8 +30,12 @@ def omissions_of(project: Project, *, filtered: bool = True) -> list[Omission]:
 
     Without ``filtered``, the matches that the filter rejected are not listed.
     """
-    unused = [o for o in _unused_matches(project) if filtered or _FILTERED not in o.text]
-    return [*project.omissions, *_excluded_tiles(project), *unused]
+    found = [*project.omissions, *_excluded_tiles(project)]
+    for cause, number in _unused_matches(project).items():
+        if filtered or cause is not _Unused.FILTERED:
+            text = f"The solve leaves out {count(number, 'match')} {cause.value}."
+            found.append(Omission(kind="match", number=number, text=text, asked=True))
+    return found
 
 
 def with_omissions(project: Project, *more: Omission) -> Project:
@@ -37,23 +52,22 @@ def _excluded_tiles(project: Project) -> list[Omission]:
     return [Omission(kind="tile", number=len(names), text=text, names=names, asked=True)]
 
 
-def _unused_matches(project: Project) -> list[Omission]:
-    """Give each match that the solve did not use the first cause that applies to it."""
+def _unused_matches(project: Project) -> dict[_Unused, int]:
+    """Count the matches that the solve did not use, each under the first cause that applies."""
     if project.solution is None or project.solution.used.all():
-        return []
+        return {}
     matches, away = project.matches, project.controls.excluded | project.controls.placed
-    causes = {
-        "that you rejected": matches.status == Status.REJECTED,
-        "of tiles that you excluded or placed": away[matches.p_tile] | away[matches.q_tile],
-        "of weight 0": matches.weight == 0,
-        "of pairs with fewer than the least asked for": ~project.eligible(),
-        _FILTERED: project.solution.verdict.outlier,
-        "beyond the most a pair asked for": True,
+    causes: dict[_Unused, Mask] = {
+        _Unused.REJECTED: matches.status == Status.REJECTED,
+        _Unused.OF_ABSENT_TILES: away[matches.p_tile] | away[matches.q_tile],
+        _Unused.WEIGHTLESS: matches.weight == 0,
+        _Unused.TOO_FEW: ~project.eligible(),
+        _Unused.FILTERED: project.solution.verdict.outlier,
+        _Unused.THINNED: np.ones(len(matches), bool),
     }
-    unused, found = ~project.solution.used, []
+    unexplained, numbers = ~project.solution.used, {}
     for cause, applies in causes.items():
-        if number := int((unused & applies).sum()):
-            text = f"The solve leaves out {count(number, 'match')} {cause}."
-            found.append(Omission(kind="match", number=number, text=text, asked=True))
-        unused &= ~np.asarray(applies)
-    return found
+        if number := int((unexplained & applies).sum()):
+            numbers[cause] = number
+        unexplained &= ~applies
+    return numbers

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -12,31 +12,69 @@ from napari_montage._version import __version__
 from napari_montage.core.errors import count
 from napari_montage.core.geometry.frames import frame_notes
 from napari_montage.core.layout import graph
-from napari_montage.core.quality.problems import Problem, doubts, find_problems
+from napari_montage.core.quality.problems import Problem, ProblemKind, doubts, find_problems
 from napari_montage.core.records.ledger import unasked
 from napari_montage.core.records.project import Project
 from napari_montage.core.records.settings import FRAMES
 from napari_montage.core.records.solution import Solution
-from napari_montage.workflow.outputs.saving import solution_of
+from napari_montage.core.solver.sweep import statistics_of
 
 from .omissions import omissions_of
+from .solving import solution_of
 
 BACKEND_NAMES = {"cholmod": "CHOLMOD", "scipy": "SciPy"}
 _LISTED = 6
+"""A summary has a line for so many problems; a report lists them all."""
+_NAMED = 2
+"""Such a line names so many tiles: both of a seam."""
 
 
 def report(project: Project) -> dict[str, Any]:
-    """Describe a solved project in plain data, as ``napari-montage solve --report`` writes it."""
+    """Describe a solved project in plain data, as ``napari-montage solve --report`` writes it.
+
+    Parameters
+    ----------
+    project
+        The result of `solve`.
+
+    Returns
+    -------
+    dict
+        Strings, numbers, lists and dicts, fit for JSON. Tiles are named by their ids, and lengths
+        are in pixels. ``trusted`` says whether to trust the result, and ``warnings`` why not.
+        ``problems`` lists what to look at, worst first, and ``omissions`` what was left out.
+        ``docs/reference.md`` describes every key.
+
+    Raises
+    ------
+    MontageError
+        If the project has not been solved since it last changed.
+
+    Examples
+    --------
+    >>> import napari_montage as nm
+    >>> project = nm.load("sample_data/problems/tiles.json", "sample_data/problems/matches.json")
+    >>> found = nm.report(nm.solve(project))
+    >>> found["trusted"]
+    False
+    >>> found["unconnected_tiles"]
+    ['r0_c3', 'r2_c3']
+    >>> worst = found["problems"][0]
+    >>> worst["kind"], worst["severity"], worst["tiles"]
+    ('undecided tile', 'fault', ['r0_c0'])
+    """
     return report_with(project, find_problems(project, solution_of(project)))
 
 
 def report_with(project: Project, problems: list[Problem]) -> dict[str, Any]:
     """Do what `report` does, with the problems already found."""
     solution, ids, excluded = solution_of(project), project.tiles.ids, project.controls.excluded
-    shape = solution.quality.deformation
 
-    def named(kind: str) -> list[list[str]]:
-        return [[ids[row] for row in p.tiles] for p in problems if p.kind == kind]
+    def named(rows: Iterable[int]) -> list[str]:
+        return [ids[row] for row in rows]
+
+    def tiles_with(kind: ProblemKind) -> list[list[str]]:
+        return [named(problem.tiles) for problem in problems if problem.kind == kind]
 
     reasons = doubts(project, solution, problems)
     return {
@@ -53,17 +91,12 @@ def report_with(project: Project, problems: list[Problem]) -> dict[str, Any]:
         "used_matches": int(solution.used.sum()),
         "rejected_matches": int(solution.verdict.outlier.sum()),
         "skipped_matches": project.provenance.skipped_matches,
-        "mean_residual_px": solution.quality.mean_residual_px,
-        "mean_area": shape.mean_area,
-        "min_area": float(shape.areas.min()),
-        "max_area": float(shape.areas.max()),
-        "area_deviation": shape.mean_deviation,
-        "worst_shear": shape.worst_shear,
+        **statistics_of(solution.quality),
         "groups": int(solution.group.max()) + 1,
-        "islands": named("island"),
-        "unconnected_tiles": [ids[row] for row in np.flatnonzero((solution.group < 0) & ~excluded)],
-        "excluded_tiles": [ids[row] for row in np.flatnonzero(excluded)],
-        "rejected_pairs": named("rejected pair"),
+        "islands": tiles_with(ProblemKind.ISLAND),
+        "unconnected_tiles": named(np.flatnonzero((solution.group < 0) & ~excluded)),
+        "excluded_tiles": named(np.flatnonzero(excluded)),
+        "rejected_pairs": tiles_with(ProblemKind.REJECTED_PAIR),
         "trusted": not reasons,
         "warnings": reasons,
         "notes": notes(project),
@@ -75,7 +108,7 @@ def report_with(project: Project, problems: list[Problem]) -> dict[str, Any]:
             {
                 "kind": p.kind,
                 "severity": p.severity.name.lower(),
-                "tiles": [ids[row] for row in p.tiles],
+                "tiles": named(p.tiles),
                 "size": p.size,
                 "unit": p.unit,
                 "what": p.text,
@@ -145,9 +178,13 @@ def describe_input(project: Project) -> str:
 def describe_solution(project: Project, solution: Solution) -> str:
     """Say in one line how the solve went."""
     settings, shape = project.settings, solution.quality.deformation
-    how = settings.model + ("" if settings.regularise else ", unregularised")
+    how = settings.model
+    if not settings.regularise:
+        how += ", unregularised"
     if solution.lam is not None:
-        how += f", λ = {solution.lam:.3g}" + (" (automatic)" if settings.lam is None else "")
+        how += f", λ = {solution.lam:.3g}"
+        if settings.lam is None:
+            how += " (automatic)"
     return (
         f"Solved on {BACKEND_NAMES.get(solution.backend, solution.backend)}: {how}. "
         f"Mean residual {solution.quality.mean_residual_px:.2f} px, "
@@ -159,10 +196,10 @@ def listed(project: Project, problems: list[Problem]) -> list[str]:
     """Give a line for each of the first problems."""
     lines = []
     for problem in problems[:_LISTED]:
-        names = ", ".join(project.tiles.ids[row] for row in problem.tiles[:2])
-        lines.append(
-            f"  {problem.kind} ({names}{', …' * (len(problem.tiles) > 2)}): {problem.text}"
-        )
+        names = [project.tiles.ids[row] for row in problem.tiles[:_NAMED]]
+        if len(problem.tiles) > _NAMED:
+            names.append("…")
+        lines.append(f"  {problem.kind} ({', '.join(names)}): {problem.text}")
     if len(problems) > _LISTED:
         lines.append(f"  … and {len(problems) - _LISTED:,} more; a report lists them all.")
     return lines
@@ -173,7 +210,7 @@ def summary(project: Project, problems: list[Problem], more: Sequence[str] = ())
     solution = solution_of(project)
     lines = [describe_input(project), *notes(project), describe_solution(project, solution)]
     if outliers := int(solution.verdict.outlier.sum()):
-        pairs = sum(p.kind == "rejected pair" for p in problems)
+        pairs = sum(p.kind == ProblemKind.REJECTED_PAIR for p in problems)
         lines.append(
             f"Rejected {count(outliers, 'match')}; {count(pairs, 'whole pair')} out of use."
         )

@@ -8,6 +8,7 @@ from napari_montage.core.errors import MontageError
 from napari_montage.core.linalg.backends import choose_backend
 from napari_montage.core.records.project import Project
 from napari_montage.core.records.settings import Settings
+from napari_montage.core.records.solution import Solution
 from napari_montage.core.solver.sweep import Curve, Sweep, lam_grid
 from napari_montage.core.solver.tile_solver import Solver
 
@@ -16,7 +17,8 @@ def prepare(project: Project, settings: Settings | None, backend: str) -> Solver
     """Filter the matches and find the prior, refusing a project that has nothing to go on."""
     project = replace(project, settings=settings or project.settings)
     matches, least = project.matches, project.settings.min_matches
-    if len(set(project.tiles.z.tolist())) < len(project.tiles):
+    has_seams = len(set(project.tiles.z.tolist())) < len(project.tiles)
+    if has_seams:
         if not len(matches):
             raise MontageError("There are no point matches to solve with; find them first.")
         if least > 1 and not project.eligible().any():
@@ -27,8 +29,13 @@ def prepare(project: Project, settings: Settings | None, backend: str) -> Solver
 def solve(project: Project, settings: Settings | None = None, *, backend: str = "auto") -> Project:
     """Solve all sections, jointly where matches join them.
 
+    Wrong matches are filtered out, the tiles are placed rigidly, and each then gets the transform
+    that closes its seams best while λ holds it to that rigid prior.
+
     Parameters
     ----------
+    project
+        It needs point matches, from `load` or from `find_matches`.
     settings
         These replace the project's own.
     backend
@@ -37,7 +44,30 @@ def solve(project: Project, settings: Settings | None = None, *, backend: str = 
     Returns
     -------
     Project
-        A new project, whose ``solution`` is set.
+        A new project, whose ``solution`` is set. ``solution.transforms.coefficients`` is
+        ``(N, K, 2)``: for each tile, the terms 1, x, y, x² ... of the map from its frame to world
+        pixels. A result is returned even if it is poor; `report` says whether to trust it.
+
+    Raises
+    ------
+    MontageError
+        If there are no matches, they do not determine the transforms, or the back end is missing.
+
+    Examples
+    --------
+    >>> import napari_montage as nm
+    >>> project = nm.load("sample_data/section/tiles.json", "sample_data/section/matches.json")
+    >>> solution = nm.solve(project).solution
+    >>> solution.transforms.coefficients.shape
+    (20, 3, 2)
+    >>> round(solution.quality.mean_residual_px, 1)
+    0.7
+
+    Rigid tiles fit less well:
+
+    >>> rigid = nm.solve(project, nm.Settings(model="rigid")).solution
+    >>> rigid.quality.mean_residual_px > solution.quality.mean_residual_px
+    True
     """
     return solved_by(prepare(project, settings, backend))
 
@@ -48,10 +78,53 @@ def solved_by(solver: Solver) -> Project:
     return replace(solver.project, solution=solver.solve(settings.lam, settings.keep_scale))
 
 
+def solution_of(project: Project) -> Solution:
+    """Give the solution, or say that there is none."""
+    if project.solution is None:
+        raise MontageError("The project has not been solved since it last changed.")
+    return project.solution
+
+
 def sweep(
     project: Project, settings: Settings | None = None, *, backend: str = "auto"
 ) -> list[Curve]:
-    """Solve at every half decade of λ. Returns the scale-kept curve, then the paper's."""
+    """Solve at every half decade of λ, to show how it trades residual against deformation.
+
+    Parameters
+    ----------
+    project
+        It needs point matches, and need not be solved.
+    settings
+        These replace the project's own. Their λ plays no part.
+    backend
+        ``"cholmod"``, ``"scipy"``, or ``"auto"`` for CHOLMOD where it is installed.
+
+    Returns
+    -------
+    list of Curve
+        The curve that keeps scale, then that of the estimator of Khairy et al. Each has 21
+        ascending values of ``lam``, and for each the ``mean_residual_px``, ``mean_area``,
+        ``min_area``, ``max_area``, ``area_deviation`` and ``worst_shear``. Areas are ratios, so 1
+        is undeformed, as it is for the shear.
+
+    Raises
+    ------
+    MontageError
+        As `solve` does, and if the model or the settings have no λ.
+
+    Examples
+    --------
+    >>> import napari_montage as nm
+    >>> project = nm.load("sample_data/section/tiles.json", "sample_data/section/matches.json")
+    >>> kept, plain = nm.sweep(project)
+    >>> kept.lam.shape
+    (21,)
+
+    At the softest λ the section shrinks, unless scale is kept:
+
+    >>> print(f"{kept.mean_area[0]:.2f}", plain.mean_area[0] < 0.5)
+    1.00 True
+    """
     return curves_of(prepare(project, settings, backend))
 
 

@@ -1,3 +1,4 @@
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import cv2
@@ -120,11 +121,23 @@ def test_nothing_in_common_gives_empty_arrays(tmp_path, stack):
 
 
 def test_the_bits_depend_on_neither_threads_nor_memory(stack, monkeypatch):
-    monkeypatch.setattr("os.cpu_count", lambda: 1)
-    alone = matched(*stack[:2])
-    monkeypatch.setattr("os.cpu_count", lambda: 4)
+    def matched_on(threads):
+        pools = []
+
+        def pool(workers, *arguments):
+            pools.append(workers)
+            return ThreadPoolExecutor(workers, *arguments)
+
+        monkeypatch.setattr("napari_montage.images.pool.cores", lambda: threads)
+        monkeypatch.setattr("napari_montage.images.pool.ThreadPoolExecutor", pool)
+        found = matched(*stack[:2])
+        assert set(pools) == {threads}
+        return found
+
+    alone = matched_on(1)
+    assert len(alone[0]) > 0
     monkeypatch.setattr("napari_montage.matching.across.levelled._MEMORY_MB", 0.3)
-    for one, other in zip(alone, matched(*stack[:2]), strict=True):
+    for one, other in zip(alone, matched_on(4), strict=True):
         assert_array_equal(one, other)
 
 

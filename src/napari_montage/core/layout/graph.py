@@ -1,4 +1,7 @@
-"""The graph whose nodes are tiles and whose edges are pairs."""
+"""The graph whose nodes are tiles and whose edges are pairs.
+
+Every function takes the number of ``nodes``, and the ``edges`` as an ``(E, 2)`` array of nodes.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -12,9 +15,10 @@ def _adjacency(nodes: int, edges: Indices) -> sparse.csr_array:
 
 
 def components(nodes: int, edges: Indices) -> Indices:
-    """Label the connected groups from 0, largest first. A lone node is a group too."""
+    """Label each node by its connected group, from 0, largest first. A lone node is a group too."""
     _, labels = csgraph.connected_components(_adjacency(nodes, edges), directed=False)
-    rank = np.argsort(np.argsort(-np.bincount(labels), kind="stable"))
+    largest_first = np.argsort(-np.bincount(labels), kind="stable")
+    rank = np.argsort(largest_first)
     return rank[labels]
 
 
@@ -23,11 +27,20 @@ def degrees(nodes: int, edges: Indices) -> Indices:
     return np.bincount(edges.ravel(), minlength=nodes)
 
 
+def any_in_group(labels: Indices, mask: Mask) -> Mask:
+    """Mask the nodes whose group has a masked node."""
+    return (np.bincount(labels, mask) > 0)[labels]
+
+
 def one_of_each(labels: Indices, held: Mask) -> Mask:
-    """Mask the first node of every group that has no held node."""
+    """Mask the first node of every group that has no held node.
+
+    Matches fix a group only up to a movement of the whole. Pinning these nodes removes it.
+    """
     _, first = np.unique(labels, return_index=True)
+    has_no_held = np.bincount(labels, held) == 0
     mask = np.zeros(len(labels), bool)
-    mask[first[np.bincount(labels, held) == 0]] = True
+    mask[first[has_no_held]] = True
     return mask
 
 
@@ -39,19 +52,30 @@ def bridges(nodes: int, edges: Indices) -> Mask:
     """
     if not len(edges):
         return np.zeros(0, bool)
-    roots = np.flatnonzero(one_of_each(components(nodes, edges), np.zeros(nodes, bool)))
-    stems = np.column_stack([np.full(len(roots), nodes), roots])
-    graph = _adjacency(nodes + 1, np.concatenate([edges, stems]))
-    order, parent = csgraph.breadth_first_order(graph, nodes, directed=False)
+    order, parent = _spanning_tree(nodes, edges)
     a, b = edges.T
-    child = np.where(parent[a] == b, a, np.where(parent[b] == a, b, -1))
+    child = np.select([parent[a] == b, parent[b] == a], [a, b], default=-1)
+    _, first_of_parallel_edges = np.unique(child, return_index=True)
     in_forest = np.zeros(len(edges), bool)
-    in_forest[np.unique(child, return_index=True)[1]] = True
+    in_forest[first_of_parallel_edges] = True
     in_forest &= child >= 0
-    bits = np.random.default_rng(0).integers(1, 2**62, len(edges)) * ~in_forest
+
+    bits = np.random.default_rng(0).integers(1, 2**62, len(edges))
+    bits[in_forest] = 0
     at_node = np.zeros(nodes + 1, np.int64)
     np.bitwise_xor.at(at_node, edges, bits[:, None])
-    below, above = at_node.tolist(), parent.tolist()
-    for node in order[:0:-1].tolist():
-        below[above[node]] ^= below[node]
+    below, parent_of = at_node.tolist(), parent.tolist()  # Lists are faster in a loop.
+    for node in reversed(order[1:].tolist()):
+        below[parent_of[node]] ^= below[node]
     return in_forest & (np.array(below)[child] == 0)
+
+
+def _spanning_tree(nodes: int, edges: Indices) -> tuple[Indices, Indices]:
+    """Hang every group from one extra node, and search breadth first from there.
+
+    Returns the ``(nodes + 1,)`` order of the search, and the parent of each node.
+    """
+    roots = np.flatnonzero(one_of_each(components(nodes, edges), np.zeros(nodes, bool)))
+    stems = np.column_stack([np.full(len(roots), nodes), roots])
+    joined = _adjacency(nodes + 1, np.concatenate([edges, stems]))
+    return csgraph.breadth_first_order(joined, nodes, directed=False)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
@@ -17,6 +16,11 @@ from napari_montage.core.records.matches import Matches
 from napari_montage.core.records.project import Controls, Project
 from napari_montage.core.records.tiles import Tiles
 
+_BETWEEN_ENDS = re.compile(r":|(?<=\d)-")
+"""A colon, or a dash after a digit. Any other dash is a minus sign."""
+_MOST_LISTED = 12
+"""A message names so many sections, and trails off."""
+
 
 @dataclass(frozen=True)
 class Sections:
@@ -27,47 +31,58 @@ class Sections:
 
     @classmethod
     def parse(cls, text: str | float) -> Sections:
-        """Read a choice."""
-        ranges = []
-        for part in str(text).split(","):
-            first, *rest = (end.strip() for end in re.split(r":|(?<=\d)-", part))
-            try:
-                (last,) = rest or [first]
-                low, high = float(first or "-inf"), float(last or "inf")
-            except ValueError:
-                low = high = math.nan
-            if not (low <= high and (first or rest)):
-                raise MontageError(f"{text!r} is no choice of sections; write 3, 10:20 or 1,4,7:9.")
-            ranges.append((low, high))
-        return cls(str(text), tuple(ranges))
+        """Read a choice, or refuse it with an example."""
+        try:
+            ranges = tuple(_range_of(part) for part in str(text).split(","))
+        except ValueError:
+            raise MontageError(
+                f"{text!r} is no choice of sections; write 3, 10:20 or 1,4,7:9."
+            ) from None
+        return cls(str(text), ranges)
 
     def hold(self, z: ArrayLike) -> Mask:
-        """Mask the chosen values."""
+        """Mask the values of z that are chosen."""
         values = np.asarray(z, float)
         return np.any([(low <= values) & (values <= high) for low, high in self.ranges], axis=0)
 
     def among(self, z: ArrayLike, source: object) -> Mask:
-        """Mask them likewise, but refuse a choice that holds none."""
+        """Mask them likewise, but refuse a choice that holds none, naming the ``source`` of z."""
         if not (mask := self.hold(z)).any():
             there = listed(np.unique(z).tolist())
             raise MontageError(f"{source}: there is no section {self.text}, only {there}.")
         return mask
 
 
+def _range_of(text: str) -> tuple[float, float]:
+    """Read one z, or two ends of which either may be left open. Raises `ValueError`."""
+    ends = [end.strip() for end in _BETWEEN_ENDS.split(text)]
+    if len(ends) == 1:
+        low = high = float(ends[0])
+    else:
+        first, last = ends
+        low, high = float(first or "-inf"), float(last or "inf")
+    if not low <= high:  # NaN fails too.
+        raise ValueError(text)
+    return low, high
+
+
 def name_of(z: float) -> str:
-    """Spell a z with all its digits and no more."""
-    return np.format_float_positional(z + 0.0, trim="-")
+    """Write a z with all its digits and no more."""
+    return np.format_float_positional(z + 0.0, trim="-")  # Adding 0 mends −0.0.
 
 
 def listed(sections: Sequence[float]) -> str:
-    """Spell the first few of some sections."""
-    return ", ".join(map(name_of, sections[:12])) + ", …" * (len(sections) > 12)
+    """Name the first few of some sections."""
+    names = [name_of(z) for z in sections[:_MOST_LISTED]]
+    if len(sections) > _MOST_LISTED:
+        names.append("…")
+    return ", ".join(names)
 
 
 def some_tiles(tiles: Tiles, rows: Indices) -> Tiles:
-    """Keep some tiles."""
+    """Keep some rows of the tiles, in the order given, and only the lenses that they use."""
     order = rows.tolist()
-    kinds, lens_index = np.unique(tiles.lens_index[rows], return_inverse=True)
+    lenses_used, lens_index = np.unique(tiles.lens_index[rows], return_inverse=True)
     return replace(
         tiles,
         ids=tuple(tiles.ids[row] for row in order),
@@ -75,7 +90,7 @@ def some_tiles(tiles: Tiles, rows: Indices) -> Tiles:
         size=tiles.size[rows],
         groups=tuple(tiles.groups[row] for row in order),
         images=tuple(tiles.images[row] for row in order),
-        lenses=tuple(tiles.lenses[kind] for kind in kinds),
+        lenses=tuple(tiles.lenses[lens] for lens in lenses_used),
         lens_index=lens_index,
         origin=replace(tiles.origin, records=tuple(tiles.origin.records[row] for row in order)),
     )
@@ -85,15 +100,22 @@ def part_of(project: Project, rows: Indices) -> Project:
     """Keep some tiles, with the matches among them and without the solution."""
     old = project.matches
     new_row = changed(np.full(len(project.tiles), -1), rows, np.arange(len(rows)))
-    a, b = new_row[old.p_tile], new_row[old.q_tile]
-    kept = (a >= 0) & (b >= 0)
-    columns = (a, b, old.p, old.q, old.weight, old.status)
+    p_tile, q_tile = new_row[old.p_tile], new_row[old.q_tile]
+    kept = (p_tile >= 0) & (q_tile >= 0)
+    matches = Matches.grouped(
+        p_tile[kept],
+        q_tile[kept],
+        old.p[kept],
+        old.q[kept],
+        old.weight[kept],
+        status=old.status[kept],
+    )
     anchor, *others = (getattr(project.controls, field.name) for field in fields(Controls))
     return replace(
         project,
         tiles=some_tiles(project.tiles, rows),
         stage=Transforms(project.stage.coefficients[rows]),
-        matches=Matches.grouped(*(column[kept] for column in columns)),  # type: ignore[arg-type]
+        matches=matches,
         controls=Controls(Transforms(anchor.coefficients[rows]), *(v[rows] for v in others)),
         solution=None,
     )

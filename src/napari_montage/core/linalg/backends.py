@@ -13,14 +13,19 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from napari_montage.core.arrays import Numbers
+from napari_montage.core.arrays import Indices, Numbers
 from napari_montage.core.errors import MontageError
 from napari_montage.core.machine import cores
 from napari_montage.core.records.settings import BACKENDS
 
+_CHOLMOD_THREADS = 4
+"""CHOLMOD starts so many OpenMP threads, however few cores there are."""
+_FLAT_GRAPH_BLOCKS = 10
+"""With fewer blocks a column, the graph is a section's: a tile and its eight neighbours make 9."""
+
 
 class Factor(Protocol):
-    """A Hermitian matrix whose pattern has been analysed."""
+    """A Hermitian matrix whose pattern has been analysed, so that new values factorise quickly."""
 
     def factorise(self, data: Numbers) -> None:
         """Take new values, in the pattern's order. Raises `LinAlgError` if they are singular."""
@@ -50,6 +55,7 @@ def choose_backend(name: str = "auto") -> Backend:
 
 @cache
 def _cholmod() -> Any:
+    """Give scikit-sparse's module, or None."""
     try:
         from sksparse import cholmod
     except (ImportError, ValueError):  # ValueError: built against another NumPy.
@@ -64,7 +70,9 @@ def _openmp() -> Any:
         library = ctypes.CDLL(_cholmod().__file__)
     except OSError:
         return None
-    return library if cores() < 4 and hasattr(library, "omp_set_max_active_levels") else None
+    if cores() < _CHOLMOD_THREADS and hasattr(library, "omp_set_max_active_levels"):
+        return library
+    return None
 
 
 @contextmanager
@@ -88,8 +96,9 @@ class CholmodFactor:
         cholmod = _cholmod()
         self._matrix = matrix.copy()
         # On the flat graph of a section, METIS takes longer than its ordering ever saves.
-        order = "amd" if matrix.nnz < 10 * block * matrix.shape[0] else "default"
-        if hasattr(cholmod, "CholeskyFactor"):
+        is_flat = matrix.nnz < _FLAT_GRAPH_BLOCKS * block * matrix.shape[0]
+        order = "amd" if is_flat else "default"
+        if hasattr(cholmod, "CholeskyFactor"):  # Version 0.5.
             self._matrix = sparse.csc_array(self._matrix)
             factor = cholmod.CholeskyFactor(self._matrix, order=order)
             self._factorise, self._solve = factor.factorize, factor.solve
@@ -107,24 +116,35 @@ class CholmodFactor:
             raise np.linalg.LinAlgError(str(error)) from error
 
     def solve(self, rhs: Numbers) -> Numbers:
-        """Solve."""
+        """Solve for ``(n, columns)`` right-hand sides."""
         return self._solve(np.asfortranarray(rhs)).reshape(rhs.shape)
 
 
 def _lu(matrix: sparse.csc_matrix, ordering: str) -> Any:
+    """Factorise with the diagonal as pivots, which a positive definite matrix allows."""
     options = {"SymmetricMode": True}
     return splu(matrix, permc_spec=ordering, diag_pivot_thresh=0.0, options=options)
+
+
+def _fill_reducing_order(matrix: sparse.csc_matrix, block: int) -> Indices:
+    """Order the unknowns so that the factor stays sparse. No stored entry may be 0 or less.
+
+    SciPy gives an ordering only with a factorisation. So a small stand-in is factorised: the
+    graph of the blocks, with a diagonal that outweighs the rest of its column.
+    """
+    graph = (matrix[::block][:, ::block] > 0).astype(float)
+    graph.setdiag(np.diff(graph.indptr) + 1.0)
+    blocks = np.argsort(_lu(graph, "MMD_AT_PLUS_A").perm_c)
+    return (blocks[:, None] * block + np.arange(block)).ravel()
 
 
 class ScipyFactor:
     """SuperLU without pivoting. The ordering is found once, on the graph of the blocks."""
 
     def __init__(self, matrix: sparse.csc_matrix, block: int) -> None:
+        # Entries that hold their own place, from 1, show after reordering where each came from.
         places = sparse.csc_matrix((np.arange(matrix.nnz) + 1.0, matrix.indices, matrix.indptr))
-        graph = (places[::block][:, ::block] > 0).astype(float)
-        graph.setdiag(np.diff(graph.indptr) + 1.0)
-        blocks = np.argsort(_lu(graph, "MMD_AT_PLUS_A").perm_c)
-        self._order = (blocks[:, None] * block + np.arange(block)).ravel()
+        self._order = _fill_reducing_order(places, block)
         self._matrix = places[self._order][:, self._order]
         self._matrix.sort_indices()
         self._source = self._matrix.data.astype(np.intp) - 1
@@ -140,7 +160,7 @@ class ScipyFactor:
             raise np.linalg.LinAlgError(str(error)) from error
 
     def solve(self, rhs: Numbers) -> Numbers:
-        """Solve."""
+        """Solve for ``(n, columns)`` right-hand sides."""
         solution = np.empty_like(rhs)
         solution[self._order] = self._lu.solve(rhs[self._order])
         return solution

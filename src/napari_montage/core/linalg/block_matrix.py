@@ -1,4 +1,15 @@
-"""The sparsity pattern of a tile graph, analysed once for every λ and every set of weights."""
+"""Sparse Hermitian matrices with a k × k block for each tile, and two for each pair of tiles.
+
+Every least-squares problem on the tile graph has this form. A pair's equations involve only the
+unknowns of its two tiles, so the pair adds one 2k × 2k matrix to the normal equations::
+
+                p tile    q tile
+    p tile   [   own      between ]
+    q tile   [ betweenᴴ     own   ]
+
+Where the blocks lie depends on the pairs alone. So a `SparsityPattern` is analysed once, and
+makes a `BlockMatrix` for every λ and every set of weights.
+"""
 
 from __future__ import annotations
 
@@ -13,107 +24,166 @@ from napari_montage.core.errors import MontageError
 from .backends import Backend, Factor
 
 
-class Pattern:
+class SparsityPattern:
     """Makes linear systems with a block of unknowns for each tile, coupled by pairs.
 
     Unused pairs stay in the pattern as zeros and held tiles as identity rows, so rejecting a
     pair or freezing a tile needs no new analysis.
+
+    Parameters
+    ----------
+    tiles
+        N, the number of tiles.
+    pairs : (P, 2) array
+        The p tile and the q tile of each pair. No pair stands twice.
     """
 
     def __init__(self, tiles: int, pairs: Indices, backend: Backend) -> None:
         self.tiles, self.pairs, self.backend = tiles, pairs, backend
-        self._layouts: dict[int, _Layout] = {}
-        self._factors: dict[tuple[int, bool], _Slot] = {}
+        self._layouts: dict[int, _CscLayout] = {}
+        self._factors: dict[tuple[int, bool], _SharedFactor] = {}
 
     def fits(self, tiles: int, pairs: Indices, backend: Backend) -> bool:
         """Say whether this pattern can serve another solve."""
         return (tiles, backend) == (self.tiles, self.backend) and np.array_equal(pairs, self.pairs)
 
-    def analyse(self, block: int, is_complex: bool = False) -> tuple[_Layout, _Slot]:
-        """Lay out and order the matrix for one size of block, unless that has been done."""
+    def analyse(self, block: int, *, is_complex: bool) -> tuple[_CscLayout, _SharedFactor]:
+        """Lay out and order the matrix for k = ``block`` unknowns a tile, unless that is done."""
         if block not in self._layouts:
-            self._layouts[block] = _Layout(self.tiles, self.pairs, block)
+            self._layouts[block] = _CscLayout(self.tiles, self.pairs, block)
         layout = self._layouts[block]
         if (block, is_complex) not in self._factors:
             ones = np.ones(len(layout.indices), complex if is_complex else float)
-            self._factors[block, is_complex] = _Slot(self.backend.analyse(layout.csc(ones), block))
+            factor = self.backend.analyse(layout.csc(ones), block)
+            self._factors[block, is_complex] = _SharedFactor(factor)
         return layout, self._factors[block, is_complex]
 
-    def assemble(self, blocks: Numbers, held: Mask, pairs: Indices | None = None) -> Matrix:
-        """Add up ``(E, 2k, 2k)`` blocks over the unknowns of the p tile, then the q tile.
+    def assemble(self, blocks: Numbers, held: Mask, pairs: Indices | None = None) -> BlockMatrix:
+        """Add up the matrices of pairs.
 
-        Block e belongs to pair e, or to ``pairs[e]``. Held tiles are eliminated.
+        Parameters
+        ----------
+        blocks : (E, 2k, 2k) array
+            Hermitian, over the unknowns of the p tile and then of the q tile.
+        held : (N,) array
+            The tiles whose unknowns are eliminated, and so stay zero.
+        pairs : (E,) array, optional
+            The pair of each block; several may share one. By default block e belongs to pair e.
         """
-        layout, slot = self.analyse(blocks.shape[1] // 2, np.iscomplexobj(blocks))
-        k, tiles, number = layout.block, self.tiles, len(self.pairs)
-        which = np.arange(number) if pairs is None else pairs
+        k = blocks.shape[1] // 2
+        layout, factor = self.analyse(k, is_complex=np.iscomplexobj(blocks))
         data = np.zeros(len(layout.indices), blocks.dtype)
-        ends = self.pairs[which].T
+
+        ends = self._ends(pairs).T
         for i, j in np.ndindex(k, k):
-            own = sum_by(ends, np.stack([blocks[:, i, j], blocks[:, k + i, k + j]]), tiles)
-            data[layout.places[:tiles, i, j]] = own if i != j else own.real  # CHOLMOD insists.
+            own = sum_by(ends, np.stack([blocks[:, i, j], blocks[:, k + i, k + j]]), self.tiles)
+            # CHOLMOD insists on a diagonal that is real to the last bit.
+            data[layout.own[:, i, j]] = own.real if i == j else own
+
         between = blocks[:, :k, k:]
         if pairs is not None:
-            between = sum_by(which[:, None] * k * k + np.arange(k * k), between, number * k * k)
-        between = between.reshape(number, k, k)
-        data[layout.places[tiles : tiles + number]] = between
-        data[layout.places[tiles + number :]] = between.conj().transpose(0, 2, 1)
+            entries = pairs[:, None] * k * k + np.arange(k * k)
+            between = sum_by(entries, between, len(self.pairs) * k * k).reshape(-1, k, k)
+        data[layout.above] = between
+        data[layout.below] = between.conj().transpose(0, 2, 1)
+
         if held.any():
-            gone = held.repeat(layout.block)
-            data[gone[layout.indices] | gone.repeat(np.diff(layout.indptr))] = 0
-            # Any value would do; one like the others keeps CHOLMOD from warning of the condition.
-            data[layout.diagonal[held]] = data[layout.diagonal].real.max() or 1.0
-        return Matrix(layout, slot, data, held)
+            layout.eliminate(data, held)
+        return BlockMatrix(layout, factor, data, held)
 
     def gather(self, halves: Numbers, pairs: Indices | None = None) -> Numbers:
-        """Add up ``(E, 2k)`` right-hand sides likewise, giving ``(N, k)``."""
-        block = halves.shape[1] // 2
-        ends = self.pairs if pairs is None else self.pairs[pairs]
-        unknowns = ends[:, :, None] * block + np.arange(block)
-        return sum_by(unknowns, halves, self.tiles * block).reshape(self.tiles, block)
+        """Add up ``(E, 2k)`` right-hand sides as `assemble` does matrices, giving ``(N, k)``."""
+        k = halves.shape[1] // 2
+        unknowns = self._ends(pairs)[:, :, None] * k + np.arange(k)
+        return sum_by(unknowns, halves, self.tiles * k).reshape(self.tiles, k)
+
+    def _ends(self, pairs: Indices | None) -> Indices:
+        return self.pairs if pairs is None else self.pairs[pairs]
 
 
-class _Layout:
-    """Where each entry of each block lies in the data of a CSC matrix."""
+Pattern = SparsityPattern
+
+
+class _CscLayout:
+    """Where each entry of each block lies in the data of a compressed sparse column matrix.
+
+    Attributes
+    ----------
+    own : (N, k, k) array
+        The places in the data of the blocks on the diagonal.
+    above, below : (P, k, k) arrays
+        Those of each pair's blocks: in the p tile's rows, and in the q tile's.
+    diagonal : (N, k) array
+        Those of the diagonal itself.
+    indices, indptr
+        As SciPy names them.
+    """
 
     def __init__(self, tiles: int, pairs: Indices, block: int) -> None:
-        own, (a, b) = np.arange(tiles), pairs.T
-        rows, columns = np.concatenate([own, a, b]), np.concatenate([own, b, a])
-        order = np.argsort(columns * tiles + rows)
-        height = np.bincount(columns, minlength=tiles)
-        before = np.cumsum(height) - height
+        self.block = block
+        every, (p_tile, q_tile) = np.arange(tiles), pairs.T
+        block_row = np.concatenate([every, p_tile, q_tile])
+        block_column = np.concatenate([every, q_tile, p_tile])
+
+        # Count in blocks first: those in each column, in the columns to its left, and above each.
+        height = np.bincount(block_column, minlength=tiles)
+        to_the_left = (np.cumsum(height) - height)[block_column]
+        order = np.argsort(block_column * tiles + block_row)
         rank = np.empty_like(order)
         rank[order] = np.arange(len(order))
-        i = np.arange(block, dtype=np.int32)
-        corner = ((before[columns] * block + rank - before[columns]) * block).astype(np.int32)
-        stride = (height[columns] * block).astype(np.int32)
-        self.block = block
-        self.places = corner[:, None, None] + i[:, None] + i * stride[:, None, None]
-        """For the diagonal blocks, then those above, then those below: ``(N + 2P, k, k)``."""
-        self.diagonal = self.places[:tiles, i, i]
+        overhead = rank - to_the_left
+
+        # Entry (i, j) of a block lies i places, and j whole columns, after the block's first.
+        first = (to_the_left * block * block + overhead * block).astype(np.int32)
+        column_length = (height[block_column] * block).astype(np.int32)
+        within = np.arange(block, dtype=np.int32)
+        places = first[:, None, None] + within[:, None] + within * column_length[:, None, None]
+
+        self.own, self.above, self.below = np.split(places, [tiles, tiles + len(pairs)])
+        self.diagonal = self.own[:, within, within]
         self.indptr = np.append(0, np.cumsum((height * block).repeat(block))).astype(np.int32)
-        self.indices = np.empty(self.places.size, np.int32)
-        self.indices[self.places] = (rows[:, None] * block + i)[:, :, None]
+        self.indices = np.empty(places.size, np.int32)
+        self.indices[places] = (block_row[:, None] * block + within)[:, :, None]
 
     def csc(self, data: Numbers) -> sparse.csc_matrix:
+        """Wrap values as a SciPy matrix, without a copy."""
         size = len(self.indptr) - 1
         return sparse.csc_matrix((data, self.indices, self.indptr), shape=(size, size))
 
+    def eliminate(self, data: Numbers, held: Mask) -> None:
+        """Leave only the diagonal in the rows and columns of held tiles, in place."""
+        is_held = held.repeat(self.block)
+        in_held_row, in_held_column = is_held[self.indices], is_held.repeat(np.diff(self.indptr))
+        data[in_held_row | in_held_column] = 0
+        # Any value would do; one like the others keeps CHOLMOD from warning of the condition.
+        data[self.diagonal[held]] = data[self.diagonal].real.max() or 1.0
 
-@dataclass
-class _Slot:
-    """A factor, and the values that it holds now. Matrices of one pattern take turns with it."""
 
-    factor: Factor
-    data: Numbers | None = None
+class _SharedFactor:
+    """The one factor with which all matrices of a pattern take turns, to save memory."""
+
+    def __init__(self, factor: Factor) -> None:
+        self._factor = factor
+        self._factorised: Numbers | None = None
+
+    def solve(self, data: Numbers, columns: Numbers) -> Numbers:
+        """Solve with a matrix's values, factorising them unless they were the last to be used."""
+        if self._factorised is not data:
+            self._factorised = None  # A failure leaves the factor holding neither.
+            self._factor.factorise(data)
+            self._factorised = data
+        found = self._factor.solve(columns)
+        if not np.isfinite(found).all():
+            raise np.linalg.LinAlgError
+        return found
 
 
 @dataclass(frozen=True, eq=False)
-class Matrix:
-    """A Hermitian matrix on a pattern. Vectors are ``(N, k)`` or ``(N, k, columns)``."""
+class BlockMatrix:
+    """A Hermitian matrix on a `SparsityPattern`. Its vectors are ``(N, k)``, real or complex."""
 
-    _layout: _Layout
-    _slot: _Slot
+    _layout: _CscLayout
+    _factor: _SharedFactor
     _data: Numbers
     held: Mask
 
@@ -122,38 +192,39 @@ class Matrix:
         """The ``(N, k)`` diagonal."""
         return self._data[self._layout.diagonal].real
 
-    def plus(self, diagonal: Floats) -> Matrix:
-        """Add to the diagonal."""
+    def plus(self, diagonal: Floats) -> BlockMatrix:
+        """Make a copy with ``(N, k)`` values added to the diagonal."""
         data = self._data.copy()
         data[self._layout.diagonal] += diagonal
-        return Matrix(self._layout, self._slot, data, self.held)
+        return BlockMatrix(self._layout, self._factor, data, self.held)
 
     def times(self, vector: Numbers) -> Numbers:
-        """Multiply."""
+        """Multiply an ``(N, k)`` vector."""
         return (self._layout.csc(self._data) @ vector.ravel()).reshape(vector.shape)
 
     def solve(self, rhs: Numbers) -> Numbers:
-        """Solve; held tiles get zero. A real matrix solves x and y as two right-hand sides."""
-        columns = np.where(self.held[:, None], 0, rhs.reshape(len(rhs), -1))
-        columns = columns.reshape(self._layout.diagonal.size, -1)
-        split = np.iscomplexobj(rhs) and not np.iscomplexobj(self._data)
-        columns = as_points(columns) if split else columns.astype(self._data.dtype)
+        """Solve for an ``(N, k)`` vector, or for ``(N, k, n)`` at once. Held tiles get zero.
+
+        A real matrix solves x and y, the real and imaginary parts, as two right-hand sides.
+        """
+        unknowns = self._layout.diagonal.size
+        columns = np.where(self.held[:, None], 0, rhs.reshape(len(rhs), -1)).reshape(unknowns, -1)
+        x_and_y_apart = np.iscomplexobj(rhs) and not np.iscomplexobj(self._data)
+        columns = as_points(columns) if x_and_y_apart else columns.astype(self._data.dtype)
         try:
-            if self._slot.data is not self._data:
-                self._slot.data = None
-                self._slot.factor.factorise(self._data)
-                self._slot.data = self._data
-            found = self._slot.factor.solve(columns.reshape(len(columns), -1))
-            if not np.isfinite(found).all():
-                raise np.linalg.LinAlgError
+            found = self._factor.solve(self._data, columns.reshape(unknowns, -1))
         except np.linalg.LinAlgError:
             raise MontageError(
                 "The matches do not determine the transforms. Raise lambda, choose a simpler "
                 "model, or check for weights that differ by many orders of magnitude."
             ) from None
-        return (as_complex(found.reshape(columns.shape)) if split else found).reshape(rhs.shape)
+        if x_and_y_apart:
+            found = as_complex(found.reshape(columns.shape))
+        return found.reshape(rhs.shape)
 
     def precision(self, solution: Numbers, rhs: Numbers) -> float:
-        """Measure ``‖Kx − b‖ / ‖b‖`` over the free tiles."""
-        miss, size = (abs(v[~self.held]) ** 2 for v in (self.times(solution) - rhs, rhs))
+        """Measure ``‖Kx − b‖ / ‖b‖`` over the free tiles, where K is this matrix."""
+        free = ~self.held
+        miss = abs((self.times(solution) - rhs)[free]) ** 2
+        size = abs(rhs[free]) ** 2
         return float(np.sqrt(miss.sum() / size.sum())) if size.any() else 0.0

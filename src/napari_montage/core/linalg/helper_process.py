@@ -27,13 +27,19 @@ _LEAST_ENTRIES = 60_000
 
 
 class Helper:
-    """Owns the helper process, which starts when the first large matrix comes."""
+    """Owns the helper process, which starts when the first large matrix comes.
+
+    Attributes
+    ----------
+    backend
+        CHOLMOD, to be handed to a solver like any other back end.
+    """
 
     def __init__(self) -> None:
         self._process: subprocess.Popen[bytes] | None = None
         self._lock = threading.Lock()
         self._keys = itertools.count()
-        self._dropped: list[int] = []
+        self._dropped: list[int] = []  # Factors that the next call tells the helper to free.
         self._closed = False
         self.backend = Backend("cholmod", self._analyse)
 
@@ -51,17 +57,10 @@ class Helper:
             if self._closed:
                 raise Cancelled
             if self._process is None:
-                code = f"from {__name__} import serve; serve()"
-                self._process = subprocess.Popen(
-                    [sys.executable, "-P", "-c", code],
-                    stdin=subprocess.PIPE,
-                    stdout=subprocess.PIPE,
-                    env={**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
-                    start_new_session=True,  # Ctrl+C is for the viewer.
-                    creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
-                )
+                self._process = _start_server()
             process = self._process
             assert process.stdin is not None and process.stdout is not None
+            # One by one, since the garbage collector may add a key at any moment.
             dropped = [self._dropped.pop() for _ in range(len(self._dropped))]
             try:
                 pickle.dump((dropped, key, method, arguments), process.stdin, protocol=5)
@@ -88,7 +87,21 @@ class Helper:
                 process.kill()
 
 
+def _start_server() -> subprocess.Popen[bytes]:
+    """Start a Python that finds the modules that this one does, and runs `serve`."""
+    return subprocess.Popen(
+        [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        env={**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
+        start_new_session=True,  # Ctrl+C is for the viewer.
+        creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
+    )
+
+
 class _RemoteFactor:
+    """A `Factor` that lives in the helper process, under a key."""
+
     def __init__(self, helper: Helper, key: int) -> None:
         self._helper, self.key = helper, key
 
@@ -100,7 +113,7 @@ class _RemoteFactor:
 
 
 def serve() -> None:
-    """Answer calls until the pipe closes."""
+    """Answer calls until the pipe closes. An exception is sent back as the answer."""
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # Whatever a library prints must not end up among the answers.
     factors: dict[int, Factor] = {}

@@ -21,57 +21,75 @@ from napari_montage.core.arrays import (
 )
 from napari_montage.core.geometry.polynomials import monomials
 
+from .false_pairs import FALSE_FACTOR
+from .rough_pose import LEAST_FALSE_PX
 from .stray_matches import LEAST_CHECKED, find_consensus
 
 _NEIGHBOURS = 10
-_FACTOR = 8.0
-"""A false pair is this many times further off than the median pair."""
-_FLOOR_PX = 4.0
+"""A pair is compared with so many nearest pairs, less itself."""
+_LEAST_PAIRS = LEAST_CHECKED + 3
+"""An affine fits three pairs exactly, and the rest must be enough for a consensus."""
+_REWEIGHTINGS = 12
+"""The robust affine is fitted so many times."""
+_CAUCHY_SCALE, _LEAST_SCALE_PX = 2, 1e-3
+"""A point counts half at so many median residuals. The floor serves exact data."""
 
 
 def judge_crossing(pair: Indices, bodies: Indices, p: Floats, q: Floats) -> tuple[Mask, float]:
-    """Mask the sound matches, and give their median scatter in pixels, or 0 if it is unknown.
+    """Find the stray matches and the false pairs of tiles between two sections.
 
     Parameters
     ----------
-    pair
+    pair : (M,) array
         The sorted pair of each match, numbered without gaps.
-    bodies
+    bodies : (P,) array
         For each pair, a number that is the same where both its tiles are in the same islands.
-    p, q
-        The ends, each in the montage of its section.
+    p, q : (M, 2) arrays
+        The ends, each in the pixels of its section's montage.
+
+    Returns
+    -------
+    sound : (M,) array
+        The matches to keep.
+    noise_px
+        Their median scatter, or 0 if it is unknown.
     """
-    first, second = as_complex(p), as_complex(q)
-    consensus = find_consensus(pair, np.zeros(len(bodies), np.intp), first, second)
-    sound, noise = consensus.agrees, float(consensus.noise_px.max())
-    stands = sum_by(pair, sound, len(bodies)) > 0
-    at, to = (mean_by(pair, ends, len(bodies), sound) for ends in (first, second))
-    for label in np.flatnonzero(np.bincount(bodies, stands) > LEAST_CHECKED + 2):
+    first, second, pairs = as_complex(p), as_complex(q), len(bodies)
+    consensus = find_consensus(pair, np.zeros(pairs, np.intp), first, second)
+    agrees, noise_px = consensus.agrees, float(consensus.noise_px.max())
+    stands = sum_by(pair, agrees, pairs) > 0
+    source, target = mean_by(pair, first, pairs, agrees), mean_by(pair, second, pairs, agrees)
+    for label in np.flatnonzero(np.bincount(bodies, stands) >= _LEAST_PAIRS):
         some = np.flatnonzero(stands & (bodies == label))
-        stands[some] = _in_step(at[some], to[some], noise)
+        stands[some] = _in_step(source[some], target[some], noise_px)
     commonest = bodies[pair] == np.bincount(bodies).argmax()
-    if not noise and commonest.sum() > 2 * LEAST_CHECKED:  # No pair is large enough to tell.
-        noise = float(np.median(abs(_off_affine(first[commonest], second[commonest]))))
-    return sound & stands[pair], noise
+    if not noise_px and commonest.sum() > 2 * LEAST_CHECKED:  # No pair is large enough to tell.
+        noise_px = float(np.median(abs(_off_affine(first[commonest], second[commonest]))))
+    return agrees & stands[pair], noise_px
 
 
-def _off_affine(at: Complexes, to: Complexes) -> Complexes:
-    """Give what a robust affine leaves unexplained."""
-    columns, trust = monomials(as_points(at - at.mean()), 3), np.ones(len(at))
-    for _ in range(12):
-        fit = np.linalg.lstsq(columns * trust[:, None], to * trust, rcond=None)[0]
-        left = to - columns @ fit
-        trust = (1 + (abs(left) / max(2 * float(np.median(abs(left))), 1e-3)) ** 2) ** -0.5
-    return left
+def _off_affine(source: Complexes, target: Complexes) -> Complexes:
+    """Give what a robust affine from source to target leaves unexplained, under a Cauchy loss."""
+    columns = monomials(as_points(source - source.mean()), 3)
+    root_weight = np.ones(len(source))
+    for _ in range(_REWEIGHTINGS):
+        fit = np.linalg.lstsq(columns * root_weight[:, None], target * root_weight, rcond=None)[0]
+        residual = target - columns @ fit
+        scale = max(_CAUCHY_SCALE * float(np.median(abs(residual))), _LEAST_SCALE_PX)
+        root_weight = (1 + (abs(residual) / scale) ** 2) ** -0.5
+    return residual
 
 
-def _in_step(at: Complexes, to: Complexes, noise_px: float) -> Mask:
+def _in_step(source: Complexes, target: Complexes, noise_px: float) -> Mask:
     """Mask the points that follow an affine, or leave it as their neighbours do."""
-    left = _off_affine(at, to)
-    nearest = KDTree(as_points(at)).query(as_points(at), min(_NEIGHBOURS, len(at)))[1][:, 1:]
-    off = abs(left - as_complex(np.median(as_points(left)[nearest], axis=1)))
-    usual = np.maximum(np.median(off[nearest], axis=1), max(float(np.median(off)), noise_px))
-    return off <= np.maximum(_FACTOR * usual, _FLOOR_PX)
+    residual, points = _off_affine(source, target), as_points(source)
+    _, nearest = KDTree(points).query(points, min(_NEIGHBOURS, len(points)))
+    neighbours = nearest[:, 1:]  # The nearest is the point itself.
+    local_warp = as_complex(np.median(as_points(residual)[neighbours], axis=1))
+    off = abs(residual - local_warp)
+    usual_overall = max(float(np.median(off)), noise_px)
+    usual = np.maximum(np.median(off[neighbours], axis=1), usual_overall)
+    return off <= np.maximum(FALSE_FACTOR * usual, LEAST_FALSE_PX)
 
 
 def spread_sample(points: Floats, most: int) -> Indices:

@@ -1,18 +1,20 @@
 """Judge the relation between two sections as a whole: whether it is fixed, and whether it is true.
 
-A relation is the affine that carries one montage into the other.
+A *body* is a montage, or an island of one, that moves as a whole. A *relation* is the affine
+that carries one body into another.
 """
 
 from __future__ import annotations
 
 from collections import defaultdict
 from dataclasses import dataclass
+from itertools import chain, compress
 
 import numpy as np
 
 from napari_montage.core.arrays import Floats, as_complex
+from napari_montage.core.geometry.affines import best_affines
 from napari_montage.core.geometry.polynomials import monomials
-from napari_montage.core.solver.whole_sections import best_affines
 
 from .stray_matches import LEAST_CHECKED
 
@@ -24,8 +26,13 @@ _OPEN_SHARE, _OPEN_FACTOR = (0.03, 0.15), 5.0
 """A loop is open by so many times the lower quartile, kept between these shares of a section."""
 _ROUGHER = 2.0
 """Of two suspects, one whose matches scatter so many times more is taken to be the false one."""
+_ROUGHER_BY_PX = 0.5
+"""It must also scatter by this much more, so that two nearly exact fits are not told apart."""
+_LEAST_VARIANCE = 1e-12
+"""Keeps the leverage of collinear matches finite."""
 
 Triangle = tuple[int, int, int]
+"""The places in a list of the relations a to b, b to c and a to c."""
 
 
 def pins_down(points: Floats, box: Floats) -> bool:
@@ -34,7 +41,7 @@ def pins_down(points: Floats, box: Floats) -> bool:
     Parameters
     ----------
     points : (M, 2) array
-        The ends of the matches in the body.
+        The ends of the matches, in the pixels of the body's montage.
     box : (2, 2) array
         Its least and greatest corner.
     """
@@ -42,8 +49,11 @@ def pins_down(points: Floats, box: Floats) -> bool:
         return False
     variances, axes = np.linalg.eigh(np.cov(points.T, bias=True))
     corners = np.array([[x, y] for x in box[:, 0] for y in box[:, 1]]) - points.mean(0)
-    leverage = 1 + ((corners @ axes) ** 2 / np.maximum(variances, 1e-12)).sum(1).max()
-    return bool(leverage / min(len(points), _MOST_COUNTED) <= _MOST_GAIN**2)
+    # The variance of a least-squares affine at a point, over that of one match, is (1 + d²) / M,
+    # where d is the point's Mahalanobis distance from the matches.
+    squared_distances = ((corners @ axes) ** 2 / np.maximum(variances, _LEAST_VARIANCE)).sum(1)
+    worst_variance = (1 + squared_distances.max()) / min(len(points), _MOST_COUNTED)
+    return bool(worst_variance <= _MOST_GAIN**2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,38 +106,45 @@ def contradicted(relations: list[Relation], boxes: Floats) -> tuple[list[int], l
     false, undecided
         Places in the list. The undecided are those false ones for which another would do as well.
     """
-    loops = _triangles(relations)
-    if not loops:
-        return [], []
-    gaps = np.array([_opening([relations[k] for k in loop], boxes) for loop in loops])
-    limit = np.clip(_OPEN_FACTOR * np.quantile(gaps, 0.25, method="lower"), *_OPEN_SHARE)
-    cleared = {k for loop, gap in zip(loops, gaps, strict=True) if gap <= limit for k in loop}
-    suspects: dict[int, set[Triangle]] = defaultdict(set)
-    for loop in (loop for loop, gap in zip(loops, gaps, strict=True) if gap > limit):
-        for k in set(loop) - cleared:
-            suspects[k].add(loop)
+    suspects = _suspects(relations, boxes)
     false, undecided = [], []
-    while suspects:
+    while suspects:  # Greedily: first the relation that explains the most open loops.
         explained = max(suspects.values(), key=len)
-        rivals = [k for k, own in suspects.items() if own == explained]
-        culprit, certain = _least_likely([relations[k] for k in rivals], boxes)
+        rivals = [k for k, loops in suspects.items() if loops == explained]
+        culprit, is_certain = _least_likely([relations[k] for k in rivals], boxes)
         false.append(rivals[culprit])
-        undecided += [rivals[culprit]] * (not certain)
-        suspects = {k: left for k, own in suspects.items() if (left := own - explained)}
+        if not is_certain:
+            undecided.append(rivals[culprit])
+        suspects = {k: loops - explained for k, loops in suspects.items() if loops - explained}
     return false, undecided
 
 
+def _suspects(relations: list[Relation], boxes: Floats) -> dict[int, set[Triangle]]:
+    """Give the open loops of each relation that lies on some, and on no closed one."""
+    loops = _triangles(relations)
+    if not loops:
+        return {}
+    gaps = np.array([_opening([relations[k] for k in loop], boxes) for loop in loops])
+    lower_quartile = np.quantile(gaps, 0.25, method="lower")
+    limit = np.clip(_OPEN_FACTOR * lower_quartile, *_OPEN_SHARE)
+    cleared = set(chain.from_iterable(compress(loops, gaps <= limit)))
+    suspects: dict[int, set[Triangle]] = defaultdict(set)
+    for loop in compress(loops, gaps > limit):
+        for k in set(loop) - cleared:
+            suspects[k].add(loop)
+    return suspects
+
+
 def _triangles(relations: list[Relation]) -> list[Triangle]:
-    """List the places of the relations a to b, b to c and a to c."""
+    """List the loops of three bodies."""
     onward: dict[int, dict[int, int]] = defaultdict(dict)
     for k, relation in enumerate(relations):
         onward[relation.a][relation.b] = k
-    return [
-        (first, second, onward[relation.a][c])
-        for first, relation in enumerate(relations)
-        for c, second in onward[relation.b].items()
-        if c in onward[relation.a]
-    ]
+    loops = []
+    for a_to_b, relation in enumerate(relations):
+        from_a, from_b = onward[relation.a], onward[relation.b]
+        loops += [(a_to_b, from_b[c], from_a[c]) for c in from_b if c in from_a]
+    return loops
 
 
 def _opening(loop: list[Relation], boxes: Floats) -> float:
@@ -144,7 +161,7 @@ def _least_likely(rivals: list[Relation], boxes: Floats) -> tuple[int, bool]:
     """
     roughness = np.array([each.roughness() for each in rivals])
     worst = int(roughness.argmax())
-    if (roughness[worst] > _ROUGHER * np.delete(roughness, worst) + 0.5).all():
+    if (roughness[worst] > _ROUGHER * np.delete(roughness, worst) + _ROUGHER_BY_PX).all():
         return worst, True
     middles = boxes.mean(1)
     offsets = [np.linalg.norm(each.apply(middles[[each.a]]) - middles[each.b]) for each in rivals]

@@ -1,159 +1,156 @@
 """The rigid approximation: a rotation and a centre for each tile, from the matches alone.
 
-Tiles map as ``world = turn · z + centre``, where z is measured from the tile's centre.
+Tiles map as ``world = turn · z + centre``, where z is measured from the tile's centre. Each
+function here is one linear solve on the tile graph, with one unknown a tile. They share these
+arguments:
+
+radius : (N,) array
+    Half the mean side of each tile, in the pixels that the seams are in.
+held : (N,) array
+    The tiles that keep their start.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from napari_montage.core.arrays import Complexes, Floats, Mask, best_by, mean_by, sum_by, unit
-from napari_montage.core.errors import Progress
+from napari_montage.core.arrays import (
+    Complexes,
+    Floats,
+    Indices,
+    Mask,
+    best_by,
+    mean_by,
+    renumbered,
+    sum_by,
+    unit,
+)
 from napari_montage.core.layout import graph
-from napari_montage.core.linalg.block_matrix import Matrix, Pattern
+from napari_montage.core.linalg.block_matrix import SparsityPattern
 
-from .seam_moments import Seams
+from .seam_moments import SeamMoments
 
-_LEAST_SPREAD = 0.01
+LEAST_SPREAD = 0.01
 """Matches closer together than this share of half a tile say nothing of rotation or scale."""
+DIFFERENCE = np.array([1.0, -1.0])
+"""The row of an equation that takes the q tile's unknown from the p tile's."""
+
 _MAGNIFICATION_STEP = np.log(1.1)
+"""Scales further apart than this are different magnifications; nearer ones are strain."""
+_SIMILARITY_MATCHES = 2
+"""So many matches fit a similarity exactly. Only further ones can show that it is right."""
+_MOST_MISFIT = 0.02
+"""A seam shows a scale only if a similarity leaves less than this share of its variance."""
+_SIGNIFICANT = 5
+"""A step in scale counts if it is so many standard errors."""
+_FEEBLE_WEIGHT = 1e-6
+"""A seam that shows no scale weighs this much: enough to pass one on, too little to sway it."""
 
 
-def spread_out(seams: Seams, radius: Floats) -> Mask:
+def spread_out(seams: SeamMoments, radius: Floats) -> Mask:
     """Mask the seams whose matches lie far enough apart to show an angle."""
-    least = seams.weight * _LEAST_SPREAD**2
+    least = seams.weight * LEAST_SPREAD**2
     return (seams.pp > least * radius[seams.a] ** 2) & (seams.qq > least * radius[seams.b] ** 2)
 
 
-def _potential(
-    pattern: Pattern, seams: Seams, weight: Floats, gaps: Complexes, held: Mask
+def twist_stiffness(seams: SeamMoments, radius: Floats) -> Floats:
+    """Give the ``(E,)`` cost of a small twist of each seam, for a square radian."""
+    return np.abs(seams.pq) * spread_out(seams, radius)
+
+
+def _cancel_gaps(
+    pattern: SparsityPattern, seams: SeamMoments, weight: Floats, gaps: Complexes, held: Mask
 ) -> tuple[Complexes, float]:
-    """Find the value for each tile that best cancels the gaps, and the precision of that solve."""
+    """Minimise ``Σ weight |gap + v[a] − v[b]|²``. Returns the ``(N,)`` v, and the precision.
+
+    The matrix is the Laplacian of the graph. A group without a held tile has its first at zero.
+    """
     labels = graph.components(pattern.tiles, seams.edges[weight > 0])
-    sign = np.array([1.0, -1.0])
-    blocks = weight[:, None, None] * np.outer(sign, sign)
+    blocks = weight[:, None, None] * np.outer(DIFFERENCE, DIFFERENCE)
     matrix = pattern.assemble(blocks, held | graph.one_of_each(labels, held), seams.pair)
-    rhs = -pattern.gather((weight * gaps)[:, None] * sign, seams.pair)
+    rhs = -pattern.gather((weight * gaps)[:, None] * DIFFERENCE, seams.pair)
     values = matrix.solve(rhs)
     return values[:, 0], matrix.precision(values, rhs)
 
 
 def magnifications(
-    pattern: Pattern, seams: Seams, radius: Floats, held: Mask, input_scale: Floats
+    pattern: SparsityPattern, seams: SeamMoments, radius: Floats, held: Mask, input_scale: Floats
 ) -> Floats:
     """Give each tile 1, or its scale where the matches show a step of over 10%.
 
-    Held tiles keep 1. Failing those, the tiles that the input has nearest to 1 do, and among
-    equals the more numerous.
+    Held tiles keep 1. Failing those, the tiles whose ``(N,)`` input scale is nearest to 1 do, and
+    among equals the more numerous.
     """
-    sound = spread_out(seams, radius) & (seams.number >= 3)
-    pp, qq = np.where(sound, seams.pp, 1.0), np.where(sound, seams.qq, 1.0)
-    ratio = 0.5 * np.log(qq / pp)
-    misfit = np.maximum(1 - abs(seams.pq) ** 2 / (pp * qq), 0)
-    sound &= misfit < 0.02
-    step = sound & (abs(ratio) > _MAGNIFICATION_STEP)
-    step &= ratio**2 * (seams.number - 2) > 25 * misfit
-    if step.any():
-        alike = graph.components(pattern.tiles, seams.edges[sound & ~step])
-        step &= alike[seams.a] != alike[seams.b]
-    if not step.any():
+    log_ratio, shows_scale, is_step = _scale_steps(seams, radius)
+    if is_step.any():
+        # A step between tiles that other seams show to be alike is a false one.
+        alike = graph.components(pattern.tiles, seams.edges[shows_scale & ~is_step])
+        is_step &= alike[seams.a] != alike[seams.b]
+    if not is_step.any():
         return np.ones(pattern.tiles)
-    weight = np.where(sound, 1.0, 1e-6) * (seams.weight > 0)
-    level = _potential(pattern, seams, weight, -ratio * step + 0j, held)[0].real
-    level = mean_by(alike, level, pattern.tiles)[alike]
-    group = graph.components(pattern.tiles, seams.edges[seams.weight > 0])
-    distance = np.round(abs(np.log(input_scale)) / (2 * _MAGNIFICATION_STEP))
-    kind = np.unique(np.round(level / _MAGNIFICATION_STEP), return_inverse=True)[1]
-    score = np.where(held, np.inf, np.bincount(kind)[kind] - pattern.tiles * distance)
-    level -= level[best_by(group, score)][group]
-    return np.where(held | (abs(level) < _MAGNIFICATION_STEP / 2), 1.0, np.exp(level))
+    in_use = seams.weight > 0
+    weight = np.where(shows_scale, 1.0, _FEEBLE_WEIGHT) * in_use
+    gaps = (-log_ratio * is_step).astype(complex)
+    log_scale = _cancel_gaps(pattern, seams, weight, gaps, held)[0].real
+    log_scale = mean_by(alike, log_scale, pattern.tiles)[alike]
+    group = graph.components(pattern.tiles, seams.edges[in_use])
+    log_scale -= log_scale[_standard_tiles(group, log_scale, held, input_scale)][group]
+    is_standard = held | (abs(log_scale) < _MAGNIFICATION_STEP / 2)
+    return np.where(is_standard, 1.0, np.exp(log_scale))
+
+
+def _scale_steps(seams: SeamMoments, radius: Floats) -> tuple[Floats, Mask, Mask]:
+    """Compare the length of each seam in its two tiles.
+
+    Returns the ``(E,)`` logarithm of the q length over the p length, the seams where that can be
+    believed, and those of them where it is a step in magnification.
+    """
+    shows_scale = spread_out(seams, radius) & (seams.number > _SIMILARITY_MATCHES)
+    pp, qq = np.where(shows_scale, seams.pp, 1.0), np.where(shows_scale, seams.qq, 1.0)
+    log_ratio = 0.5 * np.log(qq / pp)
+    misfit = np.maximum(1 - abs(seams.pq) ** 2 / (pp * qq), 0)
+    shows_scale &= misfit < _MOST_MISFIT
+    is_large = abs(log_ratio) > _MAGNIFICATION_STEP
+    spare_matches = seams.number - _SIMILARITY_MATCHES
+    is_significant = log_ratio**2 * spare_matches > _SIGNIFICANT**2 * misfit
+    return log_ratio, shows_scale, shows_scale & is_large & is_significant
+
+
+def _standard_tiles(group: Indices, log_scale: Floats, held: Mask, input_scale: Floats) -> Indices:
+    """Choose the tile of each group whose magnification is to be 1."""
+    steps_from_one = np.round(abs(np.log(input_scale)) / (2 * _MAGNIFICATION_STEP))
+    magnification = renumbered(np.round(log_scale / _MAGNIFICATION_STEP))
+    tiles_alike = np.bincount(magnification)[magnification]
+    score = tiles_alike - len(group) * steps_from_one  # No number of tiles makes up for a step.
+    return best_by(group, np.where(held, np.inf, score))
 
 
 def rotations(
-    pattern: Pattern, seams: Seams, radius: Floats, held: Mask, start: Complexes
+    pattern: SparsityPattern, seams: SeamMoments, radius: Floats, held: Mask, start: Complexes
 ) -> Complexes:
-    """Solve ``turn_a · p = turn_b · q`` for the centred matches.
+    """Solve ``turn_a · p = turn_b · q`` for the ``(N,)`` turns, with p and q about their centroids.
 
     Each seam enters as its best rotation, not as its noisy points. That keeps ``|turn|`` from
     decaying to nothing far from the fixed tile. Held tiles keep their start; any other group
     gets the mean rotation of its start.
     """
-    strength = abs(seams.pq) * spread_out(seams, radius)
-    labels = graph.components(pattern.tiles, seams.edges[strength > 0])
+    stiffness = twist_stiffness(seams, radius)
+    labels = graph.components(pattern.tiles, seams.edges[stiffness > 0])
     fixed = held | graph.one_of_each(labels, held)
-    row = np.column_stack([unit(seams.pq), -np.ones(len(strength))])
-    blocks = strength[:, None, None] * row.conj()[:, :, None] * row[:, None, :]
+    # A seam's equation is: best rotation · turn_a − turn_b = 0.
+    row = np.column_stack([unit(seams.pq), -np.ones(len(stiffness))])
+    blocks = stiffness[:, None, None] * row.conj()[:, :, None] * row[:, None, :]
     known = np.where(fixed, start, 0)
-    rhs = -pattern.gather((blocks @ known[seams.edges][:, :, None])[..., 0], seams.pair)
+    pull_of_known = (blocks @ known[seams.edges][:, :, None])[..., 0]
+    rhs = -pattern.gather(pull_of_known, seams.pair)
     turn = unit(known + pattern.assemble(blocks, fixed, seams.pair).solve(rhs)[:, 0])
     back = unit(sum_by(labels, start * turn.conj(), labels.max() + 1))
-    return turn * np.where(np.bincount(labels, held) > 0, 1, back)[labels]
+    return turn * np.where(graph.any_in_group(labels, held), 1, back[labels])
 
 
 def translations(
-    pattern: Pattern, seams: Seams, turn: Complexes, held: Mask, start: Complexes
+    pattern: SparsityPattern, seams: SeamMoments, turn: Complexes, held: Mask, start: Complexes
 ) -> tuple[Complexes, float]:
-    """Solve for the centres of tiles whose rotation is known, and give the precision."""
-    step, precision = _potential(pattern, seams, seams.weight, seams.gaps(turn, start), held)
+    """Solve for the ``(N,)`` world centres of tiles whose turn is known, and give the precision."""
+    step, precision = _cancel_gaps(pattern, seams, seams.weight, seams.gaps(turn, start), held)
     return start + step, precision
-
-
-def refine(
-    pattern: Pattern,
-    seams: Seams,
-    radius: Floats,
-    held: Mask,
-    pose: tuple[Complexes, Complexes],
-    progress: Progress,
-) -> tuple[Complexes, Complexes]:
-    """Improve rotations and centres together, by Gauss-Newton steps.
-
-    A feeble spring holds each angle to its start, so that a tile on a single point cannot spin.
-    """
-    (first_turn, centre), tiles = pose, pattern.tiles
-    labels = graph.components(tiles, seams.edges[seams.weight > 0])
-    fixed = held | (graph.degrees(tiles, seams.edges[seams.weight > 0]) == 0)
-    support = sum_by(seams.edges, seams.weight.repeat(2), tiles)
-    typical = support / np.maximum(sum_by(seams.edges, seams.number.repeat(2), tiles), 1)
-    spring = typical * (_LEAST_SPREAD * radius / 4) ** 2
-    pin = graph.one_of_each(labels, held) * support
-    strength = abs(seams.pq) * spread_out(seams, radius)
-
-    def cost(angle: Floats, centre: Complexes) -> float:
-        turn = first_turn * np.exp(1j * angle)
-        shape = 4 * strength * np.sin(seams.twists(turn) / 2) ** 2
-        offset = seams.weight * abs(seams.gaps(turn, centre)) ** 2
-        return float(shape.sum() + offset.sum() + (spring * angle**2).sum())
-
-    angle, moved = np.zeros(tiles), np.inf
-    now = cost(angle, centre)
-    matrix: Matrix | None = None
-    for _ in range(20):
-        progress("Rigid prior", 0.3)
-        turn = first_turn * np.exp(1j * angle)
-        rows = np.empty((len(strength), 6), complex)
-        rows[:] = 1, 1j, 0, -1, -1j, 0
-        rows[:, 2], rows[:, 5] = 1j * turn[seams.a] * seams.p, -1j * turn[seams.b] * seams.q
-        weighted = rows.conj() * seams.weight[:, None]
-        if matrix is None or moved > 0.02:  # After a small turn the old factor still serves.
-            blocks = (weighted[:, :, None] * rows[:, None, :]).real.copy()
-            blocks[:, 2::3, 2::3] += strength[:, None, None] * np.array([[1, -1], [-1, 1]])
-            matrix = pattern.assemble(blocks, fixed, seams.pair)
-            matrix = matrix.plus(np.column_stack([pin, pin, spring]))
-        slope = (weighted * seams.gaps(turn, centre)[:, None]).real
-        slope[:, 2::3] += (strength * np.sin(seams.twists(turn)))[:, None] * np.array([1, -1])
-        gradient = pattern.gather(slope, seams.pair)
-        gradient[:, 2] += spring * angle
-        step = matrix.solve(-gradient)
-        for _ in range(10):
-            trial = angle + step[:, 2], centre + step[:, 0] + 1j * step[:, 1]
-            if (after := cost(*trial)) <= now * (1 + 1e-12):
-                break
-            step = step / 2
-        else:
-            break
-        before = now
-        (angle, centre), now, moved = trial, after, abs(step[:, 2]).max()
-        if now > before * (1 - 1e-7) or moved < 1e-7:
-            break
-    return first_turn * np.exp(1j * angle), centre

@@ -1,4 +1,7 @@
-"""A few sums for each seam. Rigid fits need nothing else, whatever the number of matches."""
+"""A few sums for each seam. Rigid fits need nothing else, whatever the number of matches.
+
+Points here are *centred*: complex numbers in tile pixels, measured from the centre of their tile.
+"""
 
 from __future__ import annotations
 
@@ -11,25 +14,30 @@ from napari_montage.core.records.tiles import Tiles
 
 
 def centred(tiles: Tiles, mirrored: Mask, rows: Indices, points: Floats) -> Complexes:
-    """Measure points from the centre of their tile, with y negated in mirrored tiles."""
+    """Measure ``(M, 2)`` points from the centres of their tiles, which ``rows`` name.
+
+    In ``(N,)`` mirrored tiles y is negated, so that a rotation alone can place every tile.
+    """
     local = as_complex(points) - as_complex(tiles.centres)[rows]
     return np.where(mirrored[rows], local.conj(), local) if mirrored.any() else local
 
 
 @dataclass(frozen=True, eq=False)
-class Seams:
+class SeamMoments:
     """Weighted moments of the centred matches of E seams. A seam is a pair, or a part of one.
 
     Attributes
     ----------
-    pair, a, b
+    pair, a, b : (E,) arrays
         The seam's pair, and its p and q tiles.
-    number, weight
+    number, weight : (E,) arrays
         How many matches it has, and their total weight.
-    p, q
-        Their centroids.
-    pp, qq, pq
-        ``Σ w |p|²``, ``Σ w |q|²`` and ``Σ w p q̄``, about the centroids.
+    p, q : (E,) complex arrays
+        The centroids of its two ends.
+    pp, qq : (E,) arrays
+        ``Σ w |p|²`` and ``Σ w |q|²`` about the centroids: how far the ends spread.
+    pq : (E,) complex array
+        ``Σ w p q̄`` about the centroids. Its angle is the best rotation from q to p.
     """
 
     pair: Indices
@@ -45,9 +53,19 @@ class Seams:
 
     @classmethod
     def of(
-        cls, pairs: Indices, pair: Indices, seam: Indices, p: Complexes, q: Complexes, w: Floats
-    ) -> Seams:
-        """Sum up matches, given the ``pair`` of each seam and the ``seam`` of each match."""
+        cls, pairs: Indices, pair: Indices, seam: Indices, p: Complexes, q: Complexes, *, w: Floats
+    ) -> SeamMoments:
+        """Sum up matches.
+
+        Parameters
+        ----------
+        pairs : (P, 2) array
+            The tiles of all pairs.
+        pair : (E,) array
+            The pair of each seam.
+        seam, p, q, w : (M,) arrays
+            The seam of each match, its centred ends and its weight.
+        """
         length = len(pair)
         p_mean, q_mean = mean_by(seam, p, length, w), mean_by(seam, q, length, w)
         p, q = p - p_mean[seam], q - q_mean[seam]
@@ -69,25 +87,27 @@ class Seams:
         """The ``(E, 2)`` tiles."""
         return np.column_stack([self.a, self.b])
 
-    def only(self, mask: Mask) -> Seams:
+    def only(self, mask: Mask) -> SeamMoments:
         """Keep some seams."""
-        return Seams(*(getattr(self, field.name)[mask] for field in fields(self)))
+        return SeamMoments(
+            **{field.name: getattr(self, field.name)[mask] for field in fields(self)}
+        )
 
-    def magnified(self, scale: Floats) -> Seams:
+    def magnified(self, scale: Floats) -> SeamMoments:
         """Enlarge the tiles by ``(N,)`` factors."""
         a, b = scale[self.a], scale[self.b]
         pp, qq, pq = self.pp * a * a, self.qq * b * b, self.pq * a * b
         return replace(self, p=self.p * a, q=self.q * b, pp=pp, qq=qq, pq=pq)
 
-    def weighted(self, factor: Floats) -> Seams:
+    def weighted(self, factor: Floats) -> SeamMoments:
         """Multiply the weights by ``(E,)`` factors."""
         pp, qq, pq = self.pp * factor, self.qq * factor, self.pq * factor
         return replace(self, weight=self.weight * factor, pp=pp, qq=qq, pq=pq)
 
     def gaps(self, turn: Complexes, centre: Complexes) -> Complexes:
-        """Measure from centroid q to centroid p, with the tiles turned and placed so."""
+        """Measure the ``(E,)`` world vectors from centroid q to centroid p, at ``(N,)`` poses."""
         return turn[self.a] * self.p + centre[self.a] - turn[self.b] * self.q - centre[self.b]
 
     def twists(self, turn: Complexes) -> Floats:
-        """Measure the angle from the q ends to the p ends, with the tiles turned so."""
+        """Measure the ``(E,)`` angles from the q ends to the p ends, in radians, at such turns."""
         return np.angle(turn[self.a] * turn[self.b].conj() * self.pq + 0.0)

@@ -7,59 +7,116 @@ those that swing far are loose.
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import sparse
 
-from napari_montage.core.arrays import Complexes, Floats, Indices, as_complex, mean_by, sum_by
+from napari_montage.core.arrays import (
+    Complexes,
+    Floats,
+    Indices,
+    as_complex,
+    as_points,
+    mean_by,
+    sum_by,
+)
 from napari_montage.core.layout import graph
+from napari_montage.core.models import MODEL_BY_NAME
 from napari_montage.core.records.project import Project
 from napari_montage.core.records.solution import Solution
 
-from .problem_kinds import Problem, Severity
+from .problem_kinds import Problem, ProblemKind, Severity
 
 _LEAST_NOISE_PX = 0.5
 """Few matches are fitted exactly, so their residual understates their noise."""
 _MOST_SWING_PX, _MOST_SWING_SHARE = 5.0, 0.005
 """A corner may be uncertain by so many pixels, or by so much of the tile's diagonal."""
+_MOST_SWING_NOISES = 4
+"""Or by so many times the noise, so that noisy matches alone do not make every tile loose."""
 _SHAKES = 16
+"""The samples of noise from which a swing is estimated, to about a fifth of itself."""
+_FREE_SWING_PX, _FIXED_SWING_PX = 1e4, 1e-3
+"""What is assumed of a body that nothing holds, and of one that the others are measured from."""
+_X, _Y, _ANGLE = range(3)
+"""The unknowns of a body, and the equations of a hinge."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _PairSums:
+    """For each of the P pairs, over the p ends of its matches in use, in tile pixels.
+
+    Attributes
+    ----------
+    number, middle, spread : (P,) arrays
+        How many they are, their centroid, and the sum of their squared distances from it.
+    """
+
+    number: Floats
+    middle: Complexes
+    spread: Floats
 
 
 def loose_tiles(project: Project, solution: Solution) -> list[Problem]:
     """List the bodies of tiles whose rotation the matches leave open."""
-    tiles, matches, used = project.tiles, project.matches, solution.used
-    if project.settings.model == "translation" or not used.any():
+    if not MODEL_BY_NAME[project.settings.model].rotates or not solution.used.any():
         return []
-    length, p = len(matches.pairs), as_complex(matches.p)
-    number, middle = sum_by(matches.pair, used, length), mean_by(matches.pair, p, length, used)
-    arm = p - middle[matches.pair]
-    spread = sum_by(matches.pair, (arm.real**2 + arm.imag**2) * used, length)
+    tiles, sums = project.tiles, _sum_pairs(project, solution)
     diagonal = 2 * float(np.median(np.hypot(*tiles.halves.T)))
     noise = max(solution.quality.mean_residual_px, _LEAST_NOISE_PX)
-    most = max(_MOST_SWING_PX, _MOST_SWING_SHARE * diagonal, 4 * noise)
-    welds = noise * diagonal < most * np.sqrt(spread)
-
+    most = max(_MOST_SWING_PX, _MOST_SWING_SHARE * diagonal, _MOST_SWING_NOISES * noise)
+    # A pair fixes its angle to noise / √spread, which swings a corner by a diagonal times that.
+    welds = noise * diagonal < most * np.sqrt(sums.spread)
     held = np.flatnonzero(project.controls.held)
-    ground = np.column_stack([held[:-1], held[1:]])
-    body = graph.components(len(tiles), np.concatenate([matches.pairs[welds], ground]))
-    ends = body[matches.pairs]
-    hinges = np.flatnonzero((number > 0) & (ends[:, 0] != ends[:, 1]))
-    if not len(hinges):
-        return []
-    first = matches.pairs[hinges, 0]
-    at = solution.transforms.apply(first, middle[hinges, None].view(float))
-    centre = mean_by(
-        body, as_complex(solution.transforms.apply_each(tiles.centres)), body.max() + 1
+    held_together = np.column_stack([held[:-1], held[1:]])
+    body = graph.components(
+        len(tiles), np.concatenate([project.matches.pairs[welds], held_together])
     )
-    arms = (as_complex(at)[:, None] - centre[ends[hinges]]) / diagonal
-    design = _hinge_equations(ends[hinges], arms, number[hinges], spread[hinges] / diagonal**2)
-    swing = noise * _swings(design, _fixed_bodies(ends[hinges], body[held]))
+
     found = []
-    for label in np.flatnonzero(swing > most):
+    for label in np.flatnonzero(
+        noise * _body_swings(project, solution, sums, body, diagonal) > most
+    ):
         members = tuple(np.flatnonzero(body == label).tolist())
         which = "this tile" if len(members) == 1 else f"these {len(members)} tiles"
         text = f"The matches are too few, or too close together, to fix the rotation of {which}."
-        found.append(Problem("loose tile", Severity.FAULT, members, text, len(members), "tiles"))
+        found.append(
+            Problem(
+                ProblemKind.LOOSE_TILE,
+                Severity.FAULT,
+                members,
+                text,
+                size=len(members),
+                unit="tiles",
+            )
+        )
     return found
+
+
+def _sum_pairs(project: Project, solution: Solution) -> _PairSums:
+    pair, pairs, used = project.matches.pair, len(project.matches.pairs), solution.used
+    p = as_complex(project.matches.p)
+    middle = mean_by(pair, p, pairs, used)
+    arm = p - middle[pair]
+    spread = sum_by(pair, (arm.real**2 + arm.imag**2) * used, pairs)
+    return _PairSums(number=sum_by(pair, used, pairs), middle=middle, spread=spread)
+
+
+def _body_swings(
+    project: Project, solution: Solution, sums: _PairSums, body: Indices, diagonal: float
+) -> Floats:
+    """Give how far a corner swings for a noise of 1 px, in each body up to the last hinged one."""
+    pairs, transforms = project.matches.pairs, solution.transforms
+    hinges = np.flatnonzero((sums.number > 0) & (body[pairs[:, 0]] != body[pairs[:, 1]]))
+    if not len(hinges):
+        return np.zeros(0)
+    ends = body[pairs[hinges]]
+    hinge_at = as_complex(transforms.apply(pairs[hinges, 0], as_points(sums.middle[hinges])))
+    tile_at = as_complex(transforms.apply_each(project.tiles.centres))
+    body_at = mean_by(body, tile_at, body.max() + 1)
+    arms = (hinge_at[:, None] - body_at[ends]) / diagonal
+    design = _hinge_equations(ends, arms, sums.number[hinges], sums.spread[hinges] / diagonal**2)
+    return _shake(design, _fixed_bodies(ends, body[project.controls.held]))
 
 
 def _fixed_bodies(ends: Indices, held: Indices) -> Indices:
@@ -77,28 +134,32 @@ def _hinge_equations(
     A body's unknowns are its shift along x and y, and its angle times the tile's diagonal.
     ``arms`` lead from the centres of the ``(H, 2)`` bodies to the hinge, in diagonals.
     """
-    sign, hinge = np.array([1.0, -1.0]), np.arange(len(ends))[:, None].repeat(2, axis=1)
-    pull, twist = np.sqrt(number)[:, None] * sign, np.sqrt(spread)[:, None] * sign
-    entries = [
-        (0, 0, pull),
-        (0, 2, -pull * arms.imag),
-        (1, 1, pull),
-        (1, 2, pull * arms.real),
-        (2, 2, twist),
-    ]
-    rows = np.concatenate([3 * hinge + equation for equation, _, _ in entries]).ravel()
-    columns = np.concatenate([3 * ends + unknown for _, unknown, _ in entries]).ravel()
-    values = np.concatenate([value for _, _, value in entries]).ravel()
+    difference = np.array([1.0, -1.0])
+    pull, twist = np.sqrt(number)[:, None] * difference, np.sqrt(spread)[:, None] * difference
+    by_equation_and_unknown = {
+        (_X, _X): pull,
+        (_X, _ANGLE): -pull * arms.imag,
+        (_Y, _Y): pull,
+        (_Y, _ANGLE): pull * arms.real,
+        (_ANGLE, _ANGLE): twist,
+    }
+    hinge = np.arange(len(ends))[:, None].repeat(2, axis=1)
+    rows = np.ravel([3 * hinge + equation for equation, _ in by_equation_and_unknown])
+    columns = np.ravel([3 * ends + unknown for _, unknown in by_equation_and_unknown])
+    values = np.ravel(list(by_equation_and_unknown.values()))
     return sparse.csc_array((values, (rows, columns)), (3 * len(ends), 3 * (ends.max() + 1)))
 
 
-def _swings(design: sparse.csc_array, fixed: Indices) -> Floats:
-    """Estimate the standard deviation of each body's third unknown, for a noise of 1 px."""
+def _shake(design: sparse.csc_array, fixed: Indices) -> Floats:
+    """Estimate the standard deviation of each body's angle unknown, for a noise of 1 px.
+
+    The equations are solved for right-hand sides of pure noise, seeded so that runs repeat.
+    """
     from scipy.sparse.linalg import splu  # Seldom needed.
 
-    prior = np.full((design.shape[1] // 3, 3), 1e-4)  # One over a swing of 10,000 px.
-    prior[fixed] = 1e3
+    prior = np.full((design.shape[1] // 3, 3), 1 / _FREE_SWING_PX)
+    prior[fixed] = 1 / _FIXED_SWING_PX
     whole = sparse.vstack([design, sparse.diags_array(prior.ravel())])
     noise = np.random.default_rng(0).standard_normal((whole.shape[0], _SHAKES))
     shaken = splu((whole.T @ whole).tocsc()).solve(whole.T @ noise)
-    return np.sqrt((shaken[2::3] ** 2).mean(1))
+    return np.sqrt((shaken[_ANGLE::3] ** 2).mean(1))

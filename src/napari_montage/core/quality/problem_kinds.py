@@ -1,7 +1,9 @@
 """One thing that is wrong with a section, and what to try."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
-from enum import IntEnum
+from enum import IntEnum, StrEnum
 
 
 class Severity(IntEnum):
@@ -12,26 +14,72 @@ class Severity(IntEnum):
     FAULT = 2
 
 
-ADVICE = {
-    "misread matches": "Find the matches in the images, or mend the file of matches or positions.",
-    "displaced tile": "Inspect its seams. If they are right, keep their matches or freeze it.",
-    "bowed section": "Raise λ, or try another model.",
-    "ambiguous seam": "Inspect the seam. If it is right, keep its matches; if not, add your own.",
-    "folded tile": "Raise λ, or look for a wrong pair beside it.",
-    "undecided tile": "Inspect its seams. If the wrong pair was kept, reject that one.",
-    "high residual": "Inspect the seam. Reject wrong matches, or lower λ if they are right.",
-    "unconnected tile": "Match it again, add matches or place it by hand, or exclude it.",
-    "loose tile": "Match it again, or add matches far apart along a seam.",
-    "island": "Drag it into place and match it again, or add matches across the gap.",
-    "unmatched overlap": "Inspect the seam. If it is off, match it again or add matches.",
-    "deformed tile": "Look for a wrong pair beside it, stiffen it, or raise λ.",
-    "rejected pair": "Inspect the seam. Match it again, or restore it if its matches are right.",
-    "held by one pair": "Inspect the seam, or match the tile to a second neighbour.",
-    "unchecked pair": "Inspect the seam, or add matches that close a loop.",
-    "ignored pair": "Inspect the seam. Restore the pair or raise its weight if it is needed.",
-    "missing image": "Choose the image folder, or replace the image.",
-}
-"""What to try for each kind of problem, in the order in which they are listed."""
+class ProblemKind(StrEnum):
+    """The kinds of problem, in the order in which they are listed. Each equals its name in reports.
+
+    A new kind needs an entry here, and a finder in `finders` that yields it.
+
+    Attributes
+    ----------
+    advice
+        What to try.
+    """
+
+    advice: str
+
+    def __new__(cls, name: str, advice: str = "") -> ProblemKind:
+        """Make a member from its entry."""
+        kind = str.__new__(cls, name)
+        kind._value_, kind.advice = name, advice
+        return kind
+
+    MISREAD_MATCHES = (
+        "misread matches",
+        "Find the matches in the images, or mend the file of matches or positions.",
+    )
+    DISPLACED_TILE = (
+        "displaced tile",
+        "Inspect its seams. If they are right, keep their matches or freeze it.",
+    )
+    BOWED_SECTION = "bowed section", "Raise λ, or try another model."
+    AMBIGUOUS_SEAM = (
+        "ambiguous seam",
+        "Inspect the seam. If it is right, keep its matches; if not, add your own.",
+    )
+    FOLDED_TILE = "folded tile", "Raise λ, or look for a wrong pair beside it."
+    UNDECIDED_TILE = (
+        "undecided tile",
+        "Inspect its seams. If the wrong pair was kept, reject that one.",
+    )
+    HIGH_RESIDUAL = (
+        "high residual",
+        "Inspect the seam. Reject wrong matches, or lower λ if they are right.",
+    )
+    UNCONNECTED_TILE = (
+        "unconnected tile",
+        "Match it again, add matches or place it by hand, or exclude it.",
+    )
+    LOOSE_TILE = "loose tile", "Match it again, or add matches far apart along a seam."
+    ISLAND = "island", "Drag it into place and match it again, or add matches across the gap."
+    UNMATCHED_OVERLAP = (
+        "unmatched overlap",
+        "Inspect the seam. If it is off, match it again or add matches.",
+    )
+    DEFORMED_TILE = "deformed tile", "Look for a wrong pair beside it, stiffen it, or raise λ."
+    REJECTED_PAIR = (
+        "rejected pair",
+        "Inspect the seam. Match it again, or restore it if its matches are right.",
+    )
+    HELD_BY_ONE_PAIR = (
+        "held by one pair",
+        "Inspect the seam, or match the tile to a second neighbour.",
+    )
+    UNCHECKED_PAIR = "unchecked pair", "Inspect the seam, or add matches that close a loop."
+    IGNORED_PAIR = (
+        "ignored pair",
+        "Inspect the seam. Restore the pair or raise its weight if it is needed.",
+    )
+    MISSING_IMAGE = "missing image", "Choose the image folder, or replace the image."
 
 
 @dataclass(frozen=True)
@@ -40,10 +88,16 @@ class Problem:
 
     Attributes
     ----------
+    kind
+        A `ProblemKind`. It is kept as a plain string, which Qt and every file can take.
     tiles
         Rows of the tiles concerned; two for a seam.
+    text
+        Whole sentences that say what is wrong.
     size
         How bad it is among its kind, in `unit`.
+    is_seam
+        Whether it is about the seam between its two tiles, and not about the tiles themselves.
     """
 
     kind: str
@@ -54,7 +108,10 @@ class Problem:
     unit: str = ""
     is_seam: bool = False
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "kind", ProblemKind(self.kind).value)
+
     @property
     def advice(self) -> str:
         """What to try."""
-        return ADVICE[self.kind]
+        return ProblemKind(self.kind).advice

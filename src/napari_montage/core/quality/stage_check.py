@@ -18,37 +18,81 @@ from napari_montage.core.arrays import (
     Mask,
     as_complex,
     as_points,
+    at_most,
+    complex_median,
+    renumbered,
     sum_by,
     unit,
 )
-from napari_montage.core.geometry.polynomials import Transforms, cross
+from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.layout import graph
 from napari_montage.core.layout.placement import has_position
 from napari_montage.core.layout.stage_axes import matrix_of
+from napari_montage.core.prior.first_placement import linear_scale
 from napari_montage.core.records.project import Project
 from napari_montage.core.records.settings import AXES
 from napari_montage.core.records.solution import Solution
 
-from .problem_kinds import Problem, Severity
+from .problem_kinds import Problem, ProblemKind, Severity
 
-_MOST_STAGE_ERROR = 0.42
-"""Of a tile's side, between two neighbours. The matcher does not look further unless asked."""
-_MOST_SCALE_ERROR = {False: 1 / 3, True: 0.45}
-"""Of the step between neighbours: for a stage, and for the guessed overlap of a folder."""
+_SAMPLE = 20_000
+"""Medians and shares are taken over at most so many pairs or matches, which bounds the time."""
+
+# Which pairs can be compared with the stage.
+_LEAST_STEP = 0.05
+"""Of a tile's side. Shorter steps on the stage are in a much larger unit, and say nothing."""
+_MOST_LOG_MAGNIFICATION = 0.2
+"""Nor do they if the stage and the solution differ by more on the ratio of the tiles' scales."""
+_TURNED_ALIKE = 0.9
+"""If the mean of a group's unit turns from the stage is longer, its tiles were turned as one."""
+
+# When the layout as a whole contradicts the stage.
+_ALONG_AN_AXIS = 2
+"""A step runs along a row or a column if it goes so many times further that way than the other."""
 _NOTABLE_SHARE = 0.15
 """So many of the steps speak for the section as a whole."""
-_SAMPLE = 20_000
+_MOST_ANGLE = np.pi / 4
+"""A step that is turned further is nearer to another axis than to its own."""
+_MOST_SCALE_ERROR, _MOST_SCALE_ERROR_OF_FOLDER = 1 / 3, 0.45
+"""Of the step between neighbours: for a stage, and for the guessed overlap of a folder."""
+_LEAST_CONTRADICTION = 0.15
+"""Of a tile's side. A step that ends nearer is not wrong, whatever its angle and its scale."""
+_SHRUNK, _LEAST_SHORTFALL = 0.96, 0.03
+"""A layout under this scale is wrong too, if the matches stop short of their tiles' far edges by
+half the loss, and by this share of a side."""
+_PILED_UP = 0.15
+"""Under this scale, the tiles lie on top of each other."""
+
+# When matches lie outside their tiles.
+_OUTSIDE_HALVES, _OUTSIDE_PX = 1.04, 2
+"""An end is outside beyond so many half sides from the centre, and so many pixels more."""
+_MOST_OUTSIDE = 0.02
+"""A greater share of the matches outside their tiles is no longer a few strays."""
+_LEAST_FOR_MARGINS = 30
+"""Fewer matches leave wide margins by chance."""
+
+# When one tile is displaced.
+_MOST_STAGE_ERROR = 0.42
+"""Of a tile's side, between two neighbours. The matcher does not look further unless asked."""
+_UNUSUAL_FACTOR, _LEAST_UNUSUAL = 8, 0.05
+"""A pair on no loop may be off by so many median stage errors, and by this share of a side."""
+_LEAST_FOR_USUAL = 8
+"""Among fewer steps, no error is usual."""
+
 _CAUSES = {
     "flip-xy": "p and q may be swapped",
     "swap": "x and y may be swapped",
     "flip-y": "their y may count from the bottom",
     "flip-x": "their x may count from the right",
 }
+"""What may be wrong with matches that fit the stage only under other axes."""
 
 
 @dataclass(frozen=True)
 class Steps:
     """The offsets from the first to the second tile of some pairs, in pixels of the first.
+
+    They run along the world's axes, from centre to centre.
 
     Attributes
     ----------
@@ -71,54 +115,68 @@ class Steps:
         Rows and columns may each have their own, as where the two overlaps differ.
         """
         ratio, stage = self.found / self.stage, self.stage
-        along = (abs(stage.real) > 2 * abs(stage.imag), abs(stage.imag) > 2 * abs(stage.real))
-        x, y = (_median(ratio[each] if each.mean() >= _NOTABLE_SHARE else ratio) for each in along)
-        return (x * stage.real + 1j * y * stage.imag) / stage
+
+        def usual(among: Mask) -> complex:
+            return complex_median(ratio[among] if among.mean() >= _NOTABLE_SHARE else ratio)
+
+        in_rows = usual(abs(stage.real) > _ALONG_AN_AXIS * abs(stage.imag))
+        in_columns = usual(abs(stage.imag) > _ALONG_AN_AXIS * abs(stage.real))
+        return (in_rows * stage.real + 1j * in_columns * stage.imag) / stage
 
     def best_axes(self) -> tuple[str, float]:
         """Find the rearrangement of the stage, and the scale, that explain the steps best."""
-        few = slice(None, None, len(self.pair) // _SAMPLE + 1)
-        stage, found = as_points(self.stage[few]), self.found[few]
-        scale = float(np.median(abs(found) / abs(self.stage[few])))
-        misfit = {
-            axes: np.mean(abs(found - scale * as_complex(stage @ matrix_of(axes).T)))
-            for axes in AXES
-        }
-        return min(AXES, key=misfit.__getitem__), scale
+        few = at_most(len(self.pair), _SAMPLE)
+        stage, found = self.stage[few], self.found[few]
+        scale = float(np.median(abs(found) / abs(stage)))
 
+        def misfit(axes: str) -> float:
+            rearranged = as_complex(as_points(stage) @ matrix_of(axes).T)
+            return float(np.mean(abs(found - scale * rearranged)))
 
-def _median(values: Complexes) -> complex:
-    return complex(np.median(values.real), np.median(values.imag))
+        return min(AXES, key=misfit), scale
 
 
 def contradictions(project: Project, solution: Solution) -> list[Problem]:
-    """List what the stage and the tiles' outlines have against a solution."""
+    """List what the stage and the tiles' outlines have against a solution.
+
+    That is one problem if the matches are misread as a whole, and else the displaced tiles.
+    """
     if not solution.used.any():
         return []
-    steps, (near, far, outside) = _solved_steps(project, solution), _reach(project, solution.used)
-    text = _against_stage(project, steps, float((far - near).min())) if len(steps.pair) else ""
-    if outside > 0.02:
-        cause = "" if text else " They may be scaled, or in another frame (--frame)."
-        text = f"{text} {outside:.0%} of the matches lie outside their tiles.{cause}".lstrip()
-    if text:
-        rows = tuple(np.flatnonzero(solution.group >= 0).tolist())
-        return [Problem("misread matches", Severity.FAULT, rows, text, len(rows), "tiles")]
+    steps = _solved_steps(project, solution)
+    shortfall, outside = _reach(project, solution.used)
+    sentences = []
+    if len(steps.pair) and (against_stage := _against_stage(project, steps, shortfall)):
+        sentences.append(against_stage)
+    if outside > _MOST_OUTSIDE:
+        has_cause = bool(sentences)
+        sentences.append(f"{outside:.0%} of the matches lie outside their tiles.")
+        if not has_cause:
+            sentences.append("They may be scaled, or in another frame (--frame).")
+    if sentences:
+        rows, text = tuple(np.flatnonzero(solution.group >= 0).tolist()), " ".join(sentences)
+        kind = ProblemKind.MISREAD_MATCHES
+        return [Problem(kind, Severity.FAULT, rows, text, size=len(rows), unit="tiles")]
     return list(_displaced(project, solution, steps)) if len(steps.pair) else []
 
 
 def implied_axes(project: Project) -> str:
-    """Name the rearrangement of the stage that fits the unsolved matches best."""
+    """Name the one of `AXES` that fits the unsolved matches best, by the first of each pair."""
     tiles, matches = project.tiles, project.matches
     rows = np.flatnonzero(_comparable(project, matches.pairs))
-    rows = rows[:: len(rows) // _SAMPLE + 1]
+    rows = rows[at_most(len(rows), _SAMPLE)]
     pairs, first = matches.pairs[rows], np.searchsorted(matches.pair, rows)
-    (a, b), stage = pairs.T, _offsets(project, project.stage, pairs)[0]
+    a, b = pairs.T
+    stage, _ = _offsets(project, project.stage, pairs)
+    stage_turn, _ = project.stage.pose(tiles.centres)
     found = as_complex(matches.p[first] - tiles.centres[a] - matches.q[first] + tiles.centres[b])
-    found *= project.stage.pose(tiles.centres)[0][a]
-    apart = abs(stage) > 0.1 * tiles.halves[a].min(1)
+    found *= stage_turn[a]
+    side = 2 * tiles.halves[a].min(1)
+    apart = abs(stage) > _LEAST_STEP * side
     if not apart.any():
         return "keep"
-    return Steps(rows[apart], stage[apart], found[apart], np.ones(apart.sum())).best_axes()[0]
+    axes, _ = Steps(rows[apart], stage[apart], found[apart], side[apart]).best_axes()
+    return axes
 
 
 def _comparable(project: Project, pairs: Indices) -> Mask:
@@ -131,74 +189,87 @@ def _comparable(project: Project, pairs: Indices) -> Mask:
 
 def _offsets(project: Project, transforms: Transforms, pairs: Indices) -> tuple[Complexes, Floats]:
     """Give the offset of each pair in pixels of its first tile, and the ratio of their scales."""
-    centres = project.tiles.centres
-    at = as_complex(transforms.apply_each(centres))
-    area = abs(cross(*transforms.axes(np.arange(len(centres)), centres)))
-    scale, (a, b) = np.sqrt(area.clip(1e-24)), pairs.T
+    at = as_complex(transforms.apply_each(project.tiles.centres))
+    scale = linear_scale(project.tiles, transforms)
+    a, b = pairs.T
     return (at[b] - at[a]) / scale[a], scale[b] / scale[a]
 
 
 def _solved_steps(project: Project, solution: Solution) -> Steps:
+    """Give the steps of the pairs in use that can be compared with the stage."""
     tiles, matches = project.tiles, project.matches
     in_use = sum_by(matches.pair, solution.used, len(matches.pairs)) > 0
     rows = np.flatnonzero(in_use & _comparable(project, matches.pairs))
     pairs = matches.pairs[rows]
     stage, stage_ratio = _offsets(project, project.stage, pairs)
     found, ratio = _offsets(project, solution.transforms, pairs)
+    found = found * _turn_to_stage(project, solution, pairs, stage * found.conj())
     side = 2 * tiles.halves.min(1)[pairs].max(1)
-
-    # Each group of each section lies at an angle of its own, which is taken back. Where the
-    # tiles are turned against each other, only their offsets can tell that angle.
-    section = np.unique(tiles.z, return_inverse=True)[1]
-    part = np.unique((solution.group * len(tiles) + section)[pairs[:, 0]], return_inverse=True)[1]
-    turns = [t.pose(tiles.centres)[0] for t in (project.stage, solution.transforms)]
-    parts = int(part.max(initial=0)) + 1
-    by_tiles = sum_by(part, (turns[0] * turns[1].conj())[pairs].mean(1), parts)
-    by_offsets = sum_by(part, stage * found.conj(), parts)
-    agree = abs(by_tiles) > 0.9 * np.bincount(part, minlength=parts)
-    found = found * unit(np.where(agree, by_tiles, by_offsets))[part]
-
-    # Positions in a much larger unit, or for another magnification, say nothing.
-    tells = (abs(stage) > 0.05 * side) & (abs(np.log(ratio / stage_ratio)) < 0.2)
+    same_magnification = abs(np.log(ratio / stage_ratio)) < _MOST_LOG_MAGNIFICATION
+    tells = (abs(stage) > _LEAST_STEP * side) & same_magnification
     return Steps(rows[tells], stage[tells], found[tells], side[tells])
 
 
-def _reach(project: Project, used: Mask) -> tuple[Floats, Floats, float]:
+def _turn_to_stage(
+    project: Project, solution: Solution, pairs: Indices, of_offsets: Complexes
+) -> Complexes:
+    """Give each pair the turn that takes back the angle at which its group lies in its section.
+
+    The tiles' own turns tell that angle. Where the tiles are turned against each other, only their
+    offsets can: ``of_offsets`` has the angle from each pair's solved offset to the stage's.
+    """
+    tiles = project.tiles
+    group_and_section = solution.group * len(tiles) + renumbered(tiles.z)
+    part = renumbered(group_and_section[pairs[:, 0]])
+    parts = int(part.max(initial=0)) + 1
+    stage_turn, _ = project.stage.pose(tiles.centres)
+    solved_turn, _ = solution.transforms.pose(tiles.centres)
+    by_tiles = sum_by(part, (stage_turn * solved_turn.conj())[pairs].mean(1), parts)
+    by_offsets = sum_by(part, of_offsets, parts)
+    tiles_agree = abs(by_tiles) > _TURNED_ALIKE * np.bincount(part, minlength=parts)
+    return unit(np.where(tiles_agree, by_tiles, by_offsets))[part]
+
+
+def _reach(project: Project, used: Mask) -> tuple[float, float]:
     """Measure where the matches lie in their tiles.
 
-    Returns the margins that they leave at the least and at the greatest x and y, as shares of
-    a side, and the share of the matches that has an end outside its tile.
+    Returns
+    -------
+    shortfall
+        How much wider a margin they leave at the far edges than at the near ones, as a share of a
+        side, along both x and y. Points that were scaled down leave as much as the layout shrinks.
+    outside
+        The share of the matches that has an end outside its tile.
     """
     tiles, matches = project.tiles, project.matches
     rows = np.flatnonzero(used)
-    rows = rows[:: len(rows) // _SAMPLE + 1]
+    rows = rows[at_most(len(rows), _SAMPLE)]
     ends = np.stack([matches.p_tile[rows], matches.q_tile[rows]])
-    at = (np.stack([matches.p[rows], matches.q[rows]]) - tiles.centres[ends]) / tiles.halves[ends]
+    points, halves = np.stack([matches.p[rows], matches.q[rows]]), tiles.halves[ends]
+    at = (points - tiles.centres[ends]) / halves  # From −1 to 1 over the tile.
     unknown = np.array([bool(lens.unknown) for lens in tiles.lenses])[tiles.lens_index]
-    outside = (abs(at) > 1.04 + 2 / tiles.halves[ends]).any(2) & ~unknown[ends]
-    if len(rows) < 30:  # So few leave wide margins by chance.
-        return np.zeros(2), np.zeros(2), float(outside.any(0).mean())
-    return (1 + at.min((0, 1))) / 2, (1 - at.max((0, 1))) / 2, float(outside.any(0).mean())
+    is_outside = (abs(at) > _OUTSIDE_HALVES + _OUTSIDE_PX / halves).any(2) & ~unknown[ends]
+    outside = float(is_outside.any(0).mean())
+    if len(rows) < _LEAST_FOR_MARGINS:
+        return 0.0, outside
+    near_margin, far_margin = (1 + at.min((0, 1))) / 2, (1 - at.max((0, 1))) / 2
+    return float((far_margin - near_margin).min()), outside
 
 
-def _against_stage(project: Project, steps: Steps, falls_short: float) -> str:
-    """Say how the layout as a whole contradicts the stage, if it does.
-
-    ``falls_short`` is how much wider a margin the matches leave at the far edges of the tiles
-    than at the near ones. Points that were scaled down leave as much as the layout has shrunk.
-    """
+def _against_stage(project: Project, steps: Steps, shortfall: float) -> str:
+    """Say how the layout as a whole contradicts the stage, or nothing if it does not."""
     ratio, is_folder = steps.ratios(), project.tiles.origin.format == "folder"
-    apart = abs((ratio - 1) * steps.stage)
-    wrong = (abs(np.angle(ratio)) > np.pi / 4) | (
-        abs(abs(ratio) - 1) > _MOST_SCALE_ERROR[is_folder]
-    )
-    wrong &= apart > np.maximum(0.15 * steps.side, project.matching.search)
+    most_scale_error = _MOST_SCALE_ERROR_OF_FOLDER if is_folder else _MOST_SCALE_ERROR
+    is_turned = abs(np.angle(ratio)) > _MOST_ANGLE
+    is_scaled = abs(abs(ratio) - 1) > most_scale_error
+    tolerance = np.maximum(_LEAST_CONTRADICTION * steps.side, project.matching.search)
+    wrong = (is_turned | is_scaled) & (abs((ratio - 1) * steps.stage) > tolerance)
     axes, scale = steps.best_axes()
-    scaled_down = scale < 0.96 and falls_short > max(0.03, (1 - scale) / 2)
+    scaled_down = scale < _SHRUNK and shortfall > max(_LEAST_SHORTFALL, (1 - scale) / 2)
     if wrong.mean() < _NOTABLE_SHARE and not scaled_down:
         return ""
     start = "The matches contradict the stage positions:"
-    if scale < 0.15:
+    if scale < _PILED_UP:
         return (
             f"{start} they pile the tiles up. They may be in world coordinates, not in those of "
             "their tiles, or the positions in a unit smaller than pixels."
@@ -218,22 +289,28 @@ def _displaced(project: Project, solution: Solution, steps: Steps) -> Iterator[P
     """Name the tiles that the matches put far from where the stage has them.
 
     A pair on no loop has the stage as its only check, so it is held to the stage's usual error.
+    Of a wrong pair's two tiles, the one with the greater share of wrong pairs is named.
     """
-    matches, number = project.matches, len(project.tiles)
+    matches, tiles = project.matches, len(project.tiles)
     off = abs(as_points(steps.found - steps.ratios() * steps.stage)).max(1)
     wrong = off > np.maximum(_MOST_STAGE_ERROR * steps.side, project.matching.search)
-    unusual = off > np.maximum(8 * np.median(off), 0.05 * steps.side)
-    if len(off) >= 8 and unusual.any():
+    unusual = off > np.maximum(_UNUSUAL_FACTOR * np.median(off), _LEAST_UNUSUAL * steps.side)
+    if len(off) >= _LEAST_FOR_USUAL and unusual.any():
         in_use = np.unique(matches.pair[solution.used])
-        wrong |= unusual & np.isin(steps.pair, in_use[graph.bridges(number, matches.pairs[in_use])])
+        on_no_loop = in_use[graph.bridges(tiles, matches.pairs[in_use])]
+        wrong |= unusual & np.isin(steps.pair, on_no_loop)
     wrong &= ~matches.has_kept[steps.pair]
     pairs = matches.pairs[steps.pair]
-    blame = graph.degrees(number, pairs[wrong]) / graph.degrees(number, pairs).clip(1)
+    blame = graph.degrees(tiles, pairs[wrong]) / graph.degrees(tiles, pairs).clip(1)
     worst: dict[int, float] = {}
     for (a, b), size in zip(pairs[wrong].tolist(), off[wrong].tolist(), strict=True):
         tile = a if blame[a] > blame[b] else b
         worst[tile] = max(worst.get(tile, 0.0), size)
     for tile, size in worst.items():
-        text = f"The matches put this tile {size:,.0f} px from where the stage has it among its "
-        text += "neighbours. They may be false, or files or ids may be swapped."
-        yield Problem("displaced tile", Severity.FAULT, (tile,), text, size, "px")
+        text = (
+            f"The matches put this tile {size:,.0f} px from where the stage has it among its "
+            "neighbours. They may be false, or files or ids may be swapped."
+        )
+        yield Problem(
+            ProblemKind.DISPLACED_TILE, Severity.FAULT, (tile,), text, size=size, unit="px"
+        )

@@ -16,7 +16,8 @@ from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.layout import graph
 from napari_montage.core.layout.placement import Followers, has_position
 from napari_montage.core.linalg.backends import Backend
-from napari_montage.core.linalg.block_matrix import Pattern
+from napari_montage.core.linalg.block_matrix import SparsityPattern
+from napari_montage.core.models import MODEL_BY_NAME
 from napari_montage.core.outliers.match_filter import judge
 from napari_montage.core.prior.first_placement import find_prior
 from napari_montage.core.quality.measures import Deformation, Quality, deformation, measure
@@ -25,15 +26,37 @@ from napari_montage.core.records.project import Project
 from napari_montage.core.records.solution import Solution, Verdict
 
 from . import choose_lambda
-from .models import Basis, block_of
-from .system import System, Terms, keeping_scale
+from .basis import Basis
+from .system import System, SystemParts, keeping_scale
 
 _LEAST_AREA = 0.999
 """Without scale keeping, the automatic λ is raised until the mean area has fallen no further."""
+_OVERSHOOT, _MOST_RAISES = 1.2, 20
+"""The loss of area goes only roughly as 1/λ, so each of so many raises aims this far beyond."""
+_WORST_PRECISION = 1e-4
+"""A solve whose ``‖Kx − b‖ / ‖b‖`` stays above this has failed."""
+_TIMED_STEPS = ("filter", "prior", "assemble", "lambda", "solve")
+"""The keys of `Solution.seconds`."""
 
 
 class Solver:
-    """All that does not depend on λ, computed once. Use it from one thread at a time."""
+    """All that does not depend on λ, computed once. Use it from one thread at a time.
+
+    Making one runs the filter and finds the prior. The systems are assembled when first needed,
+    and after that each λ costs one factorisation.
+
+    Parameters
+    ----------
+    earlier
+        A solver whose analysis of the sparsity pattern is taken over, if the pairs are the same.
+
+    Attributes
+    ----------
+    verdict
+        What the filter found.
+    used : (M,) array
+        The matches that take part.
+    """
 
     def __init__(
         self,
@@ -44,16 +67,17 @@ class Solver:
         progress: Progress = silent,
     ) -> None:
         self.project = project
+        self._model = MODEL_BY_NAME[project.settings.model]
         self._seconds: dict[str, float] = defaultdict(float)
-        self._systems: dict[bool, System] = {}
+        self._systems: dict[bool, System] = {}  # By whether scale is kept, like the next.
         self._automatic: dict[bool, float] = {}
         tiles, matches, settings = project.tiles, project.matches, project.settings
         with self._timed("assemble"):
             if earlier is not None and earlier.pattern.fits(len(tiles), matches.pairs, backend):
-                self.pattern: Pattern = earlier.pattern
+                self.pattern: SparsityPattern = earlier.pattern
             else:
-                self.pattern = Pattern(len(tiles), matches.pairs, backend)
-            self.pattern.analyse(*block_of(settings.model))
+                self.pattern = SparsityPattern(len(tiles), matches.pairs, backend)
+            self.pattern.analyse(self._model.unknowns, is_complex=self._model.is_conformal)
         with self._timed("filter"):
             self.verdict = Verdict.clean(len(matches), len(matches.pairs))
             eligible = project.eligible()
@@ -67,7 +91,7 @@ class Solver:
             loose = ~self.prior.connected & ~project.controls.held
             loose &= has_position(tiles, project.stage)
             self._followers = Followers.find(tiles, project.stage, loose, self.prior.connected)
-            self._placed_prior = self._finished(self.prior.transforms)
+            self._placed_prior = self._with_unsolved_tiles(self.prior.transforms)
 
     def serves(self, project: Project) -> bool:
         """Say whether a project differs from this solver's by λ and scale keeping at most."""
@@ -82,28 +106,30 @@ class Solver:
         if keep_scale not in self._systems:
             progress("Assembling", 0.4)
             with self._timed("assemble"):
-                terms = self._terms()
+                parts = self._parts()
                 self._systems[keep_scale] = (
-                    keeping_scale(terms, progress) if keep_scale else System(terms)
+                    keeping_scale(parts, progress) if keep_scale else System(parts)
                 )
         return self._systems[keep_scale]
 
     def automatic_lam(self, keep_scale: bool, progress: Progress = silent) -> float:
         """Choose λ from the data."""
-        if keep_scale not in self._automatic:
-            kept = self.system(True, progress)
-            lam = None if keep_scale else self.automatic_lam(True, progress)
-            plain = None if keep_scale else self.system(False, progress)
+        if keep_scale in self._automatic:
+            return self._automatic[keep_scale]
+        if keep_scale:
+            system = self.system(keep_scale=True, progress=progress)
             with self._timed("lambda"):
-                if lam is None or plain is None:
-                    lam = choose_lambda.choose_lam(kept, progress)
-                else:
-                    lam = self._without_shrinking(plain, lam, progress)
-            self._automatic[keep_scale] = lam
-        return self._automatic[keep_scale]
+                lam = choose_lambda.choose_lam(system, progress)
+        else:
+            lam = self.automatic_lam(keep_scale=True, progress=progress)
+            system = self.system(keep_scale=False, progress=progress)
+            with self._timed("lambda"):
+                lam = self._raised_against_shrinking(system, lam, progress)
+        self._automatic[keep_scale] = lam
+        return lam
 
     def solve(self, lam: float | None, keep_scale: bool, progress: Progress = silent) -> Solution:
-        """Solve exactly, at the automatic λ if none is given."""
+        """Solve exactly, at the automatic λ if none is given. A model without λ ignores both."""
         settings = self.project.settings
         transforms, precision = self._placed_prior, self.prior.precision
         if not settings.has_lambda:
@@ -111,12 +137,11 @@ class Solver:
         elif lam is None:
             lam = self.automatic_lam(keep_scale, progress)
         self._seconds["solve"] = 0.0
-        if settings.model != "rigid":
+        if self._model.has_step:
             system = self.system(keep_scale, progress)
             progress("Solving", 0.9)
             with self._timed("solve"):
                 transforms, precision = self.transforms(system, self._strength(lam))
-        steps = ("filter", "prior", "assemble", "lambda", "solve")
         return Solution(
             transforms=transforms,
             prior=self._placed_prior,
@@ -128,18 +153,18 @@ class Solver:
             group=np.where(self.prior.connected, self.prior.labels, -1),
             nominal_area=self.prior.nominal_area,
             quality=self.quality(transforms),
-            seconds={step: self._seconds[step] for step in steps},
+            seconds={step: self._seconds[step] for step in _TIMED_STEPS},
         )
 
     def transforms(self, system: System, lam: float) -> tuple[Transforms, float]:
-        """Solve a system for the final transforms, and give the precision reached."""
+        """Solve a system for the maps from tile to world, and give the precision reached."""
         step, precision = system.step(lam)
-        if precision > 1e-4:
+        if precision > _WORST_PRECISION:
             raise MontageError(
                 f"The solve reached a precision of only {precision:.1e}. Raise lambda, or check "
                 "for weights that differ by many orders of magnitude."
             )
-        return self._finished(system.transforms(step)), precision
+        return self._with_unsolved_tiles(system.transforms(step)), precision
 
     def deformation(self, transforms: Transforms) -> Deformation:
         """Measure the deformation of any transforms of these tiles."""
@@ -156,31 +181,40 @@ class Solver:
             return lam
         return 1.0 if self.project.settings.regularise else 0.0
 
-    def _terms(self) -> Terms:
+    def _parts(self) -> SystemParts:
         project, prior = self.project, self.prior
-        basis = Basis(
-            project.tiles, prior.nominal_area < 0, project.settings, project.controls.stiffness
-        )
+        mirrored = prior.nominal_area < 0
+        basis = Basis(project.tiles, mirrored, project.settings, project.controls.stiffness)
         held = project.controls.held
-        if not project.settings.regularise:
+        if not project.settings.regularise:  # Then only a fixed tile keeps a group from collapsing.
             held = held | graph.one_of_each(prior.labels, held)
-        return Terms(self.pattern, project.matches, self._weight, basis, prior, held)
+        return SystemParts(
+            pattern=self.pattern,
+            matches=project.matches,
+            weight=self._weight,
+            basis=basis,
+            prior=prior,
+            held=held,
+        )
 
-    def _finished(self, transforms: Transforms) -> Transforms:
+    def _with_unsolved_tiles(self, transforms: Transforms) -> Transforms:
+        """Let tiles without matches follow their neighbours, and put held ones at their anchor."""
         if self._followers is not None:
             transforms = self._followers.follow(transforms)
         return transforms.where(self.project.controls.held, self.project.controls.anchor)
 
-    def _without_shrinking(self, system: System, lam: float, progress: Progress) -> float:
+    def _raised_against_shrinking(self, system: System, lam: float, progress: Progress) -> float:
+        """Raise λ until the plain system keeps nearly all of the prior's area."""
         wanted = self.deformation(self.prior.transforms).mean_area
-        for _ in range(20):
+        allowed = 1 - _LEAST_AREA
+        stiffest = 10.0 ** choose_lambda.LAM_DECADES[1] * system.natural_lam
+        for _ in range(_MOST_RAISES):
             progress("Choosing λ", 0.8)
-            lost = 1 - self.deformation(self.transforms(system, lam)[0]).mean_area / wanted
-            if lost <= 1 - _LEAST_AREA or lam > 1e2 * system.natural_lam:
+            transforms, _ = self.transforms(system, lam)
+            lost = 1 - self.deformation(transforms).mean_area / wanted
+            if lost <= allowed or lam > stiffest:
                 break
-            lam = choose_lambda.rounded(
-                lam * 1.2 * lost / (1 - _LEAST_AREA)
-            )  # The loss goes as 1/λ.
+            lam = choose_lambda.rounded(lam * _OVERSHOOT * lost / allowed)
         return lam
 
     @contextmanager
@@ -191,10 +225,15 @@ class Solver:
 
 
 def thinned(matches: Matches, used: Mask, most: int) -> Mask:
-    """Keep at most so many matches a pair, evenly through its rows, and all kept by hand."""
+    """Keep at most so many matches a pair, evenly through its rows, and all kept by hand.
+
+    ``used`` and the result are ``(M,)`` masks. With ``most`` at 0, nothing is thinned.
+    """
     if not most:
         return used
     number = np.bincount(matches.pair, used, len(matches.pairs)).astype(np.intp)
-    rank = np.cumsum(used) - 1 - (np.cumsum(number) - number)[matches.pair]
-    chosen = rank * most % np.maximum(number, 1)[matches.pair] < most
+    in_earlier_pairs = np.cumsum(number) - number
+    rank_in_pair = np.cumsum(used) - 1 - in_earlier_pairs[matches.pair]
+    # A row is chosen whenever rank · most / number passes a whole number.
+    chosen = (rank_in_pair * most) % np.maximum(number, 1)[matches.pair] < most
     return used & (chosen | (matches.status == Status.KEPT))
