@@ -120,6 +120,22 @@ def z_curve(points: Floats, apart: float) -> Indices:
     return (bits << interleaved).sum((1, 2))
 
 
+def spread_sample(points: Floats, most: int) -> Indices:
+    """Pick some of ``(n, 2)`` points, each as far as can be from those before it.
+
+    Returns at most ``most`` rows. The first is the point furthest from the centroid.
+    """
+    at = as_complex(points)
+    distance, chosen = abs(at - at.mean()), []
+    for _ in range(min(most, len(at))):
+        chosen.append(int(distance.argmax()))
+        away = abs(at - at[chosen[-1]])
+        distance = away if len(chosen) == 1 else np.minimum(distance, away)
+        if not distance.any():
+            break
+    return np.array(chosen, np.intp)
+
+
 def equal_runs(labels: Indices, length: int) -> Iterator[tuple[Indices, Indices]]:
     """Batch the runs of sorted labels by their length, so that a batch is a rectangular array.
 

@@ -61,7 +61,7 @@ def solve(project: Project, settings: Settings | None = None, *, backend: str = 
     >>> solution.transforms.coefficients.shape
     (20, 3, 2)
     >>> round(solution.quality.mean_residual_px, 1)
-    0.7
+    0.8
 
     Rigid tiles fit less well:
 

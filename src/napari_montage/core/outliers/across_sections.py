@@ -19,6 +19,7 @@ from napari_montage.core.arrays import (
     mean_by,
     sum_by,
 )
+from napari_montage.core.arrays import spread_sample as spread_sample
 from napari_montage.core.geometry.polynomials import monomials
 
 from .false_pairs import FALSE_FACTOR
@@ -90,16 +91,3 @@ def _in_step(source: Complexes, target: Complexes, noise_px: float) -> Mask:
     usual_overall = max(float(np.median(off)), noise_px)
     usual = np.maximum(np.median(off[neighbours], axis=1), usual_overall)
     return off <= np.maximum(FALSE_FACTOR * usual, LEAST_FALSE_PX)
-
-
-def spread_sample(points: Floats, most: int) -> Indices:
-    """Pick some of ``(n, 2)`` points, each as far as can be from those before it."""
-    at = as_complex(points)
-    distance, chosen = abs(at - at.mean()), []
-    for _ in range(min(most, len(at))):
-        chosen.append(int(distance.argmax()))
-        away = abs(at - at[chosen[-1]])
-        distance = away if len(chosen) == 1 else np.minimum(distance, away)
-        if not distance.any():
-            break
-    return np.array(chosen, np.intp)
