@@ -33,5 +33,6 @@ def test_a_toy_format_is_offered_opened_and_saved(user, errors, tmp_path, monkey
 
     user.drop(user.canvas, tmp_path / "solved.toy")
     user.wait()
+    user.answer("Discard edits")  # The matches that were found.
     assert user.project.provenance.files == (str(tmp_path / "solved.toy"),)
     assert not errors

@@ -163,17 +163,21 @@ class Registry:
         yield from self.built_in
         yield from self.installed
 
-    def holding(self, *contents: Holds) -> list[Format]:
-        """List the formats with some contents."""
-        return [each for each in self if each.holds in contents]
+    def _writable(self, contents: tuple[Holds, ...]) -> Iterator[Format]:
+        """Yield the formats that can be written. Those of other packages can write only tiles."""
+        yield from (each for each in self.built_in if each.holds in contents and each.saved_as)
+        if Holds.TILES in contents:
+            yield from (
+                each for each in self.installed if each.saved_as and each.handlers.write_tiles
+            )
 
     def writer_of(self, path: Path, *contents: Holds) -> Format | None:
         """Find the first format with some contents that is written under a name."""
-        return next((f for f in self if f.holds in contents and f.takes_name(path)), None)
+        return next((each for each in self._writable(contents) if each.takes_name(path)), None)
 
     def suffixes_to_save(self, *contents: Holds) -> tuple[str, ...]:
         """List the endings that an output may have, without ``.ome.tif`` where ``.tif`` is."""
-        endings = dict.fromkeys(end for each in self.holding(*contents) for end in each.saved_as)
+        endings = dict.fromkeys(end for each in self._writable(contents) for end in each.saved_as)
         shortest = []
         for ending in endings:
             if not any(ending != other and ending.endswith(other) for other in endings):
@@ -195,15 +199,15 @@ class Registry:
 
     def filter_to_open(self, title: str, *contents: Holds) -> str:
         """Spell one filter of a Qt file picker for all formats with some contents."""
-        return _filter(title, (end for each in self.holding(*contents) for end in each.suffixes))
+        formats = (each for each in self if each.holds in contents)
+        return _filter(title, (ending for each in formats for ending in each.suffixes))
 
     def filters_to_save(self, *contents: Holds) -> str:
         """Spell the filters of a Qt file picker. Formats that share their endings share one."""
         titles: dict[tuple[str, ...], list[str]] = {}
-        for each in sorted(self.holding(*contents), key=lambda each: bool(each.name_words)):
+        for each in sorted(self._writable(contents), key=lambda each: bool(each.name_words)):
             condition = f" if named {each.name_words[0]}" if each.name_words else ""
-            if each.saved_as:
-                titles.setdefault(each.saved_as, []).append(each.title + condition)
+            titles.setdefault(each.saved_as, []).append(each.title + condition)
         return ";;".join(_filter(", or ".join(own), ends) for ends, own in titles.items())
 
 

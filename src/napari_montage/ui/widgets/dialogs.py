@@ -54,6 +54,9 @@ def pick_target(
     parent: QWidget, hub: Hub, name: str, kinds: str, then: Callable[[Path], object]
 ) -> None:
     """Pick a file to write. Whatever has its name is replaced only if the user agrees."""
+    # The picker starts with the first filter, which must suit the name that is proposed.
+    filters = sorted(kinds.split(";;"), key=lambda each: not name.endswith(tuple(_suffixes(each))))
+    kinds = ";;".join(filters)
     chosen, kind = QFileDialog.getSaveFileName(parent, "Save", str(_folder(hub) / name), kinds)
     if not chosen:
         return

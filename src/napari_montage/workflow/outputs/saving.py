@@ -115,8 +115,8 @@ def save(project: Project, path: StrPath, *, overwrite: bool = False) -> list[st
     if found.holds is Holds.PROJECT:
         write_project(target, project)
         return []
-    if (write := found.handlers.write_tiles) is None:
-        raise MontageError(f"{target}: the format {found.title} has no writer.")
+    write = found.handlers.write_tiles
+    assert write is not None  # The registry offers no other format of tiles for writing.
     rows = np.flatnonzero(~project.controls.excluded)
     return write(target, project.tiles, solution_of(project).transforms, rows) or []
 
