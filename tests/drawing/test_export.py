@@ -13,6 +13,7 @@ import napari_montage as nm
 from napari_montage.cli.main import main
 from napari_montage.core.errors import Cancelled
 from napari_montage.core.geometry.lenses import Lens, Polynomial
+from napari_montage.core.geometry.local_warps import DisplacementGrid
 from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.simulate.tissue import tissue
 from napari_montage.workflow.outputs.exporting import export
@@ -107,6 +108,24 @@ def test_region_and_scale(tmp_path):
     assert abs(rendered(project, tmp_path, scale=0.25).astype(int) - small).max() <= 1
     with pytest.raises(nm.MontageError, match="no image to draw"):
         rendered(project, tmp_path, region=(9000, 0, 5, 5))
+
+
+def test_an_elastic_tile_is_drawn_straight(tmp_path):
+    project = cut(tmp_path)
+    shifts = np.zeros((9, 9, 2))
+    shifts[1::2, 1::2] = (6.0, -5.0)  # No node of a grid of 5 × 5 moves.
+    field = DisplacementGrid(corner=np.zeros(2), spacing=np.array([70.0, 55.0]), shifts=shifts)
+    raw = np.dstack(np.meshgrid(np.arange(560.0), np.arange(440.0)))
+    world = project.stage.apply(4, field(raw)).astype(np.float32)
+    tifffile.imwrite(project.tiles.images[4].path, cv2.remap(PICTURE, world, None, cv2.INTER_CUBIC))
+    elastic = tuple(field if row == 4 else None for row in range(9))
+    mended = replace(project, tiles=replace(project.tiles, elastic=elastic))
+
+    def likeness(picture):
+        return cv2.matchTemplate(picture, PICTURE[450:710, 570:870], cv2.TM_CCOEFF_NORMED).max()
+
+    assert likeness(rendered(project, tmp_path)) < 0.95
+    assert likeness(rendered(mended, tmp_path, overwrite=True)) > 0.995
 
 
 def test_lens_polynomial_and_mask_are_honoured(tmp_path):

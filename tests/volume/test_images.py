@@ -114,9 +114,9 @@ def test_a_seamless_volume_is_drawn_through_its_field(stack, tmp_path, monkeypat
     aligned(folder / "tiles.json", matches, tmp_path, z="0:1", seamless=True, weight_across=(9.0,))
     section, points = read_volume(tmp_path).sections[1], np.array([[5.0, 5.0], [160, 300]])
     wanted = Placement.read(store, section.placement).apply(2, points)
-    assert (
-        abs(scene_of(store, section).to_world(2, points) - wanted).max() < (close_px and 0.1) + 1e-9
-    )
+    maps = scene_of(store, section).maps
+    assert abs(maps.forward(2, points) - wanted).max() < (0.1 if close_px else 1e-9)
+    assert bool(maps.tiles.section_fields) == (not close_px) and not any(maps.tiles.lenses)
     line = ["render", str(tmp_path / "tiles.json"), "-o", str(tmp_path / "v.zarr")]
     assert main(line) == 0
     assert likeness(*zarr.open_group(tmp_path / "v.zarr", mode="r")["0"][:]) > 0.4

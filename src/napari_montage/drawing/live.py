@@ -16,6 +16,7 @@ import cv2
 import numpy as np
 
 from napari_montage.core.arrays import Indices
+from napari_montage.core.geometry.affines import to_matrix
 from napari_montage.core.machine import cores
 from napari_montage.images.contrast import limits_of
 from napari_montage.images.greys import EIGHT_BITS, Limits, PixelType
@@ -29,6 +30,10 @@ from .warp import Patch, patches
 _log = logging.getLogger(__name__)
 _FILL_INTERVAL_S = 0.25
 """While images arrive, the picture is redrawn no more often than this."""
+_MANY_IN_VIEW = 1500
+"""With more tiles in view a redraw is dear, and the interval grows in proportion."""
+_CACHE_SHARE = 0.7
+"""One view may fill so much of the cache; the rest keeps what was seen before."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,10 +159,8 @@ class LiveMosaic:
             if old is not None and picture.size:
                 zoom, step = window.step / old.window.step, old.window.step
                 x, y = (window.x - old.window.x) / step, (window.y - old.window.y) / step
-                matrix, flags = (
-                    np.array([[zoom, 0, x], [0, zoom, y]]),
-                    cv2.INTER_NEAREST | cv2.WARP_INVERSE_MAP,
-                )
+                matrix = to_matrix(np.array([[x, y], [zoom, 0], [0, zoom]]))
+                flags = cv2.INTER_NEAREST | cv2.WARP_INVERSE_MAP
                 cv2.warpAffine(
                     old.picture,
                     matrix,
@@ -206,8 +209,10 @@ class LiveMosaic:
         old, window = self._scene, self._window
         if old is None or window is None or not np.array_equal(old.rows, scene.rows):
             return False
-        corners = scene.tiles.corners
-        motion = scene.transforms.apply_each(corners) - old.transforms.apply_each(corners)
+        if len(old.tiles) != len(scene.tiles):
+            return False
+        every = np.arange(len(scene.tiles))
+        motion = scene.maps.corners(every) - old.maps.corners(every)
         return bool(abs(motion).max() < window.step / 4)
 
     def _schedule(self, delay: float) -> None:
@@ -278,7 +283,7 @@ class LiveMosaic:
             finally:
                 with self._changed:
                     self._reading -= 1
-                    patience = _FILL_INTERVAL_S * max(1.0, self._in_view / 1500)
+                    patience = _FILL_INTERVAL_S * max(1.0, self._in_view / _MANY_IN_VIEW)
                     self._schedule(patience if self._wanted or self._reading else 0.0)
 
 
@@ -293,7 +298,7 @@ def _within_memory(store: ImageStore, rows: Indices, levels: Indices) -> Indices
     """Coarsen the levels until the view fits the cache; else it would read in circles."""
     pixels = store.tiles.size[rows].prod(1)
     for _ in range(16):
-        if (store.bytes_a_pixel * pixels / 4.0**levels).sum() <= 0.7 * store.limit_bytes:
+        if (store.bytes_a_pixel * pixels / 4.0**levels).sum() <= _CACHE_SHARE * store.limit_bytes:
             break
         levels = levels + 1
     return levels

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from napari_montage.core.arrays import Floats
 from napari_montage.core.geometry.overlaps import common_boxes
+from napari_montage.core.geometry.tile_maps import CoordinateFrame
 from napari_montage.images.contrast import to_bytes
 from napari_montage.images.files.decode import Pixels, to_grey
 from napari_montage.images.greys import Limits
@@ -24,7 +25,12 @@ Tint = tuple[int, int, int]
 """Which of red, green and blue to keep."""
 _SPREADS = (-2.5, 2.5)
 """Black and white of a seam, in standard deviations of its overlap."""
+_MARGIN_PX = 16.5
+"""Around an overlap, to show where it lies. The half leads to the edge of a pixel."""
+_MOST_PIXELS = 2**26
+"""A larger overlap is shrunk, to bound the memory."""
 _SHADING_PX = 129
+"""Brightness is levelled over boxes of this side, which is wider than the detail of tissue."""
 _MOST_GAIN = 1.5
 """More would fade the tissue of one tile where the other is blank."""
 
@@ -52,7 +58,7 @@ def paint(patches: Iterable[Patch], window: Window, limits: Limits, two_colour: 
 
 def trace(picture: Picture, scene: Scene, window: Window, rows: list[int]) -> None:
     """Draw the edges of some tiles onto a picture, in white."""
-    corners = scene.transforms.apply(np.array(rows, np.intp)[:, None], scene.tiles.corners[rows])
+    corners = scene.maps.corners(np.array(rows, np.intp))
     at = ((corners - 0.5 - (window.x, window.y)) / window.step).clip(-(2**24), 2**24)
     cv2.polylines(picture, list(at.round().astype(np.int32)), True, (255, 255, 255, 255), 1)
 
@@ -86,9 +92,10 @@ def seam_picture(scene: Scene, pair: tuple[int, int], source: Source) -> SeamPic
     (x0, y0), (x1, y1) = box.low[0], box.high[0]
     if x1 <= x0 or y1 <= y0:
         return None
-    corners = scene.transforms.apply(pair[0], np.array([[x0, y0], [x1, y0], [x0, y1], [x1, y1]]))
-    low, high = np.floor(corners.min(0)) - 16.5, np.ceil(corners.max(0)) + 16.5
-    window = Window.around(low, high, max(1.0, float(np.sqrt((high - low).prod() / 2**26))))
+    common = np.array([[x0, y0], [x1, y0], [x0, y1], [x1, y1]])
+    corners = scene.maps.forward(pair[0], common, CoordinateFrame.LAST)
+    low, high = np.floor(corners.min(0)) - _MARGIN_PX, np.ceil(corners.max(0)) + _MARGIN_PX
+    window = Window.around(low, high, max(1.0, float(np.sqrt((high - low).prod() / _MOST_PIXELS))))
     drawn = [patch_of(scene, window, row, source) for row in pair]
     both = drawn[0][1] & drawn[1][1]
     scores = []

@@ -8,9 +8,20 @@ from functools import cached_property
 import numpy as np
 
 from napari_montage.core.arrays import Floats, Indices, Mask
-from napari_montage.core.geometry.lenses import grid, invert
+from napari_montage.core.geometry.lenses import grid
 from napari_montage.core.geometry.polynomials import Transforms, monomials
+from napari_montage.core.geometry.sampling import BEND_MARGIN
+from napari_montage.core.geometry.tile_maps import TileMaps
 from napari_montage.core.records.tiles import Tiles
+
+_LEAST_SCALE = 1e-6
+"""World pixels a raw pixel, below which a tile has collapsed."""
+_LEAST_LEVEL_PX = 4
+"""The shorter side of a tile's coarsest level."""
+_LEVEL_SLACK = 0.1
+"""Of an octave: a level that is only so much too coarse looks the same, and reads faster."""
+_MOST_STACKED = 16
+"""Only so many tiles under a point are tried, so that a click on a pile stays quick."""
 
 
 @dataclass(frozen=True)
@@ -38,49 +49,40 @@ class Window:
 
 @dataclass(frozen=True, eq=False)
 class Scene:
-    """Some tiles under their lenses and transforms. Later rows are drawn over earlier ones."""
+    """Some tiles under their maps, and which of them a window shows.
+
+    Attributes
+    ----------
+    rows : (R,) array
+        The tiles to draw. Later ones are drawn over earlier ones.
+    """
 
     tiles: Tiles
     transforms: Transforms
     rows: Indices
 
     @cached_property
-    def _fit(self) -> tuple[Floats, Floats]:
-        if self.transforms.terms == 3 and not any(lens.steps for lens in self.tiles.lenses):
-            return self.transforms.coefficients, np.zeros(len(self.tiles))
-        shares = grid(np.ones(2), 5)
-        world = self.transforms.apply_each(self.tiles.through_lens(shares))
-        affine = np.linalg.pinv(monomials(shares, 3)) @ world
-        error = np.linalg.norm(monomials(shares, 3) @ affine - world, axis=2).max(1)
-        affine[:, 1:] /= self.tiles.size[:, :, None]
-        return affine, error
-
-    @property
-    def affines(self) -> Floats:
-        """The ``(N, 3, 2)`` coefficients of the affine nearest to each tile's whole map."""
-        return self._fit[0]
-
-    @property
-    def bend_px(self) -> Floats:
-        """How far each tile's map departs from that affine."""
-        return self._fit[1]
+    def maps(self) -> TileMaps:
+        """The maps of all tiles, drawn or not."""
+        return TileMaps(tiles=self.tiles, transforms=self.transforms)
 
     @cached_property
     def boxes(self) -> Floats:
-        """The ``(N, 2, 2)`` least and greatest world coordinates of each tile's pixel edges."""
-        corners = monomials(grid(self.tiles.size, 2) - 0.5, 3) @ self.affines
-        margin = 1.25 * self.bend_px[:, None]
+        """The ``(N, 2, 2)`` world boxes that hold each tile's pixels, with room for its bend."""
+        nearest = self.maps.nearest
+        corners = monomials(grid(self.tiles.size, 2) - 0.5, 3) @ nearest.affines
+        margin = BEND_MARGIN * nearest.bend_px[:, None]
         return np.stack([corners.min(1) - margin, corners.max(1) + margin], 1)
 
     @cached_property
     def scales(self) -> Floats:
         """World pixels a raw pixel."""
-        return np.sqrt(abs(np.linalg.det(self.affines[:, 1:])))
+        return np.sqrt(abs(np.linalg.det(self.maps.nearest.affines[:, 1:])))
 
     @cached_property
     def is_collapsed(self) -> Mask:
         """Which tiles have no area in the world, and so cannot be drawn."""
-        return ~(self.scales > 1e-6)
+        return ~(self.scales > _LEAST_SCALE)
 
     def bounds(self) -> tuple[Floats, Floats]:
         """Give the box around all tiles."""
@@ -97,19 +99,12 @@ class Scene:
 
     def levels(self, rows: Indices, step: float) -> Indices:
         """Choose the coarsest level of each tile that is still as fine as a step."""
-        deepest = np.log2(self.tiles.size[rows].min(1) / 4).clip(0)
-        return np.floor(np.log2(step / self.scales[rows]) + 0.1).clip(0, deepest).astype(np.intp)
-
-    def to_world(self, row: int, raw: Floats) -> Floats:
-        """Map raw points of one tile."""
-        return self.transforms.apply(row, self.tiles.lens(row)(raw))
-
-    def to_raw(self, row: int, world: Floats) -> Floats:
-        """Map world points back."""
-        return invert(lambda raw: self.to_world(row, raw), world, self.tiles.size[row])
+        deepest = np.log2(self.tiles.size[rows].min(1) / _LEAST_LEVEL_PX).clip(0)
+        fitting = np.floor(np.log2(step / self.scales[rows]) + _LEVEL_SLACK)
+        return fitting.clip(0, deepest).astype(np.intp)
 
     def tiles_at(self, point: Floats) -> list[int]:
         """List the tiles under a world point, topmost first."""
         near = self.visible(Window(float(point[0]), float(point[1]), 1e-3, 1, 1))[::-1].tolist()
-        raw = [(row, self.to_raw(row, point[None])[0] + 0.5) for row in near[:16]]
+        raw = [(row, self.maps.inverse(row, point) + 0.5) for row in near[:_MOST_STACKED]]
         return [row for row, at in raw if (at >= 0).all() and (at <= self.tiles.size[row]).all()]

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_montage.core.arrays import Indices
+from napari_montage.core.geometry.affines import to_matrix
 from napari_montage.images.files.decode import Pixels, to_grey
 from napari_montage.images.plane import RIM, Plane, Valid
 
@@ -20,12 +21,20 @@ Source = Callable[[int, int], Plane | None]
 _STRAIGHT_PX = 0.1
 """A map that bends by less than this, in window pixels, is drawn as an affine."""
 _MESH_PX = 16
+"""A bent map is inverted at every so many window pixels, and interpolated between them."""
 _LINEAR = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
 _NEAREST = cv2.INTER_NEAREST | cv2.WARP_INVERSE_MAP
 
 
 class Patch:
     """The part of a window that one tile may cover.
+
+    Parameters
+    ----------
+    box
+        Its first column and row in the window, then the ones after its last.
+    inverse
+        OpenCV's matrix, row by row, from its pixels to raw ones counted from the tile's edge.
 
     Attributes
     ----------
@@ -46,7 +55,7 @@ class Patch:
         columns, rows = (np.arange(-1, length // _MESH_PX + 2) for length in self._size)
         mesh = (np.stack(np.meshgrid(columns, rows), -1) + 0.5) * _MESH_PX - 0.5
         corner = np.array([self.area[1].start, self.area[0].start])
-        raw = scene.to_raw(self.row, (mesh + corner) * window.step + (window.x, window.y))
+        raw = scene.maps.inverse(self.row, (mesh + corner) * window.step + (window.x, window.y))
         maps = cv2.resize((raw + 0.5).astype(np.float32), None, fx=_MESH_PX, fy=_MESH_PX)
         self._maps = maps[_MESH_PX:, _MESH_PX:][: self._size[1], : self._size[0]]  # type: ignore[assignment]
 
@@ -98,15 +107,22 @@ _SOLID = np.full((256, 256), 255, np.uint8)
 def patches(
     scene: Scene, window: Window, rows: Indices, levels: Indices, source: Source
 ) -> Iterator[Patch]:
-    """Yield a patch for each of some visible tiles that the source has pixels for."""
+    """Yield a patch for each of some visible tiles that the source has pixels for.
+
+    Parameters
+    ----------
+    rows, levels : (R,) array
+        The tiles in drawing order, and the level to ask the source for: 0 is full size.
+    """
     corner, size = np.array([window.x, window.y]), np.array([window.width, window.height])
     reach = (scene.boxes[rows] - corner) / window.step
     low = np.floor(reach[:, 0]).clip(0, size).astype(int)
     high = np.ceil(reach[:, 1] + 1).clip(0, size).astype(int)
-    backward = np.linalg.inv(scene.affines[rows, 1:]).transpose(0, 2, 1)
-    start = backward @ (corner + low * window.step - scene.affines[rows, 0])[..., None] + 0.5
-    inverses = np.concatenate([backward * window.step, start], axis=2).reshape(-1, 6)
-    bent = scene.bend_px[rows] > _STRAIGHT_PX * window.step
+    nearest = scene.maps.nearest
+    backward = np.linalg.inv(nearest.affines[rows, 1:])
+    start = (corner + low * window.step - nearest.affines[rows, 0])[:, None] @ backward + 0.5
+    inverses = to_matrix(np.concatenate([start, backward * window.step], axis=1)).reshape(-1, 6)
+    bent = nearest.bend_px[rows] > _STRAIGHT_PX * window.step
     columns = (rows, levels, np.hstack([low, high]), inverses, bent)
     for row, level, box, inverse, is_bent in zip(*(c.tolist() for c in columns), strict=True):
         if box[0] < box[2] and box[1] < box[3] and (plane := source(row, level)) is not None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from napari_montage.core.arrays import Mask, changed
 from napari_montage.core.errors import MontageError
+from napari_montage.core.geometry.affines import IDENTITY, best_affines, chained, followed_by
 from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.layout.sections import name_of
 from napari_montage.core.linalg.backends import choose_backend
@@ -15,13 +16,7 @@ from napari_montage.core.quality.measures import deformation, measure
 from napari_montage.core.records.matches import Matches
 from napari_montage.core.records.project import Project
 from napari_montage.core.solver.tile_solver import Solver
-from napari_montage.core.solver.whole_sections import (
-    SAME,
-    best_affines,
-    chained,
-    followed_by,
-    place_bodies,
-)
+from napari_montage.core.solver.whole_sections import place_bodies
 from napari_montage.formats.base.files import cause
 from napari_montage.formats.project.project_file import write_project
 from napari_montage.volume.runner.engine import Engine
@@ -151,7 +146,7 @@ def _roughly(store: Store, volume: Volume, k: int, pairs: list[Pair], held: Mask
     )
     affines, lone = placing.affines[:-1], placing.group[:-1] < 0
     affines[lone] = affines[lone.argmin()]
-    affines[np.unique(sheet.body[held])] = SAME
+    affines[np.unique(sheet.body[held])] = IDENTITY
     return store.put(affines=affines)
 
 

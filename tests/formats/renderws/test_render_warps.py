@@ -126,9 +126,9 @@ def test_a_tile_is_drawn_through_its_warp(tmp_path, node, comes_last):
     scene = Scene(*as_stated(project.tiles, project.stage), np.arange(2))
     raw = grid(np.array([200.0, 100.0]), 9)
     world = warp(node)(raw + (30, 0))
-    assert_allclose(scene.to_world(0, raw), world)
-    assert_allclose(scene.to_raw(0, world), raw, atol=0.01)
-    assert_allclose(scene.to_world(1, raw), raw + (30, 0))
+    assert_allclose(scene.maps.forward(0, raw), world)
+    assert_allclose(scene.maps.inverse(0, world), raw, atol=0.01)
+    assert_allclose(scene.maps.forward(1, raw), raw + (30, 0))
     assert project.provenance.omissions == ()
 
 
@@ -142,5 +142,5 @@ def test_the_spline_of_a_section_is_drawn_unless_the_tile_was_moved(tmp_path):
     moved = replace(project.stage, coefficients=project.stage.coefficients * 2)
     for stage, world in ((project.stage, spline(raw + (30, 0))), (moved, 2 * (raw + (30, 0)))):
         assert_allclose(
-            Scene(*as_stated(project.tiles, stage), np.arange(1)).to_world(0, raw), world
+            Scene(*as_stated(project.tiles, stage), np.arange(1)).maps.forward(0, raw), world
         )

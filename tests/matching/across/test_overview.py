@@ -61,7 +61,7 @@ def test_a_pixel_lies_where_origin_and_step_say(tmp_path):
     _, _, sizes, centres = cv2.connectedComponentsWithStats(np.uint8(overview.pixels == 255))
     at = centres[1 + sizes[1:, cv2.CC_STAT_AREA].argmax()] * overview.step + overview.origin
     assert overview.step > 1.5
-    assert abs(as_complex(at - cut.scene.to_world(5, np.array([120.0, 90.0])))) < 0.5
+    assert abs(as_complex(at - cut.scene.maps.forward(5, np.array([120.0, 90.0])))) < 0.5
 
 
 @pytest.mark.parametrize("side", [2, 5])

@@ -8,7 +8,8 @@ from numpy.testing import assert_array_equal
 
 import napari_montage as nm
 from napari_montage.core.errors import Cancelled, silent
-from napari_montage.core.geometry.lenses import Lens, Polynomial, invert
+from napari_montage.core.geometry.lenses import Lens, Polynomial
+from napari_montage.core.geometry.sampling import invert
 from napari_montage.core.layout.stage_axes import reoriented
 from napari_montage.core.records.matches import Matches, Status
 from napari_montage.core.records.settings import AXES, Reading

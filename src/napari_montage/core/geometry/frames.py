@@ -1,18 +1,17 @@
 """Carry matches between the frame of their file and the frame that the solver works in."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from napari_montage.core.arrays import Floats
 from napari_montage.core.errors import MontageError, count
 from napari_montage.core.records.matches import Matches
 from napari_montage.core.records.project import Project
 from napari_montage.core.records.settings import FRAMES
 from napari_montage.core.records.tiles import Tiles
 
-from .lenses import Lens, invert
+from .lenses import Lens
+from .tile_maps import CoordinateFrame, from_tile_frame, rest_of_lens, to_tile_frame
 
 _ADVICE = "If Render made the matches, or is to use them, choose --frame render."
 _FAR_BETTER, _NOISE_PX = 3.0, 2.0
@@ -20,18 +19,21 @@ _FAR_BETTER, _NOISE_PX = 3.0, 2.0
 
 
 def from_frame(tiles: Tiles, matches: Matches, frame: str) -> Matches:
-    """Bring matches that were read into the tile frame."""
-    return _carry(tiles, matches, frame, lambda warp, points, size: warp(points))
+    """Bring matches from the frame that `Reading.frame` names into the tile frame."""
+    return _carry(tiles, matches, CoordinateFrame(frame), inward=True)
 
 
 def to_frame(tiles: Tiles, matches: Matches, frame: str) -> Matches:
     """Undo `from_frame`."""
-    return _carry(tiles, matches, frame, _undo)
+    return _carry(tiles, matches, CoordinateFrame(frame), inward=False)
 
 
 def frame_notes(tiles: Tiles, frame: str) -> list[str]:
     """Say so if Render would take the matches of some tiles to lie in another frame."""
-    differs = [_length(lens, frame) != _length(lens, "render") for lens in tiles.lenses]
+    differs = [
+        _length(lens, CoordinateFrame(frame)) != _length(lens, CoordinateFrame.RENDER)
+        for lens in tiles.lenses
+    ]
     if not (number := int(np.array(differs)[tiles.lens_index].sum())):
         return []
     return [
@@ -46,7 +48,7 @@ def frame_doubts(project: Project) -> list[str]:
     if not len(project.matches) or not frame_notes(tiles, frame):
         return []
     try:
-        other = from_frame(tiles, to_frame(tiles, project.matches, frame), "render")
+        other = from_frame(tiles, to_frame(tiles, project.matches, frame), CoordinateFrame.RENDER)
     except MontageError:  # A transform between the two cannot be evaluated; the ledger has it.
         return []
 
@@ -63,55 +65,24 @@ def frame_doubts(project: Project) -> list[str]:
     ]
 
 
-def _rest(lens: Lens, frame: str) -> Lens | None:
-    """Give the steps from a frame to the tile frame, or None if the tile has no such frame."""
-    if frame == "raw":
-        return lens
-    if frame == "lens":
-        return lens.after_label
-    return (lens.after_render if frame == "render" else None) or Lens()
-
-
-def _length(lens: Lens, frame: str) -> int:
-    rest = _rest(lens, frame)
+def _length(lens: Lens, frame: CoordinateFrame) -> int:
+    rest = rest_of_lens(lens, frame)
     return len(rest.steps) + len(rest.unknown) if rest else 0
 
 
-def _undo(warp: Lens, targets: Floats, size: Floats) -> Floats:
-    """Invert a warp whose input need not be raw pixels: it may lie anywhere in the world."""
-    corner, points = np.zeros(2), invert(warp, targets, size)
-
-    def from_corner(offsets: Floats) -> Floats:
-        return warp(corner + offsets)
-
-    for _ in range(4):
-        if abs(warp(points) - targets).max() < 1e-3:
-            break
-        corner = points.min(0)
-        points = corner + invert(from_corner, targets, np.maximum(np.ptp(points, axis=0), size))
-    return points
-
-
-def _carry(
-    tiles: Tiles, matches: Matches, frame: str, move: Callable[[Lens, Floats, Floats], Floats]
-) -> Matches:
-    if frame == "last":
+def _carry(tiles: Tiles, matches: Matches, frame: CoordinateFrame, *, inward: bool) -> Matches:
+    if frame is CoordinateFrame.LAST:
         return matches
-    points = np.concatenate([matches.p, matches.q])
-    tile = np.concatenate([matches.p_tile, matches.q_tile])
-    order = np.argsort(tiles.lens_index[tile], kind="stable")
-    bounds = np.flatnonzero(np.diff(tiles.lens_index[tile[order]])) + 1
-    for rows in np.split(order, bounds) if len(order) else []:
-        rest, name = _rest(tiles.lens(tile[rows[0]]), frame), tiles.ids[tile[rows[0]]]
-        if rest is None:
-            raise MontageError(
-                f"Tile {name!r} has no transform labelled 'lens'; choose another frame."
-            )
+    rows = np.concatenate([matches.p_tile, matches.q_tile])
+    _, first = np.unique(tiles.lens_index[rows], return_index=True)
+    for row in rows[first].tolist():
+        if (rest := rest_of_lens(tiles.lens(row), frame)) is None:
+            break  # Moving the points reports this.
         if rest.unknown:
             raise MontageError(
                 f"Matches {FRAMES[frame]} would have to pass through {rest.unknown[0]} of tile "
-                f"{name!r}, which cannot be evaluated."
+                f"{tiles.ids[row]!r}, which cannot be evaluated."
             )
-        if rest:
-            points[rows] = move(rest, points[rows], tiles.size[tile[rows]].max(0))
+    move = to_tile_frame if inward else from_tile_frame
+    points = move(tiles, rows, np.concatenate([matches.p, matches.q]), frame)
     return replace(matches, p=points[: len(matches)], q=points[len(matches) :])

@@ -90,27 +90,18 @@ class Lens:
             points = step(points)
         return points
 
+    def then(self, *warps: Warp) -> Lens:
+        """Add steps at the end. The frames stay where they are."""
+        label, render = self.after_label, self.after_render or Lens()
+        return Lens(
+            steps=(*self.steps, *warps),
+            unknown=self.unknown,
+            after_label=None if label is None else Lens((*label.steps, *warps), label.unknown),
+            after_render=Lens((*render.steps, *warps), render.unknown),
+        )
+
 
 def grid(size: Floats, per_side: int) -> Floats:
     """Spread points evenly over boxes from the origin to ``(..., 2)`` sizes: ``(..., n², 2)``."""
     steps = np.linspace(0.0, 1.0, per_side)
     return np.stack(np.meshgrid(steps, steps), -1).reshape(-1, 2) * size[..., None, :]
-
-
-def invert(warp: Warp, targets: Floats, size: Floats) -> Floats:
-    """Find the raw points that a mild warp of a tile sends to the targets.
-
-    Fitted polynomials run wild outside their tile, so from a little beyond its edge the
-    warp is continued by its best affine.
-    """
-    samples = grid(size, 5)
-    fit = np.linalg.lstsq(monomials(samples, 3), warp(samples), rcond=None)[0]
-    inverse = np.linalg.pinv(fit[1:])
-    points = (targets - fit[0]) @ inverse
-    for _ in range(30):
-        inside = np.clip(points, -0.05 * size, 1.05 * size)
-        step = (targets - warp(inside) - (points - inside) @ fit[1:]) @ inverse
-        points = points + step
-        if abs(step).max(initial=0.0) < 1e-4:
-            break
-    return points

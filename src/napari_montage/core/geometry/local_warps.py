@@ -43,6 +43,13 @@ class DisplacementGrid:
         shifts = _between_nodes(np.moveaxis(self.shifts, 2, 0), nodes, order=1)
         return points + shifts.T.reshape(points.shape)
 
+    def as_affine_field(self) -> AffineField:
+        """Give the same map as a field of shifts, whose cells are centred on the nodes."""
+        affines = np.zeros((3, 2, *self.shifts.shape[:2]))
+        affines[0] = np.moveaxis(self.shifts, 2, 0)
+        affines[1, 0] = affines[2, 1] = 1.0
+        return AffineField(self.corner - self.spacing / 2, self.spacing, affines, order=1)
+
 
 def _between_nodes(planes: Floats, nodes: Floats, order: int) -> Floats:
     """Read ``(P, rows, columns)`` planes at ``(n, 2)`` places ``(column, row)``: ``(P, n)``."""

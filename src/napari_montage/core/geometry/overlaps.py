@@ -11,6 +11,10 @@ from napari_montage.core.records.tiles import Tiles
 
 from .polynomials import Transforms
 
+SEAM_LENGTH = 0.45
+"""A seam runs along this share of a side at least; in a brick pattern it has about half."""
+_SEAM_WIDTH = 0.02
+"""A narrower overlap, as a share of a side, is within the error of a stage."""
 _MOST_IN_A_CELL = 48
 """Tiles piled deeper than this are compared with only so many others."""
 
@@ -61,11 +65,11 @@ def common_boxes(tiles: Tiles, transforms: Transforms, pairs: Indices) -> Overla
     a, b = pairs.T
     flat = transforms.linearised(tiles.centres)
     world = flat.apply(b[:, None], tiles.corners[b])
-    theirs = flat.invert(a[:, None], world, np.broadcast_to(tiles.centres[a, None], world.shape))
+    theirs = flat.undo_tangent(a[:, None], world, tiles.centres[a, None])
     low = np.maximum(theirs.min(1), (tiles.centres - tiles.halves)[a])
     high = np.minimum(theirs.max(1), (tiles.centres + tiles.halves)[a])
     share = (high - low) / (2 * np.minimum(tiles.halves[a], tiles.halves[b]))
-    return Overlaps(pairs, low, high, (share.max(1) > 0.45) & (share.min(1) > 0.02))
+    return Overlaps(pairs, low, high, (share.max(1) > SEAM_LENGTH) & (share.min(1) > _SEAM_WIDTH))
 
 
 def find_overlaps(

@@ -9,6 +9,9 @@ import numpy as np
 
 from napari_montage.core.arrays import Complexes, Floats, Mask, as_complex, as_points, lock, unit
 
+_COLLAPSED = 1e-3
+"""A map counts as collapsed where its area is less than this share of its squared axes."""
+
 
 def exponents(terms: int) -> list[tuple[int, int]]:
     """List the powers of x and y in Render's order: 1, x, y, x², xy, y², x³ ..."""
@@ -98,9 +101,13 @@ class Transforms:
         """Express small world steps in the tile frame. A collapsed tile gives no step."""
         along_x, along_y = self.axes(tiles, points)
         area = cross(along_x, along_y)
-        sound = abs(area) > 1e-3 * (abs(along_x) ** 2 + abs(along_y) ** 2)
+        sound = abs(area) > _COLLAPSED * (abs(along_x) ** 2 + abs(along_y) ** 2)
         inverse = np.divide(1.0, area, out=np.zeros_like(area), where=sound)
         return np.stack([cross(steps, along_y) * inverse, cross(along_x, steps) * inverse], -1)
+
+    def undo_tangent(self, tiles: Any, world: Floats, at: Floats) -> Floats:
+        """Map world points back through the tangent at tile points. An affine is its own."""
+        return at + self.pull_back(tiles, at, as_complex(world - self.apply(tiles, at)))
 
     def invert(self, tiles: Any, world: Floats, start: Floats) -> Floats:
         """Find the tile points that land on world points, by Newton steps from a start."""

@@ -9,8 +9,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from napari_montage.core.arrays import Floats, Indices
-from napari_montage.core.geometry.polynomials import Transforms
+from napari_montage.core.arrays import Floats
+from napari_montage.core.geometry.tile_maps import TileMaps
 from napari_montage.core.layout.placement import has_position
 from napari_montage.core.records.project import Project
 from napari_montage.core.records.solution import Solution
@@ -21,6 +21,7 @@ _NOTABLE, _GROSS = 0.003, 0.01
 """The RMS bow as a share of the section's width. A polynomial is held to the first, since it is
 chosen for accuracy; an affine to the second, since on raw SEM tiles it always bows a little."""
 _MOST_TILES = 1000
+"""A bow is smooth, so an even sample of so many tiles shows it."""
 
 
 def bowed_sections(project: Project, solution: Solution) -> list[Problem]:
@@ -35,7 +36,8 @@ def bowed_sections(project: Project, solution: Solution) -> list[Problem]:
             continue
         few = rows[:: len(rows) // _MOST_TILES + 1]
         stage, prior, solved = (
-            _corners(project, t, few) for t in (project.stage, solution.prior, solution.transforms)
+            TileMaps(tiles=tiles, transforms=each).corners(few)
+            for each in (project.stage, solution.prior, solution.transforms)
         )
         size = _bow(prior, solved)
         share = size / np.ptp(prior, axis=(0, 1)).max()
@@ -50,10 +52,6 @@ def bowed_sections(project: Project, solution: Solution) -> list[Problem]:
         )
         found.append(Problem("bowed section", severity, tuple(rows.tolist()), text, size, "px"))
     return found
-
-
-def _corners(project: Project, transforms: Transforms, rows: Indices) -> Floats:
-    return transforms.apply(rows[:, None], project.tiles.corners[rows])
 
 
 def _bow(straight: Floats, bent: Floats) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 
 from napari_montage.core.arrays import Floats, Mask, sum_by
 from napari_montage.core.geometry.polynomials import Transforms, cross
+from napari_montage.core.geometry.tile_maps import CoordinateFrame, TileMaps
 from napari_montage.core.records.matches import Matches
 from napari_montage.core.records.tiles import Tiles
 
@@ -87,11 +88,21 @@ class Quality:
 def deformation(
     tiles: Tiles, transforms: Transforms, nominal_area: Floats, counted: Mask
 ) -> Deformation:
-    """Measure area, shear and folds."""
-    nodes, shares = (np.zeros(1), np.ones(1)) if transforms.terms == 3 else (_NODES, _SHARES)
+    """Measure area, shear and folds, from the tile frame to the world.
+
+    Parameters
+    ----------
+    nominal_area : (N,) array
+        The area ratio of an undeformed tile, as in `Solution`.
+    counted : (N,) array
+        The tiles that enter the summaries.
+    """
+    maps = TileMaps(tiles=tiles, transforms=transforms)
+    is_even = transforms.terms == 3 and not tiles.section_fields
+    nodes, shares = (np.zeros(1), np.ones(1)) if is_even else (_NODES, _SHARES)
     offsets = np.stack(np.meshgrid(nodes, nodes), -1).reshape(-1, 2)
     points = tiles.centres[:, None] + offsets * tiles.halves[:, None]
-    along_x, along_y = transforms.axes(np.arange(len(tiles))[:, None], points)
+    along_x, along_y = maps.jacobian(np.arange(len(tiles))[:, None], points, CoordinateFrame.LAST)
     local_area = cross(along_x, along_y) / nominal_area[:, None]
     turning, flipping = abs(along_x - 1j * along_y), abs(along_x + 1j * along_y)
     shear = (turning + flipping) / np.maximum(abs(turning - flipping), 1e-12)
@@ -105,7 +116,7 @@ def deformation(
 
 
 def measure(matches: Matches, used: Mask, transforms: Transforms, shape: Deformation) -> Quality:
-    """Measure the residuals of transforms whose deformation is known."""
+    """Measure the residuals of ``(M,)`` used matches, once the deformation is known."""
     residual = abs(matches.gaps(transforms)) * used / shape.scale
     by_pair = np.stack([sum_by(matches.pair, v, len(matches.pairs)) for v in (residual, used)])
     total, number = (sum_by(matches.pairs, v.repeat(2), len(transforms)) for v in by_pair)

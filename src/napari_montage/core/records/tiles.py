@@ -13,6 +13,7 @@ from napari_montage.core.arrays import Floats, Indices, Mask, lock
 from napari_montage.core.errors import MontageError
 from napari_montage.core.geometry.lenses import Lens, Warp
 from napari_montage.core.geometry.local_warps import DisplacementGrid
+from napari_montage.core.geometry.sampling import edge_shares
 
 from .tile_images import Imaging, TileImage
 
@@ -58,7 +59,8 @@ class Tiles:
     lenses, lens_index
         The distinct lenses, and which one each tile has.
     elastic
-        The elastic field of each tile, over its tile frame, or None. Empty if no tile has one.
+        The elastic field of each tile, which follows its lens, or None. Empty if no tile has one.
+        Matches lie after it, so they must be carried along when it changes.
     section_fields, section_field_index
         The distinct warps that follow the tiles' polynomials, and which one each tile has, or −1.
         They are empty and None if no tile has one.
@@ -142,21 +144,45 @@ class Tiles:
         """Give the lens of one tile."""
         return self.lenses[int(self.lens_index[row])]
 
-    def through_lens(self, shares: Floats) -> Floats:
-        """Map ``(n, 2)`` shares of width and height to each tile's frame: ``(N, n, 2)``."""
-        points = shares * self.size[:, None]
-        if any(lens.steps for lens in self.lenses):
-            kinds = np.column_stack([self.lens_index, self.size])
-            _, first, kind = np.unique(kinds, axis=0, return_index=True, return_inverse=True)
-            points = np.array([self.lens(row)(points[row]) for row in first])[kind.ravel()]
-        return points
+    @property
+    def has_warps(self) -> bool:
+        """Whether any tile has a link besides its polynomial, be it one that is not known."""
+        return any(self.lenses) or any(self.elastic) or bool(self.section_fields)
+
+    def with_section_field(self, field: Warp) -> Tiles:
+        """End the map of every tile in one warp."""
+        index = np.zeros(len(self), np.intp)
+        return replace(self, section_fields=(field,), section_field_index=index)
+
+    @cached_property
+    def warp_kinds(self) -> Indices:
+        """``(N,)`` labels that tiles share if they have the same lens and no elastic field."""
+        if not self.elastic:
+            return self.lens_index
+        own = len(self.lenses) + np.arange(len(self))
+        return np.where([field is None for field in self.elastic], self.lens_index, own)
+
+    @cached_property
+    def shape_kinds(self) -> Indices:
+        """``(N,)`` labels that tiles share if they also have one size, and so one outline."""
+        columns = np.column_stack([self.warp_kinds, self.size])
+        return np.unique(columns, axis=0, return_inverse=True)[1].ravel()
+
+    def to_tile_frame(self, shares: Floats, rows: Indices | slice = slice(None)) -> Floats:
+        """Map ``(n, 2)`` shares of width and height to the frame of each tile: ``(N, n, 2)``."""
+        if not (any(lens.steps for lens in self.lenses) or any(self.elastic)):
+            return shares * self.size[rows, None]
+        _, first, kind = np.unique(self.shape_kinds[rows], return_index=True, return_inverse=True)
+        distinct = []
+        for row in np.arange(len(self))[rows][first].tolist():
+            points = self.lens(row)(shares * self.size[row])
+            field = self.elastic[row] if self.elastic else None
+            distinct.append(points if field is None else field(points))
+        return np.array(distinct)[kind]
 
     def outline(self, per_side: int) -> Floats:
         """Trace each tile's edge, clockwise from its first pixel: ``(N, 4 · per_side, 2)``."""
-        corners = np.array([[0.0, 0.0], [1.0, 0.0], [1.0, 1.0], [0.0, 1.0]])
-        along = np.arange(per_side)[:, None] / per_side
-        sides = np.roll(corners, -1, axis=0) - corners
-        return self.through_lens((corners[:, None] + along * sides[:, None]).reshape(-1, 2))
+        return self.to_tile_frame(edge_shares(per_side))
 
     @cached_property
     def corners(self) -> Floats:

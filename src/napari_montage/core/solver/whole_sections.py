@@ -6,7 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_montage.core.arrays import Floats, Indices, Mask, as_complex, as_points, mean_by, sum_by
+from napari_montage.core.arrays import Floats, Indices, Mask, as_complex, as_points, sum_by
+from napari_montage.core.geometry.affines import (
+    IDENTITY,
+    best_affines,
+    chained,
+    followed_by,
+    identities,
+    undone,
+)
 from napari_montage.core.geometry.lenses import Lens, Polynomial
 from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.linalg.backends import Backend
@@ -18,51 +26,21 @@ from napari_montage.core.records.tiles import Origin, Tiles
 
 from .tile_solver import Solver
 
-SAME = np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]])
-"""The coefficients of the affine that changes nothing."""
-
-
-def followed_by(transforms: Transforms, affines: Floats) -> Transforms:
-    """Follow each map by one ``(3, 2)`` affine, or by its own."""
-    coefficients = transforms.coefficients @ affines[..., 1:, :]
-    coefficients[:, 0] += affines[..., 0, :]
-    return Transforms(coefficients)
-
-
-def chained(first: Floats, second: Floats) -> Floats:
-    """Compose two ``(3, 2)`` affines."""
-    return followed_by(Transforms(first[None].copy()), second).coefficients[0]
-
-
-def undone(affine: Floats) -> Floats:
-    """Invert an affine."""
-    linear = np.linalg.inv(affine[1:])
-    return np.vstack([-affine[0] @ linear, linear])
-
-
-def best_affines(body: Indices, source: Floats, target: Floats, rigid: bool = False) -> Floats:
-    """Fit an affine for each body, from the ``(N, n, 2)`` points of its tiles to others."""
-    bodies, labels = body.max() + 1, body.repeat(source.shape[1])
-    p, q = as_complex(source).ravel(), as_complex(target).ravel()
-    p_mean, q_mean = mean_by(labels, p, bodies), mean_by(labels, q, bodies)
-    p, q = p - p_mean[labels], q - q_mean[labels]
-    size, flat, along, across = (
-        sum_by(labels, v, bodies) for v in (abs(p) ** 2, p * p, p.conj() * q, p * q)
-    )
-    if rigid:
-        alpha, beta = np.exp(1j * np.angle(along + 0.0)), 0.0
-    else:
-        determinant = np.maximum(size**2 - abs(flat) ** 2, 1e-300)
-        alpha = (size * along - flat.conj() * across) / determinant
-        beta = (size * across - flat * along) / determinant
-    shift = q_mean - alpha * p_mean - beta * p_mean.conj()
-    return as_points(np.column_stack([shift, alpha + beta, 1j * (alpha - beta)]))
+__all__ = [
+    "Placing",
+    "best_affines",
+    "chained",
+    "followed_by",
+    "place_bodies",
+    "plain_tiles",
+    "undone",
+]
 
 
 def plain_tiles(z: Floats, boxes: Floats) -> Tiles:
     """Make nameless tiles from their ``(N, 2, 2)`` least and greatest corners, for a solver."""
     corners, lens_index = np.unique(as_complex(boxes[:, 0]), return_inverse=True)
-    lenses = [Lens((Polynomial(np.vstack([at, SAME[1:]])),)) for at in as_points(corners)]
+    lenses = [Lens((Polynomial(np.vstack([at, IDENTITY[1:]])),)) for at in as_points(corners)]
     none = ("",) * len(z)
     return Tiles(
         ids=none,
@@ -104,8 +82,17 @@ def place_bodies(
     """Solve with each body as one tile.
 
     A group without a frozen body keeps its total area, and the pose of its first body.
+
+    Parameters
+    ----------
+    z, frozen : (B,) array
+        The section of each body, and whether it stays where it is.
+    boxes : (B, 2, 2) array
+        The least and greatest corner of each body, in its own pixels.
+    matches
+        Between bodies, with each end in the pixels of its body.
     """
-    tiles, stage = plain_tiles(z, boxes), Transforms(np.tile(SAME, (len(z), 1, 1)))
+    tiles, stage = plain_tiles(z, boxes), Transforms(identities(len(z)))
     if not len(matches):
         lone = np.full(len(z), -1)
         return Placing(stage.coefficients.copy(), lone, matches.pairs, 0.0, matches.pairs)
@@ -122,8 +109,8 @@ def place_bodies(
         ratio = np.average(abs(solution.quality.deformation.area[members]), weights=area[members])
         first, scale = members[:1], max(ratio, 1e-6) ** -0.5
         (back,) = best_affines(0 * first, scale * corners[first], tiles.corners[first], rigid=True)
-        affines[members] = followed_by(Transforms(scale * affines[members]), back).coefficients
-    affines[group < 0] = SAME
+        affines[members] = chained(scale * affines[members], back)
+    affines[group < 0] = IDENTITY
     in_use = sum_by(matches.pair, solution.used, len(matches.pairs)) > 0
     undecided = matches.pairs[solution.verdict.undecided]
     return Placing(affines, group, matches.pairs[in_use], solution.precision, undecided)

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import cache
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -16,8 +17,10 @@ import numpy as np
 
 from napari_montage.core.arrays import Indices, Mask
 from napari_montage.core.errors import MontageError, count
-from napari_montage.core.geometry.lenses import Lens, grid
+from napari_montage.core.geometry.lenses import Lens, Warp, grid
 from napari_montage.core.geometry.polynomials import Transforms, monomials
+from napari_montage.core.geometry.tile_maps import TileMaps
+from napari_montage.core.geometry.warp_kinds import same_warp
 from napari_montage.core.records.ledger import Omission, some_names
 from napari_montage.core.records.tiles import Origin, Tiles
 from napari_montage.formats.base.files import decode, json_items, write_bytes
@@ -35,11 +38,14 @@ from .section_field import ends_in_field
 from .transforms import (
     Node,
     Step,
+    add_label,
     coefficients_of,
     flatten,
     kind_of,
     leaf_of,
+    lens_nodes,
     lens_of,
+    node_of,
     steps_before_matches,
     warp_of,
     with_last,
@@ -47,6 +53,10 @@ from .transforms import (
 
 TILES, SHARED = "tileIdToSpecMap", "transformIdToSpecMap"
 _BOX = ("minX", "minY", "maxX", "maxY")
+_BOX_TOLERANCE_PX = 1.0
+"""Render picks tiles by their boxes, in whole pixels."""
+_CUBIC_NUMBERS = 20
+"""The most that a stage holds for a tile."""
 _NOTES = {
     "appended": "end in a lens transform or have none. The solved transform is added after it.",
     "fitted": "end in a non-linear transform. A solve starts from its best affine, and replaces "
@@ -197,7 +207,9 @@ def _tree(spec: Node) -> Node:
 def _as_stage(step: Step) -> tuple[float, ...] | None:
     """Give the coefficients of a step if a stage can hold them: it is at most a cubic."""
     coefficients = coefficients_of(step)
-    return coefficients if coefficients is not None and len(coefficients) <= 20 else None
+    return (
+        coefficients if coefficients is not None and len(coefficients) <= _CUBIC_NUMBERS else None
+    )
 
 
 class _SpecReader:
@@ -215,7 +227,7 @@ class _SpecReader:
         for step in (*(leading if self._strict else ()), *([last] if last else [])):
             if step.kind == "ref":
                 raise ValueError(f"the shared transform {step.data!r} is not in the file")
-        lens = self._lens(leading, last) if leading else NO_LENS
+        lens = self.lens(leading, last) if leading else NO_LENS
         layout = spec["layout"] if isinstance(spec.get("layout"), dict) else {}
         z = number_in(spec, "z") if spec.get("z") is not None else 0.0
         size = None
@@ -225,7 +237,7 @@ class _SpecReader:
         group = str(layout.get("sectionId") or z)
         return ListedTile(str(spec["tileId"]), z, start, image_of(spec), size, group, lens, record)
 
-    def _lens(self, leading: tuple[Step, ...], last: Step | None) -> Lens:
+    def lens(self, leading: tuple[Step, ...], last: Step | None) -> Lens:
         key = leading, steps_before_matches((*leading, last) if last else leading)
         if key not in self._lenses:
             self._lenses[key] = lens_of(*key)
@@ -263,27 +275,44 @@ def as_stated(tiles: Tiles, stage: Transforms) -> tuple[Tiles, Transforms]:
     """Give unsolved tiles and their transforms for drawing, with the warps that they end in.
 
     A stage has only the best affine of a non-linear last transform, and nothing of the spline of
-    a seamless alignment. Here they join the lens of each tile that is still where it was read.
+    a seamless alignment. Each tile that is still where it was read gets them back: its own
+    transform as a last fixed step before an identity, and the spline as its section field.
     """
     origin = tiles.origin
     if origin.format != "render":
         return tiles, stage
     reader = _SpecReader(origin.shared, strict=False)
-    lenses, coefficients = [tiles.lens(row) for row in range(len(tiles))], stage.padded(3).copy()
+    lenses, coefficients = [tiles.lens(row) for row in range(len(tiles))], stage.padded(3)
+    fields: list[Warp] = list(tiles.section_fields)
+    elastic = list(tiles.elastic)
+    numbers: dict[str, int] = {}
+    known = tiles.section_field_index
+    field_index = np.full(len(tiles), -1) if known is None else known.copy()
     for row, record in enumerate(origin.records):
         spec = decode(record)
-        last = _steps(spec, origin.shared)[1]
-        ending: tuple[Step, ...] = (last,) if last else ()
-        if ends_in_field(spec.get("transforms")):
-            ending += flatten(spec["transforms"]["specList"][-1], origin.shared)
-        elif last is None or _as_stage(last) is not None:
+        last, has_field = _steps(spec, origin.shared)[1], ends_in_field(spec.get("transforms"))
+        own = (last,) if last is not None and _as_stage(last) is None else ()
+        if not (own or has_field):
             continue
         start, now = reader.tile(spec, record).coefficients, coefficients[row].ravel()
-        if np.allclose(now, np.pad(start, (0, max(len(now) - len(start), 0)))[: len(now)]):
-            lenses[row] = Lens([*lenses[row].steps, *lens_of(ending).steps], lenses[row].unknown)
-            coefficients[row] = np.eye(len(now) // 2, 2, -1)
-    distinct, index = index_lenses(lenses)
-    return replace(tiles, lenses=distinct, lens_index=index), Transforms(coefficients)
+        if not np.allclose(now, np.pad(start, (0, max(len(now) - len(start), 0)))[: len(now)]):
+            continue
+        if own:
+            if elastic and (field := elastic[row]) is not None:  # It must stay before the step.
+                lenses[row], elastic[row] = lenses[row].then(field), None
+            lenses[row] = lenses[row].then(*lens_of(own).steps)
+            coefficients[row] = np.eye(stage.terms, 2, -1)
+        if has_field:
+            ref = spec["transforms"]["specList"][-1]
+            if ref["refId"] not in numbers:
+                numbers[ref["refId"]] = len(fields)
+                fields.append(lens_of(flatten(ref, origin.shared)))
+            field_index[row] = numbers[ref["refId"]]
+    distinct, lens_index = index_lenses(lenses)
+    tiles = replace(tiles, lenses=distinct, lens_index=lens_index, elastic=tuple(elastic))
+    if fields:
+        tiles = replace(tiles, section_fields=tuple(fields), section_field_index=field_index)
+    return tiles, Transforms(coefficients)
 
 
 def write_render_tiles(path: Path, tiles: Tiles, transforms: Transforms, rows: Indices) -> None:
@@ -343,22 +372,22 @@ def _referred(nodes: list[Any], shared: dict[str, Node]) -> dict[str, Node]:
 
 
 def tile_specs(
-    tiles: Tiles, transforms: Transforms, rows: Sequence[int]
+    tiles: Tiles, transforms: Transforms, rows: Sequence[int], *, field_id: str | None = None
 ) -> Iterator[tuple[str, bytes]]:
-    """Yield the id and the JSON of some tiles, with a new last transform and bounding box."""
-    origin = tiles.origin
-    curved = transforms.terms > 3 or any(tiles.lenses)
-    edge = transforms.apply_each(tiles.outline(8 if curved else 1))
-    boxes = np.hstack([edge.min(1), edge.max(1)])
+    """Yield the id and the JSON of some tiles, with their whole maps and their bounding boxes.
+
+    Parameters
+    ----------
+    field_id
+        The id of a shared transform that holds the section field. Without it, a field is
+        written into each of its tiles.
+    """
+    origin, writer = tiles.origin, _MapWriter(tiles, field_id)
+    boxes = TileMaps(tiles=tiles, transforms=transforms).bounds(_BOX_TOLERANCE_PX).reshape(-1, 4)
     for row in rows:
         record, image, lens = origin.records[row], tiles.images[row], tiles.lens(row)
         spec = decode(record) if origin.format == "render" else _new_spec(tiles, row)
-        leaf, tree = leaf_of(transforms.coefficients[row].tolist()), _tree(spec)
-        plain = not lens and any("dataString" in node for node in tree.get("specList", []))
-        if not plain and _steps(spec, origin.shared)[1] is None:
-            spec["transforms"] = {**tree, "specList": [*tree.get("specList", []), leaf]}
-        else:
-            spec["transforms"] = with_last(tree, leaf, origin.shared)
+        spec["transforms"] = writer.tree(spec, row, leaf_of(transforms.coefficients[row].tolist()))
         spec.pop("transform", None)
         if spec.get("width") is None:
             spec["width"], spec["height"] = tiles.size[row].tolist()
@@ -370,6 +399,60 @@ def tile_specs(
             spec.update(zip(_BOX, boxes[row].tolist(), strict=True))
         standard = "NaN" not in record and "Infinity" not in record and "\\ud" not in record
         yield tiles.ids[row], msgspec.json.encode(spec) if standard else json.dumps(spec).encode()
+
+
+class _MapWriter:
+    """Writes the maps of tiles. Whatever their records still say truly is kept as it was read."""
+
+    def __init__(self, tiles: Tiles, field_id: str | None) -> None:
+        self._tiles, self._shared = tiles, tiles.origin.shared
+        self._reader = _SpecReader(self._shared, strict=False)
+        self._is_same = cache(_same_steps)
+        self._fields = [
+            node_of(field) if field_id is None else {"type": "ref", "refId": field_id}
+            for field in tiles.section_fields
+        ]
+
+    def tree(self, spec: Node, row: int, polynomial: Node) -> Node:
+        """Give the list of a tile's transforms."""
+        tiles, lens = self._tiles, self._tiles.lens(row)
+        tree = self._through_polynomial(spec, lens, polynomial)
+        if tiles.elastic and (elastic := tiles.elastic[row]) is not None:
+            node = node_of(elastic)
+            if not lens.after_render:
+                add_label(node, "match")
+            tree = _before_last(tree, node, self._shared)
+        if tiles.section_field_index is not None and tiles.section_field_index[row] >= 0:
+            field = self._fields[tiles.section_field_index[row]]
+            tree = {**tree, "specList": [*tree["specList"], field]}
+        return tree
+
+    def _through_polynomial(self, spec: Node, lens: Lens, polynomial: Node) -> Node:
+        tree = _tree(spec)
+        nodes = tree.get("specList", [])
+        if not lens and len(nodes) == 1 and "dataString" in nodes[0]:  # As nearly always.
+            return with_last(tree, polynomial, self._shared)
+        leading, last = _steps(spec, self._shared)
+        if not self._is_same(lens, self._reader.lens(leading, last)):
+            return {**tree, "specList": [*lens_nodes(lens), polynomial]}
+        if last is None:
+            return {**tree, "specList": [*nodes, polynomial]}
+        return with_last(tree, polynomial, self._shared)
+
+
+def _same_steps(a: Lens, b: Lens) -> bool:
+    return same_warp((a.steps, a.unknown), (b.steps, b.unknown))
+
+
+def _before_last(tree: Node, node: Node, shared: dict[str, Node]) -> Node:
+    """Put a node before the last transform of a list that `with_last` has ended."""
+    children = list(tree["specList"])
+    last = max(k for k, child in enumerate(children) if flatten(child, shared))
+    if kind_of(children[last]) == "list":
+        children[last] = _before_last(children[last], node, shared)
+    else:
+        children.insert(last, node)
+    return {**tree, "specList": children}
 
 
 def _new_spec(tiles: Tiles, row: int) -> Node:

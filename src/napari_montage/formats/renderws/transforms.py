@@ -5,7 +5,7 @@ from __future__ import annotations
 import base64
 import math
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,12 +13,21 @@ from typing import Any
 import numpy as np
 
 from napari_montage.core.arrays import Floats
+from napari_montage.core.errors import MontageError
 from napari_montage.core.geometry.lenses import Blend, Lens, Polynomial, ThinPlateSpline, Warp
-from napari_montage.core.geometry.local_warps import LOCAL_MODELS, AffineField, MovingLeastSquares
+from napari_montage.core.geometry.local_warps import (
+    LOCAL_MODELS,
+    AffineField,
+    DisplacementGrid,
+    MovingLeastSquares,
+)
+from napari_montage.core.geometry.polynomials import exponents
 from napari_montage.formats.base.files import MAX_COORDINATE, MAX_NESTING
 
 Node = dict[str, Any]
 PREFIX = "mpicbg.trakem2.transform."
+_RENDER_PREFIX = "org.janelia.alignment.transform."
+_INTERPOLATOR_PREFIX = "net.imglib2.interpolation.randomaccess."
 _LENS_CLASSES = ("NonLinearCoordinateTransform", "NonLinearTransform")
 _LINEAR_TOKENS = {
     "AffineModel2D": 6,
@@ -28,6 +37,7 @@ _LINEAR_TOKENS = {
 }
 _INTERPOLATIONS = {"NLinearInterpolatorFactory": 1, "NearestNeighborInterpolatorFactory": 0}
 _MAX_STEPS = 1024
+"""Refs that repeat each other can multiply without bound; no real tile comes near this."""
 _UNLABELLED_LENS_STEPS = 2
 """Without labels, Render takes at most so many transforms for the lens."""
 
@@ -129,9 +139,12 @@ def coefficients_of(step: Step) -> tuple[float, ...] | None:
         raise ValueError(f"{step.kind} has {len(v)} numbers; it needs {_LINEAR_TOKENS[step.kind]}")
     if len(v) == 6:
         return (v[4], v[5], v[0], v[1], v[2], v[3])
-    cos, sin = (
-        (1.0, 0.0) if len(v) == 2 else v[:2] if len(v) == 4 else (math.cos(v[0]), math.sin(v[0]))
-    )
+    if step.kind == "TranslationModel2D":
+        cos, sin = 1.0, 0.0
+    elif step.kind == "RigidModel2D":
+        cos, sin = math.cos(v[0]), math.sin(v[0])
+    else:
+        cos, sin = v[:2]
     return (v[-2], v[-1], cos, sin, -sin, cos)
 
 
@@ -266,7 +279,86 @@ def leaf_of(coefficients: list[list[float]]) -> Node:
             "PolynomialTransform2D",
             [row[axis] for axis in (0, 1) for row in coefficients],
         )
-    return {"type": "leaf", "className": PREFIX + name, "dataString": " ".join(map(repr, values))}
+    return _leaf(name, " ".join(map(repr, values)))
+
+
+def lens_nodes(lens: Lens) -> list[Node]:
+    """Write the steps of a lens, labelled so that its frames are read back as they are.
+
+    A lens that has no label of its own is labelled as a whole.
+    """
+    if lens.unknown:
+        raise MontageError(f"A lens with {lens.unknown[0]} cannot be written without its record.")
+    nodes = [node_of(step) for step in lens.steps]
+    labelled = len(nodes) - (len(lens.after_label.steps) if lens.after_label else 0)
+    for node in nodes[:labelled]:
+        add_label(node, "lens")
+    if lens.after_render:
+        add_label(nodes[-len(lens.after_render.steps)], "match")
+    return nodes
+
+
+def add_label(node: Node, label: str) -> None:
+    """Add one of Render's labels to a node that was just made."""
+    node.setdefault("metaData", {"labels": []})["labels"].append(label)
+
+
+def node_of(warp: Warp) -> Node:
+    """Write a warp, exactly, in a class that Render evaluates."""
+    match warp:
+        case Polynomial():
+            return leaf_of(_whole_degree(warp.coefficients).tolist())
+        case ThinPlateSpline():
+            return _leaf("ThinPlateSplineTransform", _spline_text(warp))
+        case DisplacementGrid():
+            return node_of(warp.as_affine_field())
+        case AffineField():
+            return _leaf("AffineWarpFieldTransform", _affine_field_text(warp), _RENDER_PREFIX)
+        case MovingLeastSquares():
+            table = np.column_stack([warp.sources, warp.targets, warp.weights])
+            text = f"{warp.model} 2 {_spelled([warp.alpha, *table.ravel()])}"
+            return _leaf("MovingLeastSquaresTransform2", text)
+        case Blend():
+            ends = {"a": node_of(warp.a), "b": node_of(warp.b)}
+            return {"type": "interpolated", **ends, "lambda": float(warp.share)}
+        case Lens() if not warp.unknown:
+            return {"type": "list", "specList": [node_of(step) for step in warp.steps]}
+    raise MontageError(f"A warp of the type {type(warp).__name__} cannot be written for Render.")
+
+
+def _leaf(name: str, data: str, prefix: str = PREFIX) -> Node:
+    return {"type": "leaf", "className": prefix + name, "dataString": data}
+
+
+def _spelled(values: Iterable[float]) -> str:
+    return " ".join(repr(float(value)) for value in values)
+
+
+def _whole_degree(coefficients: Floats) -> Floats:
+    """Add zero terms until the highest degree has all of its own, as Render demands."""
+    degree = max(sum(exponents(len(coefficients))[-1]), 1)
+    missing = (degree + 1) * (degree + 2) // 2 - len(coefficients)
+    return np.pad(coefficients.astype(float), ((0, missing), (0, 0)))
+
+
+def _spline_text(spline: ThinPlateSpline) -> str:
+    """Spell a spline. Render's affine part is by rows, and is a displacement."""
+    shift, linear = spline.affine.coefficients[0], spline.affine.coefficients[1:].T - np.eye(2)
+    blobs = _as_blob(linear, shift), _as_blob(spline.landmarks, spline.weights.T)
+    return f"ThinPlateSplineR2LogR 2 {len(spline.landmarks)} {' '.join(blobs)}"
+
+
+def _affine_field_text(field: AffineField) -> str:
+    rows, columns = field.affines.shape[2:]
+    box = _spelled([*field.corner, *field.cell * (columns, rows)])
+    (name,) = (name for name, order in _INTERPOLATIONS.items() if order == field.order)
+    values = _spelled(field.affines[[1, 2, 0]].ravel())  # Render has the shift last.
+    return f"{box} {rows} {columns} {_INTERPOLATOR_PREFIX}{name} none {values}"
+
+
+def _as_blob(*parts: Floats) -> str:
+    values = np.concatenate([part.ravel() for part in parts]).astype(">f8")
+    return "@" + base64.b64encode(values.tobytes()).decode()
 
 
 def with_last(node: Node, leaf: Node, shared: Mapping[str, Node]) -> Node:

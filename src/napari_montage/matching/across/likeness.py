@@ -13,6 +13,8 @@ from napari_montage.matching.signal.correlate import Signal, band_pass, find_pea
 
 _LEAST_SHARE = 0.3
 """This much of a patch must have data in both pictures."""
+_MOST_RIVAL = 0.9
+"""A second peak with this share of the first makes a patch ambiguous."""
 
 
 class Hit(NamedTuple):
@@ -46,7 +48,7 @@ def locate(first: Signal, second: Signal, reach: int) -> Hit | None:
     shape = [fft.next_fast_len(side, True) for side in second.shape]
     surface = fft.irfft2(fft.rfft2(first, shape).conj() * fft.rfft2(second, shape), shape)
     peak = find_peak(np.ascontiguousarray(surface[: 2 * reach + 1, : 2 * reach + 1]), 4)
-    if peak is None or peak.rival > 0.9:
+    if peak is None or peak.rival > _MOST_RIVAL:
         return None
     column, row = np.rint(peak.at).astype(int).tolist()
     under = second[row : row + first.shape[0], column : column + first.shape[1]]

@@ -1,6 +1,6 @@
 """Render a section small, and match two such renders at any rotation.
 
-A *relation* here is the ``(2, 3)`` affine from the world of one section to that of the other.
+A *relation* here is the ``(3, 2)`` affine from the world of one section to that of the other.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from napari_montage.core.arrays import Floats
 from napari_montage.core.errors import MontageError, silent
+from napari_montage.core.geometry.affines import carried
 from napari_montage.core.geometry.polynomials import monomials
 from napari_montage.drawing.scene import Scene, Window
 from napari_montage.drawing.shading import Shading, flat_field, matched_brightness
@@ -38,7 +39,12 @@ _LEAST_PATCHES = 8
 _LEAST_PATCH_SCORE = 2.5
 _LEAST_SCORE = 8.0
 """By how many standard deviations the whole common area must correlate better than chance."""
-_CHANCE_SCORE = 6.0
+_CHANCE_SCORE, _MOST_ECHO = 6.0, 0.3
+"""An echo beyond this score, and this share of the match's own, is no accident."""
+_MOST_STRAIN = 0.2
+"""Cutting does not stretch one section against the next by more."""
+_STILL_GOOD = 0.6
+"""A finer level replaces a coarser one if it keeps so much of its share of agreeing patches."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,19 +148,17 @@ def _refine(levels: list[tuple[Raster, Raster]], relation: Floats) -> tuple[Floa
     best, best_share, score = None, 0.0, 0.0
     for k, (a, b) in enumerate(levels):
         p, q, share = _match_patches(a, b, relation)
-        if len(p) < _LEAST_PATCHES or share < 0.6 * best_share:
+        if len(p) < _LEAST_PATCHES or share < _STILL_GOOD * best_share:
             if k:
                 break
             continue
-        relation = np.asarray(
-            np.linalg.lstsq(monomials(p, 3), q, rcond=None)[0][[1, 2, 0]].T, float
-        )
-        if abs(np.log(np.linalg.svd(relation[:, :2])[1] + 1e-9)).max() > 0.2:
+        relation = np.asarray(np.linalg.lstsq(monomials(p, 3), q, rcond=None)[0], float)
+        if abs(np.log(np.linalg.svd(relation[1:])[1] + 1e-9)).max() > _MOST_STRAIN:
             return None
         best, best_share = (p, q), max(share, best_share)
         if (whole := locate(np.asarray(a.pixels), _under(a, b, relation), _REACH)) is not None:
             # What fits as well a tile further on is a trace of the camera.
-            if whole.echo > max(_CHANCE_SCORE, 0.3 * whole.score):
+            if whole.echo > max(_CHANCE_SCORE, _MOST_ECHO * whole.score):
                 return None
             score = max(score, whole.score if whole.score > 2 * whole.echo else 0.0)
     return best if score >= _LEAST_SCORE else None
@@ -187,5 +191,5 @@ def _match_patches(a: Raster, b: Raster, relation: Floats) -> tuple[Floats, Floa
     at, shifts = np.hsplit(np.array(hits).reshape(-1, 4), 2)
     agree = Flow(at, shifts, 2.0).agreeing()
     p = a.origin + at[agree] * a.step
-    q = (p + shifts[agree] * a.step) @ relation[:, :2].T + relation[:, 2]
+    q = carried(relation, p + shifts[agree] * a.step)
     return p, q, len(p) / max(len(sites), 1)

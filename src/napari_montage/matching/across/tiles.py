@@ -13,8 +13,10 @@ from scipy.spatial import KDTree
 
 from napari_montage.core.arrays import Floats, Indices, best_by, z_curve
 from napari_montage.core.errors import silent
+from napari_montage.core.geometry.affines import followed_by, undone
 from napari_montage.core.geometry.lenses import grid
-from napari_montage.core.geometry.polynomials import Transforms, monomials
+from napari_montage.core.geometry.polynomials import monomials
+from napari_montage.core.geometry.tile_maps import CoordinateFrame
 from napari_montage.drawing.scene import Scene, Window
 from napari_montage.images.pool import in_threads
 
@@ -38,6 +40,8 @@ _LEAST_MATCHES = 5
 """Patches overlap, so fewer in a tile may share one chance likeness."""
 _STILL_GOOD = 0.85
 """A finer level replaces a coarser one if it has this share of its matches."""
+_EXACT_PX = 1e-8
+"""The ends of matches are carried into their tiles far more exactly than they are measured."""
 
 
 def match_across(
@@ -54,9 +58,9 @@ def match_across(
     weight : (M,) array
         The correlation of its patches, from 0 to 1.
     """
-    moved = b.transforms.coefficients.copy()
-    moved[:, 0] -= relation[0]
-    b = Scene(b.tiles, Transforms(moved @ np.linalg.inv(relation[1:])), b.rows)
+    if b.tiles.section_fields:
+        raise ValueError("sections are matched before they get a field")
+    b = Scene(b.tiles, followed_by(b.transforms, undone(relation)), b.rows)
     parts = [_Found.of([])]
     if len(a.rows) and len(b.rows):
         parts += _Pair(a, b).match()
@@ -64,8 +68,8 @@ def match_across(
         np.concatenate([getattr(part, name) for part in parts])
         for name in ("a_rows", "b_rows", "at", "shifts", "height")
     )
-    p = a.transforms.invert(a_rows, at, a.tiles.centres[a_rows])
-    q = b.transforms.invert(b_rows, at + shifts, b.tiles.centres[b_rows])
+    p = a.maps.inverse(a_rows, at, CoordinateFrame.LAST, tolerance_px=_EXACT_PX)
+    q = b.maps.inverse(b_rows, at + shifts, CoordinateFrame.LAST, tolerance_px=_EXACT_PX)
     return a_rows, b_rows, p, q, height.clip(0, 1)
 
 
@@ -112,7 +116,7 @@ class _Section:
     def under(self, point: Floats) -> list[int]:
         """List the tiles that hold a point, first the one in which it lies deepest."""
         rows = self.near(Window(point[0], point[1], 1.0, 1, 1))
-        affines, size = self.scene.affines[rows], self.scene.tiles.size[rows]
+        affines, size = self.scene.maps.nearest.affines[rows], self.scene.tiles.size[rows]
         raw = ((point - affines[:, :1]) @ np.linalg.inv(affines[:, 1:]))[:, 0]
         depth = np.minimum(raw, size - raw).min(1)
         return [int(rows[k]) for k in np.argsort(-depth, kind="stable") if depth[k] > 0]
@@ -153,7 +157,7 @@ class _Pair:
     def _match_montages(self, guide: Flow, step: float) -> Flow:
         scene, apart = self._a.scene, _GUIDE_APART * step
         inner = (0.1 + 0.8 * grid(np.ones(2), 5)) * scene.tiles.size[scene.rows, None]
-        places = (monomials(inner, 3) @ scene.affines[scene.rows]).reshape(-1, 2)
+        places = (monomials(inner, 3) @ scene.maps.nearest.affines[scene.rows]).reshape(-1, 2)
         cells, within = np.divmod((places - places.min(0)) / apart, 1)
         labels = (cells[:, 0] + cells[:, 1] * (cells[:, 0].max() + 1)).astype(np.intp)
         sites = places[best_by(labels, -np.linalg.norm(within - 0.5, axis=1))]
@@ -161,7 +165,9 @@ class _Pair:
         shifts, reaches = self._expect(guide, sites, step)
 
         def work(k: int) -> Hit | None:
-            return self._seek(None, None, sites[k], shifts[k], step, _SIDES[0], reaches[k])
+            return self._seek(
+                (None, None), sites[k], shifts[k], step, side=_SIDES[0], reach=reaches[k]
+            )
 
         hits = in_threads(work, range(len(sites)), silent, "Matching")
         return _Found.of([(-1, -1, hit) for hit in hits if hit is not None], step).flow(step)
@@ -171,12 +177,13 @@ class _Pair:
         scene, best, most = self._a.scene, _Found.of([]), 0
         number = int(np.clip(round(_SITES * self._a.sides[row] / self._side), _SITES, 4 * _SITES))
         shares = (grid(np.full(2, number - 1.0), number) + 0.5) / number
-        sites = scene.to_world(row, shares * scene.tiles.size[row])
+        sites = scene.maps.forward(row, shares * scene.tiles.size[row])
         for step in steps:
             side, hits = int(np.clip(self._side / 3 / step, *_SIDES)), []
             for site, shift, reach in zip(sites, *self._expect(guide, sites, step), strict=True):
                 for other in self._b.under(site + shift)[:2]:
-                    if (hit := self._seek(row, other, site, shift, step, side, reach)) is not None:
+                    hit = self._seek((row, other), site, shift, step, side=side, reach=reach)
+                    if hit is not None:
                         hits.append((row, other, hit))
                         break
             found = _Found.of(hits, step)
@@ -194,15 +201,16 @@ class _Pair:
 
     def _seek(
         self,
-        row: int | None,
-        other: int | None,
+        rows: tuple[int | None, int | None],
         site: Floats,
         shift: Floats,
         step: float,
+        *,
         side: int,
         reach: int,
     ) -> Hit | None:
         """Seek one patch of a tile in another tile, or of a montage in the other, in the world."""
+        row, other = rows
         first = self._a.texture(site, step, side, row)
         if not first.any():
             return None

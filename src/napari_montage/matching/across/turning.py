@@ -14,11 +14,15 @@ from napari_montage.matching.signal.tile_signal import Raster
 _MOST_SIDE = 144
 """Only so much of the first picture is used: across more, a few percent of stretch would tell."""
 _GUESSES = 4
+"""Angles that are followed up, at most; each costs a whole match."""
 _LEAST_SCORE = 4.0
+"""In standard deviations of chance. It is low, since patches confirm each guess."""
+_LEAST_OVERLAP = 0.15
+"""Of the greatest common variance. Shifts with less can win by luck."""
 
 
 def turned_guesses(a: Raster, b: Raster) -> list[Floats]:
-    """Give the likeliest ``(2, 3)`` rigid maps from a's world to b's, for textures of one step."""
+    """Give the likeliest ``(3, 2)`` rigid maps from a's world to b's, for textures of one step."""
     centre, side = _richest(a)
     start = -(side - 1) / 2 * a.step
     window = Window(start, start, a.step, side, side)
@@ -29,12 +33,12 @@ def turned_guesses(a: Raster, b: Raster) -> list[Floats]:
     scores, guesses = np.zeros(len(angles)), []
     for k, angle in enumerate(angles):
         turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
-        pixels, valid = a.sample(np.column_stack([turn.T, centre]), window)
+        pixels, valid = a.sample(np.vstack([centre, turn]), window)
         own = _spectra(pixels * (disc & (valid > 0)), shape)
         scores[k], corner = _best_shift(*fft.irfft2(own.conj() * theirs, shape))
         # The correlation is circular: what lies far beyond one edge lies before the other.
         middle = (corner + (side - 1) / 2 + side / 3) % shape[::-1] - side / 3
-        guesses.append(np.column_stack([turn, b.origin + middle * b.step - turn @ centre]))
+        guesses.append(np.vstack([b.origin + middle * b.step - turn @ centre, turn.T]))
     peaks = (scores >= np.roll(scores, 1)) & (scores >= np.roll(scores, -1))
     best = np.argsort(-scores * peaks, kind="stable")[:_GUESSES]
     return [guesses[k] for k in best if peaks[k] and scores[k] > _LEAST_SCORE]
@@ -55,7 +59,7 @@ def _spectra(signal: Signal, shape: list[int]) -> np.ndarray:
 
 def _best_shift(product: Signal, variance: Signal) -> tuple[float, Floats]:
     """Find the most significant shift, so that a small overlap does not win by luck."""
-    least = 0.15 * float(variance.max())
+    least = _LEAST_OVERLAP * float(variance.max())
     if least <= 1e-6:
         return 0.0, np.zeros(2)
     enough = variance >= least

@@ -13,6 +13,7 @@ import numpy as np
 
 from napari_montage.core.arrays import Floats, Indices
 from napari_montage.core.errors import Progress
+from napari_montage.core.geometry.affines import carried, identities, to_matrix
 from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.records.tiles import Tiles
 from napari_montage.drawing.scene import Scene, Window
@@ -26,8 +27,11 @@ from .correlate import Signal, band_pass
 from .repeats import without_repeats
 
 _COARSE_SIDE = 800
+"""The shorter side of a shrunk tile at most. An overlap of a tenth still has tens of pixels."""
 _MEMORY_BYTES = 768 * 2**20
+"""For prepared tiles, each of which is needed again by its other neighbours."""
 _FEATURES = 2500
+"""Key points of a tile: enough that a narrow overlap has some, and few enough to pair quickly."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,15 +46,15 @@ class Raster:
     def sample(
         self, to_tile: Floats, window: Window, flags: int = cv2.INTER_LINEAR
     ) -> tuple[Signal, Valid]:
-        """Draw onto a window, given the ``(2, 3)`` affine from the window's frame to the tile's."""
-        linear = to_tile[:, :2] * window.step / self.step
-        start = (to_tile @ (window.x, window.y, 1.0) - self.origin) / self.step
-        matrix, size = np.column_stack([linear, start]), (window.width, window.height)
+        """Draw onto a window, given the ``(3, 2)`` affine from the window's frame to the tile's."""
+        linear = to_tile[1:] * window.step / self.step
+        start = (carried(to_tile, np.array([window.x, window.y])) - self.origin) / self.step
+        affine, size = np.vstack([start, linear]), (window.width, window.height)
         column, row = np.rint(start).astype(int).tolist()
-        if abs(matrix - [[1, 0, column], [0, 1, row]]).max() < 1e-9:
-            return _cut(self.pixels, column, row, size).astype(np.float32), _cut(
-                self.valid, column, row, size
-            )
+        if abs(affine - [[column, row], [1, 0], [0, 1]]).max() < 1e-9:
+            cut = _cut(self.pixels, column, row, size).astype(np.float32)
+            return cut, _cut(self.valid, column, row, size)
+        matrix = to_matrix(affine)
         pixels = cv2.warpAffine(
             self.pixels, matrix, size, None, flags | cv2.WARP_INVERSE_MAP, cv2.BORDER_REPLICATE
         )
@@ -69,7 +73,7 @@ def _cut(image: Pixels, column: int, row: int, size: tuple[int, int]) -> Pixels:
 
 
 class TileSignal:
-    """A tile after its lens, whole and shrunk.
+    """A tile in its tile frame, whole and shrunk.
 
     Attributes
     ----------
@@ -127,8 +131,8 @@ class Signals:
         self.tiles = tiles
         self.store = ImageStore(tiles, 256, grey=True)
         self._pattern = camera_pattern(self.store, rows, progress)
-        identity = np.broadcast_to([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]], (len(tiles), 3, 2))
-        self._lensed = Scene(tiles, Transforms(identity.copy()), rows)
+        before_polynomial = replace(tiles, section_fields=(), section_field_index=None)
+        self._lensed = Scene(before_polynomial, Transforms(identities(len(tiles))), rows)
         each = tiles.size.prod(1).max() * (self.store.bytes_a_pixel + 1)
         self.get = _once_each(self._prepare, max(int(_MEMORY_BYTES / each), 2))
 
@@ -139,7 +143,8 @@ class Signals:
             plane = Plane(
                 cast(plane.pixels - self._pattern, plane.pixels.dtype), plane.valid, plane.step
             )
-        if not self.tiles.lens(row).steps:
+        is_elastic = bool(self.tiles.elastic) and self.tiles.elastic[row] is not None
+        if not (self.tiles.lens(row).steps or is_elastic):
             return TileSignal(plane, np.zeros(2))
         low, high = self._lensed.boxes[row]
         window = Window.around(np.floor(low) - 0.5, high, 1.0)

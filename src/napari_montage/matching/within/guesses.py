@@ -1,6 +1,6 @@
 """Guess roughly how two tiles lie to each other, by correlation or by features.
 
-All work is in the frame of the first tile. A *relation* is the ``(2, 3)`` affine from that
+All work is in the frame of the first tile. A *relation* is the ``(3, 2)`` affine from that
 frame to the second tile's.
 """
 
@@ -13,28 +13,35 @@ import cv2
 import numpy as np
 
 from napari_montage.core.arrays import Floats, Indices
+from napari_montage.core.geometry.affines import IDENTITY, carried, from_matrix, to_matrix
 from napari_montage.drawing.scene import Window
 from napari_montage.matching.signal.correlate import Signal, masked_correlation
 from napari_montage.matching.signal.repeats import PEAK_RADIUS, strong_peaks
 from napari_montage.matching.signal.tile_signal import TileSignal
 
-SAME = np.eye(2, 3)
 LEAST_WIDTH = 6
 """Of an overlap, in pixels."""
 _TURNED = 0.2
 """Radians between two tiles, from which on the direction to the neighbour means nothing."""
-
-
-def carried(affine: Floats, points: Floats) -> Floats:
-    """Map ``(..., 2)`` points by a ``(2, 3)`` affine."""
-    return points @ affine[:, :2].T + affine[:, 2]
+_SIGNIFICANT, _CERTAIN = 3.5, 6
+"""Heights of a peak over the scatter of all scores: worth trying, and beyond chance."""
+_NEAR_RIVAL = 0.6
+"""A second peak with this share of the highest leaves the choice between them open."""
+_LEAST_PIXELS = 200
+"""Coarse pixels in common. Fewer correlate by chance."""
+_LEAST_FEATURES, _LEAST_AGREEING = 8, 5
+"""Key points in a tile, and pairs of them that agree. Any two pairs fit some similarity."""
+_FEATURE_RATIO = 0.85
+"""Lowe's test: the best partner of a key point must be so much nearer than the next."""
+_MOST_SCALE = 1.25
+"""Tiles of a section differ less in scale than this from what is expected."""
 
 
 def box_in_first(b: TileSignal, relation: Floats) -> Floats:
     """Give the least and greatest corner of the second tile's data in the first tile's frame."""
     (x0, y0), (x1, y1) = b.box
     corners = np.array([[x0, y0], [x1, y0], [x0, y1], [x1, y1]])
-    back = carried(np.asarray(cv2.invertAffineTransform(relation), float), corners)
+    back = carried(from_matrix(cv2.invertAffineTransform(to_matrix(relation))), corners)
     return np.array([back.min(0), back.max(0)])
 
 
@@ -57,7 +64,7 @@ class Shifts:
 
     def _at(self, row: int, column: int) -> Floats:
         shift = np.array([self.x[column], self.y[row]])
-        return np.column_stack([self.expected[:, :2], carried(self.expected, shift)])
+        return np.vstack([carried(self.expected, shift), self.expected[1:]])
 
     def _highest(self) -> Iterator[tuple[float, Floats]]:
         """Yield peak after peak: its height over the scatter of all scores, and its relation."""
@@ -72,7 +79,7 @@ class Shifts:
     def significant(self) -> Iterator[Floats]:
         """Yield the relations at up to three peaks that stand out, highest first."""
         for _, (height, relation) in zip(range(3), self._highest(), strict=False):
-            if height < 3.5:
+            if height < _SIGNIFICANT:
                 return
             yield relation
 
@@ -80,7 +87,7 @@ class Shifts:
         """Give the relation at the highest peak, if no other comes near it."""
         peaks = self._highest()
         (height, relation), (rival, _) = next(peaks), next(peaks)
-        return relation if height > 6 and rival < 0.6 * height else None
+        return relation if height > _CERTAIN and rival < _NEAR_RIVAL * height else None
 
     def rivals(self) -> list[Floats]:
         """Give the relations at several real peaks, the expected one first; none for just one."""
@@ -110,35 +117,38 @@ def by_correlation(
         return None
     first, second = (a.aperiodic, b.aperiodic) if aperiodic else (a.coarse, b.coarse)
     surface, number = masked_correlation(
-        *first.sample(SAME, own), *second.sample(relation, other), dy, dx
+        *first.sample(IDENTITY, own), *second.sample(relation, other), dy, dx
     )
-    score = (surface * np.sqrt(np.maximum(number, 0)) * (number >= 200)).astype(np.float32)
+    score = (surface * np.sqrt(np.maximum(number, 0)) * (number >= _LEAST_PIXELS)).astype(
+        np.float32
+    )
     return Shifts(score, dx * step + apart[0], dy * step + apart[1], relation)
 
 
 def by_features(a: TileSignal, b: TileSignal, relation: Floats, search: float) -> Floats | None:
     """Find a similarity at any angle, among those that leave the second tile near its place."""
     (p, p_codes), (q, q_codes) = a.features, b.features
-    if min(len(p), len(q)) < 8:
+    if min(len(p), len(q)) < _LEAST_FEATURES:
         return None
     nearest = cv2.BFMatcher().knnMatch(p_codes, q_codes, 2)
     pairs = np.array(
-        [(m.queryIdx, m.trainIdx) for m, n in nearest if m.distance < 0.85 * n.distance]
+        [(m.queryIdx, m.trainIdx) for m, n in nearest if m.distance < _FEATURE_RATIO * n.distance]
     ).reshape(-1, 2)
     p, q = p[pairs[:, 0].astype(int)], q[pairs[:, 1].astype(int)]
     moved = np.linalg.norm(p - q, axis=1) > 3 * a.coarse.step  # The rest is dust on the camera.
-    if moved.sum() < 5:
+    if moved.sum() < _LEAST_AGREEING:
         return None
-    guess, agree = cv2.estimateAffinePartial2D(
+    matrix, agree = cv2.estimateAffinePartial2D(
         p[moved], q[moved], ransacReprojThreshold=2 * a.coarse.step, maxIters=20_000
     )
-    if guess is None or agree.sum() < 5:
+    if matrix is None or agree.sum() < _LEAST_AGREEING:
         return None
-    change = complex(*guess[:, 0]) / complex(*relation[:, 0])
-    guess = np.asarray(guess, float)
+    guess = from_matrix(matrix)
+    change = complex(*guess[1]) / complex(*relation[1])
     seen, expected = (box_in_first(b, each).mean(0) - a.box.mean(0) for each in (guess, relation))
     turn, drift = abs(np.angle(change)), abs(seen - expected).max()
     if turn > _TURNED:  # It may be the first tile that is turned, and then only distance tells.
         drift = abs(np.linalg.norm(seen) - np.linalg.norm(expected))
     allowance = min(turn, _TURNED) * np.linalg.norm(b.box[1] - b.box[0]) / 2
-    return guess if 0.8 < abs(change) < 1.25 and drift <= search + allowance else None
+    is_to_scale = 1 / _MOST_SCALE < abs(change) < _MOST_SCALE
+    return guess if is_to_scale and drift <= search + allowance else None

@@ -1,6 +1,6 @@
 """Match two tiles: take a rough guess, then confirm and refine it with small patches.
 
-All work is in the frame of the first tile. A *relation* is the ``(2, 3)`` affine from that
+All work is in the frame of the first tile. A *relation* is the ``(3, 2)`` affine from that
 frame to the second tile's.
 """
 
@@ -13,17 +13,39 @@ from itertools import chain
 import cv2
 import numpy as np
 
-from napari_montage.core.arrays import Floats, as_complex
+from napari_montage.core.arrays import Floats
+from napari_montage.core.geometry.affines import IDENTITY, carried, chained, from_matrix
 from napari_montage.drawing.scene import Window
 from napari_montage.matching.signal.correlate import Signal, band_pass, find_peak
 from napari_montage.matching.signal.repeats import without_repeats
 from napari_montage.matching.signal.tile_signal import TileSignal
 
-from .guesses import LEAST_WIDTH, SAME, Shifts, box_in_first, by_correlation, by_features, carried
+from .guesses import LEAST_WIDTH, Shifts, box_in_first, by_correlation, by_features
 
 _PATCHES = ((64, 0.3), (96, 0.17))
 """Side and least peak: for tissue, then for resin."""
 _MOST_PATCHES = 72
+"""In one overlap. More cost time and add little to a fit."""
+_FIRST_SLACK, _SECOND_SLACK = 0.012, 0.004
+"""Radians that patches allow for: about a guess, and about the fit to a first round of them."""
+_MOST_REACH_PX = 64
+"""A patch that is sought further than its own side finds chance likenesses."""
+_COINCIDENT_PX = 8
+"""Tiles that seem to lie nearer than this on each other have matched on the camera's pattern."""
+_OTHER_OFFSET_PX = 4
+"""Two results nearer than this are the same one."""
+_GOOD_SHARE = 0.75
+"""If so many of the patches agree, larger ones are not tried."""
+_CHANCE_PEAK = 16
+"""A patch's correlation times the root of its area must exceed this, as chance seldom does."""
+_MOST_RIVAL = 0.85
+"""A second peak with this share of the first makes a patch ambiguous."""
+_AGREE_PX, _AGREE_SLOPE = 1.0, 0.0015
+"""How far a patch may lie from the similarity. It grows with the seam, along which tiles bend."""
+_MOST_CORRECTION = 0.08
+"""Patches that turn or scale their guess by more cannot have been found within its reach."""
+_STRONG_PEAK = 0.5
+"""Three patches that all correlate so well are proof; weaker ones need a fourth."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +64,17 @@ class Found:
 def match_pair(
     a: TileSignal, b: TileSignal, relation: Floats, search: float, features: bool
 ) -> Found | None:
-    """Match near an expected relation. A guess counts only if patches, each on its own, agree."""
+    """Match near an expected relation. A guess counts only if patches, each on its own, agree.
+
+    Parameters
+    ----------
+    relation : (3, 2) array
+        The expected affine from a's tile frame to b's.
+    search
+        How far it may be off, in pixels.
+    features
+        Whether to try key points, which find any angle, if correlation fails.
+    """
     shifts = by_correlation(a, b, relation, search)
     guesses = _guesses(a, b, relation, search if features else None, shifts)
     if shifts is None or not (rivals := shifts.rivals()):
@@ -55,7 +87,7 @@ def match_pair(
             return found
     nearest, highest = (next(_confirmed(a, b, relation, g), None) for g in (rivals[:1], guesses))
     if highest is None or (nearest is not None and _fits_alike(nearest, highest)):
-        return nearest and replace(nearest, ambiguous=True)
+        return None if nearest is None else replace(nearest, ambiguous=True)
     others = _confirmed(a, b, relation, rivals[1:])
     return replace(highest, ambiguous=any(_fits_alike(other, highest) for other in others))
 
@@ -80,7 +112,9 @@ def _confirmed(
     expected = np.linalg.norm(carried(relation, a.box.mean(0)) - a.box.mean(0))
     for guess in guesses:
         # Tiles that seem to coincide show the same camera, not the same tissue.
-        if np.linalg.norm(carried(guess, a.box) - a.box, axis=1).max() < min(8, expected / 4):
+        if np.linalg.norm(carried(guess, a.box) - a.box, axis=1).max() < min(
+            _COINCIDENT_PX, expected / 4
+        ):
             continue
         if (found := _confirm(a, b, guess, aperiodic)) is not None:
             yield found
@@ -89,17 +123,19 @@ def _confirmed(
 def _fits_alike(rival: Found, found: Found) -> bool:
     """Say whether a rival lies at another offset, and its patches agree at least half as well."""
     apart = np.median(rival.q - rival.p, axis=0) - np.median(found.q - found.p, axis=0)
-    return bool(abs(apart).max() > 4 and rival.weight.mean() > found.weight.mean() / 2)
+    return bool(
+        abs(apart).max() > _OTHER_OFFSET_PX and rival.weight.mean() > found.weight.mean() / 2
+    )
 
 
 def _confirm(a: TileSignal, b: TileSignal, guess: Floats, aperiodic: bool) -> Found | None:
     """Match patches. If they show the guess to be turned or stretched, match them again."""
     step = max(a.coarse.step, b.coarse.step)
-    if (first := _match_patches(a, b, guess, step, 0.012, aperiodic)) is None:
+    if (first := _match_patches(a, b, guess, step, _FIRST_SLACK, aperiodic)) is None:
         return None
     found, fit = first
-    if abs(fit[:, :2] - guess[:, :2]).max() > 0.006:
-        return (_match_patches(a, b, fit, step, 0.004, aperiodic) or first)[0]
+    if abs(fit[1:] - guess[1:]).max() > _FIRST_SLACK / 2:
+        return (_match_patches(a, b, fit, step, _SECOND_SLACK, aperiodic) or first)[0]
     return found
 
 
@@ -111,10 +147,10 @@ def _match_patches(
     low, high = np.maximum(a.box[0], theirs[0]), np.minimum(a.box[1], theirs[1])
     if (high - low).min() < LEAST_WIDTH:
         return None
-    reach = int(min(4 + step + slack * (high - low).max() / 2, 64))
+    reach = int(min(4 + step + slack * (high - low).max() / 2, _MOST_REACH_PX))
     window = Window.around(np.floor(low + 0.5) - 0.5 - reach, high + reach, 1.0)
     (first, first_valid), (second, second_valid) = (
-        a.full.sample(SAME, window),
+        a.full.sample(IDENTITY, window),
         b.full.sample(relation, window, cv2.INTER_CUBIC),
     )
     first, second = (
@@ -132,7 +168,7 @@ def _match_patches(
         ).reshape(-1, 5)
         p = peaks[:, :2] + (window.x, window.y)
         agreed = _consensus(p, carried(relation, p + peaks[:, 2:4]), peaks[:, 4], relation)
-        if agreed is not None and len(agreed[0].p) >= 0.75 * len(boxes):
+        if agreed is not None and len(agreed[0].p) >= _GOOD_SHARE * len(boxes):
             return agreed
         if agreed is not None and (best is None or len(agreed[0].p) * 2 >= len(best[0].p)):
             best = agreed
@@ -181,7 +217,11 @@ def _locate(
     surface = cv2.matchTemplate(around, first[y : y + height, x : x + width], cv2.TM_CCOEFF_NORMED)
     peak = find_peak(np.asarray(surface, np.float32), 5)
     # Chance alone gives a small patch a higher peak.
-    if peak is None or peak.height < max(least, 16 / np.sqrt(width * height)) or peak.rival > 0.85:
+    if (
+        peak is None
+        or peak.height < max(least, _CHANCE_PEAK / np.sqrt(width * height))
+        or peak.rival > _MOST_RIVAL
+    ):
         return None
     return (x + (width - 1) / 2, y + (height - 1) / 2, *(peak.at - reach), peak.height)
 
@@ -192,14 +232,18 @@ def _consensus(
     """Keep the patches that one similarity explains, if they are enough to rule out chance."""
     if len(p) < 3:
         return None
-    tolerance = 1.0 + 0.0015 * np.ptp(p, axis=0).max()
-    fit, mask = cv2.estimateAffinePartial2D(
+    tolerance = _AGREE_PX + _AGREE_SLOPE * np.ptp(p, axis=0).max()
+    matrix, mask = cv2.estimateAffinePartial2D(
         carried(relation, p), q, ransacReprojThreshold=tolerance
     )
-    if fit is None or abs(as_complex(fit[:, 0]) - 1) > 0.08:
+    if matrix is None:
+        return None
+    fit = from_matrix(matrix)
+    if abs(complex(*fit[1]) - 1) > _MOST_CORRECTION:
         return None
     agree = mask.ravel() > 0
-    if agree.sum() < max(3 if height[agree].min() > 0.5 else 4, 0.5 * len(p)):
+    least = 3 if height[agree].min() > _STRONG_PEAK else 4
+    if agree.sum() < max(least, len(p) / 2):
         return None
-    combined = np.asarray(fit, float) @ np.vstack([relation, (0, 0, 1)])
+    combined = chained(relation, fit)
     return Found(p[agree], q[agree], np.minimum(height[agree], 1) ** 2), combined

@@ -6,7 +6,8 @@ import numpy as np
 
 from napari_montage.core.arrays import Floats, Indices, Mask, z_curve
 from napari_montage.core.errors import Progress
-from napari_montage.core.geometry.overlaps import find_overlaps
+from napari_montage.core.geometry.affines import chained, undone
+from napari_montage.core.geometry.overlaps import SEAM_LENGTH, find_overlaps
 from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.layout import graph
 from napari_montage.core.layout.stage_axes import reoriented
@@ -62,11 +63,21 @@ class Matcher:
     def match(
         self, pairs: Indices, transforms: Transforms, search: float, features: Mask, step: str
     ) -> list[Found | None]:
-        """Match pairs from where some transforms put them; by features too where a mask says."""
+        """Match pairs from where some transforms put them; by features too where a mask says.
+
+        Parameters
+        ----------
+        pairs : (P, 2) array
+            Rows of tiles.
+        search
+            How far a pair may lie from there, in pixels.
+        features : (P,) array
+            Where to try key points if correlation fails.
+        step
+            The name under which progress is reported.
+        """
         flat = transforms.linearised(self._tiles.centres)
-        matrices = np.zeros((len(flat), 3, 3))
-        matrices[:, :2], matrices[:, 2, 2] = flat.coefficients[:, [1, 2, 0]].transpose(0, 2, 1), 1
-        relations = (np.linalg.inv(matrices[pairs[:, 1]]) @ matrices[pairs[:, 0]])[:, :2]
+        relations = chained(flat.coefficients[pairs[:, 0]], undone(flat.coefficients[pairs[:, 1]]))
 
         def work(k: int) -> Found | None:
             first, second = pairs[k].tolist()
@@ -101,7 +112,9 @@ class Matcher:
     def _try(self, stage: Transforms, search: float, features: bool = False) -> tuple[int, bool]:
         """Count the trial seams that match, and tell whether they do in every direction."""
         pairs, share = neighbours(self._tiles, stage, self._among, search)
-        sides = [np.flatnonzero((share.argmax(1) == k) & (share.max(1) > 0.45)) for k in (0, 1)]
+        sides = [
+            np.flatnonzero((share.argmax(1) == k) & (share.max(1) > SEAM_LENGTH)) for k in (0, 1)
+        ]
         trials = [np.random.default_rng(0).permutation(s)[:_TRIALS] for s in sides if len(s)]
         scores = [self._count(pairs[trial], stage, search, features) for trial in trials]
         is_strip = len(trials) == 1 and len(pairs) < self._among.sum()

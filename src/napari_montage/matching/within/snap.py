@@ -10,6 +10,9 @@ from napari_montage.drawing.warp import Source, patch_of
 from napari_montage.matching.signal.correlate import band_pass, find_peak, masked_correlation
 
 _HALF_PATCH = 32
+"""Pixels around a click that are compared: enough texture, yet still the clicked feature."""
+_LEAST_HEIGHT, _MOST_RIVAL = 0.35, 0.85
+"""A weaker or a less lonely peak is no better than the user's own click."""
 
 
 def snap(
@@ -29,6 +32,6 @@ def snap(
     inner, lags = np.s_[reach:-reach, reach:-reach], np.arange(2 * reach + 1)
     surface, number = masked_correlation(a[inner], a_valid[inner], b, b_valid, lags, lags)
     peak = find_peak(surface * (number >= _HALF_PATCH**2), 5)
-    if peak is None or peak.height < 0.35 or peak.rival > 0.85:
+    if peak is None or peak.height < _LEAST_HEIGHT or peak.rival > _MOST_RIVAL:
         return None
     return clicks[1] + peak.at - reach

@@ -11,6 +11,11 @@ from napari_montage.ui.model.hub import Hub
 from napari_montage.ui.model.state import Selection
 from napari_montage.workflow.session import display, edits
 
+_SNAP_SCREEN_PX = 12
+"""How far a click may miss its feature on the screen."""
+_LEAST_SNAP_PX, _MOST_SNAP_PX = 20, 160
+"""In world pixels: zoomed in, a click still snaps, and zoomed out, the search stays quick."""
+
 
 class HandMatching:
     """After the first click the other tile comes to the top, so that the feature can be seen."""
@@ -82,8 +87,8 @@ class HandMatching:
         """Snap a world click in the second tile to a point of the first, off the GUI thread."""
         hub = self._hub
         frame, scene, store = hub.frame, hub.scene, hub.store
-        clicks = frame.transforms.apply(tiles[0], fixed[None])[0], click
-        reach = int(min(max(12 * pixel, 20), 160))
+        clicks = display.to_world(frame, tiles[0], fixed), click
+        reach = int(min(max(_SNAP_SCREEN_PX * pixel, _LEAST_SNAP_PX), _MOST_SNAP_PX))
 
         def done(found: Floats | None) -> None:
             if hub.project.tiles.ids is frame.project.tiles.ids:

@@ -30,15 +30,11 @@ def keep_in_view(camera: Camera, before: Scene, after: Scene, rearranged: bool) 
     if showed_all or not np.array_equal(before.rows, after.rows):
         camera.fit(*after.bounds())
         return
-    old, new = _corners(before).mean(1), _corners(after).mean(1)
+    old, new = (scene.maps.corners(scene.rows).mean(1) for scene in (before, after))
     nearest = np.linalg.norm(old - (low + high) / 2, axis=1).argmin()
     camera.shift(new[nearest] - old[nearest])
 
 
-def _corners(scene: Scene) -> Floats:
-    return scene.transforms.apply(scene.rows[:, None], scene.tiles.corners[scene.rows])
-
-
 def _shows_some(scene: Scene, low: Floats, high: Floats) -> bool:
-    corners = _corners(scene)
+    corners = scene.maps.corners(scene.rows)
     return bool(((corners.max(1) > low) & (corners.min(1) < high)).all(1).any())

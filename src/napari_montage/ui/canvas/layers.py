@@ -14,6 +14,7 @@ from qtpy.QtCore import Signal as QtSignal
 
 from napari_montage.core.arrays import Floats, Indices
 from napari_montage.core.geometry.polynomials import Transforms
+from napari_montage.core.geometry.tile_maps import CoordinateFrame
 from napari_montage.drawing.live import LiveMosaic
 from napari_montage.drawing.scene import Scene
 from napari_montage.ui.background.precedence import claim, give_way
@@ -40,6 +41,8 @@ LINE_STYLE = {
     "blending": _BLENDING,
 }
 _MOST_VECTORS = 2100
+_MOST_CURVED = 1500
+"""With more tiles, outlines are straight: their bends would not show, and would be slow."""
 _REST_MS = 80
 
 
@@ -286,12 +289,14 @@ class Layers:
         ):
             return
         rows = np.flatnonzero(tiles.z == hub.view.section)
-        curved = (frame.transforms.terms > 3 or any(tiles.lenses)) and len(rows) <= 1500
+        curved = not frame.maps.is_affine and len(rows) <= _MOST_CURVED
         if self._changed("shape", tiles, curved):
             self._memory["outline"] = tiles.outline(4 if curved else 1) - 0.5
         outline = self._memory["outline"][rows]
         vertices = chart.to_layer(
-            convert.ring_vertices(frame.transforms.apply(rows[:, None], outline), width)
+            convert.ring_vertices(
+                frame.maps.forward(rows[:, None], outline, CoordinateFrame.LAST), width
+            )
         )
         values = convert.tile_values(frame.quality, colour_by)[rows]
         if self._changed("colours", colour_by):

@@ -22,6 +22,7 @@ REJECTED = (1.0, 0.2, 0.2, 1.0)
 EXCLUDED = (0.6, 0.6, 0.6, 1.0)
 Colour = tuple[float, float, float, float]
 _MOST = 1500
+"""Marks of one kind. More could not be told apart, and would slow the canvas."""
 
 
 def marked_matches(hub: Hub) -> Indices:
@@ -36,7 +37,8 @@ def marked_matches(hub: Hub) -> Indices:
 def match_colours(frame: Frame, rows: Indices) -> Floats:
     """Colour matches: in use, kept by hand, or not in use."""
     kept = frame.project.matches.status[rows] == Status.KEPT
-    return np.array([REJECTED, USED, KEPT])[frame.used[rows] * (1 + kept)]
+    in_use = np.where(kept[:, None], KEPT, USED)
+    return np.where(frame.used[rows, None], in_use, REJECTED)
 
 
 def has_marks(hub: Hub) -> bool:
@@ -53,10 +55,6 @@ def marks(hub: Hub, chart: Chart, pixel: float) -> tuple[Floats, Floats]:
     return np.concatenate([lines for lines, _ in parts]), np.concatenate(colours)
 
 
-def _outlines(hub: Hub, rows: Indices) -> Floats:
-    return hub.frame.transforms.apply(rows[:, None], hub.project.tiles.corners[rows])
-
-
 def _decisions(hub: Hub, chart: Chart, pixel: float) -> Iterator[tuple[Floats, Colour | Floats]]:
     frame, controls = hub.frame, hub.project.controls
     here = hub.project.tiles.z == hub.view.section
@@ -64,13 +62,13 @@ def _decisions(hub: Hub, chart: Chart, pixel: float) -> Iterator[tuple[Floats, C
 
     def centres(mask: np.ndarray) -> Floats:
         rows = np.flatnonzero(mask & here)[:_MOST]
-        return frame.transforms.apply(rows, hub.project.tiles.centres[rows])
+        return frame.maps.centres(rows)
 
     yield convert.squares(chart, centres(controls.frozen), arm + arm * 1j), KEPT
     yield convert.squares(chart, centres(controls.placed), 1.4 * arm), KEPT
     if controls.outside.any():
         yield convert.crosses(chart, centres(~controls.outside), arm), KEPT
-    corners = _outlines(hub, np.flatnonzero(controls.excluded & here)[:_MOST])
+    corners = frame.maps.corners(np.flatnonzero(controls.excluded & here)[:_MOST])
     yield convert.segments(chart, corners[:, :2], corners[:, 2:]), EXCLUDED
     if (outcome := hub.solver.outcome) is not None and len(rows := outcome.rejected):
         matches = outcome.project.matches
@@ -85,9 +83,9 @@ def _selection(hub: Hub, chart: Chart, pixel: float) -> Iterator[tuple[Floats, C
     frame, selection = hub.frame, hub.view.selection
     tiles = np.array(selection.tiles or selection.seam or (), np.intp)
     tiles = tiles[hub.project.tiles.z[tiles] == hub.view.section]
-    yield convert.loops(chart, _outlines(hub, tiles[:: len(tiles) // _MOST + 1])), SELECTED
+    yield convert.loops(chart, frame.maps.corners(tiles[:: len(tiles) // _MOST + 1])), SELECTED
     rows = marked_matches(hub)[:_MOST]
-    p, q = frame.project.matches.ends(frame.transforms, rows)
+    p, q = frame.ends_of(rows)
     colours = match_colours(frame, rows)
     yield convert.segments(chart, p, q), colours
     yield convert.crosses(chart, p, 5 * pixel), colours.repeat(2, axis=0)

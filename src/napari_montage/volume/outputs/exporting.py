@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from itertools import compress
 from pathlib import Path
@@ -11,11 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from napari_montage.core.errors import Progress
-from napari_montage.core.geometry.lenses import Lens, Polynomial, grid
-from napari_montage.core.geometry.polynomials import Transforms, monomials
 from napari_montage.core.layout.sections import Sections
 from napari_montage.core.records.ledger import Omission
-from napari_montage.core.solver.whole_sections import SAME
 from napari_montage.drawing.scene import Scene
 from napari_montage.formats.renderws.resolution import nanometres_per_z
 from napari_montage.images.files.contents import unused_contents
@@ -24,6 +20,7 @@ from napari_montage.volume.runner.manifest import Section, read_volume
 from napari_montage.volume.runner.records import Placement
 from napari_montage.volume.runner.store import Store
 from napari_montage.volume.runner.tidying import inputs_in
+from napari_montage.volume.tasks.final_transforms import placed_maps
 from napari_montage.workflow.inputs import loading
 from napari_montage.workflow.outputs.exporting import MOSAIC_SUFFIXES
 from napari_montage.workflow.outputs.guard import check_output
@@ -46,21 +43,8 @@ def scene_of(
     )
     project = with_changes(project, changes or {})
     tiles = (project if images is None else loading.with_image_folder(project, images)).tiles
-    rows, spline = np.flatnonzero(~project.controls.excluded), placed.spline
-    if spline is None:
-        return Scene(tiles, Transforms(placed.base), rows)
-    points = tiles.through_lens(grid(np.ones(2), 7))
-    world = placed.apply(np.arange(len(tiles))[:, None], points)
-    columns = monomials(points, 10)
-    unit = abs(columns).max(1, keepdims=True)
-    cubics = Transforms(np.linalg.pinv(columns / unit) @ world / unit.transpose(0, 2, 1))
-    if abs(cubics.apply_each(points) - world).max() < _CLOSE_PX:
-        return Scene(tiles, cubics, rows)
-    lenses = (
-        Lens([*tiles.lens(k).steps, Polynomial(c), spline]) for k, c in enumerate(placed.base)
-    )
-    tiles = replace(tiles, lenses=tuple(lenses), lens_index=np.arange(len(tiles)))
-    return Scene(tiles, Transforms(np.tile(SAME, (len(tiles), 1, 1))), rows)
+    maps = placed_maps(tiles, placed).simplified(_CLOSE_PX)
+    return Scene(maps.tiles, maps.transforms, np.flatnonzero(~project.controls.excluded))
 
 
 def export_volume(

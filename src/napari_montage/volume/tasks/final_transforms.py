@@ -7,13 +7,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_montage.core.arrays import Floats, Mask, as_complex
+from napari_montage.core.arrays import Mask, as_complex
+from napari_montage.core.geometry.affines import best_affines, chained
 from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.geometry.section_field import fit_field
+from napari_montage.core.geometry.tile_maps import TileMaps
 from napari_montage.core.outliers.section_pairs import pins_down
 from napari_montage.core.quality.measures import deformation
-from napari_montage.core.solver.whole_sections import best_affines, followed_by, plain_tiles
-from napari_montage.formats.renderws.section_field import field_leaf, with_field
+from napari_montage.core.records.tiles import Tiles
+from napari_montage.core.solver.whole_sections import plain_tiles
+from napari_montage.formats.renderws.section_field import field_leaf
 from napari_montage.formats.renderws.tile_specs import tile_specs
 from napari_montage.volume.runner.records import Placement, Sheet, Ties
 from napari_montage.volume.runner.store import Store
@@ -54,13 +57,12 @@ def place(store: Store, name: str, rough: str, shares: list[Share], seamless: bo
     sheet = Sheet.read(store, name)
     joint = sheet.moved(sheet.montage, store.arrays(rough)["affines"])
     if shares:
-        parts = [
-            share
-            * followed_by(Transforms(store.arrays(slab)["transforms"]), np.array(frame)).padded(3)
-            for slab, frame, share in shares
-        ]
-        terms = max(part.shape[1] for part in parts)
-        joint = Transforms(np.sum([Transforms(part).padded(terms) for part in parts], axis=0))
+        parts = []
+        for slab, frame, share in shares:
+            solved = store.arrays(slab)["transforms"]
+            parts.append(Transforms(share * chained(solved, np.array(frame))))
+        terms = max(part.terms for part in parts)
+        joint = Transforms(np.sum([part.padded(terms) for part in parts], axis=0))
     return placement_of(sheet, joint, seamless).put(store)
 
 
@@ -79,6 +81,13 @@ def placement_of(sheet: Sheet, joint: Transforms, seamless: bool) -> Placement:
     spline = fit_field(base.apply_each(points)[~sheet.excluded], target[~sheet.excluded])
     field = np.vstack([spline.affine.coefficients, spline.landmarks, spline.weights])
     return Placement(joint.coefficients, base.coefficients, field)
+
+
+def placed_maps(tiles: Tiles, placement: Placement) -> TileMaps:
+    """Give the maps of a section's tiles into the volume, with the section's field."""
+    if (spline := placement.spline) is not None:
+        tiles = tiles.with_section_field(spline)
+    return TileMaps(tiles=tiles, transforms=Transforms(placement.base))
 
 
 def measure(
@@ -127,16 +136,12 @@ def spell(store: Store, name: str, placed: str) -> str:
     """Write a section's tile specs, one a line after its id, under a line of what they share."""
     project, own = store.project(name), Placement.read(store, placed)
     tiles, rows = project.tiles, np.flatnonzero(~project.controls.excluded).tolist()
-    specs, shared = tile_specs(tiles, Transforms(own.base), rows), dict(tiles.origin.shared)
-    if own.spline is not None:
-        leaf = field_leaf(own.spline, float(tiles.z[0]))
-        shared[leaf["id"]] = leaf
-        edge: Floats = own.apply(np.arange(len(tiles))[:, None], tiles.outline(4))
-        boxes = np.hstack([edge.min(1), edge.max(1)])[rows].tolist()
-        specs = (
-            (key, with_field(text, leaf["id"], box))
-            for (key, text), box in zip(specs, boxes, strict=True)
-        )
+    maps, shared, field_id = placed_maps(tiles, own), dict(tiles.origin.shared), None
+    if (spline := own.spline) is not None:
+        leaf = field_leaf(spline, float(tiles.z[0]))
+        field_id = leaf["id"]
+        shared[field_id] = leaf
+    specs = tile_specs(maps.tiles, maps.transforms, rows, field_id=field_id)
     head = json.dumps({"shared": shared, "envelope": tiles.origin.envelope}).encode()
     lines = (json.dumps(key).encode() + b"\t" + text for key, text in specs)
     return store.put_bytes(b"\n".join([head, *lines]), ".specs")

@@ -8,6 +8,7 @@ import numpy as np
 
 from napari_montage.core.arrays import Floats, Indices, Mask, as_complex, as_points, unit
 from napari_montage.core.errors import MontageError
+from napari_montage.core.geometry.affines import best_affines, chained, identities
 from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.layout import graph
 from napari_montage.core.layout.sections import name_of
@@ -15,9 +16,12 @@ from napari_montage.core.linalg.backends import choose_backend
 from napari_montage.core.outliers.section_pairs import Relation, contradicted
 from napari_montage.core.records.matches import Matches
 from napari_montage.core.records.settings import Settings
-from napari_montage.core.solver.whole_sections import SAME, best_affines, followed_by, place_bodies
+from napari_montage.core.solver.whole_sections import place_bodies
 from napari_montage.volume.runner.records import Sheet, Ties
 from napari_montage.volume.runner.store import Store
+
+_MOST_LOG_AREA = 3
+"""A rough alignment that changes a body's area by more than e³, twenty times, is not one."""
 
 
 @dataclass(frozen=True)
@@ -101,7 +105,7 @@ def _bridge(
         (own, wanted), (at, to) = both.pose(middles)[0], as_complex(both.apply_each(middles))
         turn, members = unit(wanted / own), label == label[loose]
         move = as_points([to - turn * at, turn, 1j * turn])
-        affines[members] = followed_by(Transforms(affines[members]), move).coefficients
+        affines[members] = chained(affines[members], move)
         placed |= members[leader]
 
 
@@ -123,7 +127,7 @@ def take_rough(store: Store, sheet: str, own: str, given: str) -> str:
     target = theirs.stage.apply_each(theirs.tiles.corners)[rows[known]]
     bodies, body = np.unique(geometry.body[known], return_inverse=True)
     fitted = best_affines(body, source, target)
-    if (abs(np.log(abs(np.linalg.det(fitted[:, 1:])) + 1e-300)) > 3).any():
+    if (abs(np.log(abs(np.linalg.det(fitted[:, 1:])) + 1e-300)) > _MOST_LOG_AREA).any():
         raise MontageError(
             f"Section {name_of(tiles.z[0])} is not roughly aligned in the input: its tiles lie "
             "quite unlike its montage. Run the rough stage too."
@@ -135,7 +139,7 @@ def take_rough(store: Store, sheet: str, own: str, given: str) -> str:
 
 def stay(store: Store, sheet: str) -> str:
     """Leave a section where its montage is."""
-    return store.put(affines=np.tile(SAME, (Sheet.read(store, sheet).body.max() + 1, 1, 1)))
+    return store.put(affines=identities(Sheet.read(store, sheet).body.max() + 1))
 
 
 def runs_of(sections: int, pairs: list[tuple[int, int]]) -> Indices:

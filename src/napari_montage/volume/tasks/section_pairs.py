@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from napari_montage.core.arrays import Floats, Indices
+from napari_montage.core.geometry.affines import best_affines
 from napari_montage.core.geometry.frames import from_frame, to_frame
 from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.outliers.across_sections import judge_crossing
@@ -16,7 +17,6 @@ from napari_montage.core.records.matches import Matches
 from napari_montage.core.records.settings import Settings
 from napari_montage.core.records.tiles import Tiles
 from napari_montage.core.solver.tile_solver import thinned
-from napari_montage.core.solver.whole_sections import best_affines
 from napari_montage.drawing.scene import Scene
 from napari_montage.matching.across.levelled import Levelled
 from napari_montage.matching.across.overview import Overview, match_overviews, overview_of

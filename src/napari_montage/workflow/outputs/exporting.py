@@ -47,20 +47,40 @@ def render(
 
     Parameters
     ----------
+    project
+        Its tiles must have images.
     path
         Ends in ``.ome.tif``, ``.ome.zarr`` or ``.png``.
+    scale
+        Pixels of the mosaic for each pixel of the world; 0.25 gives a quarter of the width.
     region
         x, y, width and height, in pixels of the whole mosaic at full scale.
     z
         The section. Without it, several sections go into an ``.ome.zarr`` as a volume.
     blend
         ``"feather"`` or ``"hard"``.
+    flat_field
+        Whether to take out the shading that all tiles share.
+    match_brightness
+        Whether to level the tiles' brightness and contrast by their overlaps.
+    overwrite
+        Whether an input, or a file that this package did not write, may be replaced.
 
     Returns
     -------
     list of str
         The size of the mosaic, then a line for all that was left out. If anything speaks
         against the mosaic, the last line begins with ``Do not trust``.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import napari_montage as nm
+    >>> project = nm.load("sample_data/section/tiles.json")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     lines = nm.render(project, f"{folder}/mosaic.png", region=(0, 0, 400, 200), scale=0.5)
+    >>> lines[0]
+    'The mosaic is 200 × 100 px of uint8.'
     """
     given = {
         "scale": scale,

@@ -10,6 +10,7 @@ import numpy as np
 from napari_montage.core.arrays import Complexes, Floats, Indices, Mask, as_complex
 from napari_montage.core.geometry.overlaps import common_boxes
 from napari_montage.core.geometry.polynomials import Transforms
+from napari_montage.core.geometry.tile_maps import CoordinateFrame, TileMaps
 from napari_montage.core.layout import graph
 from napari_montage.core.quality.measures import Quality, deformation, measure
 from napari_montage.core.records.project import Project
@@ -48,6 +49,19 @@ class Frame:
         return replace(self, transforms=transforms, is_exact=False)
 
     @cached_property
+    def maps(self) -> TileMaps:
+        """The whole map of each tile in this placement."""
+        return TileMaps(tiles=self.project.tiles, transforms=self.transforms)
+
+    def ends_of(self, rows: Indices | slice) -> tuple[Floats, Floats]:
+        """Give the ``(n, 2)`` world positions of the p and the q ends of some matches."""
+        matches, frame = self.project.matches, CoordinateFrame.LAST
+        return (
+            self.maps.forward(matches.p_tile[rows], matches.p[rows], frame),
+            self.maps.forward(matches.q_tile[rows], matches.q[rows], frame),
+        )
+
+    @cached_property
     def has_residual(self) -> bool:
         """Whether any match is in use. Without one, a residual of 0 would mean nothing."""
         return bool(self.used.any())
@@ -55,16 +69,16 @@ class Frame:
     @cached_property
     def ends(self) -> tuple[Floats, Floats]:
         """The ``(M, 2)`` world positions of the p and the q ends."""
-        return self.project.matches.ends(self.transforms, slice(None))
+        return self.ends_of(slice(None))
 
     @cached_property
     def centres(self) -> Floats:
         """The ``(N, 2)`` world centres."""
-        return self.transforms.apply_each(self.project.tiles.centres)
+        return self.maps.centres(np.arange(len(self.transforms)))
 
     def residuals(self, rows: Indices) -> tuple[Floats, Complexes]:
         """Give the q ends of some matches, and the vectors to their p ends at the mean scale."""
-        p, q = self.project.matches.ends(self.transforms, rows)
+        p, q = self.ends_of(rows)
         return q, as_complex(p - q) / self.quality.deformation.scale
 
     def rejected_pairs(self) -> Indices:
@@ -116,7 +130,7 @@ def tiles_under(scene: Scene, store: ImageStore, point: Floats) -> list[int]:
         plane, _ = store.peek(row, 0)
         if plane is None or plane.valid is None:
             return False
-        x, y = ((scene.to_raw(row, point[None])[0] + 0.5) / plane.step).astype(int)
+        x, y = ((scene.maps.inverse(row, point) + 0.5) / plane.step).astype(int)
         return not plane.valid[min(y, len(plane.valid) - 1), min(x, plane.valid.shape[1] - 1)]
 
     return sorted(scene.tiles_at(point), key=is_padding)
@@ -134,7 +148,7 @@ def seam_among(frame: Frame, rows: list[int]) -> tuple[int, int] | None:
 
 def nearest_end(frame: Frame, rows: Indices, point: Floats, reach: float) -> tuple[int, int] | None:
     """Find the match end within reach of a point: its row, and 0 for p or 1 for q."""
-    ends = np.stack(frame.project.matches.ends(frame.transforms, rows))
+    ends = np.stack(frame.ends_of(rows))
     distance = abs(as_complex(ends - point))
     if not distance.size or distance.min() > reach:
         return None
@@ -144,7 +158,12 @@ def nearest_end(frame: Frame, rows: Indices, point: Floats, reach: float) -> tup
 
 def to_tile(frame: Frame, row: int, point: Floats) -> Floats:
     """Map a world point into the frame of a tile's matches."""
-    return frame.transforms.invert(row, point[None], frame.project.tiles.centres[[row]])[0]
+    return frame.maps.inverse(row, point[None], CoordinateFrame.LAST)[0]
+
+
+def to_world(frame: Frame, row: int, point: Floats) -> Floats:
+    """Undo `to_tile`."""
+    return frame.maps.forward(row, point[None], CoordinateFrame.LAST)[0]
 
 
 def island_of(frame: Frame, rows: Indices) -> Indices:
@@ -158,11 +177,12 @@ def island_of(frame: Frame, rows: Indices) -> Indices:
 def focus_box(frame: Frame, tiles: tuple[int, ...], is_seam: bool) -> tuple[Floats, Floats]:
     """Give the world box of a seam, or of some tiles."""
     rows, known = np.array(tiles), frame.project.tiles
-    points = frame.transforms.apply(rows[:, None], known.corners[rows]).reshape(-1, 2)
+    points = frame.maps.corners(rows).reshape(-1, 2)
     if is_seam:
         box = common_boxes(known, frame.transforms, rows[None])
         if (box.high > box.low).all():
-            points = frame.transforms.apply(rows[0], box_corners(box.low[0], box.high[0]))
+            common = box_corners(box.low[0], box.high[0])
+            points = frame.maps.forward(rows[0], common, CoordinateFrame.LAST)
     return points.min(0), points.max(0)
 
 

@@ -18,6 +18,9 @@ from napari_montage.core.records.project import Project
 from napari_montage.core.records.settings import LARGEST
 from napari_montage.images.files.header import image_size
 
+_STIFFNESS_RANGE = (1e-6, 1e6)
+"""Beyond it a tile is as good as limp or rigid, and the system only loses precision."""
+
 
 def _with_controls(project: Project, **changes: Any) -> Project:
     return replace(project, controls=replace(project.controls, **changes), solution=None)
@@ -71,7 +74,7 @@ def set_pair_weight(project: Project, rows: Indices, weight: float) -> Project:
 def add_matches(
     project: Project, tiles: tuple[int, int], p: Floats, q: Floats, shown: Transforms
 ) -> Project:
-    """Add ``(n, 2)`` matches by hand. That releases either tile if it was placed by hand."""
+    """Add ``(n, 2)`` matches by hand, in the tile frames. That releases tiles placed by hand."""
     if tiles[0] == tiles[1]:
         raise MontageError("A match joins two different tiles.")
     old, number = project.matches, len(p)
@@ -152,7 +155,7 @@ def scale_stiffness(project: Project, rows: Indices, factor: float) -> Project:
         raise MontageError(f"The stiffness factor is {factor}; it must be above 0.")
     old = project.controls.stiffness
     return _with_controls(
-        project, stiffness=changed(old, rows, np.clip(old[rows] * factor, 1e-6, 1e6))
+        project, stiffness=changed(old, rows, np.clip(old[rows] * factor, *_STIFFNESS_RANGE))
     )
 
 
@@ -177,21 +180,64 @@ def replace_image(project: Project, row: int, path: str) -> Project:
     image = replace(old, path=os.path.abspath(path), found=True, replaced=True)
     image = replace(image, page=0, series=0, sliced=False, cutout=None)
     tiles = replace(tiles, images=(*tiles.images[:row], image, *tiles.images[row + 1 :]))
+    spared = [old.path] if old.found else []
     provenance = replace(
         known,
         outdated=tuple(dict.fromkeys((*known.outdated, name))),
-        other_inputs=(*known.other_inputs, *[old.path] * old.found),
+        other_inputs=(*known.other_inputs, *spared),
     )
     stale = np.flatnonzero((matches.p_tile == row) | (matches.q_tile == row))
     return set_status(replace(project, tiles=tiles, provenance=provenance), stale, Status.REJECTED)
 
 
 def freeze(project: Project, ids: Iterable[str]) -> Project:
-    """Hold tiles where the solution has them or, before a solve, where the input has them."""
+    """Hold tiles where the solution has them or, before a solve, where the input has them.
+
+    Parameters
+    ----------
+    project
+        It is not changed.
+    ids
+        The tiles to hold. Their matches pull the other tiles to them.
+
+    Returns
+    -------
+    Project
+        Without a solution.
+
+    Examples
+    --------
+    >>> import napari_montage as nm
+    >>> project = nm.load("sample_data/section/tiles.json")
+    >>> int(nm.freeze(project, project.tiles.ids[:2]).controls.frozen.sum())
+    2
+    """
     shown = project.solution.transforms if project.solution else project.controls.anchor
     return set_frozen(project, project.tiles.rows(ids), shown)
 
 
 def stiffen(project: Project, ids: Iterable[str], factor: float) -> Project:
-    """Multiply λ by a factor for some tiles; below 1 loosens them."""
+    """Multiply λ by a factor for some tiles; below 1 loosens them.
+
+    Parameters
+    ----------
+    project
+        It is not changed.
+    ids
+        The tiles to stiffen.
+    factor
+        Above 0. It multiplies any factor that the tiles already have.
+
+    Returns
+    -------
+    Project
+        Without a solution.
+
+    Examples
+    --------
+    >>> import napari_montage as nm
+    >>> project = nm.load("sample_data/section/tiles.json")
+    >>> nm.stiffen(project, project.tiles.ids[:1], 10).controls.stiffness[:2].tolist()
+    [10.0, 1.0]
+    """
     return scale_stiffness(project, project.tiles.rows(ids), factor)
