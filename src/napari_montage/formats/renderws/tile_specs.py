@@ -430,8 +430,10 @@ class _MapWriter:
     def _through_polynomial(self, spec: Node, lens: Lens, polynomial: Node) -> Node:
         tree = _tree(spec)
         nodes = tree.get("specList", [])
-        if not lens and len(nodes) == 1 and "dataString" in nodes[0]:  # As nearly always.
-            return with_last(tree, polynomial, self._shared)
+        if not lens and not nodes:  # This and the next are nearly all tiles.
+            return {**tree, "specList": [polynomial]}
+        if not lens and len(nodes) == 1 and "dataString" in nodes[0]:
+            return {**tree, "specList": [with_last(nodes[0], polynomial, self._shared)]}
         leading, last = _steps(spec, self._shared)
         if not self._is_same(lens, self._reader.lens(leading, last)):
             return {**tree, "specList": [*lens_nodes(lens), polynomial]}

@@ -180,7 +180,7 @@ def replace_image(project: Project, row: int, path: str) -> Project:
     image = replace(old, path=os.path.abspath(path), found=True, replaced=True)
     image = replace(image, page=0, series=0, sliced=False, cutout=None)
     tiles = replace(tiles, images=(*tiles.images[:row], image, *tiles.images[row + 1 :]))
-    spared = [old.path] if old.found else []
+    spared = [old.path] if old.found and old.path else []
     provenance = replace(
         known,
         outdated=tuple(dict.fromkeys((*known.outdated, name))),
