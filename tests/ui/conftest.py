@@ -1,4 +1,13 @@
+"""One real viewer for all tests, with a new dock and blank layers for each.
+
+Without a graphics card, painting the window after every event costs more than all the rest. So
+the canvas is painted for `User.picture`, the dock at the end of each test, and the whole window
+all along only after `User.keep_painting`.
+"""
+
+import gc
 import os
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -6,38 +15,108 @@ import pytest
 
 napari = pytest.importorskip("napari")
 
-from qtpy.QtCore import QEvent, QMimeData, QPoint, QPointF, Qt, QUrl  # noqa: E402
+from napari._qt.dialogs.qt_notification import NapariQtNotification  # noqa: E402
+from qtpy.QtCore import QEvent, QEventLoop, QMimeData, QPoint, QPointF, Qt, QTimer, QUrl  # noqa: E402
 from qtpy.QtGui import QDragEnterEvent, QDropEvent, QKeySequence, QMouseEvent  # noqa: E402
+from qtpy.QtTest import QTest  # noqa: E402
 from qtpy.QtWidgets import QApplication, QFileDialog, QMessageBox, QScrollArea, QTabWidget  # noqa: E402
 
+from napari_montage.ui.canvas.layers import NAMES  # noqa: E402
 from napari_montage.ui.plugin import dock_of  # noqa: E402
 
 LEFT, PLAIN = Qt.MouseButton.LeftButton, Qt.KeyboardModifier.NoModifier
+
+PATIENCE_MS = 60_000
+BETWEEN_MOVES_MS = 15
+"""VisPy and pyqtgraph drop a move of the mouse that comes within 10 ms of the last."""
+SCREENSHOTS = os.environ.get("NAPARI_MONTAGE_SCREENSHOTS")
+
+
+def run_pending_events():
+    """Turn the event loop, also for what the first turn posts, and delete what Qt has dropped."""
+    for _ in range(3):
+        QApplication.processEvents()
+    QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
 
 
 class User:
     """Works a real viewer through mouse and key events."""
 
-    def __init__(self, qtbot, monkeypatch):
-        self.qtbot, self._monkeypatch = qtbot, monkeypatch
-        self.viewer = napari.Viewer()
-        self.viewer.window.set_geometry(0, 0, 1440, 900)
-        self.canvas = self.viewer.window._qt_viewer.canvas.native
+    def __init__(self, viewer, qtbot, monkeypatch):
+        self.viewer, self.qtbot, self._monkeypatch = viewer, qtbot, monkeypatch
+        self.canvas = viewer.window._qt_viewer.canvas.native
+        self.window = self.canvas.window()
+        self._docks = []
         self.open_dock()
-        qtbot.waitExposed(self.canvas)
 
     def open_dock(self):
         self.dock = dock_of(self.viewer)
         self.hub = self.dock.hub
+        self._docks.append(self.dock)
+        run_pending_events()
+
+    def leave(self):
+        """Take the dock away, and put back what tests change in the viewer.
+
+        napari's own panels may stay 20 px wider, so a test of the layout needs `new_viewer`.
+        """
+        viewer = self.viewer
+        self.window.setUpdatesEnabled(False)
+        if self.dock.parent() is not None:
+            viewer.window.remove_dock_widget(self.dock)
+        for dock in self._docks:
+            dock.deleteLater()
+        viewer.dims.ndisplay, viewer.theme = 2, "dark"
+        self._empty_the_layers()
+        viewer.canvas.overlays.scale_bar.visible = False
+        viewer.scene.camera.center, viewer.scene.camera.zoom = (0, 0, 0), 1
+        for notification in self.window.findChildren(NapariQtNotification):
+            notification.close()
+        run_pending_events()
+
+    def _empty_the_layers(self):
+        """Leave the next dock blank layers to take over, since making them is most of its cost."""
+        ours = [self.dock.layers[name] for name in NAMES]
+        if list(self.viewer.layers) != ours or tuple(layer.name for layer in ours) != NAMES:
+            self.viewer.layers.clear()
+            return
+        _, outlines, residuals, marks = ours  # A dock gives the mosaic its own levels.
+        outlines.data = (np.zeros((3, 2)), np.array([[0, 1, 2]]), np.zeros(3))
+        residuals.data = marks.data = np.zeros((0, 2, 2))
+        for layer in ours:
+            layer.visible = True
 
     @property
     def project(self):
         return self.hub.project
 
     def wait(self):
-        for _ in range(2):
-            self.qtbot.wait(15)
-            self.qtbot.waitUntil(lambda: self.dock.is_idle, timeout=60_000)
+        """Run the event loop until all that was asked for has been solved, read and drawn."""
+        while True:
+            self.wait_until(lambda: self.dock.is_idle)
+            # What napari does in a paint besides painting: it follows the camera, and asks the
+            # layers for what is in view.
+            self.viewer.window._qt_viewer.canvas.on_draw()
+            run_pending_events()
+            if self.dock.is_idle:
+                return
+
+    def wait_until(self, reached):
+        """Sleep between events until something holds.
+
+        The mosaic's thread comes to rest without an event, so a slow timer wakes the loop too.
+        """
+        deadline, wake = QTimer(singleShot=True), QTimer()
+        deadline.start(PATIENCE_MS)
+        wake.start(50)
+        while not reached():
+            assert deadline.isActive(), "The dock has not got there in time."
+            QApplication.processEvents(QEventLoop.ProcessEventsFlag.WaitForMoreEvents)
+        wake.stop()
+
+    def keep_painting(self):
+        """Have the window painted after every change, for the rest of the test."""
+        self.window.setUpdatesEnabled(True)
 
     def open(self, project):
         self.hub.session.open(project)
@@ -57,7 +136,7 @@ class User:
         for area in self.dock.findChildren(QScrollArea):
             if area.isAncestorOf(widget):
                 area.ensureWidgetVisible(widget)
-        self.qtbot.wait(5)
+        run_pending_events()
 
     def press(self, button, wait=True):
         self.reveal(button)
@@ -107,6 +186,12 @@ class User:
         )
         self.wait()
 
+    def type_into(self, box, text):
+        self.reveal(box)
+        box.selectAll()
+        self.qtbot.keyClicks(box, text)
+        self.key("Return", box)
+
     def mouse(self, widget, kind, at, modifier=PLAIN, down=True):
         kinds = {
             "press": QEvent.Type.MouseButtonPress,
@@ -118,10 +203,12 @@ class User:
             none if kind == "move" else LEFT,
             LEFT if down and kind != "release" else none,
         )
+        if kind == "move":
+            self.qtbot.wait(BETWEEN_MOVES_MS)
         QApplication.sendEvent(
             widget, QMouseEvent(kinds[kind], at, widget.mapToGlobal(at), button, buttons, modifier)
         )
-        self.qtbot.wait(15)
+        run_pending_events()
 
     def on_screen(self, world):
         camera = self.dock.layers.camera
@@ -162,28 +249,53 @@ class User:
 
     def screenshot(self, name):
         """With ``NAPARI_MONTAGE_SCREENSHOTS=docs/images``, renew the manual's pictures."""
-        if folder := os.environ.get("NAPARI_MONTAGE_SCREENSHOTS"):
+        if SCREENSHOTS:
             from PIL import Image
 
+            self.keep_painting()
+            self.wait()
             picture = Image.fromarray(
                 self.viewer.screenshot(canvas_only=False, flash=False)[..., :3]
             )
             picture.quantize(255, Image.Quantize.FASTOCTREE).save(
-                Path(folder) / f"{name}.png", optimize=True
+                Path(SCREENSHOTS) / f"{name}.png", optimize=True
             )
 
     def picture(self):
+        """Paint the canvas, and give its pixels."""
         return self.viewer.screenshot(canvas_only=True, flash=False)[..., :3].astype(int)
 
 
-@pytest.fixture
-def user(qtbot, monkeypatch):
-    made = User(qtbot, monkeypatch)
+@contextmanager
+def new_viewer():
+    made = napari.Viewer()
+    made.window.set_geometry(0, 0, 1440, 900)
+    window = made.window._qt_window
+    assert QTest.qWaitForWindowExposed(window, PATIENCE_MS)
+    run_pending_events()
+    window.setUpdatesEnabled(False)
     yield made
-    made.dock.shut_down()
-    if made.viewer is not None:
-        made.viewer.close()
-    qtbot.wait(10)
+    made.close()
+    run_pending_events()
+
+
+@pytest.fixture(scope="session")
+def viewer(qapp):
+    with new_viewer() as made:
+        yield made
+
+
+@pytest.fixture
+def user(viewer, qtbot, monkeypatch):
+    gc.freeze()  # napari collects garbage whenever a layer goes; this spares it all older objects.
+    made = User(viewer, qtbot, monkeypatch)
+    yield made
+    try:
+        made.dock.grab()  # Whatever state the test has reached, the panels can paint it.
+    finally:
+        made.leave()
+        gc.collect()  # Here, lest a background thread of a later test delete Qt's objects.
+        gc.unfreeze()
 
 
 @pytest.fixture

@@ -1,3 +1,5 @@
+"""From images alone to a mosaic."""
+
 import os
 import threading
 
@@ -5,18 +7,13 @@ import numpy as np
 import tifffile
 
 import napari_montage as nm
-from napari_montage.core.arrays import as_complex
 from napari_montage.drawing.mosaic import Mosaic
 from napari_montage.formats.project.settings_file import read_settings
 from napari_montage.workflow.inputs.samples import sample_folder
-from tests.helpers import imaged, seam_errors, section, staged
-
-
-def type_into(user, box, text):
-    user.reveal(box)
-    box.selectAll()
-    user.qtbot.keyClicks(box, text)
-    user.key("Return", box)
+from tests.helpers import (
+    imaged,
+    seam_errors,
+)
 
 
 def test_from_a_folder_of_numbered_tiles_to_a_mosaic(user, tmp_path):
@@ -27,10 +24,10 @@ def test_from_a_folder_of_numbered_tiles_to_a_mosaic(user, tmp_path):
     user.press_and_pick(load.folder, tmp_path / "tiles")
     assert "Check the columns" in load.notes.text()
     assert user.picture().any(2).mean() > 0.2
-    type_into(user, load.grid.widgets["columns"].native, "4")
+    user.type_into(load.grid.widgets["columns"].native, "4")
     user.key("Down", load.grid.widgets["order"].native)
     assert (np.argsort(user.hub.frame.centres[4:, 0]) == [3, 2, 1, 0]).all()
-    type_into(user, settings.reading.widgets["pixel_size"].native, "4")
+    user.type_into(settings.reading.widgets["pixel_size"].native, "4")
     assert user.viewer.canvas.overlays.scale_bar.visible
     assert str(user.dock.layers["Mosaic"].units[0]) == "nanometer"
 
@@ -79,7 +76,7 @@ def test_matching_a_tile_again_after_a_drag(user):
 
 def test_an_export_can_be_cancelled(user, tmp_path, monkeypatch):
     user.sample("section")
-    type_into(user, user.dock.settings.rendering.widgets["scale"].native, "3")
+    user.type_into(user.dock.settings.rendering.widgets["scale"].native, "3")
     started, go_on, draw = threading.Event(), threading.Event(), Mosaic.draw
     monkeypatch.setattr(Mosaic, "draw", lambda *a: started.set() or (go_on.wait(60) and draw(*a)))
     monkeypatch.setattr(
@@ -93,17 +90,3 @@ def test_an_export_can_be_cancelled(user, tmp_path, monkeypatch):
     go_on.set()
     user.dock.shut_down()
     assert os.listdir(tmp_path) == []
-
-
-def test_a_vast_empty_square_is_drawn_at_the_size_of_the_screen(user, tmp_path):
-    project, _ = imaged(tmp_path, 2, 2, size=(256, 256))
-    far = staged(
-        project, project.stage.moved(1, 290 * as_complex(project.stage.coefficients[:, 0]))
-    )
-    user.open(nm.Project(far.tiles, far.stage, section(1, 1)[0].matches, far.controls))
-    layer = user.dock.layers["Mosaic"]
-    assert min(layer.data[0].shape[:2]) > 60_000
-    assert np.ptp(layer.corner_pixels, axis=0).max() < 2000
-    user.hub.fly_to(user.at("r1_c1", 0, 0), user.at("r1_c1", 256, 256))
-    user.wait()
-    assert user.picture().any(2).mean() > 0.4

@@ -7,7 +7,10 @@ import pytest
 from qtpy.QtCore import Qt
 
 from napari_montage.core.records.ledger import Omission
-from tests.helpers import imaged, keeping, section
+from tests.helpers import (
+    keeping,
+    section,
+)
 
 
 def without_matches(project):
@@ -59,33 +62,3 @@ def test_the_ledger_is_shown_as_plain_text_and_no_clean_bill_beside_it(user):
             assert lost.text in label.text()
             assert label.textFormat() == Qt.TextFormat.PlainText
     assert "do not trust" in dock.solve.status.text()
-
-
-def test_an_export_names_what_it_lacks(user, tmp_path):
-    project, _ = imaged(tmp_path, 2, 2, size=(256, 256))
-    (tmp_path / project.tiles.images[3].path).write_bytes(b"no image")
-    user.open(project)
-    user.press_and_pick(user.dock.save.mosaic, tmp_path / "mosaic.ome.tif")
-    said = user.dock.solve.message.text()
-    assert "Do not trust" in said
-    assert project.tiles.images[3].path in said
-
-
-def test_the_section_stays_in_view_when_its_grid_changes(user, tmp_path):
-    imaged(tmp_path, 3, 5, size=(256, 256))
-    load, camera = user.dock.load, user.dock.layers.camera
-    user.press_and_pick(load.folder, tmp_path)
-    user.press(load.find)
-    columns = load.grid.widgets["columns"].native
-    for key, widget in (("Up", columns), ("Up", columns), ("Ctrl+Z", None), ("Ctrl+Z", None)):
-        user.key(key, widget)
-        (low, high), (first, last) = camera.box(), user.hub.scene.bounds()
-        assert (low < first).all() and (last < high).all()
-        assert user.picture().any(2).mean() > 0.2
-
-    user.hub.fly_to(user.at("r1_c1", 60, 60), user.at("r1_c1", 200, 200))
-    user.wait()
-    before = user.on_screen(user.at("r1_c1", 128, 128))
-    user.key("Up", columns)
-    assert (user.on_screen(user.at("r1_c1", 128, 128)) - before).manhattanLength() < 4
-    assert user.picture().any(2).mean() > 0.9

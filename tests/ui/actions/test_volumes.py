@@ -1,4 +1,7 @@
+"""Going through an aligned volume, and repairing a section of it."""
+
 import json
+import shutil
 
 import numpy as np
 import pytest
@@ -7,16 +10,25 @@ from qtpy.QtCore import QPoint, QPointF
 from napari_montage.cli.main import main
 from napari_montage.simulate.section import Grid
 from napari_montage.simulate.stack import Stack, write_stack
-from tests.ui.conftest import LEFT
+from tests.ui.conftest import LEFT, SCREENSHOTS
 from tests.volume.volumes import Case, aligned, corners
 
 
-@pytest.fixture
-def case(tmp_path):
+@pytest.fixture(scope="module")
+def aligned_once(tmp_path_factory):
     """Section 3 has a false pair, which the filter was not allowed to reject."""
-    made = Case(tmp_path)
+    made = Case(tmp_path_factory.mktemp("volume"))
     made.spoil("s3_r1_c1", "s3_r1_c2")
     made.align(filter=False)
+    return made, shutil.copytree(made.folder, tmp_path_factory.mktemp("spare") / "volume")
+
+
+@pytest.fixture
+def case(aligned_once):
+    """The volume as it was aligned, and where it was, since its files name each other."""
+    made, spare = aligned_once
+    shutil.rmtree(made.folder)
+    shutil.copytree(spare, made.folder)
     return made
 
 
@@ -103,7 +115,9 @@ def test_leaving_an_edited_section_asks_and_other_files_close_the_volume(user, c
 
 
 def test_the_neighbour_shows_in_a_second_colour(user, tmp_path):
-    recipe = Stack(sections=6, blank=(4,), grid=Grid(rows=2, columns=2, size=(320, 320)))
+    grid = Grid(rows=2, columns=2, size=(320, 320))
+    for_the_manual = Stack(sections=6, blank=(4,), grid=grid)
+    recipe = for_the_manual if SCREENSHOTS else Stack(sections=2, grid=grid)
     write_stack(tmp_path, recipe, np.random.default_rng(0))
     aligned(tmp_path / "tiles.json", None, tmp_path / "out", depth=1)
     user.dock.volumes.open(tmp_path / "out")
