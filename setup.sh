@@ -4,6 +4,7 @@
 #   ./setup.sh demo           open the sample section in napari
 #   ./setup.sh test [ARGS]    run the tests
 #   ./setup.sh benchmark      run the benchmarks, which need ../shared
+#   ./setup.sh install ARGS   install more, as with pip install
 #   ./setup.sh COMMAND ...    any other napari-montage command
 #   ./setup.sh                only set up
 #
@@ -48,8 +49,15 @@ install_system_packages() {
     "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
 }
 
+# uv is several times as fast as pip. It is given pip's index and the system's certificates.
+install() {
+    local index=${PIP_INDEX_URL:-$("$venv/bin/python" -m pip config get global.index-url 2>/dev/null || true)}
+    "$venv/bin/uv" pip install --quiet --system-certs --compile-bytecode \
+        --python "$venv/bin/python" ${index:+--default-index "$index"} "$@"
+}
+
 install_python_packages() {
-    local stamp=$venv/installed.toml pip=("$venv/bin/python" -m pip install --quiet --disable-pip-version-check)
+    local stamp=$venv/installed.toml
     if ! cmp -s "$root/pyproject.toml" "$stamp"; then
         if ! "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))'; then
             say "Python 3.11 or newer is needed; name one with PYTHON=..."
@@ -57,10 +65,11 @@ install_python_packages() {
         fi
         say "installing napari-montage, napari, PyQt6 and pytest into $venv"
         "$python" -m venv "$venv"
-        "${pip[@]}" --editable "${root}[qt,test]"
+        "$venv/bin/python" -m pip install --quiet --disable-pip-version-check uv
+        install --editable "${root}[qt,test]"
         say "building scikit-sparse, for CHOLMOD"
         # 0.4 builds against SuiteSparse 5, which Debian 12 has, and against 7.
-        "${pip[@]}" 'scikit-sparse<0.5' || say "that failed, so the solver will use SciPy"
+        install 'scikit-sparse<0.5' || say "that failed, so the solver will use SciPy"
         cp "$root/pyproject.toml" "$stamp"
     fi
 }
@@ -69,7 +78,8 @@ install_system_packages "${1:-}"
 install_python_packages
 case ${1:-} in
     "") say "done; the command is $venv/bin/napari-montage" ;;
-    test) cd "$root" && exec "$venv/bin/python" -m pytest "${@:2}" ;;
+    install) install "${@:2}" ;;
+    test) cd "$root" && exec "$venv/bin/python" -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile "${@:2}" ;;
     benchmark) exec "$venv/bin/python" "$root/benchmarks/run.py" "${@:2}" ;;
     demo | open)
         if [[ $OSTYPE == linux* && -z ${DISPLAY:-}${WAYLAND_DISPLAY:-} ]]; then

@@ -15,6 +15,13 @@ def test_names_and_numbers_keep_their_letters(tmp_path, text, encoding):
     assert read_utf8(tmp_path / "t").decode() == text
 
 
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("text", ["file,x,y\nµ.tif,0,0\n", '[{"tileId": "a"}]', "0\t1\t1.0\t0.0\n"])
+def test_utf_16_needs_no_mark(tmp_path, text, encoding):
+    (tmp_path / "t").write_bytes(text.encode(encoding))
+    assert read_utf8(tmp_path / "t").decode() == text
+
+
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 def test_a_beginning_may_end_inside_a_letter(tmp_path, encoding):
     text = "a,切片😀.tif\n" * 20

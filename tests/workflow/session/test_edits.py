@@ -137,6 +137,7 @@ EDITS = [
         p, lam=1.5**n, model=("affine", "rigid", "similarity", "polynomial2")[n % 4]
     ),
 ]
+SOLVED = {}
 
 
 def state(project):
@@ -144,13 +145,12 @@ def state(project):
     arrays = (
         *(matches.pairs, matches.pair, matches.p, matches.q, matches.weight, matches.status),
         *(controls.anchor.coefficients, controls.frozen, controls.placed, controls.outside),
-        *(
-            controls.excluded,
-            controls.stiffness,
-            nm.solve(project).solution.transforms.coefficients,
-        ),
+        *(controls.excluded, controls.stiffness),
     )
-    return project.settings, [array.tobytes() for array in arrays]
+    data = project.settings, *(array.tobytes() for array in arrays)
+    if (project, data) not in SOLVED:  # Undo and redo come back to the very same project.
+        SOLVED[project, data] = nm.solve(project).solution.transforms.coefficients.tobytes()
+    return data, SOLVED[project, data]
 
 
 @seed(0)

@@ -16,7 +16,13 @@ from napari_montage.core.errors import MontageError
 from .files import MAX_FILE_BYTES, cause
 
 GZIP_MARK = b"\x1f\x8b"
-_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
+_NARROW = (["utf_8", "cp1252"], 1)
+_WIDE = (["utf_16", "utf_32", "utf_16_le", "utf_16_be"], 8)
+"""The encodings of text without and with zero bytes, and how many letters the library judges.
+
+Lists of names and numbers are no prose. Left to judge how natural they look, it takes some valid
+UTF-8 for Windows-1252; given one letter, it goes by what decodes. Byte order needs a few more.
+"""
 _SAMPLE_BYTES = 4096
 """So much tells text from binary data, and of a file of ASCII bytes it tells the encoding."""
 _UNZIP_STEP_BYTES = 2**24
@@ -73,13 +79,12 @@ def _without_cut_letter(head: bytes) -> bytes:
 
 def _as_utf8(data: bytes, path: Path) -> bytes:
     data = data.removeprefix(codecs.BOM_UTF8)
-    # Lists of names and numbers are no prose. Left to judge how natural they look, the library
-    # takes some valid UTF-8 for Windows-1252; with one letter to judge, it goes by what decodes.
+    encodings, letters = _WIDE if b"\0" in data[:_SAMPLE_BYTES] else _NARROW
     found = charset_normalizer.from_bytes(
         data[:_SAMPLE_BYTES] if data.isascii() else data,
-        cp_isolation=_ENCODINGS,
+        cp_isolation=encodings,
         steps=1,
-        chunk_size=1,
+        chunk_size=letters,
         threshold=float("inf"),
         preemptive_behaviour=False,
     ).best()

@@ -11,14 +11,12 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import IO, TYPE_CHECKING, Any, Literal
 
-import cv2
 import numpy as np
 from numpy.typing import NDArray
 
 from napari_montage.core.errors import count
 from napari_montage.core.records.ledger import Omission, some_names
 from napari_montage.core.records.tile_images import TileImage
-from napari_montage.images.masking.masks import check_mask
 
 from .header import open_image
 from .mrc import Stack
@@ -96,6 +94,10 @@ def missing_masks(images: Sequence[TileImage]) -> list[Omission]:
     """Name the masks that cannot be had, of the tiles whose image can."""
     in_use = (image for image in images if image.found and image.mask_array is None)
     masks = [image.mask for image in in_use if image.mask]
+    if not masks:
+        return []
+    from napari_montage.images.masking.masks import check_mask  # Loads OpenCV.
+
     missing = dict.fromkeys(mask for mask in dict.fromkeys(masks) if not check_mask(mask))
     if not missing:
         return []
@@ -138,6 +140,8 @@ def _unused_in(path: str, users: list[TileImage], budget: _Budget) -> Iterator[t
             with PngImagePlugin.PngImageFile(file) if kind == "png" else Image.open(file) as image:
                 yield planes, getattr(image, "n_frames", 1) - 1
                 if image.has_transparency_data and budget.take():
+                    import cv2  # Solving with given matches does without it.
+
                     file.seek(0)
                     data = np.frombuffer(file.read(), np.uint8)
                     pixels: Any = cv2.imdecode(data, cv2.IMREAD_UNCHANGED)
