@@ -54,7 +54,7 @@ def seam_errors(project, truth):
     for k in np.flatnonzero(overlaps.is_seam):
         (a, b), (x0, y0), (x1, y1) = overlaps.pairs[k], overlaps.low[k], overlaps.high[k]
         p = np.array([[x0, y0], [x1, y0], [x0, y1], [x1, y1]])
-        q = truth.invert(b, truth.apply(a, p), p)
+        q = truth.undo_tangent(b, truth.apply(a, p), p)
         found = project.solution.transforms
         errors[project.tiles.ids[a], project.tiles.ids[b]] = abs(
             as_complex(found.apply(a, p) - found.apply(b, q))

@@ -11,7 +11,7 @@ import pytest
 import napari_montage as nm
 from napari_montage.cli.main import main
 from napari_montage.core.records.settings import Aligning, Recipe
-from napari_montage.images.files.header import image_size
+from napari_montage.images.sources.opening import image_size
 from napari_montage.simulate.samples import write_samples
 from tests.helpers import ROOT, section
 from tests.volume.volumes import Case
@@ -50,7 +50,9 @@ def test_the_api_page_is_what_the_docstrings_give():
 
 def test_links_lead_to_pages_and_headings():
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
-        for file, anchor in re.findall(r"\]\(([^):#]*)#?([^):]*)\)", page.read_text(encoding="utf-8")):
+        for file, anchor in re.findall(
+            r"\]\(([^):#]*)#?([^):]*)\)", page.read_text(encoding="utf-8")
+        ):
             target = page.parent / file if file else page
             assert target.exists(), (page.name, file)
             if anchor:

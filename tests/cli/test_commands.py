@@ -9,7 +9,7 @@ from numpy.testing import assert_array_equal
 
 import napari_montage as nm
 from napari_montage.cli.main import main
-from napari_montage.images.files.header import image_size
+from napari_montage.images.sources.opening import image_size
 from napari_montage.workflow.inputs.samples import sample_files
 from tests.helpers import corners, section, solved, write_inputs
 

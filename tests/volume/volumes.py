@@ -45,7 +45,7 @@ class Case:
             for other in range(z + 1, min(z + 3, sections)):
                 for a, b in np.ndindex(len(ids), len(ids)):
                     p = rng.uniform(0, 512, (24, 2))
-                    q = parts[other][1].invert(b, truth.apply(a, p), p)
+                    q = parts[other][1].undo_tangent(b, truth.apply(a, p), p)
                     if (inside := (abs(q - 256) < 256).all(1)).sum() >= 7:
                         q = q + rng.normal(0, noise, q.shape)
                         self._add(z, ids[a], other, parts[other][0][b], p[inside], q[inside])

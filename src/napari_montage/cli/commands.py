@@ -12,6 +12,7 @@ from pathlib import Path
 
 from napari_montage.core.errors import MontageError, NothingMatched, silent
 from napari_montage.core.layout.sections import listed
+from napari_montage.core.quality.problem_kinds import ProblemKind
 from napari_montage.core.quality.problems import doubts, find_problems
 from napari_montage.core.records.project import Project
 from napari_montage.core.records.settings import Settings
@@ -77,10 +78,10 @@ def match(args: Namespace) -> None:
     saving.save_matches(project, args.output, overwrite=args.overwrite)
     say(f"Wrote {args.output}", reporting.describe_input(project), *reporting.notes(project))
     solved = solving.solve(project, Settings())
-    problems = find_problems(solved, saving.solution_of(solved))
-    kinds = ("unmatched overlap", "ambiguous seam", "missing image")
+    problems = find_problems(solved, solving.solution_of(solved))
+    kinds = (ProblemKind.UNMATCHED_OVERLAP, ProblemKind.AMBIGUOUS_SEAM, ProblemKind.MISSING_IMAGE)
     say(*reporting.listed(solved, [p for p in problems if p.kind in kinds]))
-    if reasons := doubts(solved, saving.solution_of(solved), problems):
+    if reasons := doubts(solved, solving.solution_of(solved), problems):
         say(reporting.verdict(reasons))
 
 
@@ -149,7 +150,7 @@ def solve(args: Namespace) -> None:
     if args.problems is not None:
         saving.checked_format(project, args.problems, Holds.PROBLEMS, overwrite=args.overwrite)
     project = solving.solve(_matched(project, args), backend=args.backend)
-    problems = find_problems(project, saving.solution_of(project))
+    problems = find_problems(project, solving.solution_of(project))
     start = time.perf_counter()
     lost = saving.save(project, args.output, overwrite=args.overwrite)
     write = time.perf_counter() - start
@@ -170,7 +171,7 @@ def sweep(args: Namespace) -> None:
     solver = solving.prepare(_matched(project, args), None, args.backend)
     curves, project = solving.curves_of(solver), solving.solved_by(solver)
     saving.save_sweep(project, curves, args.output, overwrite=args.overwrite)
-    say(f"Wrote {args.output}", reporting.describe_solution(project, saving.solution_of(project)))
+    say(f"Wrote {args.output}", reporting.describe_solution(project, solving.solution_of(project)))
     if reasons := reporting.doubts_of(project):
         say(reporting.verdict(reasons))
 

@@ -6,7 +6,8 @@ Points are float64 ``(x, y)``: x to the right, y down, in full-resolution pixels
 pixel centres at whole numbers. Where it is shorter they are complex, ``x + iy``.
 
 There are three frames. *Raw* is the pixels of a tile's image. *Tile* is raw after the tile's
-lens, and is where point matches live. *World* is tile after the solved transform.
+lens and elastic field, and is where point matches live. *World* is tile after the solved
+transform and the section's field. `geometry.tile_maps.TileMaps` leads from one to another.
 
 A rotation is a *turn*: the unit complex number that multiplies a point.
 

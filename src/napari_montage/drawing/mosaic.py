@@ -153,8 +153,6 @@ class Mosaic:
         finally:
             drawn.close()
 
-    pour = stream
-
     def chunk(self, row: int, column: int) -> Pixels:
         """Draw one chunk of level 0, counted in chunks, as `stream` does. Any thread may ask."""
         window = self._part(0, row, column)

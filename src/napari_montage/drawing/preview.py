@@ -13,8 +13,8 @@ from napari_montage.core.arrays import Floats
 from napari_montage.core.geometry.overlaps import common_boxes
 from napari_montage.core.geometry.tile_maps import CoordinateFrame
 from napari_montage.images.contrast import to_bytes
-from napari_montage.images.files.decode import Pixels, to_grey
 from napari_montage.images.greys import Limits
+from napari_montage.images.pixels import Pixels, to_grey
 from napari_montage.images.plane import Valid
 
 from .scene import Scene, Window

@@ -14,7 +14,7 @@ from napari_montage.core.geometry.lenses import grid
 from napari_montage.core.geometry.overlaps import find_overlaps
 from napari_montage.core.geometry.polynomials import monomials
 from napari_montage.core.linalg.backends import choose_backend
-from napari_montage.core.linalg.block_matrix import Pattern
+from napari_montage.core.linalg.block_matrix import SparsityPattern
 from napari_montage.images.greys import values_of
 from napari_montage.images.pixels import to_grey
 from napari_montage.images.plane import Plane
@@ -223,7 +223,7 @@ def matched_brightness(
     means, spreads, area, negative = found[:, :2], found[:, 2:4], found[:, 4], found[:, 5]
     if not area.any():
         return shading
-    pattern, sign = Pattern(len(present), pairs, choose_backend()), np.array([1.0, -1.0])
+    pattern, sign = SparsityPattern(len(present), pairs, choose_backend()), np.array([1.0, -1.0])
 
     def closing(values: Floats, weight: Floats) -> Floats:
         """Solve for what to add to each tile so that the ``(P, 2)`` values of each pair agree."""

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from napari_montage.core.arrays import Indices
 from napari_montage.core.geometry.affines import to_matrix
-from napari_montage.images.files.decode import Pixels, to_grey
+from napari_montage.images.pixels import Pixels, to_grey
 from napari_montage.images.plane import RIM, Plane, Valid
 
 from .scene import Scene, Window

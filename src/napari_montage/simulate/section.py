@@ -90,7 +90,7 @@ def _true_transforms(grid: Grid, stage_at: Complexes, rng: np.random.Generator) 
 
 def carry(truth: Transforms, source: object, target: object, points: Floats) -> Floats:
     """Find where ``(M, 2)`` points of the ``source`` tiles lie in the ``target`` tiles."""
-    return truth.invert(target, truth.apply(source, points), points)
+    return truth.undo_tangent(target, truth.apply(source, points), points)
 
 
 def _matches(grid: Grid, truth: Transforms, rng: np.random.Generator) -> Matches:

@@ -27,7 +27,7 @@ from napari_montage.volume.tasks.final_transforms import placement_of
 from napari_montage.volume.tasks.montage import keep_montage
 from napari_montage.volume.tasks.rough_alignment import rough_settings, stay
 from napari_montage.workflow.outputs.guard import check_output
-from napari_montage.workflow.outputs.saving import solution_of
+from napari_montage.workflow.solving import solution_of
 
 from . import stages
 from .outputs import result_files

@@ -8,13 +8,13 @@ from dataclasses import fields, replace
 import numpy as np
 
 from napari_montage.core.errors import MontageError
+from napari_montage.core.geometry.affines import chained, undone
 from napari_montage.core.layout.sections import Sections, name_of
 from napari_montage.core.layout.slabs import bytes_needed, plan_slabs, shares
+from napari_montage.core.models import MODEL_BY_NAME
 from napari_montage.core.records.ledger import some_names
 from napari_montage.core.records.settings import Aligning, Settings
 from napari_montage.core.solver.choose_lambda import rounded
-from napari_montage.core.solver.models import block_of
-from napari_montage.core.solver.whole_sections import chained, undone
 from napari_montage.volume.inputs.cutting import Cut
 from napari_montage.volume.inputs.intake import Intake
 from napari_montage.volume.inputs.options import Changes, agreed, of_pixels, overridden
@@ -293,7 +293,7 @@ def align_finely(engine: Engine, volume: Volume) -> list[list[final_transforms.S
     for pair in volume.pairs:
         matches[pair.a] += pair.link.matches
     tiles = np.array([section.tiles for section in sections], float)
-    needed = bytes_needed(tiles, matches, block_of(settings.model)[0])
+    needed = bytes_needed(tiles, matches, MODEL_BY_NAME[settings.model].unknowns)
     slabs = plan_slabs(needed, aligning.memory, aligning.slab_size, aligning.slab_overlap)
     volume.lam = settings.lam
     if settings.has_lambda and settings.lam is None:

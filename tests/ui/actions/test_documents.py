@@ -4,7 +4,7 @@ from numpy.testing import assert_array_equal
 from qtpy.QtCore import Qt
 
 import napari_montage as nm
-from napari_montage.images.files.header import image_size
+from napari_montage.images.sources.opening import image_size
 from napari_montage.workflow.inputs.samples import sample_files, sample_folder
 from napari_montage.workflow.session import autosave
 from tests.helpers import (

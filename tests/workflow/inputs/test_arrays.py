@@ -18,6 +18,7 @@ from napari_montage.images.store import ImageStore
 from napari_montage.simulate.tissue import tissue
 from napari_montage.workflow.inputs.arrays import project_from_arrays
 from napari_montage.workflow.outputs.unnamed_images import unnamed_images
+from napari_montage.workflow.session.edits import replace_image
 
 SPECIMEN = tissue((720, 720), np.random.default_rng(0)).clip(10, 255).astype(np.uint8)
 TRUE = np.array([(0, 0), (304, 3), (2, 297), (299, 305)])
@@ -143,3 +144,18 @@ def test_a_mask_in_memory_and_a_chosen_channel_are_said_to_go_unnamed(from_files
 def test_bad_input_is_named(change, cause):
     with pytest.raises(nm.MontageError, match=cause):
         project_from_arrays(**{"images": TILES, "positions": STAGE, "ids": IDS} | change)
+
+
+def test_a_saved_result_says_that_it_names_no_image(tmp_path, from_files):
+    project = nm.solve(replace(of_arrays(), matches=from_files[0].matches))
+    for name in ("tiles.json", "layout.txt"):
+        (note,) = nm.save(project, tmp_path / name)
+        assert "names no image for 4 tiles: a, b, c and 1 more." in note
+        assert not any(image.path for image in nm.load(tmp_path / name).tiles.images)
+    with pytest.raises(nm.MontageError, match="tile 'a' has no image name"):
+        nm.save(project, tmp_path / "TileConfiguration.txt")
+
+
+def test_a_file_takes_the_place_of_an_array(from_files):
+    project = replace_image(of_arrays(), 0, from_files[0].tiles.images[3].path)
+    assert_array_equal(ImageStore(project.tiles).get(0, 0).pixels, TILES[3])

@@ -109,14 +109,6 @@ class Transforms:
         """Map world points back through the tangent at tile points. An affine is its own."""
         return at + self.pull_back(tiles, at, as_complex(world - self.apply(tiles, at)))
 
-    def invert(self, tiles: Any, world: Floats, start: Floats) -> Floats:
-        """Find the tile points that land on world points, by Newton steps from a start."""
-        points = start
-        for _ in range(1 if self.terms == 3 else 6):
-            miss = as_complex(world - self.apply(tiles, points))
-            points = points + self.pull_back(tiles, points, miss)
-        return points
-
     def pose(self, centres: Floats) -> tuple[Complexes, Mask]:
         """Give each tile's rotation as a unit complex number, and whether it is mirrored."""
         along_x, along_y = self.axes(np.arange(len(self)), centres)

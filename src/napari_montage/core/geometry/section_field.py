@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from napari_montage.core.arrays import Floats, as_complex
-from napari_montage.core.outliers.across_sections import spread_sample
+from napari_montage.core.arrays import Floats, as_complex, spread_sample
 
 from .lenses import Polynomial, ThinPlateSpline
 from .polynomials import monomials

@@ -14,7 +14,6 @@ from napari_montage.core.errors import MontageError
 from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.records.matches import Matches
 from napari_montage.core.records.project import Controls, Project
-from napari_montage.core.records.tiles import Tiles
 
 _BETWEEN_ENDS = re.compile(r":|(?<=\d)-")
 """A colon, or a dash after a digit. Any other dash is a minus sign."""
@@ -79,23 +78,6 @@ def listed(sections: Sequence[float]) -> str:
     return ", ".join(names)
 
 
-def some_tiles(tiles: Tiles, rows: Indices) -> Tiles:
-    """Keep some rows of the tiles, in the order given, and only the lenses that they use."""
-    order = rows.tolist()
-    lenses_used, lens_index = np.unique(tiles.lens_index[rows], return_inverse=True)
-    return replace(
-        tiles,
-        ids=tuple(tiles.ids[row] for row in order),
-        z=tiles.z[rows],
-        size=tiles.size[rows],
-        groups=tuple(tiles.groups[row] for row in order),
-        images=tuple(tiles.images[row] for row in order),
-        lenses=tuple(tiles.lenses[lens] for lens in lenses_used),
-        lens_index=lens_index,
-        origin=replace(tiles.origin, records=tuple(tiles.origin.records[row] for row in order)),
-    )
-
-
 def part_of(project: Project, rows: Indices) -> Project:
     """Keep some tiles, with the matches among them and without the solution."""
     old = project.matches
@@ -113,7 +95,7 @@ def part_of(project: Project, rows: Indices) -> Project:
     anchor, *others = (getattr(project.controls, field.name) for field in fields(Controls))
     return replace(
         project,
-        tiles=some_tiles(project.tiles, rows),
+        tiles=project.tiles.only(rows),
         stage=Transforms(project.stage.coefficients[rows]),
         matches=matches,
         controls=Controls(Transforms(anchor.coefficients[rows]), *(v[rows] for v in others)),

@@ -101,9 +101,6 @@ class SparsityPattern:
         return self.pairs if pairs is None else self.pairs[pairs]
 
 
-Pattern = SparsityPattern
-
-
 class _CscLayout:
     """Where each entry of each block lies in the data of a compressed sparse column matrix.
 

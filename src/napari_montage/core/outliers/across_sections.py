@@ -19,7 +19,6 @@ from napari_montage.core.arrays import (
     mean_by,
     sum_by,
 )
-from napari_montage.core.arrays import spread_sample as spread_sample
 from napari_montage.core.geometry.polynomials import monomials
 
 from .false_pairs import FALSE_FACTOR

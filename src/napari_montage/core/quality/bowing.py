@@ -12,10 +12,11 @@ import numpy as np
 from napari_montage.core.arrays import Floats
 from napari_montage.core.geometry.tile_maps import TileMaps
 from napari_montage.core.layout.placement import has_position
+from napari_montage.core.models import MODEL_BY_NAME
 from napari_montage.core.records.project import Project
 from napari_montage.core.records.solution import Solution
 
-from .problem_kinds import Problem, Severity
+from .problem_kinds import Problem, ProblemKind, Severity
 
 _NOTABLE, _GROSS = 0.003, 0.01
 """The RMS bow as a share of the section's width. A polynomial is held to the first, since it is
@@ -29,7 +30,8 @@ def bowed_sections(project: Project, solution: Solution) -> list[Problem]:
     settings, tiles, group = project.settings, project.tiles, solution.group
     if not settings.has_lambda or settings.prior != "rigid" or project.provenance.in_volume:
         return []
-    is_curved, staged = settings.model.startswith("polynomial"), has_position(tiles, project.stage)
+    is_curved = MODEL_BY_NAME[settings.model].is_curved
+    staged = has_position(tiles, project.stage)
     order, found = np.argsort(group, kind="stable"), []
     for rows in np.split(order, np.flatnonzero(np.diff(group[order])) + 1):
         if len(rows) < 3 or group[rows[0]] < 0 or np.ptp(tiles.z[rows]):
@@ -50,7 +52,9 @@ def bowed_sections(project: Project, solution: Solution) -> list[Problem]:
             f"The section is bowed by {size:.0f} px on average, {share:.1%} of its width. The "
             f"tiles may share a distortion that the model {settings.model} cannot undo."
         )
-        found.append(Problem("bowed section", severity, tuple(rows.tolist()), text, size, "px"))
+        found.append(
+            Problem(ProblemKind.BOWED_SECTION, severity, tuple(rows.tolist()), text, size, "px")
+        )
     return found
 
 

@@ -4,8 +4,9 @@ from dataclasses import Field, dataclass, field, fields
 from typing import Annotated, Any, Literal
 
 from napari_montage.core.errors import MontageError
+from napari_montage.core.models import MODEL_BY_NAME
 
-MODELS = ("translation", "rigid", "similarity", "affine", "polynomial2", "polynomial3")
+MODELS = tuple(MODEL_BY_NAME)
 BACKENDS = ("auto", "cholmod", "scipy")
 FRAMES = {
     "last": "before the last transform",
@@ -172,7 +173,7 @@ class Settings:
     @property
     def has_lambda(self) -> bool:
         """Whether λ plays a part."""
-        return self.regularise and self.model not in ("translation", "rigid")
+        return self.regularise and MODEL_BY_NAME[self.model].deforms
 
 
 @dataclass(frozen=True, kw_only=True)

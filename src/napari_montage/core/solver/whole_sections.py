@@ -11,9 +11,7 @@ from napari_montage.core.geometry.affines import (
     IDENTITY,
     best_affines,
     chained,
-    followed_by,
     identities,
-    undone,
 )
 from napari_montage.core.geometry.lenses import Lens, Polynomial
 from napari_montage.core.geometry.polynomials import Transforms
@@ -25,16 +23,6 @@ from napari_montage.core.records.tile_images import TileImage
 from napari_montage.core.records.tiles import Origin, Tiles
 
 from .tile_solver import Solver
-
-__all__ = [
-    "Placing",
-    "best_affines",
-    "chained",
-    "followed_by",
-    "place_bodies",
-    "plain_tiles",
-    "undone",
-]
 
 
 def plain_tiles(z: Floats, boxes: Floats) -> Tiles:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from pathlib import Path
-from typing import Any
 
 MAX_FILE_BYTES = 8 * 2**30
 """A file that is read whole takes several times its size in memory."""
@@ -34,15 +33,3 @@ def cause(error: BaseException) -> str:
     """Say briefly why the system refused."""
     text = getattr(error, "strerror", None) or str(error) or type(error).__name__
     return (text[0].lower() + text[1:]).rstrip(".")
-
-
-def __getattr__(name: str) -> Any:
-    """Find the names that live in the modules beside this one."""
-    if name.startswith("__"):
-        raise AttributeError(name)
-    from . import json_text, safe_writing, text
-
-    for module in (text, json_text, safe_writing):
-        if hasattr(module, name):
-            return getattr(module, name)
-    raise AttributeError(name)

@@ -19,8 +19,9 @@ import msgspec
 import numpy as np
 
 from napari_montage.core.errors import MontageError, Progress
-from napari_montage.formats.base.files import cause, move_over, replacing
+from napari_montage.formats.base.files import cause
 from napari_montage.formats.base.leftovers import clear_leftovers, temporary_beside
+from napari_montage.formats.base.safe_writing import move_over, replacing
 from napari_montage.images.canvas import CHUNK, Canvas, ChunkStream
 from napari_montage.images.pixels import Pixels
 

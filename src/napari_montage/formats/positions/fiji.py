@@ -121,7 +121,8 @@ def write_tile_configuration(
     lines.append("")
     for row, at, number in zip(rows.tolist(), as_points(shifts).tolist(), series, strict=True):
         image = tiles.images[row]
-        name = relative(image.path, path.absolute().parent) if image.found else image.path
+        is_file = image.found and image.array is None
+        name = relative(image.path, path.absolute().parent) if is_file else image.path
         if not name or re.search(r"[;\r\n]", name):
             raise MontageError(
                 f"{path}: tile {tiles.ids[row]!r} has no image name that Fiji could read."

@@ -113,7 +113,7 @@ def _tell_sections_apart(listing: TileList) -> None:
 
 def layout_would_lose(tiles: Tiles, is_polynomial: bool) -> str | None:
     """Say what a layout cannot hold, if there is anything."""
-    if any(tiles.lenses):
+    if tiles.has_warps:
         return "a layout would lose the lens transforms"
     if is_polynomial:
         return "a layout would lose the polynomial terms"

@@ -8,7 +8,7 @@ from napari_montage.core.geometry.lenses import Lens, Polynomial
 from napari_montage.formats.base.listing import TileList, at_position
 
 
-def stretch_by_lenses(listing: TileList, images: object = None) -> None:
+def stretch_by_lenses(listing: TileList) -> None:
     """Move the tiles' scales, if they have any, out of their transforms and into lenses.
 
     A solve keeps each tile near its own shape, but leaves a lens alone.

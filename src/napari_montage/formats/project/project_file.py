@@ -24,7 +24,8 @@ from napari_montage.core.records.settings import Matching, Rendering, Settings
 from napari_montage.core.records.solution import Solution, Verdict
 from napari_montage.core.records.tile_images import Imaging
 from napari_montage.core.records.tiles import Origin, Tiles
-from napari_montage.formats.base.files import cause, replacing
+from napari_montage.formats.base.files import cause
+from napari_montage.formats.base.safe_writing import replacing
 
 from .archive import column, index_column, open_archive, write_archive
 from .migrations import project_1_to_2

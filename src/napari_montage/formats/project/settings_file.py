@@ -10,7 +10,8 @@ import msgspec
 
 from napari_montage.core.errors import MontageError
 from napari_montage.core.records.settings import Recipe
-from napari_montage.formats.base.files import decode, json_items, write_bytes
+from napari_montage.formats.base.json_text import decode, json_items
+from napari_montage.formats.base.safe_writing import write_bytes
 
 from .versions import Document, StoredFormat
 

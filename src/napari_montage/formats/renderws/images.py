@@ -14,7 +14,8 @@ from urllib.parse import parse_qsl
 from napari_montage.core.errors import MontageError, count
 from napari_montage.core.records.ledger import Omission, some_names
 from napari_montage.core.records.tile_images import Cutout, TileImage
-from napari_montage.formats.base.files import MAX_COORDINATE, decode
+from napari_montage.formats.base.files import MAX_COORDINATE
+from napari_montage.formats.base.json_text import decode
 from napari_montage.formats.base.listing import ListedTile, TileList
 from napari_montage.images.files.header import MRC_SUFFIXES, stack_position
 from napari_montage.images.files.locate import path_of

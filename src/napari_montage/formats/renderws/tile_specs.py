@@ -23,7 +23,7 @@ from napari_montage.core.geometry.tile_maps import TileMaps
 from napari_montage.core.geometry.warp_kinds import same_warp
 from napari_montage.core.records.ledger import Omission, some_names
 from napari_montage.core.records.tiles import Origin, Tiles
-from napari_montage.formats.base.files import decode, json_items, write_bytes
+from napari_montage.formats.base.json_text import decode, json_items
 from napari_montage.formats.base.listing import (
     NO_LENS,
     ListedTile,
@@ -31,6 +31,7 @@ from napari_montage.formats.base.listing import (
     at_position,
     index_lenses,
 )
+from napari_montage.formats.base.safe_writing import write_bytes
 
 from .images import finish_images, image_fields, image_of, number_in, put_image
 from .resolution import layout_with, resolution_in, set_pixel_size

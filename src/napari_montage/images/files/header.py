@@ -96,15 +96,3 @@ def stack_position(image: TileImage) -> tuple[int, bool] | None:
             return image.page, True
         with open_tiff(file) as tiff:
             return frame_in(tiff, image.page, image.series).index, True
-
-
-def size_of(image: TileImage) -> tuple[int, int]:
-    """Give width and height."""
-    from napari_montage.images.sources import opening
-
-    return opening.size_of(image)
-
-
-def image_size(path: str) -> tuple[int, int]:
-    """Give width and height."""
-    return size_of(TileImage(path=path))

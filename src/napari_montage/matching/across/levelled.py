@@ -14,7 +14,7 @@ from napari_montage.core.geometry.polynomials import monomials
 from napari_montage.drawing.scene import Scene, Window
 from napari_montage.drawing.shading import Shading
 from napari_montage.drawing.warp import patches
-from napari_montage.images.files.decode import cast
+from napari_montage.images.pixels import cast
 from napari_montage.images.plane import Plane, Valid
 from napari_montage.images.store import ImageStore
 from napari_montage.matching.signal.camera_pattern import camera_pattern

@@ -18,7 +18,7 @@ from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.records.tiles import Tiles
 from napari_montage.drawing.scene import Scene, Window
 from napari_montage.drawing.warp import patches
-from napari_montage.images.files.decode import Pixels, cast
+from napari_montage.images.pixels import Pixels, cast
 from napari_montage.images.plane import Plane, Valid
 from napari_montage.images.store import ImageStore
 

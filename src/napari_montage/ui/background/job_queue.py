@@ -157,6 +157,3 @@ class JobQueue(QObject):
         tell(value)
         if not self._live:
             self.settled.emit()
-
-
-Lane = JobQueue

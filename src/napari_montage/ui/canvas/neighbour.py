@@ -10,7 +10,7 @@ from napari_montage.drawing.live import LiveMosaic
 from napari_montage.drawing.scene import Scene
 from napari_montage.images.store import ImageStore
 from napari_montage.ui.actions.volumes import Volumes
-from napari_montage.ui.background.job_queue import Lane
+from napari_montage.ui.background.job_queue import JobQueue
 from napari_montage.ui.background.precedence import give_way
 from napari_montage.ui.model.hub import Hub
 from napari_montage.volume.outputs.exporting import scene_of
@@ -33,14 +33,14 @@ class Neighbour(QObject):
     def __init__(self, viewer: Any, hub: Hub, layers: Layers, volumes: Volumes) -> None:
         super().__init__()
         self._viewer, self._hub, self._layers, self._volumes = viewer, hub, layers, volumes
-        self._lane = Lane("neighbour")
+        self._jobs = JobQueue("neighbour")
         self._mosaic: LiveMosaic | None = None
         self._chart: Chart | None = None
         self._wanted: str | None = None
         self._closed = False
         self.layer: Any = None
         self._frame_ready.connect(self._show_picture, Qt.ConnectionType.QueuedConnection)
-        self._lane.failed.connect(hub.complain)
+        self._jobs.failed.connect(hub.complain)
         hub.view.events.neighbour.connect(self._choose)
         volumes.moved.connect(self._choose)
         hub.redraw.connect(self._follow_chart)
@@ -48,12 +48,12 @@ class Neighbour(QObject):
     @property
     def is_idle(self) -> bool:
         """Whether the layer is final."""
-        return not self._lane.is_busy and (self._mosaic is None or self._mosaic.is_idle)
+        return not self._jobs.is_busy and (self._mosaic is None or self._mosaic.is_idle)
 
     def close(self) -> None:
         """Stop drawing."""
         self._closed = True
-        self._lane.close()
+        self._jobs.close()
         if self._mosaic is not None:
             self._mosaic.close()
 
@@ -63,13 +63,13 @@ class Neighbour(QObject):
         index = self._volumes.index + step
         if store is None or volume is None or not step or not 0 <= index < len(volume.sections):
             self._wanted = None
-            self._lane.cancel()
+            self._jobs.cancel()
             self._layers.mosaic.set_tint(None)
             if self.layer is not None:
                 self.layer.visible = False
         elif (section := volume.sections[index]).placement != self._wanted:
             self._wanted = section.placement
-            self._lane.submit(lambda _: scene_of(store, section), self._show)
+            self._jobs.submit(lambda _: scene_of(store, section), self._show)
 
     def _show(self, scene: Scene) -> None:
         if self._mosaic is None:

@@ -10,6 +10,8 @@ from qtpy.QtWidgets import QLabel, QLineEdit, QSlider, QWidget
 from superqt.utils import qdebounced, signals_blocked
 
 from napari_montage.core.quality.problems import shape_warnings
+from napari_montage.formats.base.registry import Holds
+from napari_montage.formats.known import FORMATS
 from napari_montage.formats.project.sweep_files import COLOURS, NAMES
 from napari_montage.ui.actions.documents import Documents
 from napari_montage.ui.model.hub import Hub
@@ -144,7 +146,7 @@ class LambdaPanel(QWidget):
 
     def _export(self) -> None:
         write = partial(save_sweep, self._hub.project, self._hub.solver.curves(), overwrite=True)
-        self._documents.export("sweep.png", "Picture (*.png);;Table (*.csv)", write)
+        self._documents.export("sweep.png", FORMATS.filters_to_save(Holds.SWEEP), write)
 
     def _show_curves(self) -> None:
         solver = self._hub.solver

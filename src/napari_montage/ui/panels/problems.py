@@ -11,6 +11,8 @@ from qtpy.QtGui import QColor
 from qtpy.QtWidgets import QHeaderView, QWidget
 
 from napari_montage.core.quality.problems import Problem, Severity
+from napari_montage.formats.base.registry import Holds
+from napari_montage.formats.known import FORMATS
 from napari_montage.ui.actions.commands import Commands
 from napari_montage.ui.actions.documents import Documents
 from napari_montage.ui.model.hub import Hub
@@ -187,4 +189,4 @@ class ProblemsPanel(QWidget):
     def _export(self) -> None:
         if (outcome := self._hub.solver.outcome) is not None:
             write = partial(save_problems, outcome.project, outcome.problems, overwrite=True)
-            self._documents.export("problems.csv", "Table (*.csv)", write)
+            self._documents.export("problems.csv", FORMATS.filters_to_save(Holds.PROBLEMS), write)

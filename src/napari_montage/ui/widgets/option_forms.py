@@ -13,6 +13,8 @@ from qtpy.QtWidgets import QAbstractSpinBox, QComboBox, QWidget
 
 from napari_montage.core.records.project import Project
 from napari_montage.core.records.settings import Recipe
+from napari_montage.formats.base.registry import Holds
+from napari_montage.formats.known import FORMATS
 from napari_montage.ui.actions.documents import Documents
 from napari_montage.ui.model.hub import Hub
 from napari_montage.workflow.inputs.options import recipe_of, with_recipe
@@ -147,9 +149,11 @@ class SettingsPanel(QWidget):
         hub.session.opened.connect(lambda: self.setEnabled(True))
 
     def _load(self) -> None:
-        if path := pick_file(self, self._hub, "Load settings", "Settings (*.json)"):
+        if path := pick_file(
+            self, self._hub, "Load settings", FORMATS.filters_to_save(Holds.SETTINGS)
+        ):
             self._documents.open_settings(path)
 
     def _save(self) -> None:
         write = partial(save_settings, self._hub.project, overwrite=True)
-        self._documents.export("settings.json", "Settings (*.json)", write)
+        self._documents.export("settings.json", FORMATS.filters_to_save(Holds.SETTINGS), write)

@@ -15,7 +15,9 @@ import numpy as np
 from napari_montage.core.errors import MontageError, WouldReplace
 from napari_montage.core.geometry.frames import to_frame
 from napari_montage.core.layout.sections import name_of
-from napari_montage.formats.base.files import cause, decode, replacing, write_bytes
+from napari_montage.formats.base.files import cause
+from napari_montage.formats.base.json_text import decode
+from napari_montage.formats.base.safe_writing import replacing, write_bytes
 from napari_montage.formats.matches.point_matches import render_pairs, write_pairs
 from napari_montage.formats.recognise import MANIFEST, aligned_folder
 from napari_montage.formats.renderws.tile_specs import SHARED, TILES

@@ -12,7 +12,8 @@ from napari_montage.core.errors import MontageError
 from napari_montage.core.layout.sections import listed, name_of
 from napari_montage.core.records.ledger import Omission
 from napari_montage.core.records.settings import Aligning, Recipe
-from napari_montage.formats.base.files import read_utf8, write_bytes
+from napari_montage.formats.base.safe_writing import write_bytes
+from napari_montage.formats.base.text import read_utf8
 from napari_montage.formats.project.versions import StoredFormat
 from napari_montage.formats.recognise import MANIFEST
 from napari_montage.volume.tasks.final_transforms import Figures

@@ -8,9 +8,9 @@ from typing import Self
 import numpy as np
 
 from napari_montage.core.arrays import Floats, Indices, Mask
+from napari_montage.core.geometry.affines import followed_by
 from napari_montage.core.geometry.lenses import Polynomial, ThinPlateSpline, grid
 from napari_montage.core.geometry.polynomials import Transforms
-from napari_montage.core.solver.whole_sections import followed_by
 
 from .store import Store
 

@@ -15,7 +15,8 @@ from numpy.typing import NDArray
 
 from napari_montage.core.errors import MontageError
 from napari_montage.core.records.project import Project
-from napari_montage.formats.base.files import cause, write_bytes
+from napari_montage.formats.base.files import cause
+from napari_montage.formats.base.safe_writing import write_bytes
 from napari_montage.formats.project.project_file import SUFFIX, project_bytes, read_project
 
 Arrays = dict[str, NDArray[Any]]

@@ -11,6 +11,7 @@ from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.layout.sections import part_of
 from napari_montage.core.linalg.backends import Backend, choose_backend
 from napari_montage.core.linalg.conjugate_gradients import iterative_backend
+from napari_montage.core.models import MODEL_BY_NAME
 from napari_montage.core.records.matches import Matches
 from napari_montage.core.records.project import Controls, Project
 from napari_montage.core.records.settings import Settings
@@ -123,7 +124,7 @@ def _backend(project: Project, method: Method) -> Backend:
     sections = len(np.unique(tiles.z[~project.controls.held]))
     large = free > max(MOST_DIRECT, _LEAST_ITERATIVE_SECTION * sections) and sections > 1
     if method.solver == "iterative" or (
-        method.solver == "auto" and large and project.settings.model != "rigid"
+        method.solver == "auto" and large and MODEL_BY_NAME[project.settings.model].has_step
     ):
         return iterative_backend(tiles, project.stage, direct, method.max_iterations)
     return direct

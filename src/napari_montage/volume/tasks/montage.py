@@ -11,6 +11,7 @@ from napari_montage.core.geometry.frames import from_frame
 from napari_montage.core.layout import graph
 from napari_montage.core.layout.sections import name_of
 from napari_montage.core.linalg.backends import choose_backend
+from napari_montage.core.quality.problem_kinds import ProblemKind
 from napari_montage.core.quality.problems import Severity, doubts, find_problems
 from napari_montage.core.records.ledger import Omission, unasked
 from napari_montage.core.records.matches import Matches
@@ -137,7 +138,11 @@ def keep_montage(store: Store, project: Project, solution: Solution, one_body: b
     ties = Ties(matches.p_tile, matches.q_tile, matches.p, matches.q, matches.weight)
     ties = ties.only(used)
     problems = find_problems(project, solution)
-    others = [problem for problem in problems if problem.kind not in ("island", "unconnected tile")]
+    others = [
+        problem
+        for problem in problems
+        if problem.kind not in (ProblemKind.ISLAND, ProblemKind.UNCONNECTED_TILE)
+    ]
     # Other sections can vouch for tiles that have no matches among themselves.
     warnings = doubts(project, solution, others) if len(ties) else unasked(project.omissions)
     provenance = replace(project.provenance, files=())

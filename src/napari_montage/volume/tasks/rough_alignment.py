@@ -13,6 +13,7 @@ from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.layout import graph
 from napari_montage.core.layout.sections import name_of
 from napari_montage.core.linalg.backends import choose_backend
+from napari_montage.core.models import MODEL_BY_NAME
 from napari_montage.core.outliers.section_pairs import Relation, contradicted
 from napari_montage.core.records.matches import Matches
 from napari_montage.core.records.settings import Settings
@@ -38,8 +39,7 @@ class Rough:
 
 def rough_settings(settings: Settings) -> Settings:
     """Let a section deform as a whole no more than its tiles may."""
-    simple = {"translation": "rigid", "rigid": "rigid", "similarity": "similarity"}
-    return Settings(model=simple.get(settings.model, "affine"), filter=settings.filter)
+    return Settings(model=MODEL_BY_NAME[settings.model].whole_section, filter=settings.filter)
 
 
 def align_roughly(

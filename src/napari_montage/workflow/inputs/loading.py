@@ -31,8 +31,9 @@ from napari_montage.formats.project.project_file import read_project
 from napari_montage.formats.recognise import aligned_folder, read_matches, read_tiles, recognise
 from napari_montage.formats.renderws.service import Collection, Stack
 from napari_montage.images.files.contents import unused_contents
-from napari_montage.images.files.header import is_mrc, size_of
+from napari_montage.images.files.header import is_mrc
 from napari_montage.images.files.locate import locate
+from napari_montage.images.sources.opening import size_of
 from napari_montage.workflow.matching import with_axes_of_images
 from napari_montage.workflow.omissions import with_omissions
 
@@ -201,7 +202,7 @@ def _from_listing(
     if listing.z_is_height:
         settle_sections(listing, stage, np.median(known, axis=0) if len(known) else None)
     if listing.format == "ome":
-        stretch_by_lenses(listing, found)
+        stretch_by_lenses(listing)
         stage = listing.stage()
     lenses, lens_index = index_lenses([tile.lens for tile in listing.tiles])
     tiles = Tiles(

@@ -15,6 +15,8 @@ from napari_montage.core.geometry.overlaps import find_overlaps
 from napari_montage.core.layout.sections import Sections, listed
 from napari_montage.core.records.ledger import Omission
 from napari_montage.core.records.project import Project
+from napari_montage.formats.base.registry import Holds
+from napari_montage.formats.known import FORMATS
 from napari_montage.formats.renderws.resolution import nanometres_per_z
 from napari_montage.formats.renderws.tile_specs import as_stated
 from napari_montage.images.files.contents import unused_contents
@@ -24,7 +26,7 @@ from .drawn import Drawn
 from .guard import StrPath
 from .saving import check_target
 
-MOSAIC_SUFFIXES = (".tif", ".tiff", ".zarr", ".png")
+MOSAIC_SUFFIXES = FORMATS.suffixes_to_save(Holds.MOSAIC)
 _MOST_EMPTINESS = 30_000
 """A canvas so many times larger than its tiles, none of which overlap, is taken for a mistake."""
 
@@ -161,7 +163,7 @@ def draw(
         return drawn
     window = window_in(whole, region, project.rendering.scale)
     mosaic = Mosaic(scene, window, project.rendering, progress)
-    write_mosaic(target, mosaic.canvas, place_of(window), mosaic.pour, progress)
+    write_mosaic(target, mosaic.canvas, place_of(window), mosaic.stream, progress)
     drawn = Drawn(
         f"The mosaic is {window.width:,} × {window.height:,} px of {mosaic.canvas.dtype}."
     )

@@ -9,13 +9,13 @@ from pathlib import Path
 import numpy as np
 
 from napari_montage.core.errors import MontageError
+from napari_montage.core.geometry.affines import followed_by, undone
 from napari_montage.core.geometry.frames import to_frame
+from napari_montage.core.models import MODEL_BY_NAME
 from napari_montage.core.quality.problems import Problem
 from napari_montage.core.records.matches import Status
 from napari_montage.core.records.project import Project
-from napari_montage.core.records.solution import Solution
 from napari_montage.core.solver.sweep import Curve
-from napari_montage.core.solver.whole_sections import followed_by, undone
 from napari_montage.formats.base.registry import Format, Holds
 from napari_montage.formats.base.table import write_csv
 from napari_montage.formats.base.urls import is_url, public
@@ -28,8 +28,10 @@ from napari_montage.formats.project.sweep_files import write_sweep_picture, writ
 from napari_montage.formats.renderws.service import check_new_stack, write_stack
 from napari_montage.formats.renderws.tile_specs import missing_transforms, resolved_sections
 from napari_montage.workflow.inputs.options import recipe_of
+from napari_montage.workflow.solving import solution_of
 
 from .guard import StrPath, check_output, inputs_of
+from .unnamed_images import unnamed_images
 
 RESULTS = (Holds.TILES, Holds.PROJECT)
 """What `save` can write."""
@@ -64,18 +66,11 @@ def check_result_target(project: Project, path: StrPath, overwrite: bool) -> Non
         return
     found = checked_format(project, path, *RESULTS, overwrite=overwrite)
     if found.handlers.would_lose is not None:
-        curved = project.settings.model.startswith("polynomial")
+        curved = MODEL_BY_NAME[project.settings.model].is_curved
         if project.solution is not None:
             curved = bool(project.solution.transforms.coefficients[:, 3:].any())
         if lost := found.handlers.would_lose(project.tiles, curved):
             raise MontageError(f"{Path(path)}: {lost}. Save as .json instead.")
-
-
-def solution_of(project: Project) -> Solution:
-    """Give the solution, or say that there is none."""
-    if project.solution is None:
-        raise MontageError("The project has not been solved since it last changed.")
-    return project.solution
 
 
 def save(project: Project, path: StrPath, *, overwrite: bool = False) -> list[str]:
@@ -108,7 +103,8 @@ def save(project: Project, path: StrPath, *, overwrite: bool = False) -> list[st
     if is_url(path):
         kept = ~project.controls.excluded
         sections = resolved_sections(project.tiles, solution_of(project).transforms, kept)
-        return write_stack(os.fspath(path), sections, project.provenance.files, overwrite)
+        notes = write_stack(os.fspath(path), sections, project.provenance.files, overwrite)
+        return [*notes, *unnamed_images(project)]
     target = Path(path)
     found = FORMATS.writer_of(target, *RESULTS)
     assert found is not None  # The guard has seen to that.
@@ -118,7 +114,8 @@ def save(project: Project, path: StrPath, *, overwrite: bool = False) -> list[st
     write = found.handlers.write_tiles
     assert write is not None  # The registry offers no other format of tiles for writing.
     rows = np.flatnonzero(~project.controls.excluded)
-    return write(target, project.tiles, solution_of(project).transforms, rows) or []
+    notes = write(target, project.tiles, solution_of(project).transforms, rows) or []
+    return [*notes, *unnamed_images(project)]
 
 
 def save_matches(project: Project, path: StrPath, *, overwrite: bool = False) -> None:

@@ -106,16 +106,16 @@ def draw_planes(
         raise MontageError(account.omissions[0].text)
     canvas, size = first[1].canvas, f"{window.width:,} × {window.height:,}"
     if len(planes) == 1:
-        write_mosaic(target, canvas, place_of(window), first[1].pour, progress)
+        write_mosaic(target, canvas, place_of(window), first[1].stream, progress)
         next(drawn, None)
         account.size = f"The mosaic is {size} px of {canvas.dtype}."
         return account
     places = _places(np.array([plane.z for plane in planes])).tolist()
-    pours = ((places[k], mosaic.pour) for k, mosaic in chain([first], drawn))
+    streams = ((places[k], mosaic.stream) for k, mosaic in chain([first], drawn))
     z_at = {place: plane.z for place, plane in zip(places, planes, strict=True)}
     if thickness_nm is None and nm_per_z is not None:
         thickness_nm = nm_per_z * (planes[-1].z - planes[0].z) / places[-1]
     depth = Depth([z_at.get(place) for place in range(places[-1] + 1)], thickness_nm)
-    write_zarr(target, canvas, place_of(window), pours, depth)
+    write_zarr(target, canvas, place_of(window), streams, depth)
     account.size = f"The volume is {size} px of {canvas.dtype} in {count(len(depth.z), 'plane')}."
     return account

@@ -16,7 +16,7 @@ from napari_montage.core.layout import graph
 from napari_montage.core.records.matches import Matches, Status
 from napari_montage.core.records.project import Project
 from napari_montage.core.records.settings import LARGEST
-from napari_montage.images.files.header import image_size
+from napari_montage.images.sources.opening import image_size
 
 _STIFFNESS_RANGE = (1e-6, 1e6)
 """Beyond it a tile is as good as limp or rigid, and the system only loses precision."""
@@ -178,7 +178,7 @@ def replace_image(project: Project, row: int, path: str) -> Project:
         )
     old, name, known = tiles.images[row], tiles.ids[row], project.provenance
     image = replace(old, path=os.path.abspath(path), found=True, replaced=True)
-    image = replace(image, page=0, series=0, sliced=False, cutout=None)
+    image = replace(image, page=0, series=0, sliced=False, cutout=None, channel=None, array=None)
     tiles = replace(tiles, images=(*tiles.images[:row], image, *tiles.images[row + 1 :]))
     spared = [old.path] if old.found and old.path else []
     provenance = replace(

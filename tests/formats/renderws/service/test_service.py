@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import napari_montage as nm
 from napari_montage.cli.main import main
 from napari_montage.formats.renderws.service import Collection, Stack, check_new_stack, write_stack
-from napari_montage.images.files.header import image_size
+from napari_montage.images.sources.opening import image_size
 from tests.helpers import corners, dump, imaged, leaf, section, spec, write_inputs
 from tests.render_server import SHARED, TILES, RenderServer
 
