@@ -1,10 +1,12 @@
-"""The arrays that OpenCV can warp, and conversions between them."""
+"""The arrays that OpenCV can warp, and conversions between them.
+
+OpenCV is imported on first use, since reading the sizes of tiles does without it.
+"""
 
 from __future__ import annotations
 
 from typing import Any
 
-import cv2
 import numpy as np
 from numpy.typing import NDArray
 
@@ -35,10 +37,14 @@ def as_pixels(values: NDArray[Any]) -> Pixels:
 
 def to_grey(pixels: Pixels) -> Pixels:
     """Mix RGB to ``(rows, columns)`` of the same type. Grey pixels are handed back."""
+    import cv2
+
     return pixels if pixels.ndim == 2 else cv2.transform(pixels, _LUMA)
 
 
 def cast(values: Pixels, dtype: np.dtype[Any]) -> Pixels:
     """Round and clip to one of the types of `Pixels`."""
+    import cv2
+
     depths = {"uint8": cv2.CV_8U, "uint16": cv2.CV_16U, "int16": cv2.CV_16S}
     return cv2.addWeighted(values, 1, values, 0, 0, dtype=depths.get(dtype.name, cv2.CV_32F))

@@ -21,7 +21,7 @@ from napari_montage.formats.base.files import cause
 from napari_montage.formats.project.project_file import write_project
 from napari_montage.volume.runner.engine import Engine
 from napari_montage.volume.runner.manifest import Pair, Volume, read_volume, repair_name
-from napari_montage.volume.runner.records import Placement, Sheet, Ties
+from napari_montage.volume.runner.records import MatchRows, MontageGeometry, Placement
 from napari_montage.volume.runner.store import Store
 from napari_montage.volume.tasks.final_transforms import placement_of
 from napari_montage.volume.tasks.montage import keep_montage
@@ -87,7 +87,7 @@ def solve_between(store: Store, z: float, project: Project) -> Volume:
     if pairs and volume.aligning.runs("fine"):
         section.rough = _roughly(store, volume, k, pairs, held)
         joint = _finely(store, volume, k, pairs, project)
-    sheet = Sheet.read(store, section.montage.sheet)
+    sheet = MontageGeometry.read(store, section.montage.sheet)
     section.placement = placement_of(sheet, joint, volume.aligning.runs("seamless")).put(store)
     affected |= {end for pair in volume.pairs_by_section()[k] for end in (pair.a, pair.b)}
     stages.finish(engine, volume, sorted(affected | {k}))
@@ -127,15 +127,15 @@ def _link_again(engine: Engine, volume: Volume, k: int) -> list[Pair]:
 
 def _roughly(store: Store, volume: Volume, k: int, pairs: list[Pair], held: Mask) -> str:
     """Place the bodies of a section on its neighbours, which act as one frozen body."""
-    sheet, parts = Sheet.read(store, volume.sections[k].montage.sheet), []
+    sheet, parts = MontageGeometry.read(store, volume.sections[k].montage.sheet), []
     boxes = sheet.body_boxes()
     for pair in pairs:
-        ties = Ties.read(store, pair.link.ties)
+        ties = MatchRows.read(store, pair.link.ties)
         ties = ties if pair.a == k else ties.turned()
         other = Placement.read(store, volume.sections[pair.a + pair.b - k].placement)
         ends = Transforms(sheet.montage).apply(ties.a, ties.p), other.apply(ties.b, ties.q)
-        parts.append(Ties(sheet.body[ties.a], 0 * ties.b + len(boxes), *ends, ties.weight))
-    ties = Ties.joined(parts)
+        parts.append(MatchRows(sheet.body[ties.a], 0 * ties.b + len(boxes), *ends, ties.weight))
+    ties = MatchRows.joined(parts)
     placing = place_bodies(
         np.append(np.zeros(len(boxes)), 1),
         np.vstack([boxes, [[ties.q.min(0), ties.q.max(0) + 1]]]),

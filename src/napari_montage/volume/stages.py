@@ -358,6 +358,6 @@ def finish(engine: Engine, volume: Volume, places: Iterable[int]) -> None:
         calls.append((section.montage.sheet, section.placement, section.montage.ties, across))
     figures = engine.map("Measuring", final_transforms.measure, calls)
     spellings = [(section.montage.project, section.placement) for section in chosen.values()]
-    specs = engine.map("Writing tile specs", final_transforms.spell, spellings)
+    specs = engine.map("Writing tile specs", final_transforms.write_specs, spellings)
     for section, measured, name in zip(chosen.values(), figures, specs, strict=True):
         section.figures, section.specs = measured, name

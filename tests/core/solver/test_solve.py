@@ -8,7 +8,7 @@ import napari_montage as nm
 from napari_montage.core.arrays import as_complex
 from napari_montage.core.geometry.polynomials import Transforms, monomials
 from napari_montage.core.linalg import backends
-from napari_montage.core.linalg.helper_process import Helper
+from napari_montage.core.linalg.helper_process import HelperProcess
 from napari_montage.core.records.settings import MODELS
 from napari_montage.core.solver.sweep import Sweep, lam_grid
 from napari_montage.core.solver.tile_solver import Solver
@@ -239,7 +239,7 @@ def test_the_pattern_is_analysed_once_for_every_lambda_and_weight():
 
 def test_the_helper_process_gives_the_same_numbers_and_its_death_is_an_error(cholmod):
     project, _ = section(40, 40, points=4)
-    helper = Helper()
+    helper = HelperProcess()
     try:
         solver = Solver(project, helper.backend)
         assert_array_equal(

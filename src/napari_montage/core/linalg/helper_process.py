@@ -26,7 +26,7 @@ _LEAST_ENTRIES = 60_000
 """A matrix with fewer factorises in a few milliseconds, and stays in this process."""
 
 
-class Helper:
+class HelperProcess:
     """Owns the helper process, which starts when the first large matrix comes.
 
     Attributes
@@ -102,7 +102,7 @@ def _start_server() -> subprocess.Popen[bytes]:
 class _RemoteFactor:
     """A `Factor` that lives in the helper process, under a key."""
 
-    def __init__(self, helper: Helper, key: int) -> None:
+    def __init__(self, helper: HelperProcess, key: int) -> None:
         self._helper, self.key = helper, key
 
     def factorise(self, data: Numbers) -> None:

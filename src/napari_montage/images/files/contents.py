@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from napari_montage.core.errors import count
 from napari_montage.core.records.ledger import Omission, some_names
 from napari_montage.core.records.tile_images import TileImage
+from napari_montage.images.masking.masks import check_mask
 
 from .header import open_image
 from .mrc import Stack
@@ -94,10 +95,6 @@ def missing_masks(images: Sequence[TileImage]) -> list[Omission]:
     """Name the masks that cannot be had, of the tiles whose image can."""
     in_use = (image for image in images if image.found and image.mask_array is None)
     masks = [image.mask for image in in_use if image.mask]
-    if not masks:
-        return []
-    from napari_montage.images.masking.masks import check_mask  # Loads OpenCV.
-
     missing = dict.fromkeys(mask for mask in dict.fromkeys(masks) if not check_mask(mask))
     if not missing:
         return []

@@ -1,7 +1,7 @@
 """Files of one image, which OpenCV decodes: PNG, JPEG and the rarer formats.
 
 The headers of PNG and JPEG are read here, since a general library takes ten times as long for
-each of a section's thousands of files.
+each of a section's thousands of files. OpenCV is imported only when pixels are read.
 """
 
 from __future__ import annotations
@@ -10,7 +10,6 @@ import struct
 from functools import cached_property
 from typing import IO, Any
 
-import cv2
 import numpy as np
 from numpy.typing import NDArray
 
@@ -19,23 +18,18 @@ from napari_montage.images.pixels import pixel_type
 
 from .protocol import WHOLE, Area, BaseSource
 
-_AS_STORED = cv2.IMREAD_ANYDEPTH | cv2.IMREAD_ANYCOLOR
 _PNG_GREY = 0
 """The one colour type of PNG that OpenCV does not turn into RGB."""
 _JPEG_FRAMES = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
 """The markers that start a frame, whose header has the size."""
 _JPEG_SCAN, _JPEG_END = b"\xff\xda", b"\xff\xd9"
-_JPEG_LEVELS = (
-    cv2.IMREAD_GRAYSCALE,
-    cv2.IMREAD_REDUCED_GRAYSCALE_2,
-    cv2.IMREAD_REDUCED_GRAYSCALE_4,
-    cv2.IMREAD_REDUCED_GRAYSCALE_8,
-)
 
 
 class _PlainSource(BaseSource):
     def _values(self, level: int, window: Area, *, grey: bool) -> NDArray[Any]:
-        return _decoded(_bytes_of(self.name), _AS_STORED)[window]
+        import cv2
+
+        return _decoded(_bytes_of(self.name), cv2.IMREAD_ANYDEPTH | cv2.IMREAD_ANYCOLOR)[window]
 
 
 class PngSource(_PlainSource):
@@ -53,7 +47,7 @@ class JpegSource(BaseSource):
     """A JPEG file. Its decoder gives a half, a quarter and an eighth of the size for less work."""
 
     dtype = np.dtype(np.uint8)
-    levels = len(_JPEG_LEVELS)
+    levels = 4
     lossy = True
 
     def __init__(self, path: str, file: IO[bytes]) -> None:
@@ -62,10 +56,18 @@ class JpegSource(BaseSource):
         self.channels = 1 if components == 1 else 3
 
     def _values(self, level: int, window: Area, *, grey: bool) -> NDArray[Any]:
+        import cv2
+
         data = _bytes_of(self.name)
         if data.rfind(_JPEG_END) < data.rfind(_JPEG_SCAN):
             raise EOFError  # The decoder would paint the missing part grey.
-        return _decoded(data, _JPEG_LEVELS[level] | (0 if grey else cv2.IMREAD_ANYCOLOR))[window]
+        at_level = (
+            cv2.IMREAD_GRAYSCALE,
+            cv2.IMREAD_REDUCED_GRAYSCALE_2,
+            cv2.IMREAD_REDUCED_GRAYSCALE_4,
+            cv2.IMREAD_REDUCED_GRAYSCALE_8,
+        )
+        return _decoded(data, at_level[level] | (0 if grey else cv2.IMREAD_ANYCOLOR))[window]
 
 
 class OtherSource(_PlainSource):
@@ -105,6 +107,8 @@ def _bytes_of(path: str) -> bytes:
 
 def _decoded(data: bytes, flags: int) -> NDArray[Any]:
     """Decode to grey, or to red, green and blue in this order."""
+    import cv2
+
     pixels = cv2.imdecode(np.frombuffer(data, np.uint8), flags | cv2.IMREAD_IGNORE_ORIENTATION)
     if pixels is None:
         raise ValueError

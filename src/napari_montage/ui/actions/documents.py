@@ -30,7 +30,7 @@ from napari_montage.workflow.inputs import loading
 from napari_montage.workflow.inputs.options import with_recipe
 from napari_montage.workflow.outputs import exporting, saving
 from napari_montage.workflow.session import autosave
-from napari_montage.workflow.session.display import Frame
+from napari_montage.workflow.session.display import ShownSection
 
 _AUTOSAVE_MS = 1500
 """The most work that a crash can lose, and long enough to gather a burst of edits."""
@@ -263,7 +263,7 @@ class Documents:
         """
         hub = self._hub
 
-        def switch(first: Frame) -> None:
+        def switch(first: ShownSection) -> None:
             path = source if isinstance(source, Path) and source.suffix == SUFFIX else None
             hub.open(first, path, unsaved=source is None, keep_view=keep_view)
             if then is not None:
@@ -271,7 +271,7 @@ class Documents:
             if source is not None:
                 self.autosave()
 
-        def done(first: Frame) -> None:
+        def done(first: ShownSection) -> None:
             go_on = partial(switch, first)
             if not hub.session.has_edits:
                 go_on()
@@ -279,4 +279,4 @@ class Documents:
             choices = {"Save first…": partial(self.save_project, go_on), "Discard edits": go_on}
             ask(self._parent, "The open section has edits that are not saved.", choices)
 
-        hub.files.submit(lambda progress: Frame.of(read(progress), "solution"), done)
+        hub.files.submit(lambda progress: ShownSection.of(read(progress), "solution"), done)

@@ -15,12 +15,12 @@ from qtpy.QtCore import QTimer
 from napari_montage.core.arrays import Indices
 from napari_montage.core.errors import Progress
 from napari_montage.core.linalg.backends import choose_backend
-from napari_montage.core.linalg.helper_process import Helper
+from napari_montage.core.linalg.helper_process import HelperProcess
 from napari_montage.core.quality.problems import Problem, doubts, find_problems
 from napari_montage.core.records.project import Project
 from napari_montage.core.solver.sweep import Curve, Sweep, lam_grid
 from napari_montage.core.solver.tile_solver import Solver
-from napari_montage.workflow.session.display import Frame
+from napari_montage.workflow.session.display import ShownSection
 from napari_montage.workflow.session.history import Session
 
 from .job_queue import JobQueue
@@ -56,7 +56,7 @@ class Outcome:
     project: Project
     problems: list[Problem]
     doubts: list[str]
-    frames: dict[str, Frame]
+    frames: dict[str, ShownSection]
     rejected: Indices
 
 
@@ -89,13 +89,13 @@ class LiveSolver:
     state_changed = Signal()
 
     def __init__(self, session: Session, backend: str) -> None:
-        self._session, self._helper = session, Helper()
+        self._session, self._helper = session, HelperProcess()
         self._backend = choose_backend(backend)
         if self._backend.name == "cholmod":
             self._backend = self._helper.backend
         self.jobs = JobQueue("solver")
         self.outcome: Outcome | None = None
-        self.preview: Frame | None = None
+        self.preview: ShownSection | None = None
         self.is_solving = False
         self._prepared: _Prepared | None = None
         self._trying: float | None = None
@@ -160,7 +160,7 @@ class LiveSolver:
         sweep = prepared.sweeps[self._session.project.settings.keep_scale]
         if sweep.done:
             frame = self.outcome.frames["solution"]
-            self.preview = Frame(
+            self.preview = ShownSection(
                 frame.project, *sweep.preview(lam), frame.used, lam, is_exact=False
             )
             self.moved.emit()
@@ -216,7 +216,7 @@ class LiveSolver:
         )
         progress("Looking for problems", 0.95)
         project = replace(project, solution=solution)
-        frames = {placement: Frame.of(project, placement) for placement in PLACEMENTS}
+        frames = {placement: ShownSection.of(project, placement) for placement in PLACEMENTS}
         rejected = frames["solution"].rejected_pairs()
         _ = frames["solution"].ends  # Cached here, so that the GUI thread need not compute them.
         problems = find_problems(project, solution)
@@ -261,14 +261,14 @@ class LiveSolver:
             return
         project = self._session.project
 
-        def work(progress: Progress) -> Frame:
+        def work(progress: Progress) -> ShownSection:
             solution = prepared.solver.solve(lam, project.settings.keep_scale, progress)
-            return Frame.of(replace(project, solution=solution), "solution")
+            return ShownSection.of(replace(project, solution=solution), "solution")
 
         self._exact_under_way, self.is_solving = True, False
         self.jobs.submit(work, self._tried, patient=False)
 
-    def _tried(self, frame: Frame) -> None:
+    def _tried(self, frame: ShownSection) -> None:
         self._exact_under_way = False
         interpolated = self.preview is not None and self.preview.lam == self._trying
         if self._trying is not None and (frame.lam == self._trying or not interpolated):

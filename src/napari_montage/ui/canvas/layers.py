@@ -19,7 +19,7 @@ from napari_montage.drawing.live import LiveMosaic
 from napari_montage.drawing.scene import Scene
 from napari_montage.ui.background.precedence import claim, give_way
 from napari_montage.ui.model.hub import Hub
-from napari_montage.workflow.session.display import Frame, fitting_magnification
+from napari_montage.workflow.session.display import ShownSection, fitting_magnification
 
 from . import convert
 from .camera import Camera
@@ -78,7 +78,7 @@ class Layers:
         self._bridge.frame_ready.connect(self._show_picture, Qt.ConnectionType.QueuedConnection)
         self.mosaic = LiveMosaic(self._bridge.frame_ready.emit, give_way)
         self._vector_rows: Indices = np.zeros(0, np.intp)
-        self._vector_basis: Frame | None = None
+        self._vector_basis: ShownSection | None = None
         self._memory: dict[str, Any] = {}
         self._shown: tuple[Scene, Transforms] | None = None
         self._fresh, self._closed = True, False
@@ -190,7 +190,7 @@ class Layers:
             )
             self._draw_lines()
 
-    def _basis(self) -> Frame:
+    def _basis(self) -> ShownSection:
         outcome = self._hub.solver.outcome
         return outcome.frames[self._hub.view.placement] if outcome else self._hub.frame
 

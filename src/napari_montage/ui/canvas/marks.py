@@ -10,7 +10,7 @@ from napari_montage.core.arrays import Floats, Indices, mean_by
 from napari_montage.core.records.matches import Status
 from napari_montage.ui.model.hub import Hub
 from napari_montage.ui.model.state import Selection
-from napari_montage.workflow.session.display import Frame
+from napari_montage.workflow.session.display import ShownSection
 
 from . import convert
 from .convert import Chart
@@ -34,7 +34,7 @@ def marked_matches(hub: Hub) -> Indices:
     return rows[rows < len(matches)]
 
 
-def match_colours(frame: Frame, rows: Indices) -> Floats:
+def match_colours(frame: ShownSection, rows: Indices) -> Floats:
     """Colour matches: in use, kept by hand, or not in use."""
     kept = frame.project.matches.status[rows] == Status.KEPT
     in_use = np.where(kept[:, None], KEPT, USED)

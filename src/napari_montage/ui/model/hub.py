@@ -22,7 +22,7 @@ from napari_montage.images.store import ImageStore
 from napari_montage.ui.background.job_queue import JobQueue
 from napari_montage.ui.background.live_solver import LiveSolver
 from napari_montage.ui.background.precedence import claim
-from napari_montage.workflow.session.display import Frame, describe_change
+from napari_montage.workflow.session.display import ShownSection, describe_change
 from napari_montage.workflow.session.history import Session
 
 from .state import Selection, View
@@ -51,12 +51,12 @@ class Hub:
 
     def __init__(self, backend: str = "auto") -> None:
         self.session, self.view = Session(), View()
-        self._frame: Frame | None = None
+        self._frame: ShownSection | None = None
         self._scene: Scene | None = None
         self._store: ImageStore | None = None
-        self._unsolved: Frame | None = None
+        self._unsolved: ShownSection | None = None
         self._dragged: Transforms | None = None
-        self._before: tuple[str, Frame] | None = None
+        self._before: tuple[str, ShownSection] | None = None
         self._matches = Matches.none()
         self.keeps_view = False
         self._timer = QTimer(singleShot=True, interval=0)
@@ -115,7 +115,7 @@ class Hub:
         return self._store
 
     @property
-    def frame(self) -> Frame:
+    def frame(self) -> ShownSection:
         """What is on show. While an edit is being solved, that is the result before it."""
         if self._frame is None:
             self._frame = self._current_frame()
@@ -140,7 +140,9 @@ class Hub:
             )
         return self._scene
 
-    def open(self, first: Frame, path: Path | None, unsaved: bool, keep_view: bool = False) -> None:
+    def open(
+        self, first: ShownSection, path: Path | None, unsaved: bool, keep_view: bool = False
+    ) -> None:
         """Open the project of a frame that was measured off the GUI thread.
 
         Parameters
@@ -213,11 +215,11 @@ class Hub:
         if self._store is not None:
             self._store.set_limit(limit_mb)
 
-    def _current_frame(self) -> Frame:
+    def _current_frame(self) -> ShownSection:
         project, outcome, placement = self.project, self.solver.outcome, self.view.placement
         if outcome is None:
             if self._unsolved is None or not self._unsolved.project.same_as(project):
-                self._unsolved = Frame.of(project, placement)
+                self._unsolved = ShownSection.of(project, placement)
             frame = self._unsolved
         else:
             frame = outcome.frames[placement]
@@ -248,5 +250,5 @@ class Hub:
 
     def _solved(self) -> None:
         if self._before is not None and self.project.solution is not None:
-            self.say(describe_change(*self._before, Frame.of(self.project, "solution")))
+            self.say(describe_change(*self._before, ShownSection.of(self.project, "solution")))
         self._before = None

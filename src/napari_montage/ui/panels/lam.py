@@ -18,7 +18,7 @@ from napari_montage.ui.model.hub import Hub
 from napari_montage.ui.widgets.parts import Line, button, column, row
 from napari_montage.ui.widgets.plots import AreaHistogram, SweepPlot
 from napari_montage.workflow.outputs.saving import save_sweep
-from napari_montage.workflow.session.display import Frame, describe_frame
+from napari_montage.workflow.session.display import ShownSection, describe_frame
 from napari_montage.workflow.session.edits import with_settings
 
 _STEPS_A_DECADE = 50
@@ -159,7 +159,7 @@ class LambdaPanel(QWidget):
             self.slider.setRange(_step_of(low), _step_of(high))
         self._hub.invalidate()
 
-    def _solved_frame(self) -> Frame | None:
+    def _solved_frame(self) -> ShownSection | None:
         """Give the solution for the λ that is being tried, or else for the chosen one."""
         solver = self._hub.solver
         if solver.preview is not None:

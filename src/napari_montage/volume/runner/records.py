@@ -28,7 +28,7 @@ class _Record:
 
 
 @dataclass(frozen=True, eq=False)
-class Ties(_Record):
+class MatchRows(_Record):
     """Matches: a row in each of two lists, and the two ends."""
 
     a: Indices
@@ -41,28 +41,28 @@ class Ties(_Record):
         return len(self.a)
 
     @classmethod
-    def none(cls) -> Ties:
+    def none(cls) -> MatchRows:
         """Make an empty set."""
         rows, points = np.zeros(0, np.intp), np.zeros((0, 2))
         return cls(rows, rows, points, points, np.zeros(0))
 
     @classmethod
-    def joined(cls, parts: list[Ties]) -> Ties:
+    def joined(cls, parts: list[MatchRows]) -> MatchRows:
         """Put sets one after another."""
         columns = (vars(part).values() for part in (cls.none(), *parts))
         return cls(*map(np.concatenate, zip(*columns, strict=True)))
 
-    def only(self, rows: Indices | Mask) -> Ties:
+    def only(self, rows: Indices | Mask) -> MatchRows:
         """Keep some."""
-        return Ties(*(column[rows] for column in vars(self).values()))
+        return MatchRows(*(column[rows] for column in vars(self).values()))
 
-    def turned(self) -> Ties:
+    def turned(self) -> MatchRows:
         """Swap the ends."""
-        return Ties(self.b, self.a, self.q, self.p, self.weight)
+        return MatchRows(self.b, self.a, self.q, self.p, self.weight)
 
 
 @dataclass(frozen=True, eq=False)
-class Sheet(_Record):
+class MontageGeometry(_Record):
     """The geometry of a montage, tile by tile.
 
     Attributes

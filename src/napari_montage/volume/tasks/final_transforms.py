@@ -18,7 +18,7 @@ from napari_montage.core.records.tiles import Tiles
 from napari_montage.core.solver.whole_sections import plain_tiles
 from napari_montage.formats.renderws.section_field import field_leaf
 from napari_montage.formats.renderws.tile_specs import tile_specs
-from napari_montage.volume.runner.records import Placement, Sheet, Ties
+from napari_montage.volume.runner.records import MatchRows, MontageGeometry, Placement
 from napari_montage.volume.runner.store import Store
 
 Share = tuple[str, list[list[float]], float]
@@ -54,7 +54,7 @@ class Figures:
 
 def place(store: Store, name: str, rough: str, shares: list[Share], seamless: bool) -> str:
     """Blend the slabs of a section; without any, it lies where the rough alignment has it."""
-    sheet = Sheet.read(store, name)
+    sheet = MontageGeometry.read(store, name)
     joint = sheet.moved(sheet.montage, store.arrays(rough)["affines"])
     if shares:
         parts = []
@@ -68,10 +68,12 @@ def place(store: Store, name: str, rough: str, shares: list[Share], seamless: bo
 
 def place_as_given(store: Store, name: str, project: str) -> str:
     """Fit a field from the montage to the input transforms."""
-    return placement_of(Sheet.read(store, name), store.project(project).stage, True).put(store)
+    return placement_of(MontageGeometry.read(store, name), store.project(project).stage, True).put(
+        store
+    )
 
 
-def placement_of(sheet: Sheet, joint: Transforms, seamless: bool) -> Placement:
+def placement_of(sheet: MontageGeometry, joint: Transforms, seamless: bool) -> Placement:
     """Take transforms as they are, or follow them with the montage under one smooth field."""
     if not seamless:
         return Placement(joint.coefficients, joint.coefficients, np.zeros((0, 2)))
@@ -94,7 +96,7 @@ def measure(
     store: Store, name: str, placed: str, within: str, across: list[tuple[str, str, bool]]
 ) -> Figures:
     """Measure a section. A link is its ties, the other's placement, and if that comes first."""
-    sheet, own = Sheet.read(store, name), Placement.read(store, placed)
+    sheet, own = MontageGeometry.read(store, name), Placement.read(store, placed)
     rows, corners = np.arange(len(sheet)), sheet.points()
     world, final = own.apply(rows[:, None], corners), Transforms(own.base)
     if own.spline is not None:
@@ -102,17 +104,17 @@ def measure(
     tiles = plain_tiles(np.zeros(len(rows)), sheet.boxes)
     shape = deformation(tiles, final, sheet.nominal_area, ~sheet.excluded)
 
-    def residual(ties: Ties, other: Placement) -> float:
+    def residual(ties: MatchRows, other: Placement) -> float:
         gaps = as_complex(own.apply(ties.a, ties.p) - other.apply(ties.b, ties.q))
         return float(abs(gaps).sum() / max(len(ties), 1) / shape.scale)
 
     links, parts = [], []
     for link, other, comes_first in across:
-        ties = Ties.read(store, link).turned() if comes_first else Ties.read(store, link)
+        ties = MatchRows.read(store, link).turned() if comes_first else MatchRows.read(store, link)
         links.append((len(ties), residual(ties, Placement.read(store, other))))
         parts.append(ties)
-    tied = _pinned(sheet, Ties.joined(parts))
-    seams, world = Ties.read(store, within), world[~sheet.excluded]
+    tied = _pinned(sheet, MatchRows.joined(parts))
+    seams, world = MatchRows.read(store, within), world[~sheet.excluded]
     return Figures(
         mean_area=shape.mean_area,
         area_deviation=shape.mean_deviation,
@@ -126,13 +128,13 @@ def measure(
     )
 
 
-def _pinned(sheet: Sheet, ties: Ties) -> Mask:
+def _pinned(sheet: MontageGeometry, ties: MatchRows) -> Mask:
     """Mask the bodies that some matches, which start in this section, hold in place."""
     body, points = sheet.body[ties.a], Transforms(sheet.montage).apply(ties.a, ties.p)
     return np.array([pins_down(points[body == k], box) for k, box in enumerate(sheet.body_boxes())])
 
 
-def spell(store: Store, name: str, placed: str) -> str:
+def write_specs(store: Store, name: str, placed: str) -> str:
     """Write a section's tile specs, one a line after its id, under a line of what they share."""
     project, own = store.project(name), Placement.read(store, placed)
     tiles, rows = project.tiles, np.flatnonzero(~project.controls.excluded).tolist()

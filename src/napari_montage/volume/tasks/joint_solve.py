@@ -17,7 +17,7 @@ from napari_montage.core.records.project import Controls, Project
 from napari_montage.core.records.settings import Settings
 from napari_montage.core.solver.tile_solver import Solver
 from napari_montage.core.solver.whole_sections import place_bodies, plain_tiles
-from napari_montage.volume.runner.records import Placement, Sheet, Ties
+from napari_montage.volume.runner.records import MatchRows, MontageGeometry, Placement
 from napari_montage.volume.runner.store import Store
 
 MOST_DIRECT = 5000
@@ -72,7 +72,7 @@ class Slab:
 
 def joint_project(store: Store, joint: Joint, settings: Settings) -> Project:
     """Gather sections into a project whose input is the rough alignment, and so the prior."""
-    sheets = [Sheet.read(store, member.sheet) for member in joint.members]
+    sheets = [MontageGeometry.read(store, member.sheet) for member in joint.members]
     sizes = list(map(len, sheets))
     first, priors, parts = np.cumsum([0, *sizes]), [], []
     for member, sheet, start in zip(joint.members, sheets, first, strict=False):
@@ -83,7 +83,7 @@ def joint_project(store: Store, joint: Joint, settings: Settings) -> Project:
         if not member.frozen:
             parts.append(_shifted(store, member.ties, start, start, joint.weight_within))
     parts += [_shifted(store, name, first[a], first[b], w) for a, b, name, w in joint.links]
-    ties = Ties.joined(parts)
+    ties = MatchRows.joined(parts)
     del parts
     terms = max(prior.terms for prior in priors)
     stage = Transforms(np.concatenate([prior.padded(terms) for prior in priors]))
@@ -102,8 +102,8 @@ def joint_project(store: Store, joint: Joint, settings: Settings) -> Project:
     )
 
 
-def _shifted(store: Store, name: str, a: int, b: int, factor: float) -> Ties:
-    ties = Ties.read(store, name)
+def _shifted(store: Store, name: str, a: int, b: int, factor: float) -> MatchRows:
+    ties = MatchRows.read(store, name)
     return replace(ties, a=ties.a + a, b=ties.b + b, weight=ties.weight * factor)
 
 
@@ -156,7 +156,7 @@ def frame_slabs(
     Each of those is given by the first of its two slabs, its sheet, and its two results.
     """
     parts = [_agreement(store, *each) for each in shared]
-    ties = Ties.joined(parts)
+    ties = MatchRows.joined(parts)
     points: Floats = np.vstack([ties.p, ties.q, np.zeros((1, 2))])
     box = np.array([points.min(0), points.max(0) + 1])
     placing = place_bodies(
@@ -170,8 +170,8 @@ def frame_slabs(
     return placing.affines.tolist()
 
 
-def _agreement(store: Store, slab: int, name: str, *results: str) -> Ties:
-    sheet = Sheet.read(store, name)
+def _agreement(store: Store, slab: int, name: str, *results: str) -> MatchRows:
+    sheet = MontageGeometry.read(store, name)
     corners = sheet.points()
     p, q = (
         Transforms(store.arrays(each)["transforms"]).apply_each(corners).reshape(-1, 2)
@@ -179,4 +179,4 @@ def _agreement(store: Store, slab: int, name: str, *results: str) -> Ties:
     )
     some = np.random.default_rng(0).permutation(len(p))[:_FRAME_POINTS]
     ones = np.ones(len(some), np.intp)
-    return Ties(slab * ones, (slab + 1) * ones, p[some], q[some], ones.astype(float))
+    return MatchRows(slab * ones, (slab + 1) * ones, p[some], q[some], ones.astype(float))

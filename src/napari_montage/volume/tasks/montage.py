@@ -22,7 +22,7 @@ from napari_montage.core.solver.tile_solver import Solver
 from napari_montage.volume.inputs.cutting import rows_of
 from napari_montage.volume.inputs.options import Changes, with_changes
 from napari_montage.volume.inputs.sources import stamp_of
-from napari_montage.volume.runner.records import Sheet, Ties
+from napari_montage.volume.runner.records import MatchRows, MontageGeometry
 from napari_montage.volume.runner.store import Store
 from napari_montage.workflow.inputs import loading
 from napari_montage.workflow.matching import match_all
@@ -31,7 +31,7 @@ from napari_montage.workflow.omissions import omissions_of
 
 @dataclass(frozen=True)
 class Montage:
-    """A solved project, its `Sheet`, the `Ties` that it used, and what the report needs.
+    """A solved project, its geometry, the matches that it used, and what the report needs.
 
     Attributes
     ----------
@@ -125,7 +125,7 @@ def keep_montage(store: Store, project: Project, solution: Solution, one_body: b
     pairs = matches.pairs[np.unique(matches.pair[used])]
     group, alone = graph.components(len(tiles), pairs), graph.degrees(len(tiles), pairs) == 0
     group[alone & (controls.held | controls.excluded)] = 0  # The user has said where they belong.
-    sheet = Sheet(
+    sheet = MontageGeometry(
         boxes=np.stack([tiles.centres - tiles.halves, tiles.centres + tiles.halves], axis=1),
         montage=solution.transforms.coefficients,
         prior=solution.prior.coefficients,
@@ -135,7 +135,7 @@ def keep_montage(store: Store, project: Project, solution: Solution, one_body: b
         excluded=controls.excluded,
         suspended=controls.excluded | controls.placed,
     )
-    ties = Ties(matches.p_tile, matches.q_tile, matches.p, matches.q, matches.weight)
+    ties = MatchRows(matches.p_tile, matches.q_tile, matches.p, matches.q, matches.weight)
     ties = ties.only(used)
     problems = find_problems(project, solution)
     others = [

@@ -18,7 +18,7 @@ from napari_montage.core.outliers.section_pairs import Relation, contradicted
 from napari_montage.core.records.matches import Matches
 from napari_montage.core.records.settings import Settings
 from napari_montage.core.solver.whole_sections import place_bodies
-from napari_montage.volume.runner.records import Sheet, Ties
+from napari_montage.volume.runner.records import MatchRows, MontageGeometry
 from napari_montage.volume.runner.store import Store
 
 _MOST_LOG_AREA = 3
@@ -52,16 +52,16 @@ def align_roughly(
     backend: str,
 ) -> Rough:
     """Solve with each body as one tile, and bridge whatever no match holds."""
-    each = [Sheet.read(store, name).body_boxes() for name in sheets]
+    each = [MontageGeometry.read(store, name).body_boxes() for name in sheets]
     section = np.arange(len(each)).repeat(list(map(len, each)))
     main, boxes = np.searchsorted(section, np.arange(len(each))), np.concatenate(each)
     parts = {}
     for a, b, name in samples:
-        if len(part := Ties.read(store, name)):
+        if len(part := MatchRows.read(store, name)):
             parts[a, b] = replace(part, a=part.a + main[a], b=part.b + main[b])
     ends, relations = list(parts), [_main_relation(part) for part in parts.values()]
     false, guessed = contradicted(relations, boxes) if settings.filter else ([], [])
-    ties = Ties.joined([parts[pair] for k, pair in enumerate(ends) if k not in false])
+    ties = MatchRows.joined([parts[pair] for k, pair in enumerate(ends) if k not in false])
     matches, held = Matches.grouped(*vars(ties).values()), np.isin(section, frozen)
     placing = place_bodies(
         section.astype(float), boxes, matches, held, settings, choose_backend(backend)
@@ -83,7 +83,7 @@ def align_roughly(
     )
 
 
-def _main_relation(ties: Ties) -> Relation:
+def _main_relation(ties: MatchRows) -> Relation:
     """Relate the two bodies that have the most matches."""
     bodies, number = np.unique(np.column_stack([ties.a, ties.b]), axis=0, return_counts=True)
     a, b = bodies[number.argmax()].tolist()
@@ -112,7 +112,7 @@ def _bridge(
 def take_rough(store: Store, sheet: str, own: str, given: str) -> str:
     """Fit a section's bodies to where another tile file has the tiles of the same ids."""
     geometry, tiles, theirs = (
-        Sheet.read(store, sheet),
+        MontageGeometry.read(store, sheet),
         store.project(own).tiles,
         store.project(given),
     )
@@ -139,7 +139,7 @@ def take_rough(store: Store, sheet: str, own: str, given: str) -> str:
 
 def stay(store: Store, sheet: str) -> str:
     """Leave a section where its montage is."""
-    return store.put(affines=identities(Sheet.read(store, sheet).body.max() + 1))
+    return store.put(affines=identities(MontageGeometry.read(store, sheet).body.max() + 1))
 
 
 def runs_of(sections: int, pairs: list[tuple[int, int]]) -> Indices:

@@ -22,7 +22,7 @@ from napari_montage.matching.across.levelled import Levelled
 from napari_montage.matching.across.overview import Overview, match_overviews, overview_of
 from napari_montage.matching.across.tiles import match_across
 from napari_montage.volume.inputs.cutting import rows_of
-from napari_montage.volume.runner.records import Sheet, Ties
+from napari_montage.volume.runner.records import MatchRows, MontageGeometry
 from napari_montage.volume.runner.store import Store
 
 _SAMPLE = 100
@@ -54,20 +54,20 @@ class Link:
 
 
 def _scene(store: Store, project: str, sheet: str) -> Scene:
-    geometry = Sheet.read(store, sheet)
+    geometry = MontageGeometry.read(store, sheet)
     rows = np.flatnonzero(~geometry.excluded)
     return Scene(store.project(project).tiles, Transforms(geometry.montage), rows)
 
 
 @dataclass(frozen=True)
-class Sight:
+class SectionOverview:
     """The overview of a section, unless no image could be read, and what is not in it."""
 
     overview: str | None
     omissions: tuple[Omission, ...]
 
 
-def make_overview(store: Store, project: str, sheet: str, stamp: str) -> Sight:
+def make_overview(store: Store, project: str, sheet: str, stamp: str) -> SectionOverview:
     """Render a montage small."""
     scene = _scene(store, project, sheet)
     images = Levelled(scene)
@@ -77,7 +77,9 @@ def make_overview(store: Store, project: str, sheet: str, stamp: str) -> Sight:
         Omission(kind="tile", number=1, text=fault, names=(scene.tiles.ids[row],))
         for row, fault in sorted(images.faults.items())
     ]
-    return Sight(None if overview is None else store.put(**vars(overview)), tuple(omissions))
+    return SectionOverview(
+        None if overview is None else store.put(**vars(overview)), tuple(omissions)
+    )
 
 
 def match_roughly(store: Store, first: str, second: str) -> str | None:
@@ -89,12 +91,12 @@ def match_roughly(store: Store, first: str, second: str) -> str | None:
     if (found := match_overviews(a, b)) is None:
         return None
     body = np.zeros(len(found[0]), np.intp)
-    return Ties(body, body, *found, np.ones(len(body))).put(store)
+    return MatchRows(body, body, *found, np.ones(len(body))).put(store)
 
 
 def relation_of(store: Store, sample: str) -> Floats:
     """Fit the affine from one montage to the other."""
-    ties = Ties.read(store, sample)
+    ties = MatchRows.read(store, sample)
     return best_affines(0 * ties.a, ties.p[:, None], ties.q[:, None])[0]
 
 
@@ -125,17 +127,19 @@ def make_link(
     settings: Settings,
 ) -> Link:
     """Judge the matches of two sections. ``lensed`` names their projects, if frames differ."""
-    first, second = (Sheet.read(store, name) for name in sheets)
-    ties = Ties(*rows_of(store, pieces))
+    first, second = (MontageGeometry.read(store, name) for name in sheets)
+    ties = MatchRows(*rows_of(store, pieces))
     if lensed is not None:
         p = _carried(store, lensed[0], ties.a, ties.p, True)
         ties = replace(ties, p=p, q=_carried(store, lensed[1], ties.b, ties.q, True))
     ties = ties.only((ties.weight > 0) & ~first.suspended[ties.a] & ~second.suspended[ties.b])
     matches = Matches.grouped(ties.a, ties.b + len(first), ties.p, ties.q, ties.weight)
-    ties = Ties(matches.p_tile, matches.q_tile - len(first), matches.p, matches.q, matches.weight)
+    ties = MatchRows(
+        matches.p_tile, matches.q_tile - len(first), matches.p, matches.q, matches.weight
+    )
     if not len(ties):
         return Link(ties.put(store), ties.put(store), 0, 0, 0.0)
-    placed = Ties(
+    placed = MatchRows(
         first.body[ties.a],
         second.body[ties.b],
         Transforms(first.montage).apply(ties.a, ties.p),
@@ -162,7 +166,7 @@ def make_link(
     )
 
 
-def _is_firm(placed: Ties, bodies: Indices, first: Floats, second: Floats) -> bool:
+def _is_firm(placed: MatchRows, bodies: Indices, first: Floats, second: Floats) -> bool:
     """Say whether the matches between some two bodies, given with their boxes, pin one down."""
     parts = (placed.only(bodies == label) for label in np.unique(bodies))
     return any(pins_down(t.p, first[t.a[0]]) or pins_down(t.q, second[t.b[0]]) for t in parts)

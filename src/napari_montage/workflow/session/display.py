@@ -19,7 +19,7 @@ from napari_montage.images.store import ImageStore
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class ShownSection:
     """One placement of a project's tiles, with its statistics over the matches in use."""
 
     project: Project
@@ -30,7 +30,7 @@ class Frame:
     is_exact: bool = True
 
     @classmethod
-    def of(cls, project: Project, placement: str) -> Frame:
+    def of(cls, project: Project, placement: str) -> ShownSection:
         """Measure the ``"stage"``, the ``"prior"`` or the ``"solution"``."""
         solution = project.solution
         if solution is None:
@@ -44,7 +44,7 @@ class Frame:
         shape = deformation(project.tiles, transforms, nominal, ~project.controls.excluded)
         return cls(project, transforms, measure(project.matches, used, transforms, shape), used)
 
-    def with_transforms(self, transforms: Transforms) -> Frame:
+    def with_transforms(self, transforms: Transforms) -> ShownSection:
         """Move tiles for show, keeping the statistics."""
         return replace(self, transforms=transforms, is_exact=False)
 
@@ -112,7 +112,7 @@ def inside(points: Floats, low: Floats, high: Floats) -> Mask:
     return (x >= low[0]) & (x <= high[0]) & (y >= low[1]) & (y <= high[1])
 
 
-def fitting_magnification(frame: Frame) -> float:
+def fitting_magnification(frame: ShownSection) -> float:
     """Choose 1, 2, 5, 10 ... so that a mean residual is drawn a twentieth of a tile long."""
     ideal = (
         0.1
@@ -136,7 +136,7 @@ def tiles_under(scene: Scene, store: ImageStore, point: Floats) -> list[int]:
     return sorted(scene.tiles_at(point), key=is_padding)
 
 
-def seam_among(frame: Frame, rows: list[int]) -> tuple[int, int] | None:
+def seam_among(frame: ShownSection, rows: list[int]) -> tuple[int, int] | None:
     """Choose the two of some stacked tiles that overlap most."""
     pairs = np.array([(a, b) for a in rows for b in rows if a < b], np.intp).reshape(-1, 2)
     if not len(pairs):
@@ -146,7 +146,9 @@ def seam_among(frame: Frame, rows: list[int]) -> tuple[int, int] | None:
     return a, b
 
 
-def nearest_end(frame: Frame, rows: Indices, point: Floats, reach: float) -> tuple[int, int] | None:
+def nearest_end(
+    frame: ShownSection, rows: Indices, point: Floats, reach: float
+) -> tuple[int, int] | None:
     """Find the match end within reach of a point: its row, and 0 for p or 1 for q."""
     ends = np.stack(frame.ends_of(rows))
     distance = abs(as_complex(ends - point))
@@ -156,17 +158,17 @@ def nearest_end(frame: Frame, rows: Indices, point: Floats, reach: float) -> tup
     return int(rows[place]), int(end)
 
 
-def to_tile(frame: Frame, row: int, point: Floats) -> Floats:
+def to_tile(frame: ShownSection, row: int, point: Floats) -> Floats:
     """Map a world point into the frame of a tile's matches."""
     return frame.maps.inverse(row, point[None], CoordinateFrame.LAST)[0]
 
 
-def to_world(frame: Frame, row: int, point: Floats) -> Floats:
+def to_world(frame: ShownSection, row: int, point: Floats) -> Floats:
     """Undo `to_tile`."""
     return frame.maps.forward(row, point[None], CoordinateFrame.LAST)[0]
 
 
-def island_of(frame: Frame, rows: Indices) -> Indices:
+def island_of(frame: ShownSection, rows: Indices) -> Indices:
     """List the tiles that matches tie to some tiles, or that were placed by hand with them."""
     matches, placed = frame.project.matches, frame.project.controls.placed
     tied = np.bincount(matches.pair, frame.used, len(matches.pairs)) > 0
@@ -174,7 +176,7 @@ def island_of(frame: Frame, rows: Indices) -> Indices:
     return np.flatnonzero(np.isin(labels, labels[rows]))
 
 
-def focus_box(frame: Frame, tiles: tuple[int, ...], is_seam: bool) -> tuple[Floats, Floats]:
+def focus_box(frame: ShownSection, tiles: tuple[int, ...], is_seam: bool) -> tuple[Floats, Floats]:
     """Give the world box of a seam, or of some tiles."""
     rows, known = np.array(tiles), frame.project.tiles
     points = frame.maps.corners(rows).reshape(-1, 2)
@@ -215,7 +217,7 @@ def area_histogram(
     return (low, high), counts / max(counts.max(), 1)
 
 
-def describe_tile(frame: Frame, row: int) -> str:
+def describe_tile(frame: ShownSection, row: int) -> str:
     """Say what a hovered tile is."""
     project, quality = frame.project, frame.quality
     controls = project.controls
@@ -228,7 +230,7 @@ def describe_tile(frame: Frame, row: int) -> str:
     return f"{project.tiles.ids[row]}: {', '.join([*figures, *states])}"
 
 
-def describe_frame(frame: Frame) -> str:
+def describe_frame(frame: ShownSection) -> str:
     """Give the residual and the deformation; nothing, if no match bears them out."""
     if not frame.has_residual:
         return ""
@@ -239,7 +241,7 @@ def describe_frame(frame: Frame) -> str:
     )
 
 
-def describe_change(label: str, before: Frame, after: Frame) -> str:
+def describe_change(label: str, before: ShownSection, after: ShownSection) -> str:
     """Compare residual and deformation across an edit."""
     if not after.has_residual:
         return f"{label}: no match is in use."
