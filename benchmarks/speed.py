@@ -69,7 +69,7 @@ def slider_step(folder: Path) -> tuple[float, float]:
 
     solver = prepare(load(folder / "tiles.json", folder / "matches.json"), None, "auto")
     grid, corners = lam_grid(solver), solver.project.tiles.corners
-    sweep = Sweep(solver, True, grid)
+    sweep = Sweep(solver, keep_scale=True, grid=grid)
     list(sweep.steps())
     times, errors = [], []
     for lam in np.sqrt(grid[1:] * grid[:-1]):

@@ -12,11 +12,11 @@ SOLVED = "TOY solved"
 
 
 def read(request):
-    listing = TileList(request.path, "toy")
+    listing = TileList(path=request.path, format="toy")
     for line in filter(None, read_lines(request.path)[1:]):
         file, x, y = line.split("@")
         place = at_position(float(x), float(y))
-        listing.add(ListedTile(id="", z=0.0, coefficients=place, image=TileImage(file)))
+        listing.add(ListedTile(id="", z=0.0, coefficients=place, image=TileImage(path=file)))
     return name_by_file(listing)
 
 

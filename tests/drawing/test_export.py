@@ -130,7 +130,9 @@ def test_an_elastic_tile_is_drawn_straight(tmp_path):
 
 def test_lens_polynomial_and_mask_are_honoured(tmp_path):
     project = cut(tmp_path)
-    lens = Lens([Polynomial(np.array([[0, 0], [1, 0], [0, 1], [2e-5, 0], [0, -3e-5], [4e-5, 0]]))])
+    lens = Lens(
+        steps=[Polynomial(np.array([[0, 0], [1, 0], [0, 1], [2e-5, 0], [0, -3e-5], [4e-5, 0]]))]
+    )
     bent = project.stage.padded(6)
     bent[:, 3:] = [[0, 2e-5], [-3e-5, 0], [0, 1e-5]]
     bent, raw = Transforms(bent), np.dstack(np.meshgrid(np.arange(560.0), np.arange(440.0)))
@@ -230,8 +232,8 @@ def test_an_interrupted_export_leaves_nothing(tmp_path, name):
             tmp_path / name,
             None,
             None,
-            False,
-            cancel,
+            overwrite=False,
+            progress=cancel,
         )
     assert sorted(os.listdir(tmp_path)) == ["tiles", "tiles.csv"]
 

@@ -14,7 +14,7 @@ def test_misalignment_shows_in_colour_and_vignetting_does_not(error, least, most
     picture = tissue((512, 812), np.random.default_rng(0)).astype(np.float32)
     shade = np.linspace(1, 0.5, 512, dtype=np.float32)[:, None]
     images = picture[:, :512] * shade, picture[:, 300:] * shade[::-1]
-    planes = [Plane(image, None, (1, 1)) for image in images]
+    planes = [Plane(pixels=image, valid=None, step=(1, 1)) for image in images]
     places = np.array([[[0, 0], [1, 0], [0, 1]], [[300 + error, 0], [1, 0], [0, 1]]], float)
     scene = Scene(section(1, 2)[0].tiles, Transforms(places), np.arange(2))
     seam = seam_picture(scene, (0, 1), lambda row, level: planes[row])

@@ -25,7 +25,7 @@ def test_sizes_come_from_headers_and_truncation_is_noticed(tmp_path, name):
     assert image_size(path) == (800, 600)
     os.truncate(path, os.path.getsize(path) // 2)
     with pytest.raises(nm.MontageError, match=f"{name}: cannot be read"):
-        read_plane(TileImage(path, True), (800, 600), Imaging(), 0)
+        read_plane(TileImage(path=path, found=True), (800, 600), Imaging(), 0)
 
 
 def test_a_huge_image_is_refused_from_its_header(tmp_path):
@@ -42,7 +42,7 @@ def test_padding_is_masked_but_black_tissue_is_not(tmp_path, name, level):
     image = GREY.copy()
     image[:, :96] = image[256:352, 384:480] = 0
     cv2.imwrite(path := str(tmp_path / name), image)
-    valid = read_plane(TileImage(path, True), (800, 600), Imaging(), level).valid
+    valid = read_plane(TileImage(path=path, found=True), (800, 600), Imaging(), level).valid
     assert not valid[:, : 96 >> level].any()
     assert valid[:, 112 >> level :].all()
 
@@ -76,7 +76,9 @@ def test_16_bit_data_gets_automatic_contrast(tmp_path):
     tiles = imaged(tmp_path, 1, 1)[0].tiles
     tifffile.imwrite(tmp_path / "a.tif", GREY[:512, :512].astype(np.uint16) + 30_000)
     for stated, wanted in (((0, 255), (30_060, 30_199)), ((100, 40_000), (100, 40_000))):
-        deep = replace(tiles, images=(TileImage(str(tmp_path / "a.tif"), True, limits=stated),))
+        deep = replace(
+            tiles, images=(TileImage(path=str(tmp_path / "a.tif"), found=True, limits=stated),)
+        )
         assert limits_of(deep, [ImageStore(deep).get(0, 0)]) == wanted
 
 

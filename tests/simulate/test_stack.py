@@ -43,7 +43,11 @@ def test_the_tissue_changes_along_z(folder):
     for z in (0, 1, 2, 5, 4):
         rows = np.flatnonzero(truth.tiles.z == z)
         store = Levelled(Scene(truth.tiles, truth.stage, rows))
-        pictures.append(band_pass(*store.draw(Window(-200, -200, 2, 200, 200), rows), 1.2, 12))
+        pictures.append(
+            band_pass(
+                *store.draw(Window(x=-200, y=-200, step=2, width=200, height=200), rows), 1.2, 12
+            )
+        )
     one, two, five, _ = np.corrcoef(np.reshape(pictures, (5, -1)))[0, 1:]
     assert 0.45 < one < 0.7
     assert 0.15 < two < 0.45

@@ -89,7 +89,7 @@ def test_an_unmatched_section_stays_where_it_is_put_by_hand(case):
 
 def test_problems_are_exported_with_the_true_stage_positions(case):
     case.align()
-    problem = Problem("deformed tile", Severity.WARNING, (4,), "")
+    problem = Problem(kind="deformed tile", severity=Severity.WARNING, tiles=(4,), text="")
     saving.save_problems(opened(case, 3), [problem], case.folder / "p.csv")
     (row,) = csv.DictReader((case.folder / "p.csv").read_text("utf-8-sig").splitlines())
     assert (float(row["stage_x_px"]), float(row["stage_y_px"])) == pytest.approx((410, 410))

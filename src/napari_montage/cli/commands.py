@@ -72,7 +72,7 @@ def match(args: Namespace) -> None:
     """Find matches, save them, and name the overlaps that have none."""
     _check_outputs(args, args.output)
     project = _project(args)
-    saving.check_target(project, args.output, RENDER_MATCHES.saved_as, args.overwrite)
+    saving.check_target(project, args.output, RENDER_MATCHES.saved_as, overwrite=args.overwrite)
     with progress_line() as progress:
         project = matching.match_all(project, progress)
     saving.save_matches(project, args.output, overwrite=args.overwrite)
@@ -107,7 +107,13 @@ def render(args: Namespace) -> None:
     project, remarks = _placed(project, args, is_folder=found is FOLDER)
     with progress_line() as progress:
         drawn = exporting.draw(
-            project, args.output, args.region, args.z, args.overwrite, progress, args.thickness
+            project,
+            args.output,
+            args.region,
+            args.z,
+            overwrite=args.overwrite,
+            progress=progress,
+            thickness_nm=args.thickness,
         )
     say(f"Wrote {args.output}", *drawn.facts())
     if project.solution is not None:
@@ -144,9 +150,9 @@ def solve(args: Namespace) -> None:
     start = time.perf_counter()
     project = _project(args)
     read = time.perf_counter() - start
-    saving.check_result_target(project, args.output, args.overwrite)
+    saving.check_result_target(project, args.output, overwrite=args.overwrite)
     if args.report is not None:
-        saving.check_target(project, args.report, (), args.overwrite)
+        saving.check_target(project, args.report, (), overwrite=args.overwrite)
     if args.problems is not None:
         saving.checked_format(project, args.problems, Holds.PROBLEMS, overwrite=args.overwrite)
     project = solving.solve(_matched(project, args), backend=args.backend)

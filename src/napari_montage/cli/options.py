@@ -74,7 +74,7 @@ def _stages(text: str) -> tuple[str, ...]:
 
 
 def _add_inputs(
-    parser: argparse.ArgumentParser, optional: bool = False, matches: bool = True
+    parser: argparse.ArgumentParser, *, optional: bool = False, matches: bool = True
 ) -> None:
     add = parser.add_argument
     add(
@@ -167,7 +167,7 @@ def _add_aligning(parser: argparse.ArgumentParser) -> None:
     add("--workers", metavar="N", type=int, default=0, help="local workers; by default, one a core")
 
 
-def _add_solver(parser: argparse.ArgumentParser, by_tile: bool = True) -> None:
+def _add_solver(parser: argparse.ArgumentParser, *, by_tile: bool = True) -> None:
     add = _add_options(parser, "solver")
     add("--backend", choices=BACKENDS, default="auto", help="Default: CHOLMOD if it is installed.")
     if not by_tile:
@@ -182,7 +182,7 @@ def _add_solver(parser: argparse.ArgumentParser, by_tile: bool = True) -> None:
     )
 
 
-def _add_output(parser: argparse.ArgumentParser, text: str, stack: bool = False) -> None:
+def _add_output(parser: argparse.ArgumentParser, text: str, *, stack: bool = False) -> None:
     kind = _file_or_url if stack else _file
     parser.add_argument("-o", "--output", metavar="OUT", type=kind, required=True, help=text)
     more = ", or sections of an existing stack" if stack else ""

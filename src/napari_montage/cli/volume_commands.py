@@ -42,7 +42,9 @@ def align(args: Namespace) -> None:
     given = {o.name: getattr(args, o.name) for o in fields(Aligning) if o.name in args}
     given["stiffen_sections"] = tuple(given.get("stiffen_sections", ()))
     aligning = Aligning(**given)
-    cluster = Cluster(args.scheduler, args.workers, aligning.memory)
+    cluster = Cluster(
+        scheduler=args.scheduler, workers=args.workers, gigabytes_each=aligning.memory
+    )
     engine = Engine(Store(args.output.absolute()), cluster, bars=True)
     names = (args.tiles, args.matches, args.images, args.transforms, args.rough)
     inputs, recipe = Inputs.of(*names, args.z), chooser(args)(Recipe())

@@ -60,7 +60,7 @@ class _Look:
     def adapt(self, store: ImageStore, patch: Patch) -> Patch:
         """Bring a tile of another bit depth to the values of the rest."""
         if (plane := patch.plane).pixels.dtype != self.type.dtype:
-            stretch = self.type.stretch_for(plane, store.stated, store.tiles.imaging.invert)
+            stretch = self.type.stretch_for(plane, store.stated, invert=store.tiles.imaging.invert)
             patch.plane = self.type.convert(plane, *stretch)
         return patch
 
@@ -79,7 +79,7 @@ class LiveMosaic:
     """
 
     def __init__(
-        self, on_frame: Callable[[], None], give_way: Callable[[], None], outlines: bool = False
+        self, on_frame: Callable[[], None], give_way: Callable[[], None], *, outlines: bool = False
     ) -> None:
         self._on_frame, self._give_way, self._outlines = on_frame, give_way, outlines
         self._tint: Tint | None = None
@@ -199,7 +199,7 @@ class LiveMosaic:
         tint, limits = self._tint, look.limits if look else EIGHT_BITS
         if look is not None:
             found = (look.adapt(store, patch) for patch in found)
-        picture = paint(found, window, limits, self._two_colour and tint is None)
+        picture = paint(found, window, limits, two_colour=self._two_colour and tint is None)
         if self._outlines:
             bare = [row for row in scene.visible(window).tolist() if not store.has_image(row)]
             trace(picture, scene, window, bare)

@@ -96,10 +96,10 @@ class Mosaic:
             shapes.append(((shapes[-1][0] + 1) // 2, (shapes[-1][1] + 1) // 2))
         size = scene.tiles.imaging.pixel_size_nm
         self.canvas = Canvas(
-            tuple(shapes),
-            self.greys.type.channels,
-            self.greys.type.dtype,
-            None if size is None else size * window.step,
+            shapes=tuple(shapes),
+            channels=self.greys.type.channels,
+            dtype=self.greys.type.dtype,
+            pixel_size_nm=None if size is None else size * window.step,
         )
         self._shading = Shading()
         if options.flat_field:
@@ -262,7 +262,7 @@ class Mosaic:
         if plane is None or usual.fits(plane):
             return plane
         tiles, dtype = self.store.tiles, plane.pixels.dtype
-        stretch = usual.stretch_for(plane, self.store.stated, tiles.imaging.invert)
+        stretch = usual.stretch_for(plane, self.store.stated, invert=tiles.imaging.invert)
         source, target = self._stretches.setdefault(row, stretch)  # The same at every level.
         name = self.store.name_of(row)
         if source != target or not np.can_cast(dtype, usual.dtype):

@@ -35,7 +35,7 @@ _MOST_GAIN = 1.5
 """More would fade the tissue of one tile where the other is blank."""
 
 
-def paint(patches: Iterable[Patch], window: Window, limits: Limits, two_colour: bool) -> Picture:
+def paint(patches: Iterable[Patch], window: Window, limits: Limits, *, two_colour: bool) -> Picture:
     """Paint patches as RGBA, with hard seams so that a misalignment shows.
 
     In two colours, green is the lowest tile and magenta the highest. So the picture is grey

@@ -24,7 +24,7 @@ _MOST_STACKED = 16
 """Only so many tiles under a point are tried, so that a click on a pile stays quick."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Window:
     """A raster over the world. Pixel (0, 0) has its centre at (x, y); pixels lie a step apart."""
 
@@ -37,14 +37,24 @@ class Window:
     def part(self, column: int, row: int, width: int, height: int) -> Window:
         """Cut out some pixels."""
         return Window(
-            self.x + column * self.step, self.y + row * self.step, self.step, width, height
+            x=self.x + column * self.step,
+            y=self.y + row * self.step,
+            step=self.step,
+            width=width,
+            height=height,
         )
 
     @classmethod
     def around(cls, low: Floats, high: Floats, step: float) -> Window:
         """Cover a box of pixel edges."""
         width, height = np.maximum(np.ceil((high - low) / step - 1e-6), 1).astype(int).tolist()
-        return cls(float(low[0] + step / 2), float(low[1] + step / 2), step, width, height)
+        return cls(
+            x=float(low[0] + step / 2),
+            y=float(low[1] + step / 2),
+            step=step,
+            width=width,
+            height=height,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +115,8 @@ class Scene:
 
     def tiles_at(self, point: Floats) -> list[int]:
         """List the tiles under a world point, topmost first."""
-        near = self.visible(Window(float(point[0]), float(point[1]), 1e-3, 1, 1))[::-1].tolist()
+        near = self.visible(
+            Window(x=float(point[0]), y=float(point[1]), step=1e-3, width=1, height=1)
+        )[::-1].tolist()
         raw = [(row, self.maps.inverse(row, point) + 0.5) for row in near[:_MOST_STACKED]]
         return [row for row, at in raw if (at >= 0).all() and (at <= self.tiles.size[row]).all()]

@@ -61,7 +61,7 @@ class FlatField:
     lift: Map | None = None
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Shading:
     """A tile is drawn as ``flattened pixels · gain + offset``, with its own gain and offset.
 
@@ -124,7 +124,7 @@ def flat_field(
     return FlatField(factor, middle - (middle + unevenness - unevenness.mean()) * factor)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class _TileMaps:
     """A tile's brightness, that of what is not black, its contrast, and its share below 0."""
 
@@ -243,7 +243,7 @@ def matched_brightness(
         return np.exp(closing(np.log(np.where(least[:, None] > 0, values, 1.0)), weight))
 
     if np.average(negative, weights=area) <= _MOST_NEGATIVE and not scene.tiles.imaging.invert:
-        return Shading(shading.field, gains(means), np.zeros(len(present)))
+        return Shading(field=shading.field, gain=gains(means), offset=np.zeros(len(present)))
     gain, middle = gains(spreads), np.average(means.mean(1), weights=area)
     offset = closing((means - middle) * gain[pairs], area) + middle * (1 - gain)
-    return Shading(shading.field, gain, offset)
+    return Shading(field=shading.field, gain=gain, offset=offset)

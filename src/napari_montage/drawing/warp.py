@@ -133,7 +133,7 @@ def patches(
 
 
 def patch_of(
-    scene: Scene, window: Window, row: int, source: Source, sharp: bool = False
+    scene: Scene, window: Window, row: int, source: Source, *, sharp: bool = False
 ) -> tuple[Pixels, Valid]:
     """Draw one tile alone, as float32, with its mask."""
     pixels = np.zeros((window.height, window.width), np.float32)

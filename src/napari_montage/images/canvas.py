@@ -18,7 +18,7 @@ ChunkStream = Callable[[Sink], None]
 """Hands every chunk of a picture to a sink, in any order and from any thread."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Canvas:
     """The rows and columns of each level, the channels (none for grey), and the type."""
 

@@ -53,14 +53,14 @@ class StatedRange:
 
     def limits(self, dtype: np.dtype[Any], invert: bool) -> Limits:
         """Give the range in the values of planes of a type."""
-        return _seen(self.of_bytes if dtype == np.uint8 else self.of_deeper, dtype, invert)
+        return _seen(self.of_bytes if dtype == np.uint8 else self.of_deeper, dtype, invert=invert)
 
     def apply(self, plane: Plane, own: Limits | None, invert: bool) -> Plane:
         """Stretch a plane from the limits of its tile to this range."""
         dtype = plane.pixels.dtype
         if own is None or not _is_range(own):
             return plane
-        source, target = _seen(own, dtype, invert), self.limits(dtype, invert)
+        source, target = _seen(own, dtype, invert=invert), self.limits(dtype, invert)
         if source == target:
             return plane
         if own == EIGHT_BITS and not source[0] <= np.median(values_of([plane])) <= source[1]:
@@ -71,7 +71,7 @@ class StatedRange:
         return replace(plane, pixels=cast(stretched, dtype))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class PixelType:
     """The type and the channels (none for grey) that most tiles have, and their usual values."""
 
@@ -87,14 +87,16 @@ class PixelType:
         usual = [plane for plane in planes if plane.pixels.dtype == dtype]
         span = EIGHT_BITS if dtype == np.uint8 else span_of(usual)
         channels = Counter(plane.pixels.shape[2:] for plane in planes)
-        return cls(dtype, max(channels, key=lambda each: (channels[each], each)), span)
+        return cls(
+            dtype=dtype, channels=max(channels, key=lambda each: (channels[each], each)), span=span
+        )
 
     def fits(self, plane: Plane) -> bool:
         """Say whether a plane has this type and these channels."""
         return kind_of(plane) == (self.dtype, self.channels)
 
     def stretch_for(
-        self, plane: Plane, stated: StatedRange | None, invert: bool
+        self, plane: Plane, stated: StatedRange | None, *, invert: bool
     ) -> tuple[Limits, Limits]:
         """Choose two values of a plane, and the values of this type that they are to become."""
         dtype = plane.pixels.dtype
@@ -102,14 +104,14 @@ class PixelType:
             return EIGHT_BITS, EIGHT_BITS
         if stated is not None and stated.of_deeper != EIGHT_BITS:
             return stated.limits(dtype, invert), stated.limits(self.dtype, invert)
-        source = _full_scale(_seen(span_of([plane]), dtype, invert), dtype)
-        target = _full_scale(_seen(self.span, self.dtype, invert), self.dtype)
+        source = _full_scale(_seen(span_of([plane]), dtype, invert=invert), dtype)
+        target = _full_scale(_seen(self.span, self.dtype, invert=invert), self.dtype)
         if min(source[0], target[0]) < 0:  # Signed data have no full scale to go by.
             low, high = _capacity(self.dtype)
             ratio = (source[1] - source[0]) / (target[1] - target[0])
             if low <= source[0] and source[1] <= high and 1 / _ALIKE_SPANS < ratio < _ALIKE_SPANS:
                 target = source
-        return _seen(source, dtype, invert), _seen(target, self.dtype, invert)
+        return _seen(source, dtype, invert=invert), _seen(target, self.dtype, invert=invert)
 
     def convert(self, plane: Plane, source: Limits, target: Limits) -> Plane:
         """Give a plane this type and these channels, stretching its values."""
@@ -152,7 +154,7 @@ def _capacity(dtype: np.dtype[Any]) -> Limits:
     return float(np.iinfo(dtype).min), float(np.iinfo(dtype).max)
 
 
-def _seen(limits: Limits, dtype: np.dtype[Any], invert: bool) -> Limits:
+def _seen(limits: Limits, dtype: np.dtype[Any], *, invert: bool) -> Limits:
     """Turn limits of a file's values into those of its plane's values, or back."""
     if not invert:
         return limits

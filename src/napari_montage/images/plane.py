@@ -33,7 +33,7 @@ _LEAST_COVER = 110
 """A shrunk pixel holds data if its block's mask averages more: a little under half of 255."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Plane:
     """Pixel ``i`` has its centre at raw ``(i + 0.5) · step − 0.5``. Level l has a step near 2^l.
 
@@ -172,12 +172,14 @@ def read_plane(
             valid = _both(valid, np.asarray(fitted, np.uint8))
             choice = "none" if choice == "auto" else choice
     padded = False
-    padding = find_padding(pixels, source.lossy, 2**reached, choice, options.cameras)
+    padding = find_padding(
+        pixels, lossy=source.lossy, step=2**reached, choice=choice, cameras=options.cameras
+    )
     if padding is not None:
         padded = cv2.hasNonZero(_both(valid, padding))
         kept = np.invert(padding, out=padding)
         if options.with_rim:
-            kept |= ~black_of(pixels, source.lossy)  # True is RIM.
+            kept |= ~black_of(pixels, lossy=source.lossy)  # True is RIM.
         valid = _both(valid, kept)
     plane = Plane(
         pixels=inverted(pixels) if imaging.invert else pixels,

@@ -135,7 +135,7 @@ class ImageStore:
             with self._lock:
                 self._reading.pop((row, level), None)
 
-    def enter(self, row: int, kind: Kind, text: str, asked: bool = False) -> None:
+    def enter(self, row: int, kind: Kind, text: str, *, asked: bool = False) -> None:
         """Enter what is left out of a tile. A second cause joins the first."""
         with self._lock:
             if (earlier := self.omissions.get(row)) is None:

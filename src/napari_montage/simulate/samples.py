@@ -36,7 +36,7 @@ def _write_sound(folder: Path) -> None:
     grid = Grid(rows=4, columns=5, points=16, noise_px=0.6, strain=0.004, turn_deg=0.5)
     project, truth = make_section(grid, rng)
     project = with_images(
-        project, truth, specimen(project, rng), folder / "section/images", rng, ".jpg"
+        project, truth, specimen(project, rng), folder / "section/images", rng, suffix=".jpg"
     )
     _write(folder / "section", project, truth)
 
@@ -48,7 +48,7 @@ def _write_faulty(folder: Path) -> None:
     project, truth = make_section(grid, rng)
     project = _with_faults(project, truth)
     scene, images = specimen(project, rng), folder / "problems/images"
-    project = with_images(project, truth, scene, images, rng, ".jpg")
+    project = with_images(project, truth, scene, images, rng, suffix=".jpg")
     blank = project.tiles.row_of[BLANK_TILE]
     size = project.tiles.size[blank]
     write_image(images / f"{BLANK_TILE}_retaken.jpg", photograph(scene, truth, blank, size, rng))
@@ -79,7 +79,9 @@ def _with_faults(project: Project, truth: Transforms) -> Project:
 
 def _write(folder: Path, project: Project, truth: Transforms) -> None:
     """Write the three JSON files, with relative image paths and rounded numbers."""
-    relative = tuple(TileImage(f"images/{Path(image.path).name}") for image in project.tiles.images)
+    relative = tuple(
+        TileImage(path=f"images/{Path(image.path).name}") for image in project.tiles.images
+    )
     tiles, every = replace(project.tiles, images=relative), np.arange(len(truth))
     matches = replace(project.matches, p=project.matches.p.round(2), q=project.matches.q.round(2))
     write_render_tiles(folder / "tiles.json", tiles, project.stage, every)

@@ -73,7 +73,7 @@ def make_section(grid: Grid, rng: np.random.Generator) -> tuple[Project, Transfo
         images=(TileImage(),) * number,
         lenses=(Lens(),),
         lens_index=np.zeros(number, np.intp),
-        origin=Origin("simulation", ("",) * number),
+        origin=Origin(format="simulation", records=("",) * number),
     )
     return Project(tiles, stage, _matches(grid, truth, rng), Controls.free(stage)), truth
 
@@ -143,6 +143,7 @@ def with_images(
     scene: Grey,
     folder: Path,
     rng: np.random.Generator,
+    *,
     suffix: str = ".png",
 ) -> Project:
     """Photograph every tile into a folder."""
@@ -150,5 +151,5 @@ def with_images(
     for row, name in enumerate(tiles.ids):
         path = folder.absolute() / f"{name}{suffix}"
         write_image(path, photograph(scene, truth, row, tiles.size[row], rng))
-        images.append(TileImage(str(path), found=True))
+        images.append(TileImage(path=str(path), found=True))
     return replace(project, tiles=replace(tiles, images=tuple(images)))

@@ -127,9 +127,9 @@ def _stacked(one: Tiles, ids: list[str], z: Floats) -> Tiles:
         z=z.astype(float),
         size=np.tile(one.size[0], (len(ids), 1)),
         groups=tuple(f"{each:.1f}" for each in z),
-        images=tuple(TileImage(f"images/{name}.png") for name in ids),
+        images=tuple(TileImage(path=f"images/{name}.png") for name in ids),
         lens_index=np.zeros(len(ids), np.intp),
-        origin=Origin("simulation", ("",) * len(ids)),
+        origin=Origin(format="simulation", records=("",) * len(ids)),
     )
 
 

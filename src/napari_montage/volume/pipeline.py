@@ -121,7 +121,10 @@ def align(
         raise TypeError(f"align() got an unexpected keyword argument {next(iter(options))!r}")
     sections = None if z is None else Sections.parse(_as_text(z))
     inputs = Inputs.of(tiles, matches, images, transforms, rough, sections)
-    engine = Engine(Store(Path(output).absolute()), Cluster(scheduler, workers, aligning.memory))
+    engine = Engine(
+        Store(Path(output).absolute()),
+        Cluster(scheduler=scheduler, workers=workers, gigabytes_each=aligning.memory),
+    )
     return run(engine, inputs, recipe, aligning, backend, output_stack, overwrite, named)
 
 
@@ -151,15 +154,15 @@ def run(
     backend = choose_backend(backend).name
     for text in filter(None, [aligning.freeze_sections, *dict(aligning.stiffen_sections)]):
         Sections.parse(text)
-    tidying.check_folder(store, filter(None, [*sources, inputs.transforms]), overwrite)
+    tidying.check_folder(store, filter(None, [*sources, inputs.transforms]), overwrite=overwrite)
     if stack is not None:
-        check_new_stack(stack, sources, overwrite)
+        check_new_stack(stack, sources, overwrite=overwrite)
     store.prepare()
     tidying.clear_parts(store)
     with closing(engine):
         intake = take_in(engine, inputs, of_reading(changes))
         rough = None if inputs.rough is None else _read_rough(engine, inputs, changes, intake)
-        tidying.check_results(store, intake.files, overwrite)
+        tidying.check_results(store, intake.files, overwrite=overwrite)
         _check_evidence(intake, inputs)
         volume = stages.make_montages(engine, intake, changes, aligning, backend)
         _across(engine, volume, intake, rough)
@@ -175,7 +178,7 @@ def run(
     tidying.clear_found_matches(store, found, volume.inputs)
     tidying.clear_outdated_work(store, code_stamp())
     if stack is not None:
-        write_stack(stack, result_files.collections(store, volume), sources, overwrite)
+        write_stack(stack, result_files.collections(store, volume), sources, overwrite=overwrite)
     return json.loads(json.dumps(report_of(volume)))
 
 

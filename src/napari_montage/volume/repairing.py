@@ -88,7 +88,9 @@ def solve_between(store: Store, z: float, project: Project) -> Volume:
         section.rough = _roughly(store, volume, k, pairs, held)
         joint = _finely(store, volume, k, pairs, project)
     sheet = MontageGeometry.read(store, section.montage.sheet)
-    section.placement = placement_of(sheet, joint, volume.aligning.runs("seamless")).put(store)
+    section.placement = placement_of(sheet, joint, seamless=volume.aligning.runs("seamless")).put(
+        store
+    )
     affected |= {end for pair in volume.pairs_by_section()[k] for end in (pair.a, pair.b)}
     stages.finish(engine, volume, sorted(affected | {k}))
     try:
@@ -142,7 +144,7 @@ def _roughly(store: Store, volume: Volume, k: int, pairs: list[Pair], held: Mask
         Matches.grouped(*vars(ties).values()),
         np.append(np.bincount(sheet.body, held) > 0, True),
         replace(rough_settings(volume.recipe.solver), filter=False),
-        choose_backend(volume.backend),
+        backend=choose_backend(volume.backend),
     )
     affines, lone = placing.affines[:-1], placing.group[:-1] < 0
     affines[lone] = affines[lone.argmin()]

@@ -267,7 +267,13 @@ def joint_of(volume: Volume, places: Iterable[int]) -> joint_solve.Joint:
     """Describe the joint solve of some sections."""
     number = {place: k for k, place in enumerate(places)}
     members = [
-        joint_solve.Member(s.montage.sheet, s.montage.ties, s.rough, s.stiffness, s.frozen)
+        joint_solve.Member(
+            sheet=s.montage.sheet,
+            ties=s.montage.ties,
+            rough=s.rough,
+            stiffness=s.stiffness,
+            frozen=s.frozen,
+        )
         for s in (volume.sections[place] for place in number)
     ]
     links = [
@@ -275,13 +281,20 @@ def joint_of(volume: Volume, places: Iterable[int]) -> joint_solve.Joint:
         for pair in volume.pairs
         if pair.holds and pair.a in number and pair.b in number
     ]
-    return joint_solve.Joint(members, links, volume.aligning.weight_within)
+    return joint_solve.Joint(
+        members=members, links=links, weight_within=volume.aligning.weight_within
+    )
 
 
 def method_of(volume: Volume) -> joint_solve.Method:
     """Collect the options of a joint solve."""
     settings, aligning = replace(volume.recipe.solver, lam=volume.lam), volume.aligning
-    return joint_solve.Method(settings, aligning.solver, volume.backend, aligning.max_iterations)
+    return joint_solve.Method(
+        settings=settings,
+        solver=aligning.solver,
+        backend=volume.backend,
+        max_iterations=aligning.max_iterations,
+    )
 
 
 def align_finely(engine: Engine, volume: Volume) -> list[list[final_transforms.Share]]:

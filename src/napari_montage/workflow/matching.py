@@ -137,7 +137,9 @@ def _search_px(project: Project) -> float:
 
 def _with_best_axes(project: Project, matcher: Matcher, *, features: bool) -> Project:
     """Rearrange the stage to the axes under which the images match."""
-    axes = matcher.best_axes(project.stage, project.provenance.axes, _search_px(project), features)
+    axes = matcher.best_axes(
+        project.stage, project.provenance.axes, _search_px(project), features=features
+    )
     return with_axes(project, axes)
 
 

@@ -132,7 +132,9 @@ def curves_of(solver: Solver) -> list[Curve]:
     """Sweep both estimators."""
     if not solver.project.settings.has_lambda:
         raise MontageError("There is no λ to sweep: regularise a similarity, affine or polynomial.")
-    sweeps = [Sweep(solver, keep_scale, lam_grid(solver)) for keep_scale in (True, False)]
+    sweeps = [
+        Sweep(solver, keep_scale=keep_scale, grid=lam_grid(solver)) for keep_scale in (True, False)
+    ]
     for each in sweeps:
         for _ in each.steps():
             pass

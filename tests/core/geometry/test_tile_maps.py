@@ -40,16 +40,18 @@ SPLINE = ThinPlateSpline(SHEAR, MARKS, RNG.normal(0, 1e-6, (9, 2)))
 EVERY_KIND = {
     "polynomial": Polynomial(BARREL.coefficients[:5]),
     "thin_plate_spline": SPLINE,
-    "blend": Blend(Lens((BARREL,)), SHEAR, 0.3),
+    "blend": Blend(a=Lens(steps=(BARREL,)), b=SHEAR, share=0.3),
     "affine_field": AffineField(
-        np.array([5.0, 9.0]),
-        np.array([200.0, 300.0]),
-        affines.IDENTITY[..., None, None] + RNG.normal(0, 0.01, (3, 2, 2, 3)),
-        0,
+        corner=np.array([5.0, 9.0]),
+        cell=np.array([200.0, 300.0]),
+        affines=affines.IDENTITY[..., None, None] + RNG.normal(0, 0.01, (3, 2, 2, 3)),
+        order=0,
     ),
-    "moving_least_squares": MovingLeastSquares("rigid", 1.0, MARKS, BARREL(MARKS), np.ones(9)),
+    "moving_least_squares": MovingLeastSquares(
+        model="rigid", alpha=1.0, sources=MARKS, targets=BARREL(MARKS), weights=np.ones(9)
+    ),
     "displacement_grid": ELASTIC,
-    "lens": Lens((SHEAR, BARREL)),
+    "lens": Lens(steps=(SHEAR, BARREL)),
 }
 
 
@@ -58,8 +60,11 @@ def maps_with(*links):
     project, transforms = section(2, 2)
     tiles = project.tiles
     if "lens" in links:
-        rest = Lens((SHEAR,))
-        tiles = replace(tiles, lenses=(Lens((BARREL, SHEAR), (), rest, rest),))
+        rest = Lens(steps=(SHEAR,))
+        tiles = replace(
+            tiles,
+            lenses=(Lens(steps=(BARREL, SHEAR), unknown=(), after_label=rest, after_render=rest),),
+        )
     if "elastic" in links:
         tiles = replace(tiles, elastic=(ELASTIC, ELASTIC, ELASTIC, None))
     if "polynomial" in links:
@@ -110,7 +115,7 @@ def test_every_frame_of_the_option_is_in_the_enum():
 
 def test_the_jacobian_follows_the_chain_rule():
     maps = maps_with("polynomial")
-    tiles = replace(maps.tiles, lenses=(Lens((SHEAR,)),))
+    tiles = replace(maps.tiles, lenses=(Lens(steps=(SHEAR,)),))
     tiles = tiles.with_section_field(Polynomial(2 * affines.IDENTITY))
     along_x, along_y = replace(maps, tiles=tiles).jacobian(2, RAW[2])
     own_x, own_y = maps.transforms.axes(2, SHEAR(RAW[2]))
@@ -139,7 +144,7 @@ def test_a_bend_between_the_first_samples_is_found(gridded):
     shifts[0, 1] = (0, -9)
     bump = DisplacementGrid(corner=np.zeros(2), spacing=np.full(2, 64.0), shifts=shifts)
     maps = maps_with()
-    tiles = replace(maps.tiles, lenses=(Lens((bump if gridded else bump.__call__,)),))
+    tiles = replace(maps.tiles, lenses=(Lens(steps=(bump if gridded else bump.__call__,)),))
     scene = Scene(tiles, maps.transforms, ROWS)
     assert_allclose(scene.maps.nearest.bend_px, 9, rtol=0.15)
     assert (scene.boxes[:, 0] <= scene.maps.forward(ROWS, np.array([64.0, 0.0]))).all()
@@ -165,7 +170,7 @@ def test_some_tiles_keep_their_links():
 @pytest.mark.parametrize("kind", WARP_KINDS)
 def test_a_lens_made_in_memory_comes_back_from_tile_specs(tmp_path, kind):
     maps = maps_with()
-    lens = Lens((SHEAR, SHEAR, EVERY_KIND[kind]))
+    lens = Lens(steps=(SHEAR, SHEAR, EVERY_KIND[kind]))
     maps = replace(maps, tiles=replace(maps.tiles, lenses=(lens,)))
     again = written_and_read(maps, tmp_path / "t.json")
     assert_allclose(again.tiles.lens(0)(RAW), lens(RAW), rtol=0, atol=1e-9)
@@ -187,14 +192,14 @@ def test_the_whole_map_comes_back_from_tile_specs(tmp_path, links):
 def test_a_new_lens_replaces_that_of_the_record(tmp_path, steps):
     specs = [spec("a", leaf("2 0 0 2 0 0"), leaf("1 0 0 1 30 0"))]
     project = nm.load(dump(tmp_path / "old.json", specs))
-    tiles = replace(project.tiles, lenses=(Lens(steps),))
+    tiles = replace(project.tiles, lenses=(Lens(steps=steps),))
     again = written_and_read(TileMaps(tiles=tiles, transforms=project.stage), tmp_path / "t.json")
-    assert_allclose(again.forward(0, RAW), Lens(steps)(RAW) + (30, 0))
+    assert_allclose(again.forward(0, RAW), Lens(steps=steps)(RAW) + (30, 0))
 
 
 def test_a_warp_that_render_lacks_is_refused(tmp_path):
     maps = maps_with()
-    maps = replace(maps, tiles=replace(maps.tiles, lenses=(Lens((np.sqrt,)),)))
+    maps = replace(maps, tiles=replace(maps.tiles, lenses=(Lens(steps=(np.sqrt,)),)))
     with pytest.raises(nm.MontageError, match="cannot be written for Render"):
         written_and_read(maps, tmp_path / "t.json")
     assert not list(tmp_path.iterdir())

@@ -7,7 +7,7 @@ from tests.helpers import ROOT, section
 
 
 def test_a_problem_keeps_its_kind_as_a_plain_string():
-    problem = Problem(ProblemKind.ISLAND, Severity.NOTE, (0,), "")
+    problem = Problem(kind=ProblemKind.ISLAND, severity=Severity.NOTE, tiles=(0,), text="")
     assert type(problem.kind) is str
     assert problem.kind == "island"
     assert problem.advice.startswith("Drag it into place")
@@ -15,7 +15,7 @@ def test_a_problem_keeps_its_kind_as_a_plain_string():
 
 def test_an_unknown_kind_is_refused():
     with pytest.raises(ValueError, match="islet"):
-        Problem("islet", Severity.NOTE, (0,), "")
+        Problem(kind="islet", severity=Severity.NOTE, tiles=(0,), text="")
 
 
 def test_every_kind_has_advice_and_is_in_the_docs():
@@ -29,7 +29,9 @@ def test_the_fault_of_a_finder_reaches_the_verdict():
 
     @finders.finder
     def first_tile(survey):
-        yield Problem(ProblemKind.LOOSE_TILE, Severity.FAULT, (0,), "It swings.")
+        yield Problem(
+            kind=ProblemKind.LOOSE_TILE, severity=Severity.FAULT, tiles=(0,), text="It swings."
+        )
 
     try:
         assert nm.report(solved)["warnings"] == ["1 loose tile."]

@@ -215,7 +215,7 @@ def test_a_clearly_different_magnification_is_kept_and_reported():
 def test_the_sweep_interpolates_within_a_twentieth_of_a_pixel():
     project, _ = section(8, 8)
     solver = Solver(project, backends.choose_backend())
-    sweep = Sweep(solver, True, lam_grid(solver))
+    sweep = Sweep(solver, keep_scale=True, grid=lam_grid(solver))
     next(sweep.steps())  # Left, as by a cancel, and taken up again.
     list(sweep.steps())
     for lam in (7.0, 5e3, 2e5, 6e6):

@@ -88,8 +88,12 @@ def test_the_ledger_and_the_other_inputs_move_with_the_folder(tmp_path):
     (tmp_path / "old/raw.png").write_bytes(b"raw")
     project = section(1, 2)[0]
     images = (
-        TileImage("a.tif", mask="m.tif", page=1, series=2, sliced=True, mask_page=3),
-        TileImage("a.h5", cutout=Cutout("/raw", z=4), mask_cutout=Cutout("/mask", width=5)),
+        TileImage(path="a.tif", mask="m.tif", page=1, series=2, sliced=True, mask_page=3),
+        TileImage(
+            path="a.h5",
+            cutout=Cutout(dataset="/raw", z=4),
+            mask_cutout=Cutout(dataset="/mask", width=5),
+        ),
     )
     provenance = replace(
         project.provenance,

@@ -35,13 +35,22 @@ def mild_warps():
     return {
         "polynomial": polynomial,
         "thin_plate_spline": spline,
-        "blend": Blend(Lens((polynomial,)), spline, 0.25),
-        "affine_field": AffineField(np.zeros(2), np.array([200.0, 300.0]), affines, 1),
-        "moving_least_squares": MovingLeastSquares("rigid", 1.0, POINTS, POINTS + 0.5, np.ones(3)),
+        "blend": Blend(a=Lens(steps=(polynomial,)), b=spline, share=0.25),
+        "affine_field": AffineField(
+            corner=np.zeros(2), cell=np.array([200.0, 300.0]), affines=affines, order=1
+        ),
+        "moving_least_squares": MovingLeastSquares(
+            model="rigid", alpha=1.0, sources=POINTS, targets=POINTS + 0.5, weights=np.ones(3)
+        ),
         "displacement_grid": DisplacementGrid(
             corner=np.zeros(2), spacing=np.array([256.0, 512.0]), shifts=shifts
         ),
-        "lens": Lens((polynomial,), ("Unheard",), Lens(), Lens((polynomial,))),
+        "lens": Lens(
+            steps=(polynomial,),
+            unknown=("Unheard",),
+            after_label=Lens(),
+            after_render=Lens(steps=(polynomial,)),
+        ),
     }
 
 
@@ -53,7 +62,7 @@ def with_tiles(project=None, **changes):
 def warped():
     warps = mild_warps()
     return with_tiles(
-        lenses=(Lens(), Lens(tuple(warps.values()))),
+        lenses=(Lens(), Lens(steps=tuple(warps.values()))),
         lens_index=np.array([1, 0, 1]),
         elastic=(None, warps["displacement_grid"], None),
         section_fields=(warps["thin_plate_spline"],),
@@ -68,7 +77,7 @@ def reopened(project, folder):
 
 @pytest.mark.parametrize("kind", WARP_KINDS)
 def test_a_lens_of_any_kind_survives(tmp_path, kind):
-    lens = Lens((mild_warps()[kind],), ("Other",), after_label=Lens())
+    lens = Lens(steps=(mild_warps()[kind],), unknown=("Other",), after_label=Lens())
     again = reopened(with_tiles(lenses=(lens,)), tmp_path).tiles.lens(2)
     assert same_warp(again, lens)
     assert_array_equal(again(POINTS), lens(POINTS))
@@ -90,7 +99,7 @@ def test_a_spline_that_many_lenses_begin_with_is_stored_once(tmp_path):
     def lens(shift):
         landmarks = np.arange(200.0).reshape(100, 2)
         spline = ThinPlateSpline(Polynomial(SAME), landmarks, landmarks * 1e-12)
-        return Lens((spline, Polynomial(SAME + [[shift, 0], [0, 0], [0, 0]])))
+        return Lens(steps=(spline, Polynomial(SAME + [[shift, 0], [0, 0], [0, 0]])))
 
     project = with_tiles(lenses=(lens(1), lens(2), lens(3)), lens_index=np.arange(3))
     assert same_warp(reopened(project, tmp_path).tiles.lenses, project.tiles.lenses)
@@ -100,7 +109,7 @@ def test_a_spline_that_many_lenses_begin_with_is_stored_once(tmp_path):
 
 def test_a_warp_that_is_only_a_function_is_refused(tmp_path):
     with pytest.raises(nm.MontageError, match=r"p\.montage: cannot be written: a warp .* function"):
-        reopened(with_tiles(lenses=(Lens((lambda points: points,)),)), tmp_path)
+        reopened(with_tiles(lenses=(Lens(steps=(lambda points: points,)),)), tmp_path)
     assert not list(tmp_path.iterdir())
 
 
@@ -110,7 +119,7 @@ def test_arrays_limits_and_channels_survive(tmp_path):
     images = (
         TileImage(found=True, array=HeldArray(values=colour), channel=0, mask_array=mask),
         TileImage(found=True, array=HeldArray(values=da.from_array(floats)), limits=(0.0, 2.5)),
-        TileImage("lost.tif", channel=2, mask_array=mask),
+        TileImage(path="lost.tif", channel=2, mask_array=mask),
     )
     again = reopened(with_tiles(images=images), tmp_path).tiles.images
     for old, new in zip(images, again, strict=True):
@@ -184,7 +193,7 @@ def test_format_2_opens_whole():
     assert tiles.section_field_index.tolist() == [0] * 9
 
     assert tiles.images[0] == TileImage(
-        "images/r0_c0.tif", mask="masks/r0_c0.png", limits=(10.0, 200.0), channel=1
+        path="images/r0_c0.tif", mask="masks/r0_c0.png", limits=(10.0, 200.0), channel=1
     )
     assert tiles.images[1].found and tiles.images[1].channel == 0
     assert_array_equal(tiles.images[1].array.values, np.arange(32).reshape(4, 4, 2))

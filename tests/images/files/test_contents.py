@@ -14,7 +14,7 @@ def planes(*shape):
 
 
 def unused(path, *places):
-    images = [TileImage(str(path), True, **place) for place in places or [{}]]
+    images = [TileImage(path=str(path), found=True, **place) for place in places or [{}]]
     return {each.kind: each.number for each in unused_contents(images) if not each.asked}
 
 
@@ -88,12 +88,14 @@ def test_further_frames_of_an_animation_are_counted(tmp_path, name):
 
 def test_slices_that_tile_specs_pass_over_are_named_as_asked_for(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", planes(5))
-    (entry,) = unused_contents([TileImage(str(tmp_path / "a.tif"), True, page=2, sliced=True)])
+    (entry,) = unused_contents(
+        [TileImage(path=str(tmp_path / "a.tif"), found=True, page=2, sliced=True)]
+    )
     assert (entry.kind, entry.number, entry.asked) == ("plane", 4, True)
 
 
 def test_a_sample_says_that_it_is_one(tmp_path):
-    images = [TileImage(str(tmp_path / f"{k}.tif"), True) for k in range(5)]
+    images = [TileImage(path=str(tmp_path / f"{k}.tif"), found=True) for k in range(5)]
     for image in images:
         tifffile.imwrite(image.path, planes(2), metadata={"axes": "CYX"})
     (entry,) = unused_contents(images, 3)
@@ -117,4 +119,4 @@ def test_loading_enters_the_channels_that_are_left_out(tmp_path):
 def test_real_images_have_nothing_unused(shared):
     files = [p for suffix in ("tif", "png", "jpg") for p in shared.glob(f"data/*/**/*.{suffix}")]
     assert files
-    assert unused_contents([TileImage(str(path), True) for path in files]) == []
+    assert unused_contents([TileImage(path=str(path), found=True) for path in files]) == []

@@ -86,11 +86,11 @@ def test_a_series_is_not_a_page(tmp_path):
     with tifffile.TiffWriter(path) as tiff:
         tiff.write(VALUES[:2], metadata={"axes": "CYX"})
         tiff.write(VALUES[2:4, :5], metadata={"axes": "CYX"})
-    assert size_of(TileImage(path, series=1)) == (7, 5)
-    assert_array_equal(source_of(TileImage(path, series=1)).read(), VALUES[2, :5])
-    assert_array_equal(source_of(TileImage(path, series=1, page=1)).read(), VALUES[3, :5])
+    assert size_of(TileImage(path=path, series=1)) == (7, 5)
+    assert_array_equal(source_of(TileImage(path=path, series=1)).read(), VALUES[2, :5])
+    assert_array_equal(source_of(TileImage(path=path, series=1, page=1)).read(), VALUES[3, :5])
     with pytest.raises(nm.MontageError, match="it has 2 series"):
-        size_of(TileImage(path, series=2))
+        size_of(TileImage(path=path, series=2))
 
 
 @pytest.mark.parametrize("layout", ["contig", "separate"])
@@ -141,14 +141,14 @@ def test_a_zip_without_an_image_is_named(tmp_path):
 @pytest.mark.parametrize(
     ("cutout", "cause"),
     [
-        (Cutout("/other", z=0), "no dataset '/other'"),
-        (Cutout("/raw"), "5 planes, and the URL gives no z"),
-        (Cutout("/raw", z=5), "is 7 × 6 × 5"),
-        (Cutout("/raw", x=4, z=0, width=4), "x 4 to 8"),
+        (Cutout(dataset="/other", z=0), "no dataset '/other'"),
+        (Cutout(dataset="/raw"), "5 planes, and the URL gives no z"),
+        (Cutout(dataset="/raw", z=5), "is 7 × 6 × 5"),
+        (Cutout(dataset="/raw", x=4, z=0, width=4), "x 4 to 8"),
     ],
 )
 def test_a_cutout_beyond_its_dataset_is_named(tmp_path, cutout, cause):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file["raw"] = VALUES
     with pytest.raises(nm.MontageError, match=rf"a\.h5: .*{cause}"):
-        source_of(TileImage(str(tmp_path / "a.h5"), cutout=cutout)).read()
+        source_of(TileImage(path=str(tmp_path / "a.h5"), cutout=cutout)).read()

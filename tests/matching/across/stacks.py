@@ -46,14 +46,14 @@ class Cut:
         for k, row in enumerate(self.scene.rows):
             path = folder / f"{row}.tif"
             tifffile.imwrite(path, develop(cv2.imread(images[row].path, 0), k))
-            images[row] = TileImage(str(path), found=True)
+            images[row] = TileImage(path=str(path), found=True)
         return self.with_tiles(images=tuple(images))
 
     def broken(self, folder, numbers):
         """Give some tiles a file that is no image."""
         (path := folder / "broken.png").write_bytes(b"no image")
         images = np.array(self.scene.tiles.images)
-        images = changed(images, self.scene.rows[numbers], TileImage(str(path), found=True))
+        images = changed(images, self.scene.rows[numbers], TileImage(path=str(path), found=True))
         return self.with_tiles(images=tuple(images))
 
 

@@ -72,7 +72,7 @@ def test_the_ends_lie_after_the_lens(tmp_path, stack):
     a, b = (
         cut.developed(
             tmp_path, lambda image, _: cv2.remap(image, seen, None, cv2.INTER_CUBIC)
-        ).with_tiles(lenses=(Lens((lens,)),))
+        ).with_tiles(lenses=(Lens(steps=(lens,)),))
         for cut in (a, b)
     )
     assert_true(a, b, matched(a, b))

@@ -40,7 +40,7 @@ def test_any_angle_with_shear_and_another_step_and_contrast(stack, overviews, an
     matrix = np.column_stack([linear, 250 - linear @ middle])
     pixels = cv2.warpAffine(b.pixels // 3 + 20, matrix, (500, 500))
     valid = cv2.erode(cv2.warpAffine(b.valid, matrix, (500, 500), flags=cv2.INTER_NEAREST), None)
-    far = Overview(pixels, valid, np.array([1e6, -2e5]), 1.5 * b.step)
+    far = Overview(pixels=pixels, valid=valid, origin=np.array([1e6, -2e5]), step=1.5 * b.step)
     p, q = match_overviews(overviews[0], far)
     q = b.origin + b.step * (((q - far.origin) / far.step - 250) @ np.linalg.inv(linear).T + middle)
     assert np.median(errors(stack[0], stack[1], (p, q))) < 2

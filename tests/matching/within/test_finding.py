@@ -32,7 +32,7 @@ def shot(folder, rows=3, columns=3, develop=lambda image, row: image, move=None,
         tifffile.imwrite(
             path := folder / f"{row}.tif", develop(photograph(scene, truth, row, size, rng), row)
         )
-        images.append(TileImage(str(path), found=True))
+        images.append(TileImage(path=str(path), found=True))
     return replace(
         project, tiles=replace(project.tiles, images=tuple(images)), matches=Matches.none()
     ), truth
@@ -136,7 +136,8 @@ def test_masks_and_cropped_margins_get_no_match(tmp_path):
     images = tuple(replace(image, mask=mask) for image in project.tiles.images)
     found = assert_stitched(
         replace(
-            project, tiles=replace(project.tiles, images=images, imaging=Imaging((0, 0, 0, 20)))
+            project,
+            tiles=replace(project.tiles, images=images, imaging=Imaging(crop=(0, 0, 0, 20))),
         ),
         truth,
     )
@@ -147,7 +148,7 @@ def test_masks_and_cropped_margins_get_no_match(tmp_path):
 
 def test_matches_lie_after_the_lens(tmp_path):
     lens = Lens(
-        [Polynomial(np.array([[6, -4], [1, 0], [0, 1], [-1e-4, 0], [0, 1.2e-4], [9e-5, 0]]))]
+        steps=[Polynomial(np.array([[6, -4], [1, 0], [0, 1], [-1e-4, 0], [0, 1.2e-4], [9e-5, 0]]))]
     )
     lensed = lens(np.dstack(np.meshgrid(*[np.arange(256.0)] * 2))).astype(np.float32)
 

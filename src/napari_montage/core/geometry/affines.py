@@ -57,7 +57,7 @@ def from_matrix(matrices: ArrayLike) -> Floats:
     return np.asarray(matrices, float).swapaxes(-1, -2)[..., [2, 0, 1], :]
 
 
-def best_affines(body: Indices, source: Floats, target: Floats, rigid: bool = False) -> Floats:
+def best_affines(body: Indices, source: Floats, target: Floats, *, rigid: bool = False) -> Floats:
     """Fit an affine for each body, from the ``(N, n, 2)`` points of its tiles to others.
 
     Parameters

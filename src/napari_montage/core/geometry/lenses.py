@@ -47,7 +47,7 @@ class ThinPlateSpline:
         return mapped.reshape(points.shape)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Blend:
     """``(1 − share) · a + share · b``."""
 
@@ -60,7 +60,7 @@ class Blend:
         return (1 - self.share) * self.a(points) + self.share * self.b(points)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Lens:
     """Warps applied first to last.
 
@@ -96,8 +96,10 @@ class Lens:
         return Lens(
             steps=(*self.steps, *warps),
             unknown=self.unknown,
-            after_label=None if label is None else Lens((*label.steps, *warps), label.unknown),
-            after_render=Lens((*render.steps, *warps), render.unknown),
+            after_label=None
+            if label is None
+            else Lens(steps=(*label.steps, *warps), unknown=label.unknown),
+            after_render=Lens(steps=(*render.steps, *warps), unknown=render.unknown),
         )
 
 

@@ -48,7 +48,9 @@ class DisplacementGrid:
         affines = np.zeros((3, 2, *self.shifts.shape[:2]))
         affines[0] = np.moveaxis(self.shifts, 2, 0)
         affines[1, 0] = affines[2, 1] = 1.0
-        return AffineField(self.corner - self.spacing / 2, self.spacing, affines, order=1)
+        return AffineField(
+            corner=self.corner - self.spacing / 2, cell=self.spacing, affines=affines, order=1
+        )
 
 
 def _between_nodes(planes: Floats, nodes: Floats, order: int) -> Floats:
@@ -60,7 +62,7 @@ def _between_nodes(planes: Floats, nodes: Floats, order: int) -> Floats:
     )
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class AffineField:
     """An affine at the centre of each cell of a grid. Beyond the grid, the outer ones hold.
 
@@ -88,7 +90,7 @@ class AffineField:
         return (shift + by_x * flat[:, 0] + by_y * flat[:, 1]).T.reshape(points.shape)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class MovingLeastSquares:
     """Each point moves by the model that best fits the landmarks, of which near ones count most.
 

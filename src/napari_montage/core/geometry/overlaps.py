@@ -19,7 +19,7 @@ _MOST_IN_A_CELL = 48
 """Tiles piled deeper than this are compared with only so many others."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Overlaps:
     """Pairs of tiles of one section, with their common box in the frame of the first.
 
@@ -69,7 +69,12 @@ def common_boxes(tiles: Tiles, transforms: Transforms, pairs: Indices) -> Overla
     low = np.maximum(theirs.min(1), (tiles.centres - tiles.halves)[a])
     high = np.minimum(theirs.max(1), (tiles.centres + tiles.halves)[a])
     share = (high - low) / (2 * np.minimum(tiles.halves[a], tiles.halves[b]))
-    return Overlaps(pairs, low, high, (share.max(1) > SEAM_LENGTH) & (share.min(1) > _SEAM_WIDTH))
+    return Overlaps(
+        pairs=pairs,
+        low=low,
+        high=high,
+        is_seam=(share.max(1) > SEAM_LENGTH) & (share.min(1) > _SEAM_WIDTH),
+    )
 
 
 def find_overlaps(
@@ -84,4 +89,6 @@ def find_overlaps(
     pairs = rows[touching_boxes(corners.min(1), corners.max(1) + margin, layer)]
     found = common_boxes(tiles, transforms, pairs)
     keep = (found.high - found.low > -margin).all(1)
-    return Overlaps(pairs[keep], found.low[keep], found.high[keep], found.is_seam[keep])
+    return Overlaps(
+        pairs=pairs[keep], low=found.low[keep], high=found.high[keep], is_seam=found.is_seam[keep]
+    )

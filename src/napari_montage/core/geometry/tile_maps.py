@@ -212,7 +212,9 @@ class TileMaps:
 
     def _first_cells(self) -> int:
         tiles = self.tiles
-        every_warp = Lens((*tiles.lenses, *filter(None, tiles.elastic), *tiles.section_fields))
+        every_warp = Lens(
+            steps=(*tiles.lenses, *filter(None, tiles.elastic), *tiles.section_fields)
+        )
         return sampling.first_cells(every_warp, tiles.size.max())
 
     def _probes(self) -> Indices:
@@ -267,7 +269,7 @@ def _warps_after(tiles: Tiles, row: int, frame: CoordinateFrame) -> Lens:
             f"Tile {tiles.ids[row]!r} has no transform labelled 'lens'; choose another frame."
         )
     field = tiles.elastic[row] if tiles.elastic else None
-    return rest if field is None else Lens((*rest.steps, field))
+    return rest if field is None else Lens(steps=(*rest.steps, field))
 
 
 def _invert_anywhere(warp: Warp, targets: Floats, size: Floats) -> Floats:

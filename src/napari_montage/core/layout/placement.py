@@ -122,7 +122,7 @@ def _packed_in_rows(sizes: Floats) -> Floats:
     return places
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Followers:
     """Tiles without matches, which take on the mean correction of their nearest solved tiles."""
 
@@ -152,7 +152,11 @@ class Followers:
         near = in_section & (distance <= _NEARLY_AS_NEAR * distance[:, :1])
         shares = near / np.maximum(near.sum(1, keepdims=True), 1)
         entries = (followers.repeat(len(ranks)), leaders[nearest.ravel()])
-        return cls(tiles, stage, sparse.csr_array((shares.ravel(), entries), (len(at), len(at))))
+        return cls(
+            _tiles=tiles,
+            _stage=stage,
+            _mean_of_leaders=sparse.csr_array((shares.ravel(), entries), (len(at), len(at))),
+        )
 
     def follow(self, transforms: Transforms) -> Transforms:
         """Turn and shift the followers from their stage position as their neighbours were."""

@@ -89,7 +89,7 @@ class SparsityPattern:
 
         if held.any():
             layout.eliminate(data, held)
-        return BlockMatrix(layout, factor, data, held)
+        return BlockMatrix(_layout=layout, _factor=factor, _data=data, held=held)
 
     def gather(self, halves: Numbers, pairs: Indices | None = None) -> Numbers:
         """Add up ``(E, 2k)`` right-hand sides as `assemble` does matrices, giving ``(N, k)``."""
@@ -175,7 +175,7 @@ class _SharedFactor:
         return found
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class BlockMatrix:
     """A Hermitian matrix on a `SparsityPattern`. Its vectors are ``(N, k)``, real or complex."""
 
@@ -193,7 +193,7 @@ class BlockMatrix:
         """Make a copy with ``(N, k)`` values added to the diagonal."""
         data = self._data.copy()
         data[self._layout.diagonal] += diagonal
-        return BlockMatrix(self._layout, self._factor, data, self.held)
+        return BlockMatrix(_layout=self._layout, _factor=self._factor, _data=data, held=self.held)
 
     def times(self, vector: Numbers) -> Numbers:
         """Multiply an ``(N, k)`` vector."""

@@ -45,7 +45,7 @@ _LINEAR = np.array([1, 2, 4, 5])
 ones of x and y."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class LoopFit:
     """The robust montage, and how each of the E seams fits it.
 
@@ -151,7 +151,9 @@ def fit_loops(judged: SeamGraph, gauge: Mask, noise_px: float, progress: Progres
         offset_trust = _cauchy(offset_error, _OFFSET_SCALE * usual)
         shape_trust = _cauchy(shape, _SHAPE_SCALE * usual)
         last_gap = gap
-    return LoopFit(affine, gap, shape, max(FALSE_FACTOR * usual, LEAST_FALSE_PX))
+    return LoopFit(
+        affine=affine, gap=gap, shape_px=shape, limit_px=max(FALSE_FACTOR * usual, LEAST_FALSE_PX)
+    )
 
 
 class _StiffMontage:

@@ -118,7 +118,7 @@ def judge(
     has_consensus = sum_by(seam, agrees, seams) > 0
     stray[given.rows] = ~agrees & has_consensus[seam]
     outlier[given.rows] = ~(agrees & stands[seam]) & ~given.by_hand[seam]
-    return Verdict(outlier, stray, undecided)
+    return Verdict(outlier=outlier, stray=stray, undecided=undecided)
 
 
 def _runs(labels: Indices) -> tuple[Indices, Indices]:

@@ -56,7 +56,7 @@ def pins_down(points: Floats, box: Floats) -> bool:
     return bool(worst_variance <= _MOST_GAIN**2)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Relation:
     """Matches from body a to body b, which has the greater number.
 
@@ -77,7 +77,9 @@ class Relation:
     @classmethod
     def fit(cls, a: int, b: int, p: Floats, q: Floats) -> Relation:
         """Find the affine."""
-        return cls(a, b, p, q, best_affines(np.zeros(1, np.intp), p[None], q[None])[0])
+        return cls(
+            a=a, b=b, p=p, q=q, affine=best_affines(np.zeros(1, np.intp), p[None], q[None])[0]
+        )
 
     def apply(self, points: Floats) -> Floats:
         """Carry ``(n, 2)`` points from a to b."""

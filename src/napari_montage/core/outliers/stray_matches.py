@@ -43,7 +43,7 @@ _RIDGE, _LEAST_SPREAD = 1e-4, 1e-9
 """These keep the affine of a seam determined if its points lie on one line, or on one spot."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Consensus:
     """The outcome for E seams with M matches.
 
@@ -85,7 +85,11 @@ def find_consensus(seam: Indices, kind: Indices, p: Complexes, q: Complexes) -> 
     majority = fits.number / 2 + 1
     needed = np.maximum(np.minimum(majority, LEAST_CHECKED), fits.number / _LEAST_SUPPORT_ONE_IN)
     has_consensus = ~fits.checked | (support >= needed)
-    return Consensus(agrees & has_consensus[seam], consensus.limit_px, consensus.noise_px)
+    return Consensus(
+        agrees=agrees & has_consensus[seam],
+        limit_px=consensus.limit_px,
+        noise_px=consensus.noise_px,
+    )
 
 
 class _SeamFits:
@@ -128,7 +132,9 @@ class _SeamFits:
             median[seams] = _median_error(error[rows], spent=1)
         noise = self._noise(median)
         limit = _limit(median, noise)
-        return Consensus((error <= limit[seam]) | ~self.checked[seam], limit, noise)
+        return Consensus(
+            agrees=(error <= limit[seam]) | ~self.checked[seam], limit_px=limit, noise_px=noise
+        )
 
     def _noise(self, median: Floats) -> Floats:
         """Give each seam the median error that is usual for its kind."""

@@ -25,7 +25,7 @@ _LEAST_MAGNIFICATION = 1.5
 """An input scale beyond this factor, either way, is meant. One nearer 1 was left by a solve."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Prior:
     """A first placement of every tile.
 
@@ -81,7 +81,13 @@ def find_prior(
     if project.settings.prior == "input" and model.has_step:
         given = project.stage if model.is_curved else project.stage.linearised(tiles.centres)
         given = _beside_anchor(project, given, labels)
-        return Prior(given, labels, connected, handedness, is_rough=True)
+        return Prior(
+            transforms=given,
+            labels=labels,
+            connected=connected,
+            nominal_area=handedness,
+            is_rough=True,
+        )
 
     home = as_complex(anchor.apply_each(tiles.centres))
     seams = _seams(project, weight, mirrored, home)
@@ -105,7 +111,13 @@ def find_prior(
     found = _as_transforms(tiles, pose, scale, mirrored).where(held, anchor)
     movable = ~held & ~placement.has_position(tiles, anchor)
     found = placement.side_by_side(tiles, found, labels, movable)
-    return Prior(found, labels, connected, handedness * scale**2, precision)
+    return Prior(
+        transforms=found,
+        labels=labels,
+        connected=connected,
+        nominal_area=handedness * scale**2,
+        precision=precision,
+    )
 
 
 def _as_transforms(tiles: Tiles, pose: placement.Pose, scale: Floats, mirrored: Mask) -> Transforms:

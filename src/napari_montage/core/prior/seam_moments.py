@@ -22,7 +22,7 @@ def centred(tiles: Tiles, mirrored: Mask, rows: Indices, points: Floats) -> Comp
     return np.where(mirrored[rows], local.conj(), local) if mirrored.any() else local
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class SeamMoments:
     """Weighted moments of the centred matches of E seams. A seam is a pair, or a part of one.
 

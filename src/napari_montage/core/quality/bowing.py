@@ -53,7 +53,14 @@ def bowed_sections(project: Project, solution: Solution) -> list[Problem]:
             f"tiles may share a distortion that the model {settings.model} cannot undo."
         )
         found.append(
-            Problem(ProblemKind.BOWED_SECTION, severity, tuple(rows.tolist()), text, size, "px")
+            Problem(
+                kind=ProblemKind.BOWED_SECTION,
+                severity=severity,
+                tiles=tuple(rows.tolist()),
+                text=text,
+                size=size,
+                unit="px",
+            )
         )
     return found
 

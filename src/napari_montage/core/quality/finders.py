@@ -80,7 +80,15 @@ class Survey:
     ) -> Problem:
         """Make a problem of one pair's seam."""
         tiles = tuple(self.pairs[pair].tolist())
-        return Problem(kind, severity, tiles, text, size=size_px, unit="px", is_seam=True)
+        return Problem(
+            kind=kind,
+            severity=severity,
+            tiles=tiles,
+            text=text,
+            size=size_px,
+            unit="px",
+            is_seam=True,
+        )
 
 
 Finder = Callable[[Survey], Iterable[Problem]]
@@ -144,7 +152,13 @@ def _unmatched_overlaps(survey: Survey) -> Iterator[Problem]:
     seams = seams[width > _SLIVER * np.median(width)]
     text = "These tiles overlap but have no matches, so no residual shows if they are off."
     for a, b in seams[~pairs_among(seams, survey.pairs)].tolist():
-        yield Problem(ProblemKind.UNMATCHED_OVERLAP, Severity.WARNING, (a, b), text, is_seam=True)
+        yield Problem(
+            kind=ProblemKind.UNMATCHED_OVERLAP,
+            severity=Severity.WARNING,
+            tiles=(a, b),
+            text=text,
+            is_seam=True,
+        )
 
 
 @finder
@@ -155,7 +169,9 @@ def _undecided_tiles(survey: Survey) -> Iterator[Problem]:
         "The one nearer the expected position was kept."
     )
     for tile in _at_stake(survey.pairs[survey.solution.verdict.undecided], survey.degree):
-        yield Problem(ProblemKind.UNDECIDED_TILE, Severity.FAULT, (tile,), text)
+        yield Problem(
+            kind=ProblemKind.UNDECIDED_TILE, severity=Severity.FAULT, tiles=(tile,), text=text
+        )
 
 
 def _at_stake(disputed: Indices, degree: Indices) -> list[int]:
@@ -175,10 +191,22 @@ def _pairs_on_no_loop(survey: Survey) -> Iterator[Problem]:
         if survey.degree[a] == 1 or survey.degree[b] == 1:
             ends = (b, a) if survey.degree[b] == 1 else (a, b)
             text = "Only one pair holds this tile, so a wrong match would go unnoticed."
-            yield Problem(ProblemKind.HELD_BY_ONE_PAIR, Severity.WARNING, ends, text, is_seam=True)
+            yield Problem(
+                kind=ProblemKind.HELD_BY_ONE_PAIR,
+                severity=Severity.WARNING,
+                tiles=ends,
+                text=text,
+                is_seam=True,
+            )
         else:
             text = "This pair lies on no loop, so it cannot be checked against others."
-            yield Problem(ProblemKind.UNCHECKED_PAIR, Severity.NOTE, (a, b), text, is_seam=True)
+            yield Problem(
+                kind=ProblemKind.UNCHECKED_PAIR,
+                severity=Severity.NOTE,
+                tiles=(a, b),
+                text=text,
+                is_seam=True,
+            )
 
 
 @finder
@@ -197,7 +225,13 @@ def _ambiguous_seams(survey: Survey) -> Iterator[Problem]:
     )
     for a, b in survey.pairs[unsure].tolist():
         if sure_group[a] != sure_group[b] and not (survey.settled[a] and survey.settled[b]):
-            yield Problem(ProblemKind.AMBIGUOUS_SEAM, Severity.FAULT, (a, b), text, is_seam=True)
+            yield Problem(
+                kind=ProblemKind.AMBIGUOUS_SEAM,
+                severity=Severity.FAULT,
+                tiles=(a, b),
+                text=text,
+                is_seam=True,
+            )
 
 
 @finder
@@ -211,7 +245,9 @@ def _unconnected_tiles(survey: Survey) -> Iterator[Problem]:
             severity, text = Severity.NOTE, "No match is in use; the tile stays where it is."
         else:
             severity, text = Severity.FAULT, "No match holds this tile; its place is a guess."
-        yield Problem(ProblemKind.UNCONNECTED_TILE, severity, (tile,), text)
+        yield Problem(
+            kind=ProblemKind.UNCONNECTED_TILE, severity=severity, tiles=(tile,), text=text
+        )
 
 
 @finder
@@ -225,7 +261,14 @@ def _islands(survey: Survey) -> Iterator[Problem]:
         severity = Severity.NOTE if survey.settled[members].any() else Severity.FAULT
         text = f"No match joins these {len(members)} tiles to the rest of the section."
         tiles = tuple(members.tolist())
-        yield Problem(ProblemKind.ISLAND, severity, tiles, text, size=len(tiles), unit="tiles")
+        yield Problem(
+            kind=ProblemKind.ISLAND,
+            severity=severity,
+            tiles=tiles,
+            text=text,
+            size=len(tiles),
+            unit="tiles",
+        )
 
 
 @finder
@@ -245,7 +288,9 @@ def _deformed_tiles(survey: Survey) -> Iterator[Problem]:
             area, shear = shape.area[tile], shape.shear[tile] - 1
             text = f"Its area ratio is {area:.3f}, and its shear {shear:.1%}."
         percent = 100 * float(min(strain[tile], _GREATEST_STRAIN))
-        yield Problem(kind, severity, (tile,), text, size=percent, unit="%")
+        yield Problem(
+            kind=kind, severity=severity, tiles=(tile,), text=text, size=percent, unit="%"
+        )
 
 
 @finder
@@ -256,11 +301,18 @@ def _missing_images(survey: Survey) -> Iterator[Problem]:
     lost = [k for k in lost if survey.present[k]]
     if len(lost) > 1 and not any(image.found for image in images):
         text = f"None of the {len(lost):,} images was found. The solve does not need them."
-        yield Problem(kind, Severity.NOTE, tuple(lost), text, size=len(lost), unit="tiles")
+        yield Problem(
+            kind=kind,
+            severity=Severity.NOTE,
+            tiles=tuple(lost),
+            text=text,
+            size=len(lost),
+            unit="tiles",
+        )
         return
     for tile in lost:
         text = f"The image {images[tile].path} was not found."
-        yield Problem(kind, Severity.WARNING, (tile,), text)
+        yield Problem(kind=kind, severity=Severity.WARNING, tiles=(tile,), text=text)
 
 
 @finder

@@ -82,10 +82,10 @@ def loose_tiles(project: Project, solution: Solution) -> list[Problem]:
         text = f"The matches are too few, or too close together, to fix the rotation of {which}."
         found.append(
             Problem(
-                ProblemKind.LOOSE_TILE,
-                Severity.FAULT,
-                members,
-                text,
+                kind=ProblemKind.LOOSE_TILE,
+                severity=Severity.FAULT,
+                tiles=members,
+                text=text,
                 size=len(members),
                 unit="tiles",
             )

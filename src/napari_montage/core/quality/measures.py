@@ -21,7 +21,7 @@ _NODES = np.array([-1.0, -((3 / 7) ** 0.5), 0.0, (3 / 7) ** 0.5, 1.0])
 _SHARES = np.array([9.0, 49.0, 64.0, 49.0, 9.0]) / 180
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Deformation:
     """How each tile's shape has changed. All arrays are ``(N,)``.
 
@@ -76,7 +76,7 @@ class Deformation:
         return max(float(np.sqrt(abs(self.areas).mean())), 1e-12)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Quality:
     """Deformation, and residuals in pixels at the mean scale, over the matches in use."""
 
@@ -120,4 +120,8 @@ def measure(matches: Matches, used: Mask, transforms: Transforms, shape: Deforma
     residual = abs(matches.gaps(transforms)) * used / shape.scale
     by_pair = np.stack([sum_by(matches.pair, v, len(matches.pairs)) for v in (residual, used)])
     total, number = (sum_by(matches.pairs, v.repeat(2), len(transforms)) for v in by_pair)
-    return Quality(shape, float(residual.sum() / max(used.sum(), 1)), total / np.maximum(number, 1))
+    return Quality(
+        deformation=shape,
+        mean_residual_px=float(residual.sum() / max(used.sum(), 1)),
+        tile_residual_px=total / np.maximum(number, 1),
+    )

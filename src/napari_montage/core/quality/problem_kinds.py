@@ -82,7 +82,7 @@ class ProblemKind(StrEnum):
     MISSING_IMAGE = "missing image", "Choose the image folder, or replace the image."
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Problem:
     """One thing to look at.
 

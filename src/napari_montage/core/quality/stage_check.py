@@ -88,7 +88,7 @@ _CAUSES = {
 """What may be wrong with matches that fit the stage only under other axes."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Steps:
     """The offsets from the first to the second tile of some pairs, in pixels of the first.
 
@@ -156,7 +156,16 @@ def contradictions(project: Project, solution: Solution) -> list[Problem]:
     if sentences:
         rows, text = tuple(np.flatnonzero(solution.group >= 0).tolist()), " ".join(sentences)
         kind = ProblemKind.MISREAD_MATCHES
-        return [Problem(kind, Severity.FAULT, rows, text, size=len(rows), unit="tiles")]
+        return [
+            Problem(
+                kind=kind,
+                severity=Severity.FAULT,
+                tiles=rows,
+                text=text,
+                size=len(rows),
+                unit="tiles",
+            )
+        ]
     return list(_displaced(project, solution, steps)) if len(steps.pair) else []
 
 
@@ -175,7 +184,9 @@ def implied_axes(project: Project) -> str:
     apart = abs(stage) > _LEAST_STEP * side
     if not apart.any():
         return "keep"
-    axes, _ = Steps(rows[apart], stage[apart], found[apart], side[apart]).best_axes()
+    axes, _ = Steps(
+        pair=rows[apart], stage=stage[apart], found=found[apart], side=side[apart]
+    ).best_axes()
     return axes
 
 
@@ -207,7 +218,7 @@ def _solved_steps(project: Project, solution: Solution) -> Steps:
     side = 2 * tiles.halves.min(1)[pairs].max(1)
     same_magnification = abs(np.log(ratio / stage_ratio)) < _MOST_LOG_MAGNIFICATION
     tells = (abs(stage) > _LEAST_STEP * side) & same_magnification
-    return Steps(rows[tells], stage[tells], found[tells], side[tells])
+    return Steps(pair=rows[tells], stage=stage[tells], found=found[tells], side=side[tells])
 
 
 def _turn_to_stage(
@@ -312,5 +323,10 @@ def _displaced(project: Project, solution: Solution, steps: Steps) -> Iterator[P
             "neighbours. They may be false, or files or ids may be swapped."
         )
         yield Problem(
-            ProblemKind.DISPLACED_TILE, Severity.FAULT, (tile,), text, size=size, unit="px"
+            kind=ProblemKind.DISPLACED_TILE,
+            severity=Severity.FAULT,
+            tiles=(tile,),
+            text=text,
+            size=size,
+            unit="px",
         )

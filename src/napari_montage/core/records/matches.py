@@ -21,7 +21,7 @@ class Status(IntEnum):
     KEPT = 2
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Matches:
     """Each row says that point p of one tile and point q of another are the same place.
 

@@ -61,7 +61,7 @@ class Controls:
         return self.frozen | self.placed | self.outside
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Provenance:
     """Where the inputs came from.
 

@@ -11,7 +11,7 @@ from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.quality.measures import Quality
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Verdict:
     """What the filter found. It marks matches and deletes none.
 
@@ -35,10 +35,14 @@ class Verdict:
     @classmethod
     def clean(cls, matches: int, pairs: int) -> Verdict:
         """Find no fault."""
-        return cls(np.zeros(matches, bool), np.zeros(matches, bool), np.zeros(pairs, bool))
+        return cls(
+            outlier=np.zeros(matches, bool),
+            stray=np.zeros(matches, bool),
+            undecided=np.zeros(pairs, bool),
+        )
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Solution:
     """The exact result of one solve.
 

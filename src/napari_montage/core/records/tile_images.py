@@ -11,7 +11,7 @@ MASK_RECIPE = "mask://"
 """How one of Render's dynamic masks starts: boxes in a URL, and no file."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, kw_only=True)
 class Cutout:
     """A rectangle of one plane of an HDF5 or N5 dataset. Without a size it reaches to the edge."""
 
@@ -50,7 +50,7 @@ class HeldArray:
     values: ArrayLike
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, kw_only=True)
 class TileImage:
     """Where the pixels of a tile are: in a file, in an array, or nowhere.
 
@@ -111,7 +111,7 @@ class TileImage:
         return bool(self.mask) or self.mask_array is not None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Imaging:
     """What holds for the images of all tiles.
 

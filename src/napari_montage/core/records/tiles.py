@@ -20,7 +20,7 @@ from .tile_images import Imaging, TileImage
 _W = TypeVar("_W")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Origin:
     """The tile file as it was read. Saving hands back whatever the solve does not change.
 
@@ -42,7 +42,7 @@ class Origin:
     envelope: dict[str, Any] | None = None
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Tiles:
     """The tiles of one or more sections. Files use ids; code uses row indices.
 

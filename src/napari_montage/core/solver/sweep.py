@@ -20,7 +20,7 @@ _PER_DECADE = 2
 """The exact solves for each factor of ten in λ. A cubic spline fills in between them."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Curve:
     """Statistics of exact solves, one value for each of L values of λ.
 
@@ -52,7 +52,7 @@ class Curve:
 
 def lam_grid(solver: Solver) -> Floats:
     """Space λ by half decades, from where it stops mattering to where the prior has won."""
-    natural_lam = solver.system(solver.project.settings.keep_scale).natural_lam
+    natural_lam = solver.system(keep_scale=solver.project.settings.keep_scale).natural_lam
     first, last = (round(math.log10(natural_lam)) + decade for decade in LAM_DECADES)
     return 10.0 ** (np.arange(first * _PER_DECADE, last * _PER_DECADE + 1) / _PER_DECADE)
 
@@ -60,7 +60,7 @@ def lam_grid(solver: Solver) -> Floats:
 class Sweep:
     """One estimator, solved along a grid of λ. Run `steps` to its end before using the rest."""
 
-    def __init__(self, solver: Solver, keep_scale: bool, grid: Floats) -> None:
+    def __init__(self, solver: Solver, *, keep_scale: bool, grid: Floats) -> None:
         self._solver, self._keep_scale, self._grid = solver, keep_scale, grid
         self._statistics: list[dict[str, float]] = []
         self._samples: list[Floats] = []
@@ -78,7 +78,7 @@ class Sweep:
 
         solver = self._solver
         for lam in self._grid[len(self._samples) :]:
-            transforms, _ = solver.transforms(solver.system(self._keep_scale), lam)
+            transforms, _ = solver.transforms(solver.system(keep_scale=self._keep_scale), lam)
             quality = solver.quality(transforms)
             self._statistics.append(statistics_of(quality))
             residuals = np.append(quality.mean_residual_px, quality.tile_residual_px)
@@ -100,7 +100,9 @@ class Sweep:
         residuals = np.maximum(sample[: 1 + tiles], 0.0)  # A spline may overshoot.
         transforms = Transforms(sample[1 + tiles :].reshape(tiles, -1, 2))
         shape = self._solver.deformation(transforms)
-        return transforms, Quality(shape, float(residuals[0]), residuals[1:])
+        return transforms, Quality(
+            deformation=shape, mean_residual_px=float(residuals[0]), tile_residual_px=residuals[1:]
+        )
 
 
 def statistics_of(quality: Quality) -> dict[str, float]:

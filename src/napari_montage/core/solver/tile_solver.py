@@ -101,7 +101,7 @@ class Solver:
         )
         return settings == own.settings and own.same_data_as(project)
 
-    def system(self, keep_scale: bool, progress: Progress = silent) -> System:
+    def system(self, *, keep_scale: bool, progress: Progress = silent) -> System:
         """Assemble the scale-keeping or the plain system, the first time that it is needed."""
         if keep_scale not in self._systems:
             progress("Assembling", 0.4)
@@ -112,7 +112,7 @@ class Solver:
                 )
         return self._systems[keep_scale]
 
-    def automatic_lam(self, keep_scale: bool, progress: Progress = silent) -> float:
+    def automatic_lam(self, *, keep_scale: bool, progress: Progress = silent) -> float:
         """Choose λ from the data."""
         if keep_scale in self._automatic:
             return self._automatic[keep_scale]
@@ -135,10 +135,10 @@ class Solver:
         if not settings.has_lambda:
             lam, keep_scale = None, False
         elif lam is None:
-            lam = self.automatic_lam(keep_scale, progress)
+            lam = self.automatic_lam(keep_scale=keep_scale, progress=progress)
         self._seconds["solve"] = 0.0
         if self._model.has_step:
-            system = self.system(keep_scale, progress)
+            system = self.system(keep_scale=keep_scale, progress=progress)
             progress("Solving", 0.9)
             with self._timed("solve"):
                 transforms, precision = self.transforms(system, self._strength(lam))

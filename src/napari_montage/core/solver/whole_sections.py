@@ -28,7 +28,7 @@ from .tile_solver import Solver
 def plain_tiles(z: Floats, boxes: Floats) -> Tiles:
     """Make nameless tiles from their ``(N, 2, 2)`` least and greatest corners, for a solver."""
     corners, lens_index = np.unique(as_complex(boxes[:, 0]), return_inverse=True)
-    lenses = [Lens((Polynomial(np.vstack([at, IDENTITY[1:]])),)) for at in as_points(corners)]
+    lenses = [Lens(steps=(Polynomial(np.vstack([at, IDENTITY[1:]])),)) for at in as_points(corners)]
     none = ("",) * len(z)
     return Tiles(
         ids=none,
@@ -38,11 +38,11 @@ def plain_tiles(z: Floats, boxes: Floats) -> Tiles:
         images=(TileImage(),) * len(z),
         lenses=tuple(lenses) if corners.any() else (Lens(),),
         lens_index=lens_index,
-        origin=Origin("plain", none),
+        origin=Origin(format="plain", records=none),
     )
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Placing:
     """The outcome for B bodies.
 
@@ -65,7 +65,13 @@ class Placing:
 
 
 def place_bodies(
-    z: Floats, boxes: Floats, matches: Matches, frozen: Mask, settings: Settings, backend: Backend
+    z: Floats,
+    boxes: Floats,
+    matches: Matches,
+    frozen: Mask,
+    settings: Settings,
+    *,
+    backend: Backend,
 ) -> Placing:
     """Solve with each body as one tile.
 
@@ -83,7 +89,13 @@ def place_bodies(
     tiles, stage = plain_tiles(z, boxes), Transforms(identities(len(z)))
     if not len(matches):
         lone = np.full(len(z), -1)
-        return Placing(stage.coefficients.copy(), lone, matches.pairs, 0.0, matches.pairs)
+        return Placing(
+            affines=stage.coefficients.copy(),
+            group=lone,
+            trusted=matches.pairs,
+            precision=0.0,
+            undecided=matches.pairs,
+        )
     none = np.zeros(len(z), bool)
     area = tiles.size.prod(1)  # So that the mean strain is none over the tissue, not over bodies.
     controls = Controls(stage, frozen, none, none, none, area / area.mean())
@@ -101,4 +113,10 @@ def place_bodies(
     affines[group < 0] = IDENTITY
     in_use = sum_by(matches.pair, solution.used, len(matches.pairs)) > 0
     undecided = matches.pairs[solution.verdict.undecided]
-    return Placing(affines, group, matches.pairs[in_use], solution.precision, undecided)
+    return Placing(
+        affines=affines,
+        group=group,
+        trusted=matches.pairs[in_use],
+        precision=solution.precision,
+        undecided=undecided,
+    )

@@ -26,7 +26,7 @@ _LEAST_AREA = 1e-12
 """A transform that leaves a smaller share of a tile's area cannot be inverted."""
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, kw_only=True)
 class ListedTile:
     """One tile.
 
@@ -55,7 +55,7 @@ class ListedTile:
     record: str = ""
 
 
-@dataclass
+@dataclass(kw_only=True)
 class TileList:
     """The tiles of one file or URL, with the fields of `Origin` and of `Provenance`.
 

@@ -146,7 +146,7 @@ def _with_units_attached(fields: list[str]) -> list[str]:
     return titles
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Columns:
     """The columns that a kind of table has, each with the names that it may go by.
 

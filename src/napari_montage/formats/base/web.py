@@ -74,9 +74,9 @@ def request(method: str, url: str, body: bytes | None = None) -> bytes:
     for attempt, pause in enumerate((*PAUSES, None), 1):
         status = 0
         try:
-            status, data = _exchange(method, url, body, proxy, timeout, wait)
+            status, data = _exchange(method, url, body, proxy, timeout, wait=wait)
         except (HTTPError, OSError) as error:
-            why, again = _breakdown(error, reading, wait)
+            why, again = _breakdown(error, reading=reading, wait=wait)
         else:
             if status in _SUCCESSES:
                 return data
@@ -136,7 +136,7 @@ def _connections(proxy: str | None) -> PoolManager:
 
 
 def _exchange(
-    method: str, url: str, body: bytes | None, proxy: str | None, timeout: float, wait: float
+    method: str, url: str, body: bytes | None, proxy: str | None, timeout: float, *, wait: float
 ) -> tuple[int, bytes]:
     """Use a connection once, so that no write is sent down one that the server has given up."""
     import urllib3
@@ -184,7 +184,7 @@ def _download(response: BaseHTTPResponse, url: str, seconds: float) -> bytes:
     return b"".join(parts)
 
 
-def _breakdown(error: Exception, reading: bool, wait: float) -> tuple[str, bool]:
+def _breakdown(error: Exception, *, reading: bool, wait: float) -> tuple[str, bool]:
     """Say why there is no answer, and whether to try again."""
     from urllib3 import exceptions
 

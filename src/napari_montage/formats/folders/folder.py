@@ -27,7 +27,7 @@ IMAGE_SUFFIXES = (".tif", ".tiff", ".png", ".jpg", ".jpeg", ".bmp", *MRC_SUFFIXE
 _FOREIGN_SUFFIXES = (".gif", ".webp", ".jp2", ".pgm", ".dm3", ".dm4", ".emd", ".czi", ".nd2")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Contents:
     """The names of the images in a folder, in natural order.
 
@@ -90,7 +90,13 @@ def contents_of(folder: Path) -> Contents:
         and stem_of(name) not in stems
     ]
     unlike = [name for name in originals if stem_of(name) not in stems]
-    return Contents(tiles, unlike, copies, foreign, sorted(exports, key=natural))
+    return Contents(
+        tiles=tiles,
+        unlike=unlike,
+        copies=copies,
+        foreign=foreign,
+        exports=sorted(exports, key=natural),
+    )
 
 
 def _by_shape(names: Sequence[str]) -> dict[str, list[str]]:
@@ -123,11 +129,19 @@ def _without_copies(names: Sequence[str]) -> tuple[list[str], list[str]]:
 
 def read_folder(folder: Path, contents: Contents) -> TileList:
     """List the images, all at the origin; `grid_positions` arranges them once sizes are known."""
-    names, listing = contents.tiles, TileList(folder, "folder")
+    names, listing = contents.tiles, TileList(path=folder, format="folder")
     refuse_layers(folder, names)
     sections = numbering(names).of("section")
     for name, z in zip(names, np.zeros(len(names)) if sections is None else sections, strict=True):
-        listing.add(ListedTile("", float(z), at_position(0, 0), TileImage(name), record=name))
+        listing.add(
+            ListedTile(
+                id="",
+                z=float(z),
+                coefficients=at_position(0, 0),
+                image=TileImage(path=name),
+                record=name,
+            )
+        )
     contents.enter_others(listing, folder)
     return name_by_file(listing)
 

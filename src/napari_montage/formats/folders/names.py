@@ -49,7 +49,7 @@ def shape_of(name: str) -> str:
     return _SIGNS.sub("#", _COORDINATE_FRACTION.sub(r"\1", stem_of(name)))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Numbering:
     """The numbers that vary among some names of one shape.
 
@@ -87,14 +87,18 @@ def numbering(names: Sequence[str]) -> Numbering:
     """Tabulate the numbers of some names. Names with unlike many numbers give none."""
     found = [_numbers_in(name) for name in names]
     if len({len(each) for each in found}) > 1 or not found[0]:
-        return Numbering(np.zeros((len(names), 0)), [], [])
+        return Numbering(values=np.zeros((len(names), 0)), words=[], roles=[])
     words = [word for word, _, _ in found[0]]
     values = np.array([[float(digits) for _, _, digits in each] for each in found])
     gaps = np.array([[gap for _, gap, _ in each] for each in found])
     values = np.where(_negative(words, gaps, values), -values, values)
     varying = np.flatnonzero(np.ptp(values, axis=0) > 0).tolist()
     roles = _roles(words, values, varying)
-    return Numbering(values[:, varying], [words[k] for k in varying], [roles[k] for k in varying])
+    return Numbering(
+        values=values[:, varying],
+        words=[words[k] for k in varying],
+        roles=[roles[k] for k in varying],
+    )
 
 
 def _negative(words: list[str], gaps: np.ndarray, values: Floats) -> np.ndarray:

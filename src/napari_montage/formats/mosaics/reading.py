@@ -34,7 +34,7 @@ class Place(msgspec.Struct, frozen=True):
         return f"{MARK} {msgspec.json.encode(self).decode()}"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class StoredMosaic:
     """An exported mosaic.
 
@@ -129,7 +129,9 @@ def read_mosaic(path: Path) -> StoredMosaic:
         levels, rgb = _png_levels(path) if path.suffix.lower() == ".png" else read(path)
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise MontageError(f"{path}: cannot be read: {cause(error)}.") from None
-    return StoredMosaic(levels, rgb, (place.step, place.step), (place.y, place.x))
+    return StoredMosaic(
+        levels=levels, rgb=rgb, scale=(place.step, place.step), origin=(place.y, place.x)
+    )
 
 
 def _png_levels(path: Path) -> tuple[list[Any], bool]:

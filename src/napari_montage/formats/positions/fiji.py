@@ -39,7 +39,7 @@ def read_tile_configuration(path: Path) -> TileList:
 
     A third coordinate is an offset in planes. Whole ones with flat images are thus sections.
     """
-    listing, numbers = TileList(path, "fiji"), Numbers(path)
+    listing, numbers = TileList(path=path, format="fiji"), Numbers(path)
     lines, commented = read_lines(path), []
     for number, line in enumerate(lines, 1):
         found = TILE_LINE.match(line)
@@ -56,15 +56,15 @@ def read_tile_configuration(path: Path) -> TileList:
                 )
             x, y, *height = (numbers.read(p.strip(), number, "the position") for p in parts)
             z = height[0] if height else 0.0
-            image = TileImage(found["name"], series=int(found["series"] or 0))
-            listing.add(ListedTile("", z, at_position(x, y), image))
+            image = TileImage(path=found["name"], series=int(found["series"] or 0))
+            listing.add(ListedTile(id="", z=z, coefficients=at_position(x, y), image=image))
         elif not is_blank(line) and (listing.tiles or _is_damaged_tile(line)):
             raise MontageError(f"{path}, line {number}: this is not of the form 'name; ; (x, y)'.")
     numbers.finish()
     listing.add_commented(commented)
     finder = Finder([path.parent])
     multiseries = any(_MULTISERIES.match(line) and not is_blank(line) for line in lines)
-    _settle_series(listing, finder, multiseries)
+    _settle_series(listing, finder, multiseries=multiseries)
     if len({tile.z for tile in listing.tiles}) > 1:
         first, paged = listing.tiles[0].image, any(tile.image.page for tile in listing.tiles)
         series = _series(finder, first.path)[first.series :]
@@ -82,7 +82,7 @@ def _series(finder: Finder, name: str) -> list[Series]:
     return series_of(found[0]) if found else []
 
 
-def _settle_series(listing: TileList, finder: Finder, multiseries: bool) -> None:
+def _settle_series(listing: TileList, finder: Finder, *, multiseries: bool) -> None:
     """Decide what the second field counts in each file.
 
     Fiji ignores it unless the header says ``multiseries``. Numbers beyond a file's series count
@@ -95,10 +95,10 @@ def _settle_series(listing: TileList, finder: Finder, multiseries: bool) -> None
         if not (last := max(tile.image.series for tile in tiles)):
             continue
         if not multiseries and len(tiles) == 1:
-            tiles[0].image = TileImage(name)
+            tiles[0].image = TileImage(path=name)
         elif 0 < len(_series(finder, name)) <= last:
             for tile in tiles:
-                tile.image = TileImage(name, page=tile.image.series)
+                tile.image = TileImage(path=name, page=tile.image.series)
 
 
 def write_tile_configuration(

@@ -86,7 +86,7 @@ def _piece_list(path: Path, frames: int) -> list[Piece]:
 def read_stack(path: Path, columns: int) -> TileList:
     """Make a tile of each frame. Without piece coordinates, they go on a grid like a folder's."""
     stack, pixel_size_nm, pieces = _header(path)
-    listing = TileList(path, "serialem", pixel_size_nm=pixel_size_nm)
+    listing = TileList(path=path, format="serialem", pixel_size_nm=pixel_size_nm)
     if piece_list := existing_beside(path, path.stem, ".pl"):
         pieces = _piece_list(piece_list, stack.frames)
         listing.other_inputs.append(os.path.abspath(piece_list))
@@ -103,9 +103,18 @@ def read_stack(path: Path, columns: int) -> TileList:
             )
         listing.format, pieces = "folder", [(0, 0, 0)] * stack.frames
     for frame, (x, y, z) in enumerate(pieces):
-        image, size = TileImage(path.name, page=frame), (stack.width, stack.height)
+        image, size = TileImage(path=path.name, page=frame), (stack.width, stack.height)
         record = f"frame {frame}" if listing.format == "folder" else ""
-        listing.add(ListedTile("", float(z), at_position(x, y), image, size, record=record))
+        listing.add(
+            ListedTile(
+                id="",
+                z=float(z),
+                coefficients=at_position(x, y),
+                image=image,
+                size=size,
+                record=record,
+            )
+        )
     return name_by_file(listing)
 
 

@@ -49,7 +49,7 @@ def read_layout(path: Path) -> TileList:
     lines = read_lines(path)
     if (first := first_tile_line(lines)) is None:
         raise MontageError(f"{path}: no line has the fields of a layout.")
-    listing, numbers = TileList(path, "layout"), Numbers(path)
+    listing, numbers = TileList(path=path, format="layout"), Numbers(path)
     for number, line in enumerate(lines, 1):
         if is_blank(line):
             continue
@@ -97,9 +97,16 @@ def _tile(fields: list[str], line: int, numbers: Numbers) -> ListedTile:
     z = numbers.read(fields[_RENDER_Z if from_render else 0], line, "z")
     if not from_render:
         fields[0] = fields[0].replace(",", ".")
-    image = TileImage("" if fields[_PATH] == "null" else path_of(fields[_PATH]))
+    image = TileImage(path="" if fields[_PATH] == "null" else path_of(fields[_PATH]))
     group = fields[0] if from_render else str(z)
-    return ListedTile(fields[1], z, coefficients, image, group=group, record="\t".join(fields))
+    return ListedTile(
+        id=fields[1],
+        z=z,
+        coefficients=coefficients,
+        image=image,
+        group=group,
+        record="\t".join(fields),
+    )
 
 
 def _tell_sections_apart(listing: TileList) -> None:

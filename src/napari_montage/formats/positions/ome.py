@@ -25,7 +25,7 @@ _SAME_SIZE = 1e-3
 """Pixel sizes that differ by a smaller share differ by their rounding."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class _Image:
     """One OME image. ``x`` and ``y`` are in its own pixels, whose two sides are 0 if unknown."""
 
@@ -92,7 +92,7 @@ def _length(unit: str) -> float:
 
 def read_ome(path: Path, files: Sequence[Path], pixel_size_nm: float) -> TileList:
     """Read a tile for each OME image of some files. Files of one set repeat the same XML."""
-    listing, file_set = TileList(path, "ome"), FileSet(files[0].parent)
+    listing, file_set = TileList(path=path, format="ome"), FileSet(files[0].parent)
     images: dict[TileImage, _Image] = {}
     described: set[str] = set()
     for file in files:
@@ -168,12 +168,21 @@ def _read_image(
     if not math.isfinite(sum(at) + wide + high + (height or 0)) or min(wide, high) < 0:
         raise ValueError("a number is NaN, infinite or negative")
     if (data := _first(pixels.findall("{*}TiffData"), "First")) is None:
-        source = TileImage(file.name, page=number)
+        source = TileImage(path=file.name, page=number)
     else:
-        source = TileImage(names[data], page=int(data.get("IFD", 0)))
+        source = TileImage(path=names[data], page=int(data.get("IFD", 0)))
     size = float(pixels.attrib["SizeX"]), float(pixels.attrib["SizeY"])
     unitless = _NO_UNIT in (x[1].lower(), y[1].lower())
-    return _Image(image.get("Name", ""), source, at[0], at[1], height, size, (wide, high), unitless)
+    return _Image(
+        name=image.get("Name", ""),
+        image=source,
+        x=at[0],
+        y=at[1],
+        height_nm=height,
+        size=size,
+        pixel_nm=(wide, high),
+        unitless=unitless,
+    )
 
 
 def _add_tiles(listing: TileList, images: list[_Image]) -> None:
@@ -184,7 +193,7 @@ def _add_tiles(listing: TileList, images: list[_Image]) -> None:
         shares = (side / unit if side and unit else 1.0 for side in image.pixel_nm)
         wide, high = (share if abs(share - 1) > _SAME_SIZE else 1.0 for share in shares)
         place = (image.x * wide, image.y * high, wide, 0.0, 0.0, high)
-        listing.add(ListedTile("", z, place, image.image, image.size))
+        listing.add(ListedTile(id="", z=z, coefficients=place, image=image.image, size=image.size))
     if any(image.unitless for image in images):
         listing.notes.append("The stage positions have no unit, and are taken to be in µm.")
 

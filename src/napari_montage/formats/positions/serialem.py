@@ -22,7 +22,7 @@ BLOCK = re.compile(r"^\s*\[\s*(ZValue|Image)\s*=\s*(.*?)\s*\]\s*$", re.IGNORECAS
 _PLACES = ("alignedpiececoordsvs", "alignedpiececoords", "piececoordinates")
 
 
-@dataclass
+@dataclass(kw_only=True)
 class _Block:
     """The lines under one bracket: each key with its line number and its value."""
 
@@ -33,12 +33,12 @@ class _Block:
 
 
 def _blocks(path: Path) -> list[_Block]:
-    blocks = [_Block("", "", 0)]
+    blocks = [_Block(kind="", name="", line=0)]
     for number, line in enumerate(read_lines(path), 1):
         if found := BLOCK.match(line):
-            blocks.append(_Block(found[1].lower(), found[2], number))
+            blocks.append(_Block(kind=found[1].lower(), name=found[2], line=number))
         elif line.lstrip().startswith("["):
-            blocks.append(_Block("other", "", number))
+            blocks.append(_Block(kind="other", name="", line=number))
         elif "=" in line:
             key, _, value = line.partition("=")
             blocks[-1].keys[key.strip().lower()] = number, value.strip()
@@ -79,7 +79,7 @@ def read_serialem(path: Path, stack: Path | None = None) -> TileList:
 
     if not any("piececoordinates" in piece.keys for piece in pieces):
         raise MontageError(f"{path}: no image has PieceCoordinates, so this is not a montage.")
-    listing = TileList(path, "serialem")
+    listing = TileList(path=path, format="serialem")
     sections = [read(piece, "piececoordinates", 3)[2] for piece in pieces]
     lacking = {
         (z, key)
@@ -102,12 +102,14 @@ def read_serialem(path: Path, stack: Path | None = None) -> TileList:
     for z, piece in zip(sections, pieces, strict=True):
         x, y = read(piece, next(key for key in _PLACES if (z, key) not in lacking), 2)
         if piece.kind == "image":
-            image = TileImage(piece.name)
+            image = TileImage(path=piece.name)
         elif (frame := numbers.read(piece.name, piece.line, "ZValue")) < 0 or frame % 1:
             raise MontageError(f"{path}, line {piece.line}: ZValue {piece.name} is no frame.")
         else:
-            image = TileImage(stack_name, page=int(frame))
-        listing.add(ListedTile("", z, at_position(x, y_sign * y), image, size))
+            image = TileImage(path=stack_name, page=int(frame))
+        listing.add(
+            ListedTile(id="", z=z, coefficients=at_position(x, y_sign * y), image=image, size=size)
+        )
     if owner := next((block for block in (head, *pieces) if "pixelspacing" in block.keys), None):
         listing.pixel_size_nm = read(owner, "pixelspacing", 1)[0] / 10
     return name_by_file(listing)

@@ -20,7 +20,7 @@ def stretch_by_lenses(listing: TileList) -> None:
         x, y, wide, _, _, high = tile.coefficients
         if (wide, high) not in lenses:
             stretch = Polynomial(np.array([[0.0, 0.0], [wide, 0.0], [0.0, high]]))
-            lenses[wide, high] = Lens((stretch,), after_label=Lens())
+            lenses[wide, high] = Lens(steps=(stretch,), after_label=Lens())
         tile.coefficients, tile.lens = at_position(x, y), lenses[wide, high]
     listing.notes.append(
         "The pixels are oblong or unequal, so a lens stretches each tile to square ones of "

@@ -90,7 +90,7 @@ def is_named_with_hash(path: Path, name: str) -> bool:
 
 def read_position_table(path: Path, pixel_size_nm: float) -> TileList:
     """Read a table. Positions are in pixels, unless it names a unit of length."""
-    listing, numbers = TileList(path, "table"), Numbers(path)
+    listing, numbers = TileList(path=path, format="table"), Numbers(path)
     table = Table(path, COLUMNS, "tile positions")
     x_scale, y_scale = _scales(path, [table.units["x"], table.units["y"]], pixel_size_nm)
     rows = _rows_in_use(table, listing, path)
@@ -107,7 +107,14 @@ def read_position_table(path: Path, pixel_size_nm: float) -> TileList:
                 f"{path}, line {line}: {row['file']!r} is not the name of an image file."
             )
         place = at_position(x * x_scale, y * y_scale)
-        listing.add(ListedTile(row.get(id_column, ""), z, place, TileImage(row["file"])))
+        listing.add(
+            ListedTile(
+                id=row.get(id_column, ""),
+                z=z,
+                coefficients=place,
+                image=TileImage(path=row["file"]),
+            )
+        )
     numbers.finish()
     if z_column == "z":
         # A number of a section has no unit, and is whole as a rule.
@@ -175,7 +182,7 @@ def _units_above(line: str) -> list[str]:
 
 def read_feabas(path: Path, pixel_size_nm: float) -> TileList:
     """Read FEABAS's coordinates, or any such list without a known header."""
-    listing, numbers = TileList(path, "feabas"), Numbers(path)
+    listing, numbers = TileList(path=path, format="feabas"), Numbers(path)
     root, size, scales, commented = "", None, [1.0, 1.0], []
     for number, line in enumerate(read_lines(path), 1):
         if header := FEABAS_HEADER.match(line):
@@ -197,7 +204,13 @@ def read_feabas(path: Path, pixel_size_nm: float) -> TileList:
             )
             own = (far[0] - x, far[1] - y) if far else None
             listing.add(
-                ListedTile("", 0.0, at_position(x, y), TileImage(root + row[0]), size or own)
+                ListedTile(
+                    id="",
+                    z=0.0,
+                    coefficients=at_position(x, y),
+                    image=TileImage(path=root + row[0]),
+                    size=size or own,
+                )
             )
         elif not is_blank(line) and (listing.tiles or IMAGE_NAME.search(line)):
             raise MontageError(

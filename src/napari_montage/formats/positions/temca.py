@@ -72,12 +72,18 @@ def read_temca(path: Path) -> TileList:
         )
         cos, sin = math.cos(math.radians(meta.angle)), math.sin(math.radians(meta.angle))
         places.append((u * cos + v * sin, v * cos - u * sin))
-    listing, camera = TileList(path, "temca"), content.metadata.camera_info
+    listing, camera = TileList(path=path, format="temca"), content.metadata.camera_info
     left, top = (min((place[k] for place in places), default=0.0) for k in (0, 1))
     for tile, (x, y) in zip(content.data, places, strict=True):
         size = (camera.width, camera.height) if camera else None
         listing.add(
-            ListedTile("", 0.0, at_position(x - left, y - top), TileImage(tile.img_path), size)
+            ListedTile(
+                id="",
+                z=0.0,
+                coefficients=at_position(x - left, y - top),
+                image=TileImage(path=tile.img_path),
+                size=size,
+            )
         )
         listing.pixel_size_nm = tile.img_meta.pixel_size_x_move
     return name_by_file(listing)

@@ -55,7 +55,7 @@ def by_boxes(bounds: Sequence[Bounds], fetch: Fetch) -> Resolved:
     return Resolved(whole.shared, {name: whole.tiles[name] for name in sorted(whole.tiles)})
 
 
-def _parts(centres: Floats, fetch: Fetch, refused: bool = False) -> Iterator[Resolved]:
+def _parts(centres: Floats, fetch: Fetch, *, refused: bool = False) -> Iterator[Resolved]:
     """Ask for the box around the ``(N, 2)`` centres of some tiles, or else for its halves."""
     if not len(centres):
         return

@@ -111,7 +111,7 @@ def _cutout(query: str, role: str) -> Cutout:
     values = dict(parse_qsl(query))
     with suppress(KeyError, ValueError):
         numbers = {name: int(values[key]) for key, name in _CUTOUT_KEYS.items() if key in values}
-        return Cutout(values["dataSet"], **numbers)
+        return Cutout(dataset=values["dataSet"], **numbers)
     raise ValueError(
         f"its {role}Url ends in {'?' + query!r:.80}, not in '?dataSet=' and a name, followed by "
         "whole numbers for any of &x=, &y=, &z=, &w= and &h="

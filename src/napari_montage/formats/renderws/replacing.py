@@ -43,7 +43,7 @@ _FEW_IDS = 200
 """Up to so many ids are looked up one by one; for more, the stack's list of ids is read."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class NewSection:
     """The tile specs and the shared transforms to send, by id. No tiles empty the section."""
 
@@ -74,7 +74,7 @@ def backup_folder() -> Path:
     return Path(chosen) if chosen else platformdirs.user_data_path("napari-montage") / "backup"
 
 
-@dataclass
+@dataclass(kw_only=True)
 class _Plan:
     """What is to be done, with the tile specs on disk.
 
@@ -100,12 +100,12 @@ class _Plan:
 
 def replace_sections(target: Stack, state: str, sections: Iterable[NewSection]) -> None:
     """Write sections to a stack that exists in some state, and complete it."""
-    plan = _Plan(_new_folder(target))
+    plan = _Plan(folder=_new_folder(target))
     try:
         with advising([f"Nothing was written to {target.url}."]):
             held = set(target.z_values())
             for section in sections:
-                _add(plan, target, section, section.z in held)
+                _add(plan, target, section, exists=section.z in held)
             _check_ids(plan, target, held - plan.stale.keys())
             _check_shared(plan, target, held - plan.stale.keys())
     except BaseException:
@@ -132,7 +132,7 @@ def _new_folder(target: Stack) -> Path:
     return folder
 
 
-def _add(plan: _Plan, target: Stack, section: NewSection, exists: bool) -> None:
+def _add(plan: _Plan, target: Stack, section: NewSection, *, exists: bool) -> None:
     """Put a new section and the old one on disk, and note how their ids differ."""
     z, name, old_ids = section.z, f"z{name_of(section.z)}.json", set()
     if exists:

@@ -298,7 +298,7 @@ def _stacks(sources: Sequence[str]) -> list[Stack]:
     return [Stack(url) for url in sources if is_url(url) and _route("stack", public(url))]
 
 
-def _check(target: Stack, sources: Sequence[str], overwrite: bool) -> _Metadata | Node:
+def _check(target: Stack, sources: Sequence[str], *, overwrite: bool) -> _Metadata | Node:
     """Describe the target if it exists; else give what it inherits from the first source."""
     stacks = _stacks(sources)
     namesakes = [stack for stack in stacks if stack._names == target._names]
@@ -329,13 +329,13 @@ def _check(target: Stack, sources: Sequence[str], overwrite: bool) -> _Metadata 
     return existing
 
 
-def check_new_stack(url: str, sources: Sequence[str], overwrite: bool) -> None:
+def check_new_stack(url: str, sources: Sequence[str], *, overwrite: bool) -> None:
     """Refuse a source stack, and any other that exists unless ``overwrite``. Nothing is written."""
-    _check(Stack(url), sources, overwrite)
+    _check(Stack(url), sources, overwrite=overwrite)
 
 
 def write_stack(
-    url: str, collections: Iterable[dict[str, Any]], sources: Sequence[str], overwrite: bool
+    url: str, collections: Iterable[dict[str, Any]], sources: Sequence[str], *, overwrite: bool
 ) -> list[str]:
     """Write sections to a stack, and complete it.
 
@@ -357,10 +357,10 @@ def write_stack(
         What the user should know about the stack, if anything.
     """
     target, rest = Stack(url), iter(collections)
-    _check(target, sources, overwrite)
+    _check(target, sources, overwrite=overwrite)
     if (first := next(rest, None)) is None:
         raise MontageError(f"{target.url}: there are no tiles to write.")
-    found = _check(target, sources, overwrite)  # The first section may have taken long.
+    found = _check(target, sources, overwrite=overwrite)  # The first section may have taken long.
     sections = (each for c in chain([first], rest) for each in _sections_of(target.url, c))
     if not isinstance(found, _Metadata):
         _create(target, resolution_in(first), found, sections)
@@ -404,4 +404,4 @@ def _sections_of(url: str, collection: dict[str, Any]) -> list[NewSection]:
             raise MontageError(f"{url}, tile {name!r}: Render needs a z for every tile.")
         by_z.setdefault(float(spec["z"]), {})[name] = spec
     shared = {name: {**node, "id": name} for name, node in (collection.get(SHARED) or {}).items()}
-    return [NewSection(z, by_z[z], shared) for z in sorted(by_z)]
+    return [NewSection(z=z, tiles=by_z[z], shared=shared) for z in sorted(by_z)]

@@ -69,7 +69,7 @@ _NOTES = {
 
 def read_render_tiles(path: Path, transforms: Path | None = None) -> TileList:
     """Read tile specs. Refs may point into a second file, named or lying beside the first."""
-    listing = TileList(path, "render")
+    listing = TileList(path=path, format="render")
     with _shallow(path):
         records = _open_container(listing, json_items(path))
         if transforms is None and listing.envelope is None and "tiles" in path.name:
@@ -85,10 +85,10 @@ def read_render_tiles(path: Path, transforms: Path | None = None) -> TileList:
 
 def tiles_of(source: str, collections: Iterable[dict[str, msgspec.Raw]], version: Node) -> TileList:
     """Read the resolved collections of a stack as one, with the resolution of its version."""
-    listing, records = TileList(source, "render", envelope=resolution_in(version)), []
+    listing, records = TileList(path=source, format="render", envelope=resolution_in(version)), []
     with _shallow(source):
         for items in collections:
-            part = TileList(source, "render")
+            part = TileList(path=source, format="render")
             records += _open_container(part, items)
             listing.shared |= part.shared
         return _with_records(listing, records)
@@ -216,7 +216,7 @@ def _as_stage(step: Step) -> tuple[float, ...] | None:
 class _SpecReader:
     """Reads tile specs, parsing each distinct lens once."""
 
-    def __init__(self, shared: dict[str, Node], strict: bool) -> None:
+    def __init__(self, shared: dict[str, Node], *, strict: bool) -> None:
         self._shared, self._strict = shared, strict
         self._lenses: dict[tuple[tuple[Step, ...], int], Lens] = {}
         self.remarks: Counter[str] = Counter()
@@ -236,7 +236,16 @@ class _SpecReader:
             size = number_in(spec, "width"), number_in(spec, "height")
         start = self._start(last, lens, size)
         group = str(layout.get("sectionId") or z)
-        return ListedTile(str(spec["tileId"]), z, start, image_of(spec), size, group, lens, record)
+        return ListedTile(
+            id=str(spec["tileId"]),
+            z=z,
+            coefficients=start,
+            image=image_of(spec),
+            size=size,
+            group=group,
+            lens=lens,
+            record=record,
+        )
 
     def lens(self, leading: tuple[Step, ...], last: Step | None) -> Lens:
         key = leading, steps_before_matches((*leading, last) if last else leading)

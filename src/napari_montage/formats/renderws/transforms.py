@@ -42,7 +42,7 @@ _UNLABELLED_LENS_STEPS = 2
 """Without labels, Render takes at most so many transforms for the lens."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, kw_only=True)
 class Step:
     """One transform of a flattened list.
 
@@ -84,7 +84,9 @@ def flatten(
         raise ValueError(f"its transforms are nested more than {MAX_NESTING} deep")
     steps: tuple[Step, ...] = ()
     if kind == "leaf":
-        steps = (Step(_text(node, "className").rpartition(".")[2], _text(node, "dataString")),)
+        steps = (
+            Step(kind=_text(node, "className").rpartition(".")[2], data=_text(node, "dataString")),
+        )
     elif kind == "list" and isinstance(children := node.get("specList", []), list):
         for child in children:
             steps += flatten(child, shared, (*trail, ""))
@@ -96,11 +98,11 @@ def flatten(
         steps = (
             flatten(shared[name], shared, (*trail, name))
             if name in shared
-            else (Step("ref", name),)
+            else (Step(kind="ref", data=name),)
         )
     elif kind == "interpolated" and isinstance(share := node.get("lambda"), int | float):
         a, b = (flatten(node.get(end, 0), shared, (*trail, *[""] * 8)) for end in "ab")
-        steps = (Step(kind, (a, b, float(share))),)
+        steps = (Step(kind=kind, data=(a, b, float(share))),)
     else:
         raise ValueError(f"a transform of type {kind!r} is unknown or incomplete")
     if isinstance(meta := node.get("metaData"), dict) and isinstance(meta.get("labels"), list):
@@ -158,7 +160,7 @@ def warp_of(step: Step) -> Warp | None:
         return _spline(step.data.split())
     if step.kind == "interpolated":
         a, b = lens_of(step.data[0]), lens_of(step.data[1])
-        return None if a.unknown or b.unknown else Blend(a, b, step.data[2])
+        return None if a.unknown or b.unknown else Blend(a=a, b=b, share=step.data[2])
     with suppress(ValueError, LookupError, zlib.error, OverflowError):  # A form that is not known.
         if step.kind == "AffineWarpFieldTransform":
             return _affine_field(step.data.split())
@@ -190,7 +192,7 @@ def lens_of(steps: tuple[Step, ...], before_matches: int | None = None) -> Lens:
         unknown = [
             name for name, warp in zip(names[start:], warps[start:], strict=True) if warp is None
         ]
-        return Lens(tuple(known), tuple(unknown))
+        return Lens(steps=tuple(known), unknown=tuple(unknown))
 
     labelled = [k for k, step in enumerate(steps) if "lens" in step.labels]
     return replace(
@@ -239,7 +241,12 @@ def _affine_field(tokens: list[str]) -> AffineField:
     shape = (3, 2, int(rows), int(columns))
     numbers = _blob(values[0], math.prod(shape)) if tokens[start] == "base64" else _finite(values)
     affines = numbers.reshape(shape)[[2, 0, 1]]  # Render has the shift last.
-    return AffineField(np.array([x, y]), np.array([width / columns, height / rows]), affines, order)
+    return AffineField(
+        corner=np.array([x, y]),
+        cell=np.array([width / columns, height / rows]),
+        affines=affines,
+        order=order,
+    )
 
 
 def _moving_least_squares(tokens: list[str]) -> MovingLeastSquares:
@@ -250,7 +257,13 @@ def _moving_least_squares(tokens: list[str]) -> MovingLeastSquares:
     spanned = np.linalg.matrix_rank(table[:, :2] - table[0, :2])
     if dimensions != 2 or alpha < 0 or spanned < LOCAL_MODELS[tokens[0]]:
         raise ValueError
-    return MovingLeastSquares(tokens[0], alpha, table[:, :2], table[:, 2:4], table[:, 4])
+    return MovingLeastSquares(
+        model=tokens[0],
+        alpha=alpha,
+        sources=table[:, :2],
+        targets=table[:, 2:4],
+        weights=table[:, 4],
+    )
 
 
 def _finite(tokens: list[str]) -> Floats:

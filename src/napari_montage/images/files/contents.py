@@ -85,7 +85,7 @@ def unused_contents(images: Sequence[TileImage], most_files: int | None = None) 
                     unused[cause][path] = unused[cause].get(path, 0) + number
     sampled = len(paths) < len(users)
     entries = [
-        _entry(cause, numbers, sampled or (cause == "alpha" and budget.alphas < 0))
+        _entry(cause, numbers, sampled=sampled or (cause == "alpha" and budget.alphas < 0))
         for cause, numbers in unused.items()
     ]
     return entries + missing_masks(images)
@@ -106,7 +106,7 @@ def missing_masks(images: Sequence[TileImage]) -> list[Omission]:
     return [Omission(kind="mask", number=len(missing), text=text, names=tuple(missing))]
 
 
-def _entry(cause: Cause, numbers: dict[str, int], sampled: bool) -> Omission:
+def _entry(cause: Cause, numbers: dict[str, int], *, sampled: bool) -> Omission:
     total, names = sum(numbers.values()), [os.path.basename(path) for path in numbers]
     bound = "at least " if sampled else ""
     text = (

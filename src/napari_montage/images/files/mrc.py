@@ -19,7 +19,7 @@ _IMOD_STAMP, _STAMP_OFFSET = 1146047817, 152
 _SIGNED_FLAG, _PACKED_FLAG = 1, 16
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Stack:
     """How the frames lie in an MRC file.
 
@@ -93,7 +93,17 @@ def _stack(header: Any, order: str, imod_flags: int | None, file_bytes: int) -> 
         or sorted(header[name] for name in ("mapc", "mapr", "maps")) == [1, 2, 3]
         or file_bytes == start + frames * height * row_length * dtype.itemsize
     )
-    return Stack(width, height, frames, start, dtype, row_length, packed, mode == _COLOUR, certain)
+    return Stack(
+        width=width,
+        height=height,
+        frames=frames,
+        start=start,
+        dtype=dtype,
+        row_length=row_length,
+        packed=packed,
+        colour=mode == _COLOUR,
+        certain=certain,
+    )
 
 
 def _is_signed(header: Any, imod_flags: int | None) -> bool:

@@ -42,5 +42,5 @@ class CameraSurvey:
             with suppress(Exception):  # A broken image is named when its own turn comes.
                 source = source_of(image)
                 pixels = source.read(min(level, source.levels - 1), image.channel)
-                maps.append(data_cells(black_of(pixels, source.lossy)))
+                maps.append(data_cells(black_of(pixels, lossy=source.lossy)))
         return compare_tiles(maps)

@@ -74,14 +74,14 @@ def coarsest_level(size: Sequence[float]) -> int:
     return max(int(math.log2(min(size) / CELLS)), 0)
 
 
-def black_of(pixels: Pixels, lossy: bool) -> Mask:
+def black_of(pixels: Pixels, *, lossy: bool) -> Mask:
     """Mark the pixels that are black in every channel."""
     black = pixels < _JPEG_BLACK if lossy else pixels == 0
     return np.asarray(black if black.ndim == 2 else black[..., 0] & black[..., 1] & black[..., 2])
 
 
 def find_padding(
-    pixels: Pixels, lossy: bool, step: int, choice: str, cameras: Callable[[], Cameras]
+    pixels: Pixels, *, lossy: bool, step: int, choice: str, cameras: Callable[[], Cameras]
 ) -> NDArray[np.uint8] | None:
     """Give a mask that is 255 on the padding of an image and on the pixels beside it.
 
@@ -97,7 +97,7 @@ def find_padding(
     if choice == "none":
         return None
     skip = max(1, _RIM_PX // step) if min(pixels.shape[:2]) > _SMALL_SIDE else 1
-    black = black_of(pixels[::skip, ::skip], lossy)
+    black = black_of(pixels[::skip, ::skip], lossy=lossy)
     if choice == "auto":
         if (margin := _padded_margin(black, cameras)) is None:
             return None

@@ -71,7 +71,11 @@ class Levelled(ImageStore):
         if self._pattern is None or self._pattern.shape != tuple(self.tiles.size[row, ::-1]):
             return plane
         pattern = cv2.resize(self._pattern, plane.pixels.shape[::-1], interpolation=cv2.INTER_AREA)
-        return Plane(cast(plane.pixels - pattern, plane.pixels.dtype), plane.valid, plane.step)
+        return Plane(
+            pixels=cast(plane.pixels - pattern, plane.pixels.dtype),
+            valid=plane.valid,
+            step=plane.step,
+        )
 
     def _fit_background(self, row: int) -> Signal:
         field = np.zeros(_FIELD_SIDE**2)

@@ -47,7 +47,7 @@ _STILL_GOOD = 0.6
 """A finer level replaces a coarser one if it keeps so much of its share of agreeing patches."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Overview:
     """A small render. The pixel in row i and column j lies at world ``origin + step · (j, i)``."""
 
@@ -88,7 +88,9 @@ def overview_of(scene: Scene, store: Levelled | None = None) -> Overview | None:
     low, high = np.percentile(pixels[valid > 0], [0.5, 99.5])
     grey = 128 + (pixels - (low + high) / 2) * (200 / (high - low) if high > low else 0)
     grey = np.rint(grey.clip(0, 255) * (valid > 0)).astype(np.uint8)
-    return Overview(grey, valid, np.array([window.x, window.y]), window.step)
+    return Overview(
+        pixels=grey, valid=valid, origin=np.array([window.x, window.y]), step=window.step
+    )
 
 
 def _shared_shading(scene: Scene, store: Levelled) -> Shading | None:
@@ -99,7 +101,7 @@ def _shared_shading(scene: Scene, store: Levelled) -> Shading | None:
         field = flat_field(store, scene.rows, silent)
     except MontageError:
         return None
-    return matched_brightness(scene, store, Shading(field), silent)
+    return matched_brightness(scene, store, Shading(field=field), silent)
 
 
 def match_overviews(a: Overview, b: Overview) -> tuple[Floats, Floats] | None:
@@ -140,7 +142,7 @@ def _texture(overview: Overview, step: float) -> Raster:
     # Rounding keeps an even grey from becoming a texture of floating-point errors.
     pixels = (total / np.maximum(share, 0.6)).round(2).astype(np.float32)
     origin = overview.origin + (step - overview.step) / 2
-    return Raster(texture(pixels, valid), valid, origin, step)
+    return Raster(pixels=texture(pixels, valid), valid=valid, origin=origin, step=step)
 
 
 def _refine(levels: list[tuple[Raster, Raster]], relation: Floats) -> tuple[Floats, Floats] | None:
@@ -168,7 +170,8 @@ def _under(a: Raster, b: Raster, relation: Floats) -> NDArray[np.float32]:
     """Draw b onto the pixels of a, and a reach beyond them."""
     (rows, columns), (x, y) = a.pixels.shape, a.origin - _REACH * a.step
     pixels, valid = b.sample(
-        relation, Window(x, y, a.step, columns + 2 * _REACH, rows + 2 * _REACH)
+        relation,
+        Window(x=x, y=y, step=a.step, width=columns + 2 * _REACH, height=rows + 2 * _REACH),
     )
     return pixels * (valid > 0)
 

@@ -73,7 +73,7 @@ def match_across(
     return a_rows, b_rows, p, q, height.clip(0, 1)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class _Found:
     """Matches in the world: what a's tile shows ``at`` a point, b's shows a shift away."""
 
@@ -90,7 +90,13 @@ class _Found:
         values = np.array([each[2] for each in hits]).reshape(-1, len(Hit._fields))
         agree = Flow(values[:, :2], values[:, 2:4], _TOLERANCE * step).agreeing()
         rows, values = rows[agree], values[agree]
-        return cls(rows[:, 0], rows[:, 1], values[:, :2], values[:, 2:4], values[:, 4])
+        return cls(
+            a_rows=rows[:, 0],
+            b_rows=rows[:, 1],
+            at=values[:, :2],
+            shifts=values[:, 2:4],
+            height=values[:, 4],
+        )
 
     def flow(self, step: float) -> Flow:
         return Flow(self.at, self.shifts, _TOLERANCE * step)
@@ -115,7 +121,7 @@ class _Section:
 
     def under(self, point: Floats) -> list[int]:
         """List the tiles that hold a point, first the one in which it lies deepest."""
-        rows = self.near(Window(point[0], point[1], 1.0, 1, 1))
+        rows = self.near(Window(x=point[0], y=point[1], step=1.0, width=1, height=1))
         affines, size = self.scene.maps.nearest.affines[rows], self.scene.tiles.size[rows]
         raw = ((point - affines[:, :1]) @ np.linalg.inv(affines[:, 1:]))[:, 0]
         depth = np.minimum(raw, size - raw).min(1)
@@ -124,7 +130,7 @@ class _Section:
     def texture(self, middle: Floats, step: float, side: int, row: int | None) -> np.ndarray:
         """Draw a square of one tile, or of all."""
         x, y = middle - (side - 1) / 2 * step
-        window = Window(x, y, step, side, side)
+        window = Window(x=x, y=y, step=step, width=side, height=side)
         rows = self.near(window) if row is None else np.array([row])
         return texture(*self.store.draw(window, rows))
 

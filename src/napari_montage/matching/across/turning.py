@@ -25,7 +25,7 @@ def turned_guesses(a: Raster, b: Raster) -> list[Floats]:
     """Give the likeliest ``(3, 2)`` rigid maps from a's world to b's, for textures of one step."""
     centre, side = _richest(a)
     start = -(side - 1) / 2 * a.step
-    window = Window(start, start, a.step, side, side)
+    window = Window(x=start, y=start, step=a.step, width=side, height=side)
     shape = [fft.next_fast_len(length + side * 2 // 3, True) for length in b.pixels.shape]
     theirs = _spectra(np.asarray(b.pixels, np.float32), shape)
     disc = np.hypot(*(np.indices((side, side)) - (side - 1) / 2)) <= side / 2

@@ -56,7 +56,7 @@ def masked_correlation(
     return product / np.maximum(np.sqrt(abs(a_energy) * abs(b_energy)), np.float32(floor)), number
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Peak:
     """A maximum at sub-pixel ``(x, y)``. ``rival`` is the next one, as a share of its height."""
 
@@ -81,4 +81,4 @@ def find_peak(surface: Signal, width: int) -> Peak | None:
         return None
     others = surface.copy()
     others[max(y - width, 0) : y + width + 1, max(x - width, 0) : x + width + 1] = 0
-    return Peak(np.array([x + dx, y + dy]), height, float(others.max()) / height)
+    return Peak(at=np.array([x + dx, y + dy]), height=height, rival=float(others.max()) / height)

@@ -34,7 +34,7 @@ _FEATURES = 2500
 """Key points of a tile: enough that a narrow overlap has some, and few enough to pair quickly."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Raster:
     """Pixels in a tile's frame: pixel ``i`` lies at ``origin + i · step``."""
 
@@ -88,7 +88,7 @@ class TileSignal:
     def __init__(self, plane: Plane, origin: Floats) -> None:
         rows, columns = plane.pixels.shape
         valid = np.full((rows, columns), 255, np.uint8) if plane.valid is None else plane.valid
-        self.full = Raster(plane.pixels, valid, origin, 1.0)
+        self.full = Raster(pixels=plane.pixels, valid=valid, origin=origin, step=1.0)
         factor = 2 ** max(int(np.ceil(np.log2(min(rows, columns) / _COARSE_SIDE))), 0)
         size = (columns // factor, rows // factor)
         whole = (slice(size[1] * factor), slice(size[0] * factor))
@@ -106,7 +106,9 @@ class TileSignal:
         )
         self.gain = np.float32(1 / (typical or float(abs(signal).max()) or 1.0))
         squashed = np.tanh(signal * (self.gain / 2))
-        self.coarse = Raster(squashed, inside, origin + (factor - 1) / 2, float(factor))
+        self.coarse = Raster(
+            pixels=squashed, valid=inside, origin=origin + (factor - 1) / 2, step=float(factor)
+        )
         x, y, width, height = cv2.boundingRect(inside)
         self.box = origin + factor * np.array([[x, y], [x + width, y + height]]) - 0.5
 
@@ -141,7 +143,9 @@ class Signals:
             return None
         if self._pattern is not None and self._pattern.shape == plane.pixels.shape:
             plane = Plane(
-                cast(plane.pixels - self._pattern, plane.pixels.dtype), plane.valid, plane.step
+                pixels=cast(plane.pixels - self._pattern, plane.pixels.dtype),
+                valid=plane.valid,
+                step=plane.step,
             )
         is_elastic = bool(self.tiles.elastic) and self.tiles.elastic[row] is not None
         if not (self.tiles.lens(row).steps or is_elastic):
@@ -152,7 +156,9 @@ class Signals:
             self._lensed, window, np.array([row]), np.zeros(1, np.intp), lambda *_: plane
         )
         origin = np.array([window.x + patch.area[1].start, window.y + patch.area[0].start])
-        return TileSignal(Plane(patch.pixels(sharp=True), patch.valid(), plane.step), origin)
+        return TileSignal(
+            Plane(pixels=patch.pixels(sharp=True), valid=patch.valid(), step=plane.step), origin
+        )
 
 
 def _once_each(

@@ -45,7 +45,7 @@ def box_in_first(b: TileSignal, relation: Floats) -> Floats:
     return np.array([back.min(0), back.max(0)])
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Shifts:
     """The coarse correlation at every shift from an expected relation.
 
@@ -97,7 +97,7 @@ class Shifts:
 
 
 def by_correlation(
-    a: TileSignal, b: TileSignal, relation: Floats, search: float, aperiodic: bool = False
+    a: TileSignal, b: TileSignal, relation: Floats, search: float, *, aperiodic: bool = False
 ) -> Shifts | None:
     """Correlate the coarse signals, or what does not repeat in them, within a search radius."""
     theirs, step = box_in_first(b, relation), max(a.coarse.step, b.coarse.step)
@@ -122,7 +122,7 @@ def by_correlation(
     score = (surface * np.sqrt(np.maximum(number, 0)) * (number >= _LEAST_PIXELS)).astype(
         np.float32
     )
-    return Shifts(score, dx * step + apart[0], dy * step + apart[1], relation)
+    return Shifts(score=score, x=dx * step + apart[0], y=dy * step + apart[1], expected=relation)
 
 
 def by_features(a: TileSignal, b: TileSignal, relation: Floats, search: float) -> Floats | None:

@@ -48,7 +48,7 @@ _STRONG_PEAK = 0.5
 """Three patches that all correlate so well are proof; weaker ones need a fourth."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Found:
     """The ``(n, 2)`` ends in the two tiles' frames, and a weight from 0 to 1 for each.
 
@@ -62,7 +62,7 @@ class Found:
 
 
 def match_pair(
-    a: TileSignal, b: TileSignal, relation: Floats, search: float, features: bool
+    a: TileSignal, b: TileSignal, relation: Floats, search: float, *, features: bool
 ) -> Found | None:
     """Match near an expected relation. A guess counts only if patches, each on its own, agree.
 
@@ -82,7 +82,9 @@ def match_pair(
     unique = by_correlation(a, b, relation, search, aperiodic=True)
     if unique is not None and (guess := unique.unrivalled()) is not None:
         # Lines leave a patch free to slide along them, unless they are taken out of it too.
-        both = chain(*(_confirmed(a, b, relation, [guess], each) for each in (False, True)))
+        both = chain(
+            *(_confirmed(a, b, relation, [guess], aperiodic=each) for each in (False, True))
+        )
         if found := max(both, key=lambda each: len(each.p), default=None):
             return found
     nearest, highest = (next(_confirmed(a, b, relation, g), None) for g in (rivals[:1], guesses))
@@ -107,6 +109,7 @@ def _confirmed(
     b: TileSignal,
     relation: Floats,
     guesses: Iterable[Floats],
+    *,
     aperiodic: bool = False,
 ) -> Iterator[Found]:
     expected = np.linalg.norm(carried(relation, a.box.mean(0)) - a.box.mean(0))
@@ -116,7 +119,7 @@ def _confirmed(
             _COINCIDENT_PX, expected / 4
         ):
             continue
-        if (found := _confirm(a, b, guess, aperiodic)) is not None:
+        if (found := _confirm(a, b, guess, aperiodic=aperiodic)) is not None:
             yield found
 
 
@@ -128,19 +131,19 @@ def _fits_alike(rival: Found, found: Found) -> bool:
     )
 
 
-def _confirm(a: TileSignal, b: TileSignal, guess: Floats, aperiodic: bool) -> Found | None:
+def _confirm(a: TileSignal, b: TileSignal, guess: Floats, *, aperiodic: bool) -> Found | None:
     """Match patches. If they show the guess to be turned or stretched, match them again."""
     step = max(a.coarse.step, b.coarse.step)
-    if (first := _match_patches(a, b, guess, step, _FIRST_SLACK, aperiodic)) is None:
+    if (first := _match_patches(a, b, guess, step, _FIRST_SLACK, aperiodic=aperiodic)) is None:
         return None
     found, fit = first
     if abs(fit[1:] - guess[1:]).max() > _FIRST_SLACK / 2:
-        return (_match_patches(a, b, fit, step, _SECOND_SLACK, aperiodic) or first)[0]
+        return (_match_patches(a, b, fit, step, _SECOND_SLACK, aperiodic=aperiodic) or first)[0]
     return found
 
 
 def _match_patches(
-    a: TileSignal, b: TileSignal, relation: Floats, step: float, slack: float, aperiodic: bool
+    a: TileSignal, b: TileSignal, relation: Floats, step: float, slack: float, *, aperiodic: bool
 ) -> tuple[Found, Floats] | None:
     """Give the patches that agree, and their similarity. ``slack`` is the angle to allow for."""
     theirs = box_in_first(b, relation)
@@ -246,4 +249,4 @@ def _consensus(
     if agree.sum() < max(least, len(p) / 2):
         return None
     combined = chained(relation, fit)
-    return Found(p[agree], q[agree], np.minimum(height[agree], 1) ** 2), combined
+    return Found(p=p[agree], q=q[agree], weight=np.minimum(height[agree], 1) ** 2), combined

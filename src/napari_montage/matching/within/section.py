@@ -83,7 +83,11 @@ class Matcher:
             first, second = pairs[k].tolist()
             if (key := (first, second, search, relations[k].tobytes())) not in self._known:
                 a, b = self._signals.get(first), self._signals.get(second)
-                if a and b and (found := match_pair(a, b, relations[k], search, features[k])):
+                if (
+                    a
+                    and b
+                    and (found := match_pair(a, b, relations[k], search, features=features[k]))
+                ):
                     self._known[key] = found  # The seams on which the axes are tried come again.
             return self._known.get(key)
 
@@ -91,7 +95,7 @@ class Matcher:
         found = dict(zip(order, in_threads(work, order, self._progress, step), strict=True))
         return [found[k] for k in range(len(pairs))]
 
-    def best_axes(self, stage: Transforms, present: str, search: float, features: bool) -> str:
+    def best_axes(self, stage: Transforms, present: str, search: float, *, features: bool) -> str:
         """Choose the axes under which most trial seams match.
 
         A wrong choice can match the seams of one direction at most, so one that matches in
@@ -105,23 +109,23 @@ class Matcher:
                 return axes
             if matched > most:
                 best, most = axes, matched
-        if features and best != present and self._try(stage, search, features)[0] > most:
+        if features and best != present and self._try(stage, search, features=features)[0] > most:
             return present
         return best
 
-    def _try(self, stage: Transforms, search: float, features: bool = False) -> tuple[int, bool]:
+    def _try(self, stage: Transforms, search: float, *, features: bool = False) -> tuple[int, bool]:
         """Count the trial seams that match, and tell whether they do in every direction."""
         pairs, share = neighbours(self._tiles, stage, self._among, search)
         sides = [
             np.flatnonzero((share.argmax(1) == k) & (share.max(1) > SEAM_LENGTH)) for k in (0, 1)
         ]
         trials = [np.random.default_rng(0).permutation(s)[:_TRIALS] for s in sides if len(s)]
-        scores = [self._count(pairs[trial], stage, search, features) for trial in trials]
+        scores = [self._count(pairs[trial], stage, search, features=features) for trial in trials]
         is_strip = len(trials) == 1 and len(pairs) < self._among.sum()
         enough = all(s >= min(2, len(t)) for s, t in zip(scores, trials, strict=True))
         return sum(scores), enough and (len(trials) == 2 or is_strip)
 
-    def _count(self, pairs: Indices, stage: Transforms, search: float, features: bool) -> int:
+    def _count(self, pairs: Indices, stage: Transforms, search: float, *, features: bool) -> int:
         """Count the trial seams that match, stopping once two have."""
         matched = 0
         for some in np.array_split(pairs, (len(pairs) + 1) // 2):

@@ -25,7 +25,7 @@ def snap(
     half = _HALF_PATCH + reach
     pictures = []
     for row, (x, y) in zip(tiles, clicks, strict=True):
-        window = Window(x - half, y - half, 1.0, 2 * half + 1, 2 * half + 1)
+        window = Window(x=x - half, y=y - half, step=1.0, width=2 * half + 1, height=2 * half + 1)
         pixels, valid = patch_of(scene, window, row, source, sharp=True)
         pictures.append((band_pass(pixels, valid, 1.0, 9), valid))
     (a, a_valid), (b, b_valid) = pictures

@@ -164,7 +164,9 @@ class Documents:
             project, section = hub.project, hub.view.section
 
             def work(progress: Progress) -> tuple[list[str], list[str]]:
-                drawn = exporting.draw(project, path, None, section, True, progress)
+                drawn = exporting.draw(
+                    project, path, None, section, overwrite=True, progress=progress
+                )
                 return drawn.facts(), [*reporting.doubts_of(project), *drawn.doubts()]
 
             def done(account: tuple[list[str], list[str]]) -> None:
@@ -255,6 +257,7 @@ class Documents:
         read: Callable[[Progress], Project],
         source: Path | str | None,
         then: Callable[[], None] | None = None,
+        *,
         keep_view: bool = False,
     ) -> None:
         """Open what a function reads. Without a source, it counts as unsaved.

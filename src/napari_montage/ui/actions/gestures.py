@@ -72,11 +72,11 @@ class Gestures:
         tool, shift = self._hub.view.tool, "Shift" in event.modifiers
         end = self._grabbed(start)
         if tool == "move" and (under := self._under(start)):
-            drag = self._drag_tiles(start, under, shift)
+            drag = self._drag_tiles(start, under, rotate=shift)
         elif tool == "match" and end is not None:
             drag = self._matching.drag(*end, self._camera.pixel)
         elif tool == "select":
-            drag = self._drag_box(start, shift)
+            drag = self._drag_box(start, shift=shift)
         else:
             drag = None
         if (yield from self._follow(event, drag)):
@@ -84,7 +84,7 @@ class Gestures:
         if tool == "match":
             self._matching.click(start, self._under(start), self._camera.pixel)
         else:
-            self._click(start, end, shift)
+            self._click(start, end, shift=shift)
 
     def _follow(
         self, event: Any, drag: Generator[None, Any, None] | None
@@ -117,19 +117,19 @@ class Gestures:
             hub.frame, marked_matches(hub), point, _GRAB_PX * self._camera.pixel
         )
 
-    def _click(self, point: Floats, end: tuple[int, int] | None, shift: bool) -> None:
+    def _click(self, point: Floats, end: tuple[int, int] | None, *, shift: bool) -> None:
         view, under = self._hub.view, self._under(point)
         old = view.selection
         if end is not None:
             view.selection = replace(old, matches=_toggled(old.matches if shift else (), end[0]))
         elif shift:
-            view.selection = Selection(_toggled(old.tiles, under[0])) if under else old
+            view.selection = Selection(tiles=_toggled(old.tiles, under[0])) if under else old
         elif view.tool != "move" and (seam := display.seam_among(self._hub.frame, under)):
             view.selection = Selection(seam=seam)
         else:
-            view.selection = Selection(tuple(under[:1]))
+            view.selection = Selection(tiles=tuple(under[:1]))
 
-    def _drag_box(self, start: Floats, shift: bool) -> Generator[None, Any, None]:
+    def _drag_box(self, start: Floats, *, shift: bool) -> Generator[None, Any, None]:
         """Select the tiles whose centres are in a box or, if there are none, the matches in it."""
         hub, low, high = self._hub, start, start
         while (point := (yield)) is not None:
@@ -141,18 +141,18 @@ class Gestures:
             display.inside(frame.centres, low, high) & (hub.project.tiles.z == z)
         )
         if len(tiles) or not hub.shows_the_matches:
-            hub.view.selection = Selection(tuple(sorted({*old.tiles, *tiles.tolist()})))
+            hub.view.selection = Selection(tiles=tuple(sorted({*old.tiles, *tiles.tolist()})))
         else:
             rows = np.flatnonzero(display.inside(frame.ends[0], low, high) & frame.in_section(z))
             chosen = tuple(sorted({*old.matches, *rows.tolist()}))
             hub.view.selection = Selection(seam=hub.view.selection.seam, matches=chosen)
 
     def _drag_tiles(
-        self, start: Floats, under: list[int], rotate: bool
+        self, start: Floats, under: list[int], *, rotate: bool
     ) -> Generator[None, Any, None]:
         hub = self._hub
         if not set(under) & set(hub.view.selection.tiles):
-            hub.view.selection = Selection((under[0],))
+            hub.view.selection = Selection(tiles=(under[0],))
         hub.view.placement = "solution"
         rows, frame = np.array(hub.view.selection.tiles), hub.frame
         shown, pivot = frame.transforms, frame.centres[rows].mean(0)

@@ -30,7 +30,7 @@ _REST_MS = 120
 """A dragged λ that stays this long is solved exactly; the steps of a moving hand come sooner."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class _Prepared:
     """A solver with its sweeps by ``keep_scale``. Only the queue's thread solves with them."""
 
@@ -39,7 +39,7 @@ class _Prepared:
     lam_range: tuple[float, float] | None
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Outcome:
     """A solved project, and what was found out about it off the GUI thread.
 
@@ -205,12 +205,14 @@ class LiveSolver:
         if prepared is None or not prepared.solver.serves(project):
             earlier = prepared.solver if prepared else None
             solver = Solver(project, self._backend, earlier=earlier, progress=progress)
-            prepared = _Prepared(solver, {}, None)
+            prepared = _Prepared(solver=solver, sweeps={}, lam_range=None)
             if settings.has_lambda:
-                solver.system(settings.keep_scale, progress)
+                solver.system(keep_scale=settings.keep_scale, progress=progress)
                 grid = lam_grid(solver)
-                sweeps = {keep: Sweep(solver, keep, grid) for keep in (True, False)}
-                prepared = _Prepared(solver, sweeps, (float(grid[0]), float(grid[-1])))
+                sweeps = {keep: Sweep(solver, keep_scale=keep, grid=grid) for keep in (True, False)}
+                prepared = _Prepared(
+                    solver=solver, sweeps=sweeps, lam_range=(float(grid[0]), float(grid[-1]))
+                )
         solution = project.solution or prepared.solver.solve(
             settings.lam, settings.keep_scale, progress
         )
@@ -221,7 +223,9 @@ class LiveSolver:
         _ = frames["solution"].ends  # Cached here, so that the GUI thread need not compute them.
         problems = find_problems(project, solution)
         reasons = doubts(project, solution, problems)
-        return prepared, Outcome(project, problems, reasons, frames, rejected)
+        return prepared, Outcome(
+            project=project, problems=problems, doubts=reasons, frames=frames, rejected=rejected
+        )
 
     def _solved(self, result: tuple[_Prepared, Outcome]) -> None:
         prepared, outcome = result

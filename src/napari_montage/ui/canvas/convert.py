@@ -22,7 +22,7 @@ COLOUR_MAPS = {
 TITLES = {"area": "area ratio", "shear": "shear (%)", "residual": "residual (px)"}
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Chart:
     """The part of the world that the layers span. Layer data is ``(row, column)`` from an origin.
 
@@ -49,7 +49,12 @@ class Chart:
         levels = max(int(np.ceil(np.log2(size.max() / COARSEST_SIDE))), 1)
         columns, rows = np.maximum(np.ceil(size / 2**levels), 2).astype(int).tolist()
         shapes = tuple((rows << k, columns << k) for k in range(levels, -1, -1))
-        return cls(np.where(abs(corner) > _FAR, corner, 0.0), corner, shapes, unit)
+        return cls(
+            origin=np.where(abs(corner) > _FAR, corner, 0.0),
+            corner=corner,
+            shapes=shapes,
+            unit=unit,
+        )
 
     @property
     def unit_name(self) -> str:
@@ -78,7 +83,9 @@ class Chart:
         """Give the raster of some pixels of a level."""
         step = 2**level
         x, y = self.corner + (np.array([columns.start, rows.start]) + 0.5) * step - 0.5
-        return Window(float(x), float(y), float(step), len(columns), len(rows))
+        return Window(
+            x=float(x), y=float(y), step=float(step), width=len(columns), height=len(rows)
+        )
 
 
 def ring_vertices(outlines: Floats, width: float) -> Floats:

@@ -10,7 +10,7 @@ from napari_montage.drawing.scene import Scene
 from .camera import Camera
 
 
-def keep_in_view(camera: Camera, before: Scene, after: Scene, rearranged: bool) -> None:
+def keep_in_view(camera: Camera, before: Scene, after: Scene, *, rearranged: bool) -> None:
     """Go where the tiles went.
 
     Parameters

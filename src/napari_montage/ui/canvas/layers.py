@@ -178,7 +178,7 @@ class Layers:
         if old is None or self._hub.solver.preview is not None:
             return False
         rearranged = stage is not old[1]
-        keep_in_view(self.camera, old[0], section, rearranged)
+        keep_in_view(self.camera, old[0], section, rearranged=rearranged)
         return rearranged
 
     def _choose_vectors(self) -> None:
@@ -214,7 +214,7 @@ class Layers:
         ):
             self.styled.emit()
 
-    def _fit_chart(self, scene: Scene, may_zoom: bool) -> None:
+    def _fit_chart(self, scene: Scene, *, may_zoom: bool) -> None:
         """Give the mosaic a fixed extent, changing it only when the section no longer suits it."""
         hub, chart, (low, high) = self._hub, self.camera.chart, scene.bounds()
         unit = hub.project.tiles.imaging.pixel_size_nm or 1.0

@@ -10,7 +10,7 @@ from psygnal import SignalGroupDescriptor
 from napari_montage.images.store import DEFAULT_LIMIT_MB
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Selection:
     """Rows of tiles, or two tiles that form a seam, and rows of matches."""
 
@@ -19,7 +19,7 @@ class Selection:
     matches: tuple[int, ...] = ()
 
 
-@dataclass
+@dataclass(kw_only=True)
 class View:
     """Every field has a signal of its name in ``events``.
 

@@ -86,14 +86,14 @@ class LambdaPanel(QWidget):
         hub.session.opened.connect(self._forget)
         hub.session.opened.connect(lambda: self.number.setModified(False))
         hub.session.edited.connect(self._forget)
-        self._enable(False)
+        self._enable(enabled=False)
 
     @property
     def is_idle(self) -> bool:
         """Whether no gesture is waiting to become an edit."""
         return self._tried is None
 
-    def _enable(self, enabled: bool) -> None:
+    def _enable(self, *, enabled: bool) -> None:
         for widget in (self.slider, self.number, self.auto, self.plot):
             widget.setEnabled(enabled)
         self.export.setEnabled(enabled and len(self._hub.solver.curves()) == 2)
@@ -175,7 +175,7 @@ class LambdaPanel(QWidget):
         solved = self._solved_frame()
         usable = bool(solved and solved.lam and solved.has_residual and hub.solver.lam_range)
         if usable != self.slider.isEnabled():
-            self._enable(usable)
+            self._enable(enabled=usable)
         self.auto.setChecked(hub.project.settings.lam is None and self._tried is None)
         if not solved or solved.lam is None or not solved.has_residual:
             self.number.setText("")  # Qt takes clear() for typing, which is never overwritten.

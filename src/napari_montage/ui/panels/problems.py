@@ -180,8 +180,8 @@ class ProblemsPanel(QWidget):
         if hub.view.section not in sections:
             hub.view.section = float(sections[0])
         seam = (min(problem.tiles), max(problem.tiles)) if problem.is_seam else None
-        hub.view.selection = Selection(() if seam else problem.tiles, seam)
-        low, high = focus_box(hub.frame, problem.tiles, problem.is_seam)
+        hub.view.selection = Selection(tiles=() if seam else problem.tiles, seam=seam)
+        low, high = focus_box(hub.frame, problem.tiles, is_seam=problem.is_seam)
         hub.redraw.emit()  # Another section refits the camera; that must come before the flight.
         margin = _FLIGHT_MARGIN * (high - low)
         hub.fly_to(low - margin, high + margin)

@@ -79,7 +79,7 @@ def _suffixes(kinds: str) -> list[str]:
     return re.findall(r"\*(\.[\w.]+)", kinds)
 
 
-def _loss(hub: Hub, path: Path, confirmed: bool) -> str | None:
+def _loss(hub: Hub, path: Path, *, confirmed: bool) -> str | None:
     """Say why to ask first. The picker confirms a file of the typed name, but no folder."""
     try:
         check_output(path, inputs_of(hub.project), (), overwrite=False)

@@ -40,7 +40,7 @@ _AWAITED = 16
 """Of a section's missing images so many are watched, which is enough to see a copy arrive."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Cut:
     """The tiles of one section, as a project and as the hashes of their ids and their images."""
 
@@ -55,7 +55,7 @@ class Cut:
     recipe: Recipe
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Piece:
     """Matches from section a to section b, which is the same or a later one.
 
@@ -67,7 +67,7 @@ class Piece:
     name: str
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class CutTiles:
     """What a source of tiles holds. Only a project file has pieces.
 
@@ -321,7 +321,7 @@ def _pieces(store: Store, tables: Iterable[Floats]) -> list[Piece]:
                     spool.seek(start)
                     data += spool.read(length)
                 rows = np.frombuffer(data).reshape(-1, 7)
-                pieces.append(Piece(float(a), float(b), store.put(rows=rows)))
+                pieces.append(Piece(a=float(a), b=float(b), name=store.put(rows=rows)))
     except OSError as error:
         raise MontageError(f"{store.work}: cannot be written: {cause(error)}.") from None
     return pieces

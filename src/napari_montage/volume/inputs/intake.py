@@ -61,7 +61,7 @@ class Inputs:
         return [os.path.abspath(each) for each in given if each is not None and not is_url(each)]
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Intake:
     """The sections in order of z, and what the user should know about how they were read.
 
@@ -147,8 +147,8 @@ def read_tiles(
 
     if is_url(tiles):
         series, sources = (
-            Series({}),
-            [Source(tiles, "", z) for z in Stack(tiles).chosen(inputs.sections)],
+            Series(taken={}),
+            [Source(place=tiles, stamp="", number=z) for z in Stack(tiles).chosen(inputs.sections)],
         )
     else:
         series = tile_series(Path(tiles))
@@ -166,7 +166,7 @@ def read_tiles(
         found = cut(map(Renaming, numbered))
     _check_sections(sources, found)
     if len(sources) > 1:
-        intake.doubts += _check_images(engine, sources, found, bool(images) or any(numbered))
+        intake.doubts += _check_images(engine, sources, found, refuse=bool(images) or any(numbered))
     if (index := indexed(found)) is None:
         found = cut(Renaming(each, qualified=True) for each in numbered)
         index = indexed(found)
@@ -192,7 +192,7 @@ def _check_sections(sources: list[Source], found: list[CutTiles]) -> None:
 
 
 def _check_images(
-    engine: Engine, sources: list[Source], found: list[CutTiles], refuse: bool
+    engine: Engine, sources: list[Source], found: list[CutTiles], *, refuse: bool
 ) -> list[str]:
     """Object to two sources with one image. Only those that state their z and paths may mean it."""
     names = [[cut.names for cut in each.sections] for each in found]
@@ -209,13 +209,13 @@ def _check_images(
     return [text]
 
 
-def _cut(engine: Engine, sources: list[Source], how: list[Any], keep: bool) -> list[CutTiles]:
+def _cut(engine: Engine, sources: list[Source], how: list[Any], *, keep: bool) -> list[CutTiles]:
     """Read sources, and again those whose missing images have come since they were first read."""
     found: dict[int, CutTiles] = {}
     due = dict(enumerate(sources))
     for _ in range(_MOST_ARRIVALS):
         calls = [(source, *how[k]) for k, source in due.items()]
-        found |= zip(due, engine.map("Reading tiles", cut_tiles, calls, keep), strict=True)
+        found |= zip(due, engine.map("Reading tiles", cut_tiles, calls, keep=keep), strict=True)
         due = {
             k: replace(source, stamp=source.stamp + stamp_of(come))
             for k, source in due.items()
@@ -232,7 +232,7 @@ def _read_matches(
         ours = {group for cut in intake.sections for group in cut.groups}
         groups = sorted(ours.intersection(Collection(matches).groups()))
         intake.omissions += Collection(matches).left_out(ours)
-        calls = [(Source(matches, "", 0.0), index, group) for group in groups]
+        calls = [(Source(place=matches, stamp="", number=0.0), index, group) for group in groups]
     else:
         series = match_series(Path(matches))
         calls = [(source, index, None) for source in match_sources(series)]

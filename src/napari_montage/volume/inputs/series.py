@@ -24,7 +24,7 @@ _IMAGE = Format(title="Image", holds=Holds.TILES, code=Handlers())
 """Stands for a file that is a tile, or whose tiles another file lists."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Series:
     """What a path holds.
 
@@ -115,7 +115,7 @@ def _preferring(files: list[Path], is_preferred: Callable[[Path], bool]) -> list
 def tile_series(path: Path) -> Series:
     """List a file or a folder of images, or the tile files or folders of images in a folder."""
     if recognise(path) is not FOLDER:
-        return Series(_named([path]))
+        return Series(taken=_named([path]))
     kinds = _kinds(path)
     files = _with_damaged(
         kinds, lambda kind: _is_tiles(kind) and kind not in (_IMAGE, SERIALEM_STACK)
@@ -132,8 +132,8 @@ def tile_series(path: Path) -> Series:
     # A few overviews, or a mosaic of each section, do not make a series a folder of tiles.
     nested = len(folders) > 1 and sum(sizes.values()) - max(sizes.values()) >= loose
     if not ((files or folders) and (stacks or nested or loose < 2)):
-        return Series(_named([path]), [], kinds)
-    return Series(_named(files or folders), folders if files else [], kinds)
+        return Series(taken=_named([path]), folders=[], kinds=kinds)
+    return Series(taken=_named(files or folders), folders=folders if files else [], kinds=kinds)
 
 
 def with_folders(series: Series, homes: Sequence[Collection[str]], sections: int) -> Series:
@@ -173,11 +173,11 @@ def match_series(path: Path) -> Series:
     if (kind := recognise(path)) is not FOLDER:
         if kind is not None and not _may_be_matches(kind):
             raise MontageError(f"{path}: this file holds no point matches.")
-        return Series(_named([path]))
+        return Series(taken=_named([path]))
     kinds = _kinds(path)
     if not (files := _with_damaged(kinds, _may_be_matches)):
         raise MontageError(f"{path}: the folder holds no files of point matches.")
-    return Series(_named(files), [], kinds)
+    return Series(taken=_named(files), folders=[], kinds=kinds)
 
 
 def _holds(folder: Path, wanted: Callable[[Path], bool]) -> bool:

@@ -13,7 +13,7 @@ from napari_montage.volume.runner.store import digest
 from .series import Series, images_in
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Source:
     """A file, a folder of images, or a URL.
 
@@ -62,10 +62,16 @@ def tile_sources(series: Series, transforms: Path | None) -> list[Source]:
         return stamp_of([each, transforms or beside, f"{each}.mdoc"])
 
     numbered = zip(series.taken, _numbered(series.taken.values()), strict=True)
-    return [Source(os.path.abspath(path), stamp(path), number) for path, number in numbered]
+    return [
+        Source(place=os.path.abspath(path), stamp=stamp(path), number=number)
+        for path, number in numbered
+    ]
 
 
 def match_sources(series: Series) -> list[Source]:
     """Stamp and number files of matches."""
     numbered = zip(series.taken, _numbered(series.taken.values()), strict=True)
-    return [Source(os.path.abspath(path), stamp_of([path]), number) for path, number in numbered]
+    return [
+        Source(place=os.path.abspath(path), stamp=stamp_of([path]), number=number)
+        for path, number in numbered
+    ]

@@ -82,7 +82,16 @@ def export_volume(
     bounds = boxes[:, :2].min(0) - 0.5, boxes[:, 2:].max(0) - 0.5
     options = overridden(volume.recipe, changes).rendering
     nm_per_z = nanometres_per_z(store.project(every[0].source).tiles.origin)
-    drawn = draw_planes(target, planes, bounds, options, region, thickness_nm, progress, nm_per_z)
+    drawn = draw_planes(
+        target,
+        planes,
+        bounds,
+        options,
+        region,
+        thickness_nm=thickness_nm,
+        progress=progress,
+        nm_per_z=nm_per_z,
+    )
     drawn.omissions += unused
     report = report_of(volume)
     return [*drawn.facts(), *left_out(report), *conclusion(report, drawn.doubts())]

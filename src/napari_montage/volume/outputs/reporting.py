@@ -41,7 +41,7 @@ _GAP_STEPS = 1.5
 """A step in z of more than so many usual ones has room for a lost section."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Standing:
     """One section in a list.
 
@@ -76,7 +76,7 @@ def standings(volume: Volume) -> list[Standing]:
     """Judge every section against the others, in order of z."""
     joined = {k for pair in volume.joined for k in pair}
     tying = (volume.aligning.runs("fine") or volume.rough_is_ours) and len(volume.sections) > 1
-    rows = [_standing(s, tying, k in joined) for k, s in enumerate(volume.sections)]
+    rows = [_standing(s, tying=tying, joined=k in joined) for k, s in enumerate(volume.sections)]
     columns = np.array([[r.residual_within_px, r.residual_across_px] for r in rows], float)
     areas = np.array([row.mean_area for row in rows])
     strains = abs(areas / np.median(areas) - 1) + [row.area_deviation for row in rows]
@@ -111,7 +111,7 @@ def _misshapen(row: Standing, usual_area: float) -> list[str]:
     return [f"It has {ratio:.0%} of the usual area, and a shear of up to {row.worst_shear:.2f}."]
 
 
-def _standing(section: Section, tying: bool, joined: bool) -> Standing:
+def _standing(section: Section, *, tying: bool, joined: bool) -> Standing:
     figures, montage = section.figures, section.montage
     assert figures is not None
     state = "repaired" if section.repaired else "aligned"

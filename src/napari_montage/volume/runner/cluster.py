@@ -36,7 +36,7 @@ _LOCAL_CONFIGURATION = {
 }
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Cluster:
     """A scheduler's address or file, or else the workers to start: 0 for as many as fit."""
 

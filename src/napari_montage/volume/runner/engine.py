@@ -86,7 +86,7 @@ class Engine:
         By label: how many tasks ran, how many had been done before, and how long it all took.
     """
 
-    def __init__(self, store: Store, cluster: Cluster | None = None, bars: bool = False) -> None:
+    def __init__(self, store: Store, cluster: Cluster | None = None, *, bars: bool = False) -> None:
         self.store, self._cluster, self._bars = store, cluster, bars
         self._client: Any = None
         self._stack = ExitStack()
@@ -103,7 +103,12 @@ class Engine:
         return self.map(label, task, [arguments])[0]
 
     def map(
-        self, label: str, task: Callable[..., R], calls: Sequence[Sequence[Any]], keep: bool = True
+        self,
+        label: str,
+        task: Callable[..., R],
+        calls: Sequence[Sequence[Any]],
+        *,
+        keep: bool = True,
     ) -> list[R]:
         """Run a task for each set of arguments, and give the results in their order.
 

@@ -28,7 +28,7 @@ class DamagedManifest(MontageError):
     """A manifest of ours cannot be understood. Aligning again replaces it."""
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Section:
     """What is known of a section; the stages fill it in. Strings name files of the store.
 
@@ -88,7 +88,7 @@ class Pair:
         return self.link.matches > 0 and self.link.firm and not self.rejected
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Volume:
     """An alignment.
 

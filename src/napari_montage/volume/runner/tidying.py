@@ -24,7 +24,7 @@ _FOUND_NAME = re.compile(r"-?[\d.]+(_\d+)?\.json")
 _NOTE = re.compile(r"([0-9a-f]+-)?[0-9a-f]{32}\.json")
 
 
-def check_folder(store: Store, sources: Iterable[str], overwrite: bool) -> None:
+def check_folder(store: Store, sources: Iterable[str], *, overwrite: bool) -> None:
     """Refuse a folder in which an input, or a file that no alignment made, would be replaced."""
     folder, paths = store.folder, [Path(each) for each in sources if not is_url(each)]
     for source in paths:
@@ -37,13 +37,13 @@ def check_folder(store: Store, sources: Iterable[str], overwrite: bool) -> None:
         with suppress(DamagedManifest):  # This run replaces it; one of a newer format is refused.
             read_volume(folder)
     if os.path.isdir(folder):
-        check_results(store, paths, overwrite)
+        check_results(store, paths, overwrite=overwrite)
     if not (overwrite or store.is_prepared or aligned_folder(folder)):
         for path in filter(os.path.exists, (folder / name for name in NAMES)):
             raise WouldReplace(f"{path} exists. Choose another folder, or ask to overwrite it.")
 
 
-def check_results(store: Store, inputs: Collection[Path | str], overwrite: bool) -> None:
+def check_results(store: Store, inputs: Collection[Path | str], *, overwrite: bool) -> None:
     """Pass the tile specs, the report and the manifest through the guard."""
     for path in (store.folder / name for name in NAMES[:3]):
         check_not_input(path, inputs, overwrite=overwrite)

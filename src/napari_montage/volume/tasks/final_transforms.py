@@ -25,7 +25,7 @@ Share = tuple[str, list[list[float]], float]
 """A slab's transforms for a section, the affine into the common frame, and their share."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Figures:
     """How a section has come out. A residual is None where there are no matches.
 
@@ -63,17 +63,17 @@ def place(store: Store, name: str, rough: str, shares: list[Share], seamless: bo
             parts.append(Transforms(share * chained(solved, np.array(frame))))
         terms = max(part.terms for part in parts)
         joint = Transforms(np.sum([part.padded(terms) for part in parts], axis=0))
-    return placement_of(sheet, joint, seamless).put(store)
+    return placement_of(sheet, joint, seamless=seamless).put(store)
 
 
 def place_as_given(store: Store, name: str, project: str) -> str:
     """Fit a field from the montage to the input transforms."""
-    return placement_of(MontageGeometry.read(store, name), store.project(project).stage, True).put(
-        store
-    )
+    return placement_of(
+        MontageGeometry.read(store, name), store.project(project).stage, seamless=True
+    ).put(store)
 
 
-def placement_of(sheet: MontageGeometry, joint: Transforms, seamless: bool) -> Placement:
+def placement_of(sheet: MontageGeometry, joint: Transforms, *, seamless: bool) -> Placement:
     """Take transforms as they are, or follow them with the montage under one smooth field."""
     if not seamless:
         return Placement(joint.coefficients, joint.coefficients, np.zeros((0, 2)))

@@ -28,7 +28,7 @@ SAMPLE_SECTIONS, _SAMPLE_TILES = 12, 2400
 _FRAME_POINTS = 200
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Member:
     """A section of a joint solve. One with a ``placement`` is frozen there."""
 
@@ -40,7 +40,7 @@ class Member:
     placement: str | None = None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Joint:
     """Sections, and for each link the places of its two among them, its ties and their weight."""
 
@@ -49,7 +49,7 @@ class Joint:
     weight_within: float
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Method:
     """How to solve a joint system."""
 
@@ -59,7 +59,7 @@ class Method:
     max_iterations: int
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Slab:
     """The ``transforms`` of each section, and how the solve went."""
 
@@ -115,7 +115,7 @@ def choose_lam(store: Store, joint: Joint, settings: Settings, backend: str) -> 
     middle = at[matched][abs(at[matched] - at[matched].mean()).argmin()]
     rows = np.sort(np.argsort(abs(at - middle), kind="stable")[:_SAMPLE_TILES])
     solver = Solver(part_of(project, rows), choose_backend(backend))
-    return solver.automatic_lam(settings.keep_scale)
+    return solver.automatic_lam(keep_scale=settings.keep_scale)
 
 
 def _backend(project: Project, method: Method) -> Backend:
@@ -136,7 +136,13 @@ def solve_project(project: Project, method: Method) -> tuple[Transforms, Slab]:
     solution = solver.solve(settings.lam, settings.keep_scale)
     kind = "iterative" if solution.backend == "iterative" else "direct"
     solving = solution.seconds["solve"]
-    slab = Slab([], kind, solution.precision, sum(solution.seconds.values()) - solving, solving)
+    slab = Slab(
+        sections=[],
+        solver=kind,
+        precision=solution.precision,
+        assemble_s=sum(solution.seconds.values()) - solving,
+        solve_s=solving,
+    )
     return solution.transforms, slab
 
 
@@ -165,7 +171,7 @@ def frame_slabs(
         Matches.grouped(*vars(ties).values()),
         np.array(frozen),
         Settings(model="rigid", filter=False),
-        choose_backend(backend),
+        backend=choose_backend(backend),
     )
     return placing.affines.tolist()
 

@@ -29,7 +29,7 @@ from napari_montage.workflow.matching import match_all
 from napari_montage.workflow.omissions import omissions_of
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Montage:
     """A solved project, its geometry, the matches that it used, and what the report needs.
 
@@ -117,7 +117,7 @@ def read_repair(store: Store, name: str, repair: str, stamp: str, changes: Chang
     return keep_montage(store, project, project.solution, one_body=False)
 
 
-def keep_montage(store: Store, project: Project, solution: Solution, one_body: bool) -> Montage:
+def keep_montage(store: Store, project: Project, solution: Solution, *, one_body: bool) -> Montage:
     """Store a solved section."""
     tiles, controls, matches = project.tiles, project.controls, project.matches
     # Where no loop shows which pair is right, the neighbouring sections are the better judge.

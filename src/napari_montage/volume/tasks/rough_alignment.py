@@ -25,7 +25,7 @@ _MOST_LOG_AREA = 3
 """A rough alignment that changes a body's area by more than e³, twenty times, is not one."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Rough:
     """The ``affines`` of each section's bodies, and the pairs of sections found to be false.
 
@@ -64,7 +64,7 @@ def align_roughly(
     ties = MatchRows.joined([parts[pair] for k, pair in enumerate(ends) if k not in false])
     matches, held = Matches.grouped(*vars(ties).values()), np.isin(section, frozen)
     placing = place_bodies(
-        section.astype(float), boxes, matches, held, settings, choose_backend(backend)
+        section.astype(float), boxes, matches, held, settings, backend=choose_backend(backend)
     )
     affines, lone = placing.affines, placing.group < 0
     label = np.where(lone, len(boxes) + np.arange(len(boxes)), placing.group)
@@ -73,13 +73,13 @@ def align_roughly(
     label[lone], affines[lone] = label[leader[section]][lone], affines[leader[section]][lone]
     stays = held | (np.isin(section, repaired) & lone[leader[section]])
     if len(placing.trusted):
-        _bridge(affines, boxes, label, leader, stays, bool(frozen))
+        _bridge(affines, boxes, label, leader, stays, anchored=bool(frozen))
     kept = {(a, b) for a, b in section[placing.trusted].tolist()}
     disputed = {(a, b) for a, b in section[placing.undecided].tolist()} | {ends[k] for k in guessed}
     return Rough(
-        [store.put(affines=own) for own in np.split(affines, main[1:])],
-        [pair for pair in ends if pair not in kept],
-        sorted(disputed - kept),
+        sections=[store.put(affines=own) for own in np.split(affines, main[1:])],
+        rejected=[pair for pair in ends if pair not in kept],
+        undecided=sorted(disputed - kept),
     )
 
 
@@ -92,7 +92,7 @@ def _main_relation(ties: MatchRows) -> Relation:
 
 
 def _bridge(
-    affines: Floats, boxes: Floats, label: Indices, leader: Indices, stays: Mask, anchored: bool
+    affines: Floats, boxes: Floats, label: Indices, leader: Indices, stays: Mask, *, anchored: bool
 ) -> None:
     """Lay each loose group of sections on its nearest placed neighbour, turned as that one was."""
     placed = np.isin(label[leader], label[stays])

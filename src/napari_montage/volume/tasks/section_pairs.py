@@ -29,7 +29,7 @@ _SAMPLE = 100
 """Matches between two bodies that the rough alignment gets."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Link:
     """The sound matches between two sections.
 
@@ -85,7 +85,7 @@ def make_overview(store: Store, project: str, sheet: str, stamp: str) -> Section
 def match_roughly(store: Store, first: str, second: str) -> str | None:
     """Match two overviews, giving ties between the largest bodies."""
     a, b = (
-        Overview(v["pixels"], v["valid"], v["origin"], float(v["step"]))
+        Overview(pixels=v["pixels"], valid=v["valid"], origin=v["origin"], step=float(v["step"]))
         for v in map(store.arrays, (first, second))
     )
     if (found := match_overviews(a, b)) is None:
@@ -106,16 +106,26 @@ def match_finely(
     """Match the tiles of two sections, each a project, a sheet and a stamp. Gives a piece."""
     scenes = _scene(store, *a[:2]), _scene(store, *b[:2])
     first, second, p, q, weight = match_across(*scenes, np.array(relation))
-    p, q = _carried(store, a[0], first, p, False), _carried(store, b[0], second, q, False)
+    p, q = (
+        _carried(store, a[0], first, p, inward=False),
+        _carried(store, b[0], second, q, inward=False),
+    )
     return store.put(rows=np.column_stack([first, second, p.round(3), q.round(3), weight.round(3)]))
 
 
-def _carried(store: Store, name: str, rows: Indices, points: Floats, inward: bool) -> Floats:
+def _carried(store: Store, name: str, rows: Indices, points: Floats, *, inward: bool) -> Floats:
     """Bring points from the frame of match files into that of their tiles, or back."""
     project = store.project(name)
     tiles: Tiles = project.tiles
     each = np.arange(len(tiles)).repeat(2).reshape(-1, 2)
-    ends = Matches(each, rows, points, points, np.ones(len(rows)), np.zeros(len(rows), np.int8))
+    ends = Matches(
+        pairs=each,
+        pair=rows,
+        p=points,
+        q=points,
+        weight=np.ones(len(rows)),
+        status=np.zeros(len(rows), np.int8),
+    )
     return (from_frame if inward else to_frame)(tiles, ends, project.provenance.reading.frame).p
 
 
@@ -130,15 +140,15 @@ def make_link(
     first, second = (MontageGeometry.read(store, name) for name in sheets)
     ties = MatchRows(*rows_of(store, pieces))
     if lensed is not None:
-        p = _carried(store, lensed[0], ties.a, ties.p, True)
-        ties = replace(ties, p=p, q=_carried(store, lensed[1], ties.b, ties.q, True))
+        p = _carried(store, lensed[0], ties.a, ties.p, inward=True)
+        ties = replace(ties, p=p, q=_carried(store, lensed[1], ties.b, ties.q, inward=True))
     ties = ties.only((ties.weight > 0) & ~first.suspended[ties.a] & ~second.suspended[ties.b])
     matches = Matches.grouped(ties.a, ties.b + len(first), ties.p, ties.q, ties.weight)
     ties = MatchRows(
         matches.p_tile, matches.q_tile - len(first), matches.p, matches.q, matches.weight
     )
     if not len(ties):
-        return Link(ties.put(store), ties.put(store), 0, 0, 0.0)
+        return Link(ties=ties.put(store), sample=ties.put(store), matches=0, rejected=0, noise=0.0)
     placed = MatchRows(
         first.body[ties.a],
         second.body[ties.b],

@@ -36,7 +36,7 @@ def with_sections_only(project: Project, chosen: Mask) -> Project:
 
 
 def skipped_matches(
-    project: Project, listing: MatchList, rows: Indices, chosen: Mask, is_part: bool
+    project: Project, listing: MatchList, rows: Indices, chosen: Mask, *, is_part: bool
 ) -> list[Omission]:
     """Account for the matches that name a tile which is not loaded.
 

@@ -160,7 +160,7 @@ def open_files(wanted: Wanted, choose: Callable[[Recipe], Recipe], progress: Pro
     if matches is not None and not is_url(matches):
         progress("Reading matches", 0.3)
         is_part = is_url(tiles) and sections is not None
-        project = _with_matches(project, read_matches(Path(matches)), chosen, is_part)
+        project = _with_matches(project, read_matches(Path(matches)), chosen, is_part=is_part)
     if not chosen.all():
         project = with_sections_only(project, chosen)
         size = None if size is None else size[chosen]
@@ -216,7 +216,10 @@ def _from_listing(
         lenses=lenses,
         lens_index=lens_index,
         origin=Origin(
-            listing.format, tuple(t.record for t in listing.tiles), listing.shared, listing.envelope
+            format=listing.format,
+            records=tuple(t.record for t in listing.tiles),
+            shared=listing.shared,
+            envelope=listing.envelope,
         ),
         imaging=Imaging(pixel_size_nm=pixel_size),
     )
@@ -327,7 +330,7 @@ def with_match_file(project: Project, path: StrPath, progress: Progress = silent
     return with_omissions(project, *collection.left_out(groups))
 
 
-def _with_matches(project: Project, listing: MatchList, chosen: Mask, is_part: bool) -> Project:
+def _with_matches(project: Project, listing: MatchList, chosen: Mask, *, is_part: bool) -> Project:
     """Join matches to tiles. The last two arguments are those of `skipped_matches`."""
     tiles, values = project.tiles, listing.values()
     p_run, q_run = (_rows(tiles, listing, end) for end in (0, 1))
@@ -342,7 +345,9 @@ def _with_matches(project: Project, listing: MatchList, chosen: Mask, is_part: b
     matches = Matches.grouped(p_tile, q_tile, values[:2].T, values[2:4].T, values[4])
     ledger = [omission for omission in project.provenance.omissions if omission.kind != "match"]
     is_part |= any(omission.kind == "section" and omission.asked for omission in ledger)
-    ledger += skipped_matches(project, listing, np.column_stack([p_run, q_run]), chosen, is_part)
+    ledger += skipped_matches(
+        project, listing, np.column_stack([p_run, q_run]), chosen, is_part=is_part
+    )
     provenance = replace(
         project.provenance,
         files=(*project.provenance.files, _whole_name(listing.path)),

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from napari_montage.images.store import ImageStore
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Drawn:
     """The account of an export, which grows as its sections are drawn.
 

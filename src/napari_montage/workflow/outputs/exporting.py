@@ -96,8 +96,8 @@ def render(
         path,
         region,
         z,
-        overwrite,
-        silent,
+        overwrite=overwrite,
+        progress=silent,
     )
 
 
@@ -106,12 +106,15 @@ def export(
     path: StrPath,
     region: Sequence[float] | None,
     z: float | Sections | None,
+    *,
     overwrite: bool,
     progress: Progress,
     thickness_nm: float | None = None,
 ) -> list[str]:
     """Do what `render` does, with progress."""
-    drawn = draw(project, path, region, z, overwrite, progress, thickness_nm)
+    drawn = draw(
+        project, path, region, z, overwrite=overwrite, progress=progress, thickness_nm=thickness_nm
+    )
     return drawn.lines(doubts_of(project))
 
 
@@ -120,6 +123,7 @@ def draw(
     path: StrPath,
     region: Sequence[float] | None,
     z: float | Sections | None,
+    *,
     overwrite: bool,
     progress: Progress,
     thickness_nm: float | None = None,
@@ -131,8 +135,8 @@ def draw(
 
     from .stacking import Plane, draw_planes, place_of, window_in
 
-    target, tiles = check_target(project, path, MOSAIC_SUFFIXES, overwrite), project.tiles
-    chosen = _chosen(project, z, target.suffix.lower() == ".zarr")
+    target, tiles = check_target(project, path, MOSAIC_SUFFIXES, overwrite=overwrite), project.tiles
+    chosen = _chosen(project, z, several=target.suffix.lower() == ".zarr")
     placed = (tiles, project.solution.transforms) if project.solution else None
     scene = Scene(*(placed or as_stated(tiles, project.stage)), np.flatnonzero(chosen))
     whole = whole_window(scene)
@@ -155,9 +159,9 @@ def draw(
             bounds,
             options,
             region,
-            thickness_nm,
-            progress,
-            nanometres_per_z(tiles.origin),
+            thickness_nm=thickness_nm,
+            progress=progress,
+            nm_per_z=nanometres_per_z(tiles.origin),
         )
         drawn.omissions += _unused_contents(project, scene.rows)
         return drawn
@@ -165,7 +169,7 @@ def draw(
     mosaic = Mosaic(scene, window, project.rendering, progress)
     write_mosaic(target, mosaic.canvas, place_of(window), mosaic.stream, progress)
     drawn = Drawn(
-        f"The mosaic is {window.width:,} × {window.height:,} px of {mosaic.canvas.dtype}."
+        size=f"The mosaic is {window.width:,} × {window.height:,} px of {mosaic.canvas.dtype}."
     )
     drawn.enter(mosaic.store, scene.visible(window))
     drawn.omissions += _unused_contents(project, scene.visible(window))
@@ -182,7 +186,7 @@ def _unused_contents(project: Project, rows: Indices) -> list[Omission]:
     return [omission for omission in found if omission.kind not in known]
 
 
-def _chosen(project: Project, z: float | Sections | None, several: bool) -> Mask:
+def _chosen(project: Project, z: float | Sections | None, *, several: bool) -> Mask:
     present, every = ~project.controls.excluded, project.tiles.z
     if z is not None:
         sections = z if isinstance(z, Sections) else Sections.parse(z)

@@ -38,7 +38,7 @@ RESULTS = (Holds.TILES, Holds.PROJECT)
 
 
 def check_target(
-    project: Project, path: StrPath, suffixes: Collection[str], overwrite: bool
+    project: Project, path: StrPath, suffixes: Collection[str], *, overwrite: bool
 ) -> Path:
     """Pass an output of a project through the guard."""
     return check_output(path, inputs_of(project), suffixes, overwrite=overwrite)
@@ -48,16 +48,16 @@ def checked_format(project: Project, path: StrPath, *contents: Holds, overwrite:
     """Pass an output through the guard, and find its format among those with some contents."""
     found = FORMATS.writer_of(Path(path), *contents)
     suffixes = found.saved_as if found else FORMATS.suffixes_to_save(*contents)
-    target = check_target(project, path, suffixes, overwrite)
+    target = check_target(project, path, suffixes, overwrite=overwrite)
     if found is None:  # Its ending is that of a format which also asks for a word in the name.
         raise MontageError(f"{target}: no format is written under such a name.")
     return found
 
 
-def check_result_target(project: Project, path: StrPath, overwrite: bool) -> None:
+def check_result_target(project: Project, path: StrPath, *, overwrite: bool) -> None:
     """Refuse also a format or a stack that could not hold the result."""
     if is_url(path):
-        check_new_stack(os.fspath(path), project.provenance.files, overwrite)
+        check_new_stack(os.fspath(path), project.provenance.files, overwrite=overwrite)
         if missing := missing_transforms(project.tiles):
             raise MontageError(
                 f"{public(path)}: a stack needs the shared transform {missing[0]!r}, which the "
@@ -99,11 +99,13 @@ def save(project: Project, path: StrPath, *, overwrite: bool = False) -> list[st
     >>> nm.save(nm.solve(project), "solved.json")
     []
     """
-    check_result_target(project, path, overwrite)
+    check_result_target(project, path, overwrite=overwrite)
     if is_url(path):
         kept = ~project.controls.excluded
         sections = resolved_sections(project.tiles, solution_of(project).transforms, kept)
-        notes = write_stack(os.fspath(path), sections, project.provenance.files, overwrite)
+        notes = write_stack(
+            os.fspath(path), sections, project.provenance.files, overwrite=overwrite
+        )
         return [*notes, *unnamed_images(project)]
     target = Path(path)
     found = FORMATS.writer_of(target, *RESULTS)
@@ -139,7 +141,7 @@ def save_matches(project: Project, path: StrPath, *, overwrite: bool = False) ->
     >>> len(nm.load("sample_data/section/tiles.json", "kept.json").matches) == len(project.matches)
     True
     """
-    target = check_target(project, path, RENDER_MATCHES.saved_as, overwrite)
+    target = check_target(project, path, RENDER_MATCHES.saved_as, overwrite=overwrite)
     matches = project.matches
     chosen = matches.status != Status.REJECTED
     chosen &= ~(

@@ -89,6 +89,7 @@ def draw_planes(
     bounds: tuple[Floats, Floats],
     options: Rendering,
     region: Sequence[float] | None,
+    *,
     thickness_nm: float | None,
     progress: Progress,
     nm_per_z: float | None = None,

@@ -176,7 +176,9 @@ def island_of(frame: ShownSection, rows: Indices) -> Indices:
     return np.flatnonzero(np.isin(labels, labels[rows]))
 
 
-def focus_box(frame: ShownSection, tiles: tuple[int, ...], is_seam: bool) -> tuple[Floats, Floats]:
+def focus_box(
+    frame: ShownSection, tiles: tuple[int, ...], *, is_seam: bool
+) -> tuple[Floats, Floats]:
     """Give the world box of a seam, or of some tiles."""
     rows, known = np.array(tiles), frame.project.tiles
     points = frame.maps.corners(rows).reshape(-1, 2)

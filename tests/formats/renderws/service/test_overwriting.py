@@ -46,7 +46,7 @@ def left_on_disk(tmp_path):
 
 def test_old_tiles_are_deleted_only_after_the_new_have_arrived(server, tmp_path):
     url, _ = old_stack(server)
-    assert write_stack(url, update(), [], True) == []
+    assert write_stack(url, update(), [], overwrite=True) == []
     assert [(method, path.partition("/out/")[2]) for method, path in server.writes] == [
         ("PUT", "state/LOADING"),
         ("PUT", "resolvedTiles?deriveData=true"),
@@ -64,13 +64,13 @@ def test_an_upload_may_take_longer_than_connecting_may(server, monkeypatch):
     large = collection(1.0, "a", NEW)
     large[TILES]["a"]["notes"] = "n" * 2**24  # More than the sockets can buffer.
     server.pause_before_body = 0.5
-    write_stack(url, [large], [], True)
+    write_stack(url, [large], [], overwrite=True)
     assert server.stack("out").tiles["a"] == large[TILES]["a"]
     monkeypatch.setenv("NAPARI_MONTAGE_TIMEOUT", "0.3")
     monkeypatch.setattr("napari_montage.formats.base.web._PATIENCE", 1)
     server.pause_before_body = 60
     with pytest.raises(MontageError, match="PUT failed: no answer in 0.3 s"):
-        write_stack(url, [large], [], True)
+        write_stack(url, [large], [], overwrite=True)
 
 
 @pytest.mark.parametrize("status", [400, 413, 500])
@@ -78,7 +78,7 @@ def test_a_refused_upload_leaves_the_stack_as_it_was(server, status):
     url, before = old_stack(server)
     server.fail("PUT", "resolvedTiles", status)
     with pytest.raises(MontageError, match="has its old tiles, and is COMPLETE"):
-        write_stack(url, update(), [], True)
+        write_stack(url, update(), [], overwrite=True)
     assert server.stack("out") == before
 
 
@@ -96,10 +96,10 @@ def test_a_broken_upload_names_a_copy_of_the_old_sections(server, fault, method,
     url, before = old_stack(server)
     getattr(server, fault)(method, route, after=after)
     with pytest.raises(MontageError, match="LOADING") as failure:
-        write_stack(url, update(), [], True)
+        write_stack(url, update(), [], overwrite=True)
     assert server.stack("out").state == "LOADING"
     server.mend()
-    write_stack(url, update(), [], True)
+    write_stack(url, update(), [], overwrite=True)
     assert (set(server.stack("out").tiles), server.stack("out").state) == ({*"abgdexy"}, "COMPLETE")
     assert copied_tiles(str(failure.value)) == {name: before.tiles[name] for name in "abcdef"}
 
@@ -111,7 +111,7 @@ def test_a_stopped_upload_names_the_copy_too(server, monkeypatch):
     url, before = old_stack(server)
     monkeypatch.setattr("napari_montage.formats.renderws.service.Stack.delete", stop)
     with pytest.raises(KeyboardInterrupt) as stopped:
-        write_stack(url, update(), [], True)
+        write_stack(url, update(), [], overwrite=True)
     assert copied_tiles(stopped.value.__notes__[0])["a"] == before.tiles["a"]
 
 
@@ -133,7 +133,7 @@ def failing_later():
 def test_what_would_harm_the_stack_is_found_before_any_write(server, tmp_path, sections, text):
     url, _ = old_stack(server)
     with pytest.raises(MontageError, match=f"{text}.* Nothing was written"):
-        write_stack(url, sections(), [], True)
+        write_stack(url, sections(), [], overwrite=True)
     assert (server.writes, left_on_disk(tmp_path)) == ([], [])
     assert server.asked("GET", "/tile/") < 3
 
@@ -142,25 +142,25 @@ def test_nothing_is_written_without_a_copy(server, tmp_path):
     url, _ = old_stack(server)
     server.fail("GET", "z/2/resolvedTiles")
     with pytest.raises(MontageError, match="500.* Nothing was written"):
-        write_stack(url, update(), [], True)
+        write_stack(url, update(), [], overwrite=True)
     server.mend()
     (tmp_path / "backup").rmdir()
     (tmp_path / "backup").touch()
     with pytest.raises(MontageError, match="cannot keep a copy.*NAPARI_MONTAGE_BACKUP"):
-        write_stack(url, update(), [], True)
+        write_stack(url, update(), [], overwrite=True)
     assert server.writes == []
 
 
 def test_an_old_id_that_a_url_would_take_for_the_stack_is_refused(server):
     url = server.add_stack("out", collection(1.0, ["a", ".."], OLD))
     with pytest.raises(MontageError, match=r"cannot name the tile '\.\.'"):
-        write_stack(url, update(), [], True)
+        write_stack(url, update(), [], overwrite=True)
     assert server.writes == []
 
 
 def test_tiles_may_change_places_among_the_sections_that_are_replaced(server):
     url, _ = old_stack(server)
-    write_stack(url, [collection(1.0, "ad", NEW), collection(2.0, "be", NEW)], [], True)
+    write_stack(url, [collection(1.0, "ad", NEW), collection(2.0, "be", NEW)], [], overwrite=True)
     z_of = {name: tile["z"] for name, tile in server.stack("out").tiles.items()}
     assert z_of == {"a": 1, "d": 1, "b": 2, "e": 2, "x": 8, "y": 8}
 
@@ -168,13 +168,13 @@ def test_tiles_may_change_places_among_the_sections_that_are_replaced(server):
 def test_a_shared_transform_is_sent_if_no_other_section_changes_with_it(server):
     url, _ = old_stack(server)
     respelled = {key: OLD[key] for key in ("dataString", "className")}
-    write_stack(url, [collection(1.0, "a", REF, NEW, lens=respelled)], [], True)
+    write_stack(url, [collection(1.0, "a", REF, NEW, lens=respelled)], [], overwrite=True)
     again = [collection(z, names, REF, NEW, lens=NEW) for z, names in ((1.0, "a"), (8.0, "x"))]
-    write_stack(url, again, [], True)
+    write_stack(url, again, [], overwrite=True)
     assert server.stack("out").shared == {"lens": {**NEW, "id": "lens"}}
 
 
 def test_pictures_of_the_former_tiles_are_pointed_out(server):
     url, _ = old_stack(server, {"materializedBoxRootPath": "/boxes"})
-    (note,) = write_stack(url, update(), [], True)
+    (note,) = write_stack(url, update(), [], overwrite=True)
     assert "former tiles in /boxes" in note

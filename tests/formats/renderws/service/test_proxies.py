@@ -56,7 +56,7 @@ def proxy(server, monkeypatch):
 def test_reads_and_writes_go_through_the_proxy(server, proxy, monkeypatch, name, scheme):
     monkeypatch.setenv(name, scheme + proxy.address)
     url = server.stack_url("out")
-    write_stack(url, [{TILES: {"a": TILE}}], [], False)
+    write_stack(url, [{TILES: {"a": TILE}}], [], overwrite=False)
     assert Stack(url).z_values() == [7]
     assert proxy.seen[-1] == ("GET", f"{url}/zValues", None)
     assert len(proxy.seen) == len(server.requests)

@@ -196,7 +196,7 @@ def test_a_namesake_is_refused_if_it_could_be_the_source(server, urls, project, 
     monkeypatch.setattr("napari_montage.formats.renderws.service.request", None)  # None is made.
     portless = urls[0].replace(f":{server.port}", "")
     with pytest.raises(nm.MontageError, match="is the source stack"):
-        check_new_stack(urls[0].replace(f":{server.port}", ":80"), [portless], True)
+        check_new_stack(urls[0].replace(f":{server.port}", ":80"), [portless], overwrite=True)
 
 
 def test_an_existing_stack_is_refused_before_the_work(server, urls, run, monkeypatch):
@@ -234,7 +234,7 @@ def test_sections_are_taken_one_at_a_time(server):
         raise nm.MontageError("Section 3 failed.")
 
     with pytest.raises(nm.MontageError, match="3 failed. .* left LOADING, with 3 sections written"):
-        write_stack(server.stack_url("out"), sections(), [], False)
+        write_stack(server.stack_url("out"), sections(), [], overwrite=False)
     assert server.stack("out").state == "LOADING"
 
 
@@ -244,7 +244,7 @@ def test_a_stack_that_appears_during_the_work_is_left_alone(server):
         yield one_tile("t", 1)
 
     with pytest.raises(nm.MontageError, match="the stack exists"):
-        write_stack(server.stack_url("out"), sections(), [], False)
+        write_stack(server.stack_url("out"), sections(), [], overwrite=False)
     assert server.writes == []
 
 

@@ -50,7 +50,7 @@ def test_a_section_of_too_many_tiles_is_read_by_boxes(server):
     assert boxed.tiles.origin.shared == content[SHARED]
     assert server.asked("GET", r"resolvedTiles\?minZ=1&maxZ=1&") > 4
     assert all(omission.asked for omission in boxed.provenance.omissions)
-    write_stack(url, [grid_of(2)], [], True)
+    write_stack(url, [grid_of(2)], [], overwrite=True)
     assert len(server.stack("raw").tiles) == 8
 
 
