@@ -78,7 +78,7 @@ def slider_step(folder: Path) -> tuple[float, float]:
         shape = quality.deformation
         _ = shape.mean_area, shape.mean_deviation, shape.worst_shear
         times.append(time.perf_counter() - start)
-        exact = solver.solve(lam, True).transforms
+        exact = solver.solve(lam, keep_scale=True).transforms
         errors.append(abs(transforms.apply_each(corners) - exact.apply_each(corners)).max())
     return median(times), max(errors)
 

@@ -36,7 +36,9 @@ def cut(folder, develop=lambda tile, k: tile, scene=SCENE, invert=False, **image
         replace(image, **{name: value(k) for name, value in images.items()})
         for k, image in enumerate(project.tiles.images)
     )
-    return Scene(replace(project.tiles, images=changed), project.stage, np.arange(16))
+    return Scene(
+        tiles=replace(project.tiles, images=changed), transforms=project.stage, rows=np.arange(16)
+    )
 
 
 def drawn(scene, greys=None, **options):

@@ -16,7 +16,7 @@ def test_misalignment_shows_in_colour_and_vignetting_does_not(error, least, most
     images = picture[:, :512] * shade, picture[:, 300:] * shade[::-1]
     planes = [Plane(pixels=image, valid=None, step=(1, 1)) for image in images]
     places = np.array([[[0, 0], [1, 0], [0, 1]], [[300 + error, 0], [1, 0], [0, 1]]], float)
-    scene = Scene(section(1, 2)[0].tiles, Transforms(places), np.arange(2))
+    scene = Scene(tiles=section(1, 2)[0].tiles, transforms=Transforms(places), rows=np.arange(2))
     seam = seam_picture(scene, (0, 1), lambda row, level: planes[row])
     inner = np.s_[80:-80, 20:-20]
     assert least <= abs(seam.first[inner] - seam.second[inner].astype(int)).mean() <= most

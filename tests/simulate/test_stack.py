@@ -42,7 +42,7 @@ def test_the_tissue_changes_along_z(folder):
     truth, pictures = nm.load(folder / "truth.json"), []
     for z in (0, 1, 2, 5, 4):
         rows = np.flatnonzero(truth.tiles.z == z)
-        store = Levelled(Scene(truth.tiles, truth.stage, rows))
+        store = Levelled(Scene(tiles=truth.tiles, transforms=truth.stage, rows=rows))
         pictures.append(
             band_pass(
                 *store.draw(Window(x=-200, y=-200, step=2, width=200, height=200), rows), 1.2, 12

@@ -61,7 +61,7 @@ def test_placed_tiles_stay_and_excluded_ones_go(case):
     case.align()
     project = opened(case, 2)
     project = edits.place(project, np.array([0]), project.solution.transforms, 1, 30 + 10j)
-    project = edits.set_excluded(project, np.array([8]), True)
+    project = edits.set_excluded(project, np.array([8]), excluded=True)
     before = corners(case.out)
     solve_between(Store(case.out), 2.0, project)
     for _ in range(2):

@@ -97,7 +97,15 @@ def aligned(tiles, matches, out, z=None, rough=None, backend="auto", stack=None,
     )
     inputs = Inputs.of(tiles, matches, None, None, rough, z and Sections.parse(z))
     recipe, aligning = Recipe(solver=solver, reading=reading), Aligning(**options)
-    return run(Engine(Store(out)), inputs, recipe, aligning, backend, stack, overwrite)
+    return run(
+        Engine(Store(out)),
+        inputs,
+        recipe,
+        aligning,
+        backend=backend,
+        stack=stack,
+        overwrite=overwrite,
+    )
 
 
 def corners(path):

@@ -33,7 +33,7 @@ def run(tmp_path, monkeypatch, capsys):
 def test_every_match_is_used_or_accounted_for():
     project, _ = section()
     project = edits.set_status(project, pair_rows(project, "r0_c0", "r0_c1")[:2], Status.REJECTED)
-    project = edits.set_excluded(project, np.array([8]), True)
+    project = edits.set_excluded(project, np.array([8]), excluded=True)
     report = nm.report(solved(project, max_matches=8))
     unused = [each["number"] for each in report["omissions"] if each["kind"] == "match"]
     assert unused == [2, 24, 38]
@@ -46,7 +46,7 @@ def test_an_omission_is_a_doubt_until_its_tile_is_excluded():
     lost = Omission(kind="mask", number=1, text="The mask is lost.", names=("r2_c2",))
     project = with_omissions(section()[0], lost)
     assert nm.report(solved(project))["warnings"] == ["The mask is lost."]
-    report = nm.report(solved(edits.set_excluded(project, np.array([8]), True)))
+    report = nm.report(solved(edits.set_excluded(project, np.array([8]), excluded=True)))
     assert report["trusted"]
     assert "The mask is lost." in report["notes"]
 

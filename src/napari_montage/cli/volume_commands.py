@@ -49,8 +49,16 @@ def align(args: Namespace) -> None:
     names = (args.tiles, args.matches, args.images, args.transforms, args.rough)
     inputs, recipe = Inputs.of(*names, args.z), chooser(args)(Recipe())
     stack = args.output_stack
-    how = (args.backend, stack, args.overwrite, _given(args, recipe))
-    report = pipeline.run(engine, inputs, recipe, aligning, *how)
+    report = pipeline.run(
+        engine,
+        inputs,
+        recipe,
+        aligning,
+        backend=args.backend,
+        stack=stack,
+        overwrite=args.overwrite,
+        given=_given(args, recipe),
+    )
     written = [args.output / "tiles.json", args.output / "report.json", *filter(None, [stack])]
     say(f"Wrote {', '.join(public(each) for each in written)}", *summary(report))
 
@@ -62,7 +70,16 @@ def render_volume(folder: Path, args: Namespace) -> None:
 
     recipe = chooser(args)(Recipe())
     changes = changes_in(recipe, _given(args, recipe))
-    what = (changes, args.z, args.region, args.thickness, args.images, args.overwrite)
     with progress_line() as progress:
-        told = export_volume(folder, args.output, *what, progress)
+        told = export_volume(
+            folder,
+            args.output,
+            changes,
+            sections=args.z,
+            region=args.region,
+            thickness_nm=args.thickness,
+            images=args.images,
+            overwrite=args.overwrite,
+            progress=progress,
+        )
     say(f"Wrote {args.output}", *told)

@@ -116,7 +116,7 @@ class LiveMosaic:
             return max(self._in_view - len(self._wanted) - self._reading, 0), self._in_view
 
     def show(
-        self, store: ImageStore, scene: Scene, two_colour: bool, roughly: bool = False
+        self, store: ImageStore, scene: Scene, *, two_colour: bool, roughly: bool = False
     ) -> None:
         """Ask for another scene; if roughly, only should it differ by a quarter of a pixel."""
         with self._changed:

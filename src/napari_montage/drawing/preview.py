@@ -69,7 +69,7 @@ def tinted(picture: Picture, tint: Tint) -> Picture:
     return np.dstack([*(grey * np.uint8(on) for on in tint), picture[..., 3]])
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class SeamPicture:
     """Two tiles drawn apart on one window, levelled so that only misalignment shows."""
 
@@ -105,7 +105,8 @@ def seam_picture(scene: Scene, pair: tuple[int, int], source: Source) -> SeamPic
         )
         scores.append((pixels - np.float32(mean)) / np.float32(max(spread, 1e-6)))
     levelled = _levelled(scores, both)
-    return SeamPicture(window, *(to_bytes(levelled[k], _SPREADS) & drawn[k][1] for k in (0, 1)))
+    first, second = (to_bytes(levelled[k], _SPREADS) & drawn[k][1] for k in (0, 1))
+    return SeamPicture(window=window, first=first, second=second)
 
 
 def _levelled(pair: list[Pixels], both: Valid) -> list[Pixels]:

@@ -57,7 +57,7 @@ class Window:
         )
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Scene:
     """Some tiles under their maps, and which of them a window shows.
 

@@ -68,7 +68,7 @@ class Patch:
         matrix = np.array([[a / sx, b / sx, x / sx - 0.5], [c / sy, d / sy, y / sy - 0.5]])
         return cv2.warpAffine(image, matrix, self._size, None, flags, border)
 
-    def pixels(self, sharp: bool = False) -> Pixels:
+    def pixels(self, *, sharp: bool = False) -> Pixels:
         """Resample the tile, bilinearly or bicubically. Beyond its edge, the edge repeats."""
         flags = cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP if sharp else _LINEAR
         return self._sample(self.plane.pixels, self.plane.step, flags, cv2.BORDER_REPLICATE)
@@ -140,5 +140,5 @@ def patch_of(
     valid = np.zeros(pixels.shape, np.uint8)
     rows = np.array([row])
     for patch in patches(scene, window, rows, scene.levels(rows, window.step), source):
-        pixels[patch.area], valid[patch.area] = to_grey(patch.pixels(sharp)), patch.valid()
+        pixels[patch.area], valid[patch.area] = to_grey(patch.pixels(sharp=sharp)), patch.valid()
     return pixels, valid

@@ -24,7 +24,7 @@ def limits_of(tiles: Tiles, planes: Sequence[Plane]) -> Limits:
         return EIGHT_BITS
     stated = StatedRange.of(tiles)
     if stated is not None and stated.of_deeper != EIGHT_BITS:
-        return stated.limits(planes[0].pixels.dtype, tiles.imaging.invert)
+        return stated.limits(planes[0].pixels.dtype, invert=tiles.imaging.invert)
     return span_of(planes)
 
 

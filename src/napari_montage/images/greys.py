@@ -51,16 +51,16 @@ class StatedRange:
         widest = min(low for low, _ in stated), max(high for _, high in stated)
         return cls(widest if len(every) == 1 else EIGHT_BITS, widest)
 
-    def limits(self, dtype: np.dtype[Any], invert: bool) -> Limits:
+    def limits(self, dtype: np.dtype[Any], *, invert: bool) -> Limits:
         """Give the range in the values of planes of a type."""
         return _seen(self.of_bytes if dtype == np.uint8 else self.of_deeper, dtype, invert=invert)
 
-    def apply(self, plane: Plane, own: Limits | None, invert: bool) -> Plane:
+    def apply(self, plane: Plane, own: Limits | None, *, invert: bool) -> Plane:
         """Stretch a plane from the limits of its tile to this range."""
         dtype = plane.pixels.dtype
         if own is None or not _is_range(own):
             return plane
-        source, target = _seen(own, dtype, invert=invert), self.limits(dtype, invert)
+        source, target = _seen(own, dtype, invert=invert), self.limits(dtype, invert=invert)
         if source == target:
             return plane
         if own == EIGHT_BITS and not source[0] <= np.median(values_of([plane])) <= source[1]:
@@ -103,7 +103,7 @@ class PixelType:
         if dtype == self.dtype:
             return EIGHT_BITS, EIGHT_BITS
         if stated is not None and stated.of_deeper != EIGHT_BITS:
-            return stated.limits(dtype, invert), stated.limits(self.dtype, invert)
+            return stated.limits(dtype, invert=invert), stated.limits(self.dtype, invert=invert)
         source = _full_scale(_seen(span_of([plane]), dtype, invert=invert), dtype)
         target = _full_scale(_seen(self.span, self.dtype, invert=invert), self.dtype)
         if min(source[0], target[0]) < 0:  # Signed data have no full scale to go by.

@@ -191,7 +191,9 @@ class ImageStore:
             name = self.name_of(row)
             text = f"{name}: no pixel is left once its crop, its mask and NaN are taken off."
             self.enter(row, "tile", text, asked=image.has_mask)
-        return self.stated.apply(plane, image.limits, imaging.invert) if self.stated else plane
+        return (
+            self.stated.apply(plane, image.limits, invert=imaging.invert) if self.stated else plane
+        )
 
     def _account_for(self, row: int, plane: Plane) -> None:
         if plane.padded:

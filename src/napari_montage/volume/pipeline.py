@@ -125,7 +125,16 @@ def align(
         Store(Path(output).absolute()),
         Cluster(scheduler=scheduler, workers=workers, gigabytes_each=aligning.memory),
     )
-    return run(engine, inputs, recipe, aligning, backend, output_stack, overwrite, named)
+    return run(
+        engine,
+        inputs,
+        recipe,
+        aligning,
+        backend=backend,
+        stack=output_stack,
+        overwrite=overwrite,
+        given=named,
+    )
 
 
 def _as_text(z: Any) -> str:
@@ -138,6 +147,7 @@ def run(
     inputs: Inputs,
     recipe: Recipe,
     aligning: Aligning,
+    *,
     backend: str = "auto",
     stack: str | None = None,
     overwrite: bool = False,

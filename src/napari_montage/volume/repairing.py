@@ -77,7 +77,7 @@ def solve_between(store: Store, z: float, project: Project) -> Volume:
     volume.backend = choose_backend("scipy" if volume.backend == "scipy" else "auto").name
     settings, held = project.settings, project.controls.held
     solution = Solver(project, choose_backend(volume.backend)).solve(
-        settings.lam, settings.keep_scale
+        settings.lam, keep_scale=settings.keep_scale
     )
     section.montage = keep_montage(store, project, solution, one_body=False)
     section.repaired, section.stamp, section.failure, section.undrawn = True, "", "", ()

@@ -143,7 +143,10 @@ def judged(engine: Engine, volume: Volume, pieces: dict[Places, list[str]]) -> l
         lensed = None if frames == {"last"} else (a.project, b.project)
         calls.append(((a.sheet, b.sheet), names, lensed, volume.recipe.solver))
     links = engine.map("Judging matches across", section_pairs.make_link, calls)
-    return [Pair(*ends, pieces[ends], link) for ends, link in zip(pieces, links, strict=True)]
+    return [
+        Pair(a=a, b=b, pieces=pieces[a, b], link=link)
+        for (a, b), link in zip(pieces, links, strict=True)
+    ]
 
 
 def wanted_pairs(volume: Volume, reach: int) -> list[Places]:

@@ -209,7 +209,9 @@ def _second_attempt(
     search, by_features = _SECOND_SEARCH * _search_px(project), np.zeros(len(pairs), bool)
     found = matcher.match(pairs, solved, search, by_features, "Trying the rest again")
     known = project.matches.pairs
-    found = without_needless_doubts(len(project.tiles), known, pairs, found, seams=True)
+    found = without_needless_doubts(
+        len(project.tiles), known, pairs, found, np.ones(len(pairs), bool)
+    )
     return _Attempt(pairs=pairs, found=found)
 
 
@@ -265,7 +267,13 @@ def with_axes_of_images(project: Project, progress: Progress) -> Project:
 
 
 def match_again(
-    project: Project, rows: Indices, seam: bool, shown: Transforms, wider: bool, progress: Progress
+    project: Project,
+    rows: Indices,
+    *,
+    seam: bool,
+    shown: Transforms,
+    wider: bool,
+    progress: Progress,
 ) -> Project:
     """Match one seam, or all seams of some tiles, from where they are shown.
 

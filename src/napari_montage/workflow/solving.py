@@ -75,7 +75,9 @@ def solve(project: Project, settings: Settings | None = None, *, backend: str = 
 def solved_by(solver: Solver) -> Project:
     """Solve the project of a solver at its own settings."""
     settings = solver.project.settings
-    return replace(solver.project, solution=solver.solve(settings.lam, settings.keep_scale))
+    return replace(
+        solver.project, solution=solver.solve(settings.lam, keep_scale=settings.keep_scale)
+    )
 
 
 def solution_of(project: Project) -> Solution:

@@ -36,7 +36,7 @@ ELASTIC = DisplacementGrid(
     shifts=RNG.normal(0, 2, (5, 7, 2)),
 )
 MARKS = grid(np.full(2, 900.0), 3)
-SPLINE = ThinPlateSpline(SHEAR, MARKS, RNG.normal(0, 1e-6, (9, 2)))
+SPLINE = ThinPlateSpline(affine=SHEAR, landmarks=MARKS, weights=RNG.normal(0, 1e-6, (9, 2)))
 EVERY_KIND = {
     "polynomial": Polynomial(BARREL.coefficients[:5]),
     "thin_plate_spline": SPLINE,
@@ -145,7 +145,7 @@ def test_a_bend_between_the_first_samples_is_found(gridded):
     bump = DisplacementGrid(corner=np.zeros(2), spacing=np.full(2, 64.0), shifts=shifts)
     maps = maps_with()
     tiles = replace(maps.tiles, lenses=(Lens(steps=(bump if gridded else bump.__call__,)),))
-    scene = Scene(tiles, maps.transforms, ROWS)
+    scene = Scene(tiles=tiles, transforms=maps.transforms, rows=ROWS)
     assert_allclose(scene.maps.nearest.bend_px, 9, rtol=0.15)
     assert (scene.boxes[:, 0] <= scene.maps.forward(ROWS, np.array([64.0, 0.0]))).all()
 

@@ -219,7 +219,7 @@ def test_the_sweep_interpolates_within_a_twentieth_of_a_pixel():
     next(sweep.steps())  # Left, as by a cancel, and taken up again.
     list(sweep.steps())
     for lam in (7.0, 5e3, 2e5, 6e6):
-        (transforms, quality), exact = sweep.preview(lam), solver.solve(lam, True)
+        (transforms, quality), exact = sweep.preview(lam), solver.solve(lam, keep_scale=True)
         assert_allclose(corners(project, transforms), corners(project, exact.transforms), atol=0.05)
         assert quality.mean_residual_px == pytest.approx(exact.quality.mean_residual_px, rel=0.02)
 
@@ -231,9 +231,9 @@ def test_the_pattern_is_analysed_once_for_every_lambda_and_weight():
     )
     project, _ = section()
     first = Solver(project, backend)
-    first.solve(None, True)
+    first.solve(None, keep_scale=True)
     edited = nm.freeze(edits.set_pair_weight(project, np.arange(12), 5.0), ["r0_c0"])
-    Solver(edited, backend, earlier=first).solve(3.0, False)
+    Solver(edited, backend, earlier=first).solve(3.0, keep_scale=False)
     assert sorted(analysed) == [1, 1, 3]  # Rotations (complex), translations, and three unknowns.
 
 
@@ -243,11 +243,12 @@ def test_the_helper_process_gives_the_same_numbers_and_its_death_is_an_error(cho
     try:
         solver = Solver(project, helper.backend)
         assert_array_equal(
-            corners(project, solver.solve(None, True).transforms), corners(solved(project))
+            corners(project, solver.solve(None, keep_scale=True).transforms),
+            corners(solved(project)),
         )
         helper._process.kill()
         with pytest.raises(nm.MontageError, match="solver process ended"):
-            solver.solve(5.0, True)
+            solver.solve(5.0, keep_scale=True)
     finally:
         helper.close()
 

@@ -14,7 +14,7 @@ def test_conjugate_gradients_reach_the_direct_solution(backend):
     project = in_sections(section(9, 9)[0], np.arange(81) // 27)
     direct = choose_backend(backend)
     iterative = iterative_backend(project.tiles, project.stage, direct, 500)
-    a, b = (Solver(project, each).solve(1e4, True) for each in (direct, iterative))
+    a, b = (Solver(project, each).solve(1e4, keep_scale=True) for each in (direct, iterative))
     assert b.precision < 1e-10
     assert abs(corners(project, a.transforms) - corners(project, b.transforms)).max() < 0.01
 

@@ -29,7 +29,9 @@ POINTS = np.array([[10.0, 20.0], [400.0, 30.0], [250.0, 480.0]])
 def mild_warps():
     """One of every kind, none of which moves a point of a tile by more than a few pixels."""
     polynomial = Polynomial(np.vstack([SAME, [[2e-6, 0], [0, 1e-6], [0, -3e-6]]]))
-    spline = ThinPlateSpline(Polynomial(SAME + 1e-3), POINTS, np.eye(3, 2) * 1e-7)
+    spline = ThinPlateSpline(
+        affine=Polynomial(SAME + 1e-3), landmarks=POINTS, weights=np.eye(3, 2) * 1e-7
+    )
     affines = np.broadcast_to(SAME[..., None, None], (3, 2, 2, 3)) + 1e-4
     shifts = np.arange(12.0).reshape(2, 3, 2) / 20
     return {
@@ -98,7 +100,9 @@ def test_the_lens_is_not_taken_from_the_records(tmp_path):
 def test_a_spline_that_many_lenses_begin_with_is_stored_once(tmp_path):
     def lens(shift):
         landmarks = np.arange(200.0).reshape(100, 2)
-        spline = ThinPlateSpline(Polynomial(SAME), landmarks, landmarks * 1e-12)
+        spline = ThinPlateSpline(
+            affine=Polynomial(SAME), landmarks=landmarks, weights=landmarks * 1e-12
+        )
         return Lens(steps=(spline, Polynomial(SAME + [[shift, 0], [0, 0], [0, 0]])))
 
     project = with_tiles(lenses=(lens(1), lens(2), lens(3)), lens_index=np.arange(3))

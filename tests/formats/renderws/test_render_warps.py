@@ -24,6 +24,11 @@ PLAIN = "none " + " ".join(map(str, CELLS))
 PACKED = "base64 " + base64.b64encode(zlib.compress(CELLS.astype(">f8").tobytes())).decode()
 
 
+def as_scene(tiles, stage):
+    tiles, transforms = as_stated(tiles, stage)
+    return Scene(tiles=tiles, transforms=transforms, rows=np.arange(len(tiles)))
+
+
 def field(data):
     return {**leaf(data), "className": "org.janelia.alignment.transform.AffineWarpFieldTransform"}
 
@@ -123,7 +128,7 @@ def test_a_tile_is_drawn_through_its_warp(tmp_path, node, comes_last):
     plain, still = leaf("1 0 0 1 30 0"), [] if comes_last else [leaf("1 0 0 1 0 0")]
     specs = [spec("a", plain, node, *still), spec("b", plain)]
     project = nm.load(dump(tmp_path / "t.json", specs))
-    scene = Scene(*as_stated(project.tiles, project.stage), np.arange(2))
+    scene = as_scene(project.tiles, project.stage)
     raw = grid(np.array([200.0, 100.0]), 9)
     world = warp(node)(raw + (30, 0))
     assert_allclose(scene.maps.forward(0, raw), world)
@@ -134,13 +139,13 @@ def test_a_tile_is_drawn_through_its_warp(tmp_path, node, comes_last):
 
 def test_the_spline_of_a_section_is_drawn_unless_the_tile_was_moved(tmp_path):
     same = Polynomial(np.eye(3, 2, -1))
-    spline = ThinPlateSpline(same, np.array([[90.0, 40.0]]), np.array([[1e-4, 0.0]]))
+    spline = ThinPlateSpline(
+        affine=same, landmarks=np.array([[90.0, 40.0]]), weights=np.array([[1e-4, 0.0]])
+    )
     shared = field_leaf(spline, 7.0)
     tile = spec("a", leaf("1 0 0 1 30 0"), {"type": "ref", "refId": shared["id"]})
     content = {SHARED: {shared["id"]: shared}, TILES: {"a": tile}}
     project, raw = nm.load(dump(tmp_path / "t.json", content)), grid(np.array([200.0, 100.0]), 3)
     moved = replace(project.stage, coefficients=project.stage.coefficients * 2)
     for stage, world in ((project.stage, spline(raw + (30, 0))), (moved, 2 * (raw + (30, 0)))):
-        assert_allclose(
-            Scene(*as_stated(project.tiles, stage), np.arange(1)).maps.forward(0, raw), world
-        )
+        assert_allclose(as_scene(project.tiles, stage).maps.forward(0, raw), world)

@@ -65,7 +65,14 @@ def cuts(folder, seed=0, grid=SMALL, **recipe):
         rows = np.flatnonzero(tiles.z == z)
         pose, montage = truth.stage.coefficients[rows[0]], truth.stage.coefficients.copy()
         montage[:, 0] -= pose[0]
-        found.append(Cut(Scene(tiles, Transforms(montage @ np.linalg.inv(pose[1:])), rows), pose))
+        found.append(
+            Cut(
+                Scene(
+                    tiles=tiles, transforms=Transforms(montage @ np.linalg.inv(pose[1:])), rows=rows
+                ),
+                pose,
+            )
+        )
     return found
 
 

@@ -152,7 +152,10 @@ def test_shifts_that_disagree_with_their_neighbours_are_found():
 
 def test_a_stack_is_aligned_from_its_images(folder, stack):
     project = nm.solve(nm.find_matches(nm.load(folder / "tiles.json", axes="keep")))
-    scenes = [Scene(project.tiles, project.solution.transforms, c.scene.rows) for c in stack[:3]]
+    scenes = [
+        Scene(tiles=project.tiles, transforms=project.solution.transforms, rows=c.scene.rows)
+        for c in stack[:3]
+    ]
     overviews, own = [overview_of(scene) for scene in scenes], project.matches
     parts = [(own.p_tile, own.q_tile, own.p, own.q, own.weight)]
     for i, j in [(0, 1), (1, 2), (0, 2)]:

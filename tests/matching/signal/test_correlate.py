@@ -11,7 +11,7 @@ def test_no_other_shift_wraps_around_onto_the_wanted_ones(dy, dx):
     rng, dy, dx = np.random.default_rng(0), np.arange(*dy), np.arange(*dx)
     a, b = (rng.normal(size=shape).astype(np.float32) for shape in ((20, 27), (25, 18)))
     a_valid, b_valid = (np.uint8(255) * (rng.random(each.shape) < 0.9) for each in (a, b))
-    surface, number = masked_correlation(a, a_valid, b, b_valid, dy, dx)
+    surface, number = masked_correlation(a, a_valid, b, b_valid, dy=dy, dx=dx)
     wide, wide_valid = np.pad(b, 50), np.pad(b_valid, 50)
     for i, j in np.ndindex(len(dy), len(dx)):
         under = np.s_[50 + dy[i] : 70 + dy[i], 50 + dx[j] : 77 + dx[j]]

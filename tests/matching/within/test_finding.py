@@ -229,7 +229,7 @@ def test_a_tile_beyond_the_search_radius_is_listed_and_can_be_mended(tmp_path, r
     assert len(problems(project, "unmatched overlap")) >= 2
     shown = project.solution.transforms
     with pytest.raises(nm.MontageError, match="No match was found"):
-        match_again(project, middle, False, shown, False, silent)
+        match_again(project, middle, seam=False, shown=shown, wider=False, progress=silent)
     if remedy == "drag":
         project = edits.place(project, middle, shown, 1, 25 + 30j)
         shown = project.controls.anchor

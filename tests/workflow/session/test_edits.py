@@ -66,7 +66,7 @@ def test_a_stiff_tile_deforms_less_and_a_loose_one_more():
 
 
 def test_an_excluded_tile_is_neither_solved_nor_saved(tmp_path):
-    project = nm.solve(edits.set_excluded(section()[0], MIDDLE, True))
+    project = nm.solve(edits.set_excluded(section()[0], MIDDLE, excluded=True))
     assert not project.solution.used[touching(project, "r1_c1")].any()
     report = nm.report(project)
     assert (report["excluded_tiles"], report["unconnected_tiles"], report["problems"]) == (
@@ -131,7 +131,7 @@ EDITS = [
     lambda p, n, t: edits.set_frozen(p, t, shown(p)),
     lambda p, n, t: edits.release(p, t),
     lambda p, n, t: edits.scale_stiffness(p, t, 10.0 ** (n % 3 - 1)),
-    lambda p, n, t: edits.set_excluded(p, t[t > 0], n % 2 == 0),
+    lambda p, n, t: edits.set_excluded(p, t[t > 0], excluded=n % 2 == 0),
     lambda p, n, t: edits.solve_only(p, t if n % 3 else None, shown(p)),
     lambda p, n, t: edits.with_settings(
         p, lam=1.5**n, model=("affine", "rigid", "similarity", "polynomial2")[n % 4]

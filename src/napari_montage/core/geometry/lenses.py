@@ -26,7 +26,7 @@ class Polynomial:
         return monomials(points, len(self.coefficients)) @ self.coefficients
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class ThinPlateSpline:
     """An affine plus ``Σ weight · r² ln r`` over ``(L, 2)`` landmarks."""
 

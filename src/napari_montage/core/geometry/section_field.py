@@ -34,7 +34,7 @@ def fit_field(source: Floats, target: Floats) -> ThinPlateSpline:
     # In pixels, r² ln r gains a multiple of r², which these weights sum to a constant.
     shift = fit[0] - middle @ fit[1:3] / unit - np.log(unit) * (marks**2).sum(1) @ weights
     affine = Polynomial(np.vstack([shift, np.eye(2) + fit[1:3] / unit]))
-    return ThinPlateSpline(affine, landmarks, weights / unit**2)
+    return ThinPlateSpline(affine=affine, landmarks=landmarks, weights=weights / unit**2)
 
 
 def _kernel(points: Floats, landmarks: Floats) -> Floats:

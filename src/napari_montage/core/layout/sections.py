@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -92,12 +92,19 @@ def part_of(project: Project, rows: Indices) -> Project:
         old.weight[kept],
         status=old.status[kept],
     )
-    anchor, *others = (getattr(project.controls, field.name) for field in fields(Controls))
+    controls = project.controls
     return replace(
         project,
         tiles=project.tiles.only(rows),
         stage=Transforms(project.stage.coefficients[rows]),
         matches=matches,
-        controls=Controls(Transforms(anchor.coefficients[rows]), *(v[rows] for v in others)),
+        controls=Controls(
+            anchor=Transforms(controls.anchor.coefficients[rows]),
+            frozen=controls.frozen[rows],
+            placed=controls.placed[rows],
+            outside=controls.outside[rows],
+            excluded=controls.excluded[rows],
+            stiffness=controls.stiffness[rows],
+        ),
         solution=None,
     )

@@ -117,7 +117,7 @@ def _splines_over(tiles: Tiles, transforms: Transforms, section: Indices) -> _Sp
 class _TwoLevels:
     """A `Factor` that iterates. What it factorises is the two parts of its preconditioner."""
 
-    def __init__(
+    def __init__(  # noqa: PLR0917 - The first four are bound, and a `Backend` adds the rest.
         self,
         section: Indices,
         splines: _Splines,

@@ -61,6 +61,7 @@ class Matches:
         p: Floats,
         q: Floats,
         weight: Floats,
+        *,
         status: NDArray[np.int8] | None = None,
     ) -> Matches:
         """Group rows that come in any order. Within a pair they keep theirs.

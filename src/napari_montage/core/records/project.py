@@ -16,7 +16,7 @@ from .solution import Solution
 from .tiles import Tiles
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Controls:
     """What the user has decided about each tile. All arrays are ``(N,)``.
 
@@ -53,7 +53,14 @@ class Controls:
     def free(cls, stage: Transforms) -> Controls:
         """Start with no decision."""
         none = np.zeros(len(stage), bool)
-        return cls(stage, none, none, none, none, np.ones(len(stage)))
+        return cls(
+            anchor=stage,
+            frozen=none,
+            placed=none,
+            outside=none,
+            excluded=none,
+            stiffness=np.ones(len(stage)),
+        )
 
     @property
     def held(self) -> Mask:

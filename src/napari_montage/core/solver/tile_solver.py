@@ -128,7 +128,9 @@ class Solver:
         self._automatic[keep_scale] = lam
         return lam
 
-    def solve(self, lam: float | None, keep_scale: bool, progress: Progress = silent) -> Solution:
+    def solve(
+        self, lam: float | None, *, keep_scale: bool, progress: Progress = silent
+    ) -> Solution:
         """Solve exactly, at the automatic λ if none is given. A model without λ ignores both."""
         settings = self.project.settings
         transforms, precision = self._placed_prior, self.prior.precision

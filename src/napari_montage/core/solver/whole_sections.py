@@ -98,9 +98,16 @@ def place_bodies(
         )
     none = np.zeros(len(z), bool)
     area = tiles.size.prod(1)  # So that the mean strain is none over the tissue, not over bodies.
-    controls = Controls(stage, frozen, none, none, none, area / area.mean())
+    controls = Controls(
+        anchor=stage,
+        frozen=frozen,
+        placed=none,
+        outside=none,
+        excluded=none,
+        stiffness=area / area.mean(),
+    )
     project = Project(tiles, stage, matches, controls, settings)
-    solution = Solver(project, backend).solve(settings.lam, settings.keep_scale)
+    solution = Solver(project, backend).solve(settings.lam, keep_scale=settings.keep_scale)
     affines, group = solution.transforms.coefficients.copy(), solution.group
     corners = solution.transforms.apply_each(tiles.corners)
     for label in np.setdiff1d(group[group >= 0], group[frozen]):

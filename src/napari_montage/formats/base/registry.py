@@ -77,7 +77,7 @@ class Handlers:
         Writes the ``(R,)`` rows of the tiles with their transforms to the world, in pixels. It
         may return remarks for the user.
     would_lose
-        Given the tiles, and whether their transforms are curved, says what a file could not
+        Given the tiles, and the keyword ``is_polynomial``, says what a file could not
         hold, as in "a layout would lose the lens". Saving is then refused before the solve.
     is_ours
         Given a path and its first bytes, says whether napari-montage wrote it. Only then is it
@@ -90,7 +90,7 @@ class Handlers:
     read_tiles: Callable[[TileRequest], TileList] | None = None
     read_matches: Callable[[Path], MatchList] | None = None
     write_tiles: Callable[[Path, Tiles, Transforms, Indices], list[str] | None] | None = None
-    would_lose: Callable[[Tiles, bool], str | None] | None = None
+    would_lose: Callable[..., str | None] | None = None
     is_ours: Callable[[Path, bytes], bool] | None = None
 
 

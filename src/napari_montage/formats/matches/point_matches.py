@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import msgspec
 import numpy as np
+from numpy.typing import NDArray
 
-from napari_montage.core.arrays import Floats, Indices, Mask
+from napari_montage.core.arrays import Mask
 from napari_montage.core.errors import MontageError
 from napari_montage.core.records.matches import Matches
 from napari_montage.core.records.tiles import Tiles
@@ -165,7 +167,7 @@ def read_match_table(path: Path) -> MatchList:
 def write_render_matches(path: Path, tiles: Tiles, matches: Matches, chosen: Mask) -> None:
     """Write some matches."""
     columns: list[Any] = [matches.p_tile, matches.q_tile, matches.p, matches.q, matches.weight]
-    write_pairs(path, render_pairs(tiles, tiles, *(column[chosen] for column in columns)))
+    write_pairs(path, render_pairs(tiles, tiles, [column[chosen] for column in columns]))
 
 
 def write_pairs(path: Path, pairs: list[bytes]) -> None:
@@ -173,10 +175,13 @@ def write_pairs(path: Path, pairs: list[bytes]) -> None:
     write_bytes(path, b"[\n" + b",\n".join(pairs) + b"\n]\n")
 
 
-def render_pairs(
-    first: Tiles, second: Tiles, a: Indices, b: Indices, p: Floats, q: Floats, weight: Floats
-) -> list[bytes]:
-    """Spell matches that are sorted by pair, with the two tiles of each in Render's order."""
+def render_pairs(first: Tiles, second: Tiles, columns: Sequence[NDArray[Any]]) -> list[bytes]:
+    """Spell matches that are sorted by pair, with the two tiles of each in Render's order.
+
+    ``columns`` are the rows of the tiles in ``first`` and in ``second``, the ``(M, 2)`` points
+    in each, and the weights.
+    """
+    a, b, p, q, weight = columns
     lines, rows = [], np.arange(len(a))
     for run in np.split(rows, np.flatnonzero(np.diff(a) | np.diff(b)) + 1) if len(a) else []:
         ends = [

@@ -118,7 +118,7 @@ def _tell_sections_apart(listing: TileList) -> None:
         listing.notes.append("Tile ids repeat between sections, so each has its z added to it.")
 
 
-def layout_would_lose(tiles: Tiles, is_polynomial: bool) -> str | None:
+def layout_would_lose(tiles: Tiles, *, is_polynomial: bool) -> str | None:
     """Say what a layout cannot hold, if there is anything."""
     if tiles.has_warps:
         return "a layout would lose the lens transforms"

@@ -135,7 +135,7 @@ def _project(document: Document, arrays: NamedArrays, folder: Path) -> Project:
         raise ValueError("a match names a tile that is not there")
     p, q, weight = (column(arrays, f"matches/{name}", float) for name in ("p", "q", "weight"))
     status = column(arrays, "matches/status", np.int8, len(pair))
-    matches = Matches.grouped(pairs[pair, 0], pairs[pair, 1], p, q, weight, status)
+    matches = Matches.grouped(pairs[pair, 0], pairs[pair, 1], p, q, weight, status=status)
     flags = ("frozen", "placed", "outside", "excluded")
     controls = Controls(
         anchor=Transforms(column(arrays, "controls/anchor", float, number)),

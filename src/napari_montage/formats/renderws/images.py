@@ -183,7 +183,7 @@ def _mend_slices(listing: TileList) -> None:
             level = _full_level(spec)
             page = int(number_in(level, _SLICE)) if tile.image.sliced else 0
             level.pop("imageLoaderType", None)
-            level |= _slice_keys(page, not path.lower().endswith(MRC_SUFFIXES))
+            level |= _slice_keys(page, is_tiff=not path.lower().endswith(MRC_SUFFIXES))
             tile.image = replace(tile.image, page=page, sliced=True)
             tile.record = json.dumps(spec)
     if mended:
@@ -216,7 +216,7 @@ def _is_of_first_release(spec: Node) -> bool:
     )
 
 
-def _slice_keys(page: int, is_tiff: bool) -> Node:
+def _slice_keys(page: int, *, is_tiff: bool) -> Node:
     """Name a frame. Render has no loader for MRC, so for it there is the number alone.
 
     The order of the keys tells these specs from those of `_is_of_first_release`.
@@ -231,7 +231,7 @@ def _level(image: TileImage) -> Node:
     if image.found and not name.endswith((".png", ".jpg", ".jpeg")):
         with suppress(MontageError):  # The solve is saved though an image has gone.
             position = stack_position(image)
-    return level | (_slice_keys(*position) if position else {})
+    return level | (_slice_keys(position[0], is_tiff=position[1]) if position else {})
 
 
 def put_image(spec: Node, image: TileImage) -> None:

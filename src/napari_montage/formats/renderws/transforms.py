@@ -226,7 +226,9 @@ def _spline(tokens: list[str]) -> ThinPlateSpline:
     except (ValueError, zlib.error, OverflowError):
         raise ValueError("the dataString of ThinPlateSplineTransform is damaged") from None
     affine = Polynomial(np.vstack([a[4:], a[:4].reshape(2, 2).T + np.eye(2)]))
-    return ThinPlateSpline(affine, places.reshape(-1, 2), weights.reshape(2, -1).T)
+    return ThinPlateSpline(
+        affine=affine, landmarks=places.reshape(-1, 2), weights=weights.reshape(2, -1).T
+    )
 
 
 def _affine_field(tokens: list[str]) -> AffineField:

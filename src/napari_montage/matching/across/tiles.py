@@ -60,7 +60,7 @@ def match_across(
     """
     if b.tiles.section_fields:
         raise ValueError("sections are matched before they get a field")
-    b = Scene(b.tiles, followed_by(b.transforms, undone(relation)), b.rows)
+    b = Scene(tiles=b.tiles, transforms=followed_by(b.transforms, undone(relation)), rows=b.rows)
     parts = [_Found.of([])]
     if len(a.rows) and len(b.rows):
         parts += _Pair(a, b).match()

@@ -32,7 +32,7 @@ def band_pass(pixels: Signal, valid: Valid, sigma: float, reach: int) -> Signal:
 
 
 def masked_correlation(
-    a: Signal, a_valid: Valid, b: Signal, b_valid: Valid, dy: Indices, dx: Indices
+    a: Signal, a_valid: Valid, b: Signal, b_valid: Valid, *, dy: Indices, dx: Indices
 ) -> tuple[Signal, Signal]:
     """Correlate two band-passed pictures at some shifts, over the pixels where both have data.
 

@@ -134,7 +134,9 @@ class Signals:
         self.store = ImageStore(tiles, 256, grey=True)
         self._pattern = camera_pattern(self.store, rows, progress)
         before_polynomial = replace(tiles, section_fields=(), section_field_index=None)
-        self._lensed = Scene(before_polynomial, Transforms(identities(len(tiles))), rows)
+        self._lensed = Scene(
+            tiles=before_polynomial, transforms=Transforms(identities(len(tiles))), rows=rows
+        )
         each = tiles.size.prod(1).max() * (self.store.bytes_a_pixel + 1)
         self.get = _once_each(self._prepare, max(int(_MEMORY_BYTES / each), 2))
 

@@ -117,7 +117,7 @@ def by_correlation(
         return None
     first, second = (a.aperiodic, b.aperiodic) if aperiodic else (a.coarse, b.coarse)
     surface, number = masked_correlation(
-        *first.sample(IDENTITY, own), *second.sample(relation, other), dy, dx
+        *first.sample(IDENTITY, own), *second.sample(relation, other), dy=dy, dx=dx
     )
     score = (surface * np.sqrt(np.maximum(number, 0)) * (number >= _LEAST_PIXELS)).astype(
         np.float32

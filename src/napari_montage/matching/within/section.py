@@ -147,7 +147,7 @@ def _is_sure(found: Found | None) -> bool:
 
 
 def without_needless_doubts(
-    number: int, known: Indices, pairs: Indices, found: list[Found | None], seams: Mask | bool
+    number: int, known: Indices, pairs: Indices, found: list[Found | None], seams: Mask
 ) -> list[Found | None]:
     """Keep ambiguous matches only along ``seams``, and where nothing else joins their tiles.
 
@@ -174,4 +174,4 @@ def merged(old: Matches, keep: Mask, pairs: Indices, found: list[Found | None]) 
         for name in ("p", "q", "weight")
     )
     status = np.pad(old.status[keep], (0, len(p) - keep.sum()))
-    return Matches.grouped(ends[:, 0], ends[:, 1], p, q, weight, status)
+    return Matches.grouped(ends[:, 0], ends[:, 1], p, q, weight, status=status)

@@ -30,7 +30,7 @@ def snap(
         pictures.append((band_pass(pixels, valid, 1.0, 9), valid))
     (a, a_valid), (b, b_valid) = pictures
     inner, lags = np.s_[reach:-reach, reach:-reach], np.arange(2 * reach + 1)
-    surface, number = masked_correlation(a[inner], a_valid[inner], b, b_valid, lags, lags)
+    surface, number = masked_correlation(a[inner], a_valid[inner], b, b_valid, dy=lags, dx=lags)
     peak = find_peak(surface * (number >= _HALF_PATCH**2), 5)
     if peak is None or peak.height < _LEAST_HEIGHT or peak.rival > _MOST_RIVAL:
         return None

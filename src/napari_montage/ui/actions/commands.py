@@ -54,7 +54,7 @@ _TEXTS = {
 }
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Command:
     """Something that the user can do. ``key`` is in napari's notation."""
 
@@ -112,8 +112,8 @@ class Commands:
             "clockwise": self._turn(1),
         }
         self.by_name = {
-            name: Command(*texts, partial(self._guarded, actions[name]))
-            for name, texts in _TEXTS.items()
+            name: Command(label=label, key=key, tip=tip, run=partial(self._guarded, actions[name]))
+            for name, (label, key, tip) in _TEXTS.items()
         }
 
     def selected_tiles(self) -> Indices:
@@ -181,11 +181,14 @@ class Commands:
         else:
             hub.edit(f"{verb} pair", lambda project: edits.set_status(project, rows, status))
 
-    def _match_again(self, wider: bool) -> None:
+    def _match_again(self, *, wider: bool) -> None:
         hub, rows = self._hub, self.selected_tiles()
-        how = (rows, not hub.view.selection.tiles, hub.frame.transforms, wider)
+        seam, shown = not hub.view.selection.tiles, hub.frame.transforms
         self._documents.change(
-            "Match again", lambda project, progress: match_again(project, *how, progress)
+            "Match again",
+            lambda project, progress: match_again(
+                project, rows, seam=seam, shown=shown, wider=wider, progress=progress
+            ),
         )
 
     def _select_island(self) -> None:

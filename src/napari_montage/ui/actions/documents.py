@@ -131,7 +131,7 @@ class Documents:
         self._hub.edit("Load settings", lambda project: with_recipe(project, read_settings(path)))
 
     def change(
-        self, label: str, work: Callable[[Project, Progress], Project], opening: bool = False
+        self, label: str, work: Callable[[Project, Progress], Project], *, opening: bool = False
     ) -> None:
         """Make an edit that takes a while. It is dropped if the data was edited meanwhile.
 

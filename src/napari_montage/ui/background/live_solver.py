@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 # The core imports these when it first needs them. In a job, that would hold the GIL for 0.1 s.
-import scipy.interpolate
 import scipy.spatial  # noqa: F401
 from psygnal import Signal
 from qtpy.QtCore import QTimer
@@ -160,8 +159,14 @@ class LiveSolver:
         sweep = prepared.sweeps[self._session.project.settings.keep_scale]
         if sweep.done:
             frame = self.outcome.frames["solution"]
+            transforms, quality = sweep.preview(lam)
             self.preview = ShownSection(
-                frame.project, *sweep.preview(lam), frame.used, lam, is_exact=False
+                project=frame.project,
+                transforms=transforms,
+                quality=quality,
+                used=frame.used,
+                lam=lam,
+                is_exact=False,
             )
             self.moved.emit()
             self._rest.start()
@@ -214,7 +219,7 @@ class LiveSolver:
                     solver=solver, sweeps=sweeps, lam_range=(float(grid[0]), float(grid[-1]))
                 )
         solution = project.solution or prepared.solver.solve(
-            settings.lam, settings.keep_scale, progress
+            settings.lam, keep_scale=settings.keep_scale, progress=progress
         )
         progress("Looking for problems", 0.95)
         project = replace(project, solution=solution)
@@ -266,7 +271,9 @@ class LiveSolver:
         project = self._session.project
 
         def work(progress: Progress) -> ShownSection:
-            solution = prepared.solver.solve(lam, project.settings.keep_scale, progress)
+            solution = prepared.solver.solve(
+                lam, keep_scale=project.settings.keep_scale, progress=progress
+            )
             return ShownSection.of(replace(project, solution=solution), "solution")
 
         self._exact_under_way, self.is_solving = True, False

@@ -109,7 +109,7 @@ class Layers:
         """Say whether a layer is in the viewer, and visible."""
         return self._layers[name] in self._viewer.layers and self._layers[name].visible
 
-    def show(self, name: str, visible: bool) -> None:
+    def show(self, name: str, visible: bool) -> None:  # noqa: FBT001 - A Qt slot.
         """Show or hide a layer. One that the user has deleted comes back."""
         for each in ("Marks", name) if visible else ():
             self._add(each)
@@ -158,7 +158,7 @@ class Layers:
         chart = self.camera.chart
         if hub.frame.is_exact or self._fresh:
             rows = np.flatnonzero(hub.project.tiles.z == hub.view.section)
-            section = Scene(hub.project.tiles, hub.frame.transforms, rows)
+            section = Scene(tiles=hub.project.tiles, transforms=hub.frame.transforms, rows=rows)
             self._fit_chart(section, may_zoom=not self._follow(section))
         if self.camera.chart is chart:
             self._draw_lines()
@@ -169,7 +169,7 @@ class Layers:
         if self._changed(
             "scene", hub.store, scene.transforms, scene.rows.tobytes(), hub.view.two_colour
         ):
-            self.mosaic.show(hub.store, scene, hub.view.two_colour, roughly=not exact)
+            self.mosaic.show(hub.store, scene, two_colour=hub.view.two_colour, roughly=not exact)
 
     def _follow(self, section: Scene) -> bool:
         """Take the camera along, and say whether the tiles were laid out anew."""

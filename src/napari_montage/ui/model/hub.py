@@ -136,12 +136,14 @@ class Hub:
             height[np.isin(rows, view.selection.seam or ())] = 1
             height[rows == view.raised] = 2
             self._scene = Scene(
-                project.tiles, self.frame.transforms, rows[height.argsort(kind="stable")]
+                tiles=project.tiles,
+                transforms=self.frame.transforms,
+                rows=rows[height.argsort(kind="stable")],
             )
         return self._scene
 
     def open(
-        self, first: ShownSection, path: Path | None, unsaved: bool, keep_view: bool = False
+        self, first: ShownSection, path: Path | None, *, unsaved: bool, keep_view: bool = False
     ) -> None:
         """Open the project of a frame that was measured off the GUI thread.
 

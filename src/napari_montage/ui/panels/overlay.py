@@ -76,7 +76,7 @@ class OverlayPanel(QWidget):
         self.automatic.setChecked(False)
         self._hub.view.magnification = value
 
-    def _choose_automatic(self, automatic: bool) -> None:
+    def _choose_automatic(self, automatic: bool) -> None:  # noqa: FBT001 - A Qt slot.
         self._hub.view.magnification = None if automatic else self.magnification.value()
 
     def _refresh(self) -> None:

@@ -102,4 +102,4 @@ class SolvePanel(QWidget):
             state = f"Solved on {backend}, but do not trust it as it is:"
         else:
             state = describe_solution(outcome.project, outcome.project.solution)
-        self.status.tell(" ".join([state, *doubts]), bool(doubts))
+        self.status.tell(" ".join([state, *doubts]), warning=bool(doubts))

@@ -141,7 +141,7 @@ class SectionsPanel(QWidget):
             hint = "The list has the worst first."
             if self._hub.is_solved and own.state == "aligned":
                 hint = f"Nothing speaks against this section. {hint}"
-            self.detail.tell(" ".join(doubts) or hint, bool(doubts))
+            self.detail.tell(" ".join(doubts) or hint, warning=bool(doubts))
 
 
 class DepthPlot(ThemedPlots):

@@ -58,7 +58,7 @@ class Text(QLabel):
         self._lines, self._warning = lines, False
         self.setText(text)
 
-    def tell(self, text: str, warning: bool = False) -> None:
+    def tell(self, text: str, *, warning: bool = False) -> None:
         """Show a text, as a warning or not. The tooltip has it whole, should it not fit."""
         self.setText(text)
         if self._lines:
@@ -116,7 +116,7 @@ class Line(QWidget):
         """Give the whole text."""
         return self._shown[0]
 
-    def tell(self, text: str, warning: bool = False) -> None:
+    def tell(self, text: str, *, warning: bool = False) -> None:
         """Show a text, as a warning or not."""
         if (text, warning) != self._shown:
             self._shown = text, warning

@@ -92,7 +92,7 @@ class CutTiles:
     homes: list[str]
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Skipped:
     """Matches to tiles of one group that are not loaded, with the id of one such tile.
 
@@ -264,7 +264,8 @@ def cut_matches(store: Store, source: Source, index: str, group: str | None) -> 
                 names, end, other = listing.names[run], int(a[run] >= 0), max(a[run], b[run])
                 beside = float(tiles["z"][other]) if other >= 0 and names[2] == names[3] else None
                 key = names[2 + end], beside
-                skipped.setdefault(key, Skipped(*key, names[end])).number += listing.counts[run]
+                first = Skipped(group=key[0], beside=beside, example=names[end])
+                skipped.setdefault(key, first).number += listing.counts[run]
             ends = np.column_stack([tiles["z"][a], tiles["z"][b], tiles["row"][a], tiles["row"][b]])
             table = np.hstack([ends.repeat(counts, axis=0), listing.values().T])
             yield table[(ours & known).repeat(counts)]

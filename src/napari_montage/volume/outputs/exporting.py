@@ -44,13 +44,18 @@ def scene_of(
     project = with_changes(project, changes or {})
     tiles = (project if images is None else loading.with_image_folder(project, images)).tiles
     maps = placed_maps(tiles, placed).simplified(_CLOSE_PX)
-    return Scene(maps.tiles, maps.transforms, np.flatnonzero(~project.controls.excluded))
+    return Scene(
+        tiles=maps.tiles,
+        transforms=maps.transforms,
+        rows=np.flatnonzero(~project.controls.excluded),
+    )
 
 
 def export_volume(
     folder: Path,
     target: Path,
     changes: Changes,
+    *,
     sections: Sections | None,
     region: Sequence[float] | None,
     thickness_nm: float | None,

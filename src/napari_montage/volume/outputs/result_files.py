@@ -160,10 +160,10 @@ def write_section_matches(
     tiles = project.tiles
     if within:
         m = to_frame(tiles, project.matches, project.provenance.reading.frame)
-        lines += render_pairs(tiles, tiles, m.p_tile, m.q_tile, m.p, m.q, m.weight)
+        lines += render_pairs(tiles, tiles, (m.p_tile, m.q_tile, m.p, m.q, m.weight))
     for other, pieces in across:
         rows: tuple[Any, ...] = rows_of(store, pieces)
         order = np.lexsort((rows[1], rows[0]))
-        lines += render_pairs(tiles, store.project(other).tiles, *(v[order] for v in rows))
+        lines += render_pairs(tiles, store.project(other).tiles, [v[order] for v in rows])
     write_pairs(path := store.folder / FOUND / file, lines)
     return stamp_of([path])

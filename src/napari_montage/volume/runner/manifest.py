@@ -62,7 +62,7 @@ class Section:
     undrawn: tuple[Omission, ...] = ()
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Pair:
     """Two sections, by their places in the list, with their matches before and after judging.
 

@@ -133,7 +133,10 @@ class Placement(_Record):
         """The field."""
         if not len(self.field):
             return None
-        return ThinPlateSpline(Polynomial(self.field[:3]), *np.split(self.field[3:], 2))
+        landmarks, weights = np.split(self.field[3:], 2)
+        return ThinPlateSpline(
+            affine=Polynomial(self.field[:3]), landmarks=landmarks, weights=weights
+        )
 
     def apply(self, tiles: Indices, points: Floats) -> Floats:
         """Map points of tiles to the volume."""

@@ -97,7 +97,14 @@ def joint_project(store: Store, joint: Joint, settings: Settings) -> Project:
         plain_tiles(np.arange(len(sheets), dtype=float).repeat(sizes), boxes),
         stage,
         Matches.grouped(*vars(ties).values()),
-        Controls(stage, frozen, none, none, excluded, stiffness),
+        Controls(
+            anchor=stage,
+            frozen=frozen,
+            placed=none,
+            outside=none,
+            excluded=excluded,
+            stiffness=stiffness,
+        ),
         replace(settings, prior="input", filter=False, min_matches=1, max_matches=0),
     )
 
@@ -133,7 +140,7 @@ def _backend(project: Project, method: Method) -> Backend:
 def solve_project(project: Project, method: Method) -> tuple[Transforms, Slab]:
     """Solve what `joint_project` has made. The slab names no sections yet."""
     solver, settings = Solver(project, _backend(project, method)), project.settings
-    solution = solver.solve(settings.lam, settings.keep_scale)
+    solution = solver.solve(settings.lam, keep_scale=settings.keep_scale)
     kind = "iterative" if solution.backend == "iterative" else "direct"
     solving = solution.seconds["solve"]
     slab = Slab(

@@ -97,7 +97,7 @@ def make_montage(
             project = loading.with_estimated_sizes(project, project.tiles.size * np.nan)
     try:
         solver = Solver(project, choose_backend(backend))
-        solution = solver.solve(settings.lam, settings.keep_scale)
+        solution = solver.solve(settings.lam, keep_scale=settings.keep_scale)
     except MontageError as error:
         raise MontageError(f"Section {name_of(project.tiles.z[0])}: {error}") from None
     if keep_input:

@@ -56,7 +56,9 @@ class Link:
 def _scene(store: Store, project: str, sheet: str) -> Scene:
     geometry = MontageGeometry.read(store, sheet)
     rows = np.flatnonzero(~geometry.excluded)
-    return Scene(store.project(project).tiles, Transforms(geometry.montage), rows)
+    return Scene(
+        tiles=store.project(project).tiles, transforms=Transforms(geometry.montage), rows=rows
+    )
 
 
 @dataclass(frozen=True)

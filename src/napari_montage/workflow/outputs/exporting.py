@@ -137,8 +137,11 @@ def draw(
 
     target, tiles = check_target(project, path, MOSAIC_SUFFIXES, overwrite=overwrite), project.tiles
     chosen = _chosen(project, z, several=target.suffix.lower() == ".zarr")
-    placed = (tiles, project.solution.transforms) if project.solution else None
-    scene = Scene(*(placed or as_stated(tiles, project.stage)), np.flatnonzero(chosen))
+    if project.solution is None:
+        tiles, transforms = as_stated(tiles, project.stage)
+    else:
+        transforms = project.solution.transforms
+    scene = Scene(tiles=tiles, transforms=transforms, rows=np.flatnonzero(chosen))
     whole = whole_window(scene)
     width, height = whole.width, whole.height
     empty = width * height > _MOST_EMPTINESS * (tiles.size.prod(1) * scene.scales**2)[chosen].sum()

@@ -69,7 +69,7 @@ def check_result_target(project: Project, path: StrPath, *, overwrite: bool) -> 
         curved = MODEL_BY_NAME[project.settings.model].is_curved
         if project.solution is not None:
             curved = bool(project.solution.transforms.coefficients[:, 3:].any())
-        if lost := found.handlers.would_lose(project.tiles, curved):
+        if lost := found.handlers.would_lose(project.tiles, is_polynomial=curved):
             raise MontageError(f"{Path(path)}: {lost}. Save as .json instead.")
 
 

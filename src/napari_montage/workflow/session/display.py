@@ -18,7 +18,7 @@ from napari_montage.drawing.scene import Scene
 from napari_montage.images.store import ImageStore
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class ShownSection:
     """One placement of a project's tiles, with its statistics over the matches in use."""
 
@@ -37,12 +37,23 @@ class ShownSection:
             transforms, used = project.stage, project.eligible()
             nominal = np.where(transforms.pose(project.tiles.centres)[1], -1.0, 1.0)
         elif placement == "solution":
-            return cls(project, solution.transforms, solution.quality, solution.used, solution.lam)
+            return cls(
+                project=project,
+                transforms=solution.transforms,
+                quality=solution.quality,
+                used=solution.used,
+                lam=solution.lam,
+            )
         else:
             transforms = solution.prior if placement == "prior" else project.stage
             used, nominal = solution.used, solution.nominal_area
         shape = deformation(project.tiles, transforms, nominal, ~project.controls.excluded)
-        return cls(project, transforms, measure(project.matches, used, transforms, shape), used)
+        return cls(
+            project=project,
+            transforms=transforms,
+            quality=measure(project.matches, used, transforms, shape),
+            used=used,
+        )
 
     def with_transforms(self, transforms: Transforms) -> ShownSection:
         """Move tiles for show, keeping the statistics."""

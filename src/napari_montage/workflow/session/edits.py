@@ -85,7 +85,7 @@ def add_matches(
         np.vstack([old.p, p]),
         np.vstack([old.q, q]),
         np.append(old.weight, [weight] * number),
-        np.append(old.status, np.full(number, Status.KEPT, np.int8)),
+        status=np.append(old.status, np.full(number, Status.KEPT, np.int8)),
     )
     return released_by_matching(
         replace(project, matches=matches, solution=None), list(tiles), shown
@@ -159,7 +159,7 @@ def scale_stiffness(project: Project, rows: Indices, factor: float) -> Project:
     )
 
 
-def set_excluded(project: Project, rows: Indices, excluded: bool) -> Project:
+def set_excluded(project: Project, rows: Indices, *, excluded: bool) -> Project:
     """Leave tiles out of the montage, or take them back."""
     mask = changed(project.controls.excluded, rows, excluded)
     if mask.all():
