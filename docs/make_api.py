@@ -38,7 +38,8 @@ def _entry(name: str) -> list[str]:
             parts += [f"**{title}**", "\n".join(map(_item, sections[title]))]
     parts.append(_markdown(sections["Notes"]))
     if sections["Examples"]:
-        parts.append("```pycon\n" + "\n".join(sections["Examples"]).strip() + "\n```")
+        remark, prompt, code = "\n".join(sections["Examples"]).partition(">>>")
+        parts += [remark.strip(), f"```pycon\n{prompt}{code.rstrip()}\n```"]
     return parts
 
 

@@ -15,7 +15,6 @@ from napari_montage.core.records.settings import Reading
 
 from .names import numbering
 
-GAP_NOTE = "The numbering of the images skips "
 _MOST_HOLES = 1 / 3
 """Numbers that skip a larger share are no count of places, but clock times or the like."""
 
@@ -51,7 +50,7 @@ def gap_notes(names: Sequence[str], z: Floats, reading: Reading) -> list[str]:
             holes = f"so the grid has {count(len(missing), 'hole')}"
             full = "but the images fill the grid, so no place is left empty"
             outcome = holes if turns.max() >= len(own) else full
-            notes.append(f"{GAP_NOTE}{some_names(missing)}, {outcome}.")
+            notes.append(f"The numbering of the images skips {some_names(missing)}, {outcome}.")
     return list(dict.fromkeys(notes))
 
 

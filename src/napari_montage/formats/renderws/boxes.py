@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterator, Sequence
+from http import HTTPStatus
 
 import msgspec
 import numpy as np
@@ -39,7 +40,7 @@ Fetch = Callable[[dict[str, float]], Resolved]
 
 def is_too_many(error: Refused) -> bool:
     """Say whether Render has refused a request for the number of its tiles."""
-    return error.status == 400 and bool(
+    return error.status == HTTPStatus.BAD_REQUEST and bool(
         re.search(r"too broad|\b50,?00\d tiles|> 50,000", str(error))
     )
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from http import HTTPStatus
 from itertools import chain, combinations, islice
 from typing import Any
 from urllib.parse import quote, urlencode, urlsplit
@@ -180,7 +181,7 @@ class Stack(_Resource):
         try:
             return self._get(self.url_of(kind, name), Node)
         except Refused as error:
-            if error.status != 404:
+            if error.status != HTTPStatus.NOT_FOUND:
                 raise
         return None
 
@@ -204,7 +205,7 @@ class Stack(_Resource):
         try:
             return self._get(self.url, _Metadata)
         except Refused as error:
-            if error.status != 404:
+            if error.status != HTTPStatus.NOT_FOUND:
                 raise
         self._get(f"{self._base}/owners", list[str])  # Any web server can say 404.
         return None

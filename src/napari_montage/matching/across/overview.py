@@ -45,6 +45,8 @@ _MOST_STRAIN = 0.2
 """Cutting does not stretch one section against the next by more."""
 _STILL_GOOD = 0.6
 """A finer level replaces a coarser one if it keeps so much of its share of agreeing patches."""
+_LEAST_COVER = 0.6
+"""A shrunk pixel holds data if over this share of the pixels under it do."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -138,9 +140,9 @@ def _texture(overview: Overview, step: float) -> Raster:
         cv2.resize(np.pad(v, padding), None, None, factor, factor, cv2.INTER_AREA)
         for v in (overview.pixels * inside, inside)
     )
-    valid = (share > 0.6).view(np.uint8) * np.uint8(255)
+    valid = (share > _LEAST_COVER).view(np.uint8) * np.uint8(255)
     # Rounding keeps an even grey from becoming a texture of floating-point errors.
-    pixels = (total / np.maximum(share, 0.6)).round(2).astype(np.float32)
+    pixels = (total / np.maximum(share, _LEAST_COVER)).round(2).astype(np.float32)
     origin = overview.origin + (step - overview.step) / 2
     return Raster(pixels=texture(pixels, valid), valid=valid, origin=origin, step=step)
 

@@ -19,6 +19,8 @@ _LEAST_SCORE = 4.0
 """In standard deviations of chance. It is low, since patches confirm each guess."""
 _LEAST_OVERLAP = 0.15
 """Of the greatest common variance. Shifts with less can win by luck."""
+_BLANK = 1e-6
+"""A variance this small is rounding: the picture is blank."""
 
 
 def turned_guesses(a: Raster, b: Raster) -> list[Floats]:
@@ -60,7 +62,7 @@ def _spectra(signal: Signal, shape: list[int]) -> np.ndarray:
 def _best_shift(product: Signal, variance: Signal) -> tuple[float, Floats]:
     """Find the most significant shift, so that a small overlap does not win by luck."""
     least = _LEAST_OVERLAP * float(variance.max())
-    if least <= 1e-6:
+    if least <= _BLANK:
         return 0.0, np.zeros(2)
     enough = variance >= least
     score = product / np.sqrt(np.maximum(variance, least)) * enough

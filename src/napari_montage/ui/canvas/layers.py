@@ -44,6 +44,9 @@ _MOST_VECTORS = 2100
 _MOST_CURVED = 1500
 """With more tiles, outlines are straight: their bends would not show, and would be slow."""
 _REST_MS = 80
+_STILL_FITTING = (0.15, 7)
+"""Vectors keep their magnification while the fitting one stays within these factors of it, so
+that their lengths can be compared from one solve to the next."""
 
 
 class _Bridge(QObject):
@@ -329,7 +332,8 @@ class Layers:
         switched = self._changed(
             "vector subject", view.placement, view.magnification, hub.solver.outcome is None
         )
-        if switched or (frame.is_exact and not 0.15 < fitting / self.magnification < 7):
+        least, most = _STILL_FITTING
+        if switched or (frame.is_exact and not least < fitting / self.magnification < most):
             self.magnification = view.magnification or fitting
         width = 1.5 * self.camera.pixel
         if self._changed(

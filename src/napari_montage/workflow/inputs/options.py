@@ -12,7 +12,7 @@ from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.layout.stage_axes import reoriented
 from napari_montage.core.records.project import Project, Provenance
 from napari_montage.core.records.settings import Reading, Recipe
-from napari_montage.formats.folders.grid import GAP_NOTE, gap_notes, grid_positions
+from napari_montage.formats.folders.grid import gap_notes, grid_positions
 
 
 def recipe_of(project: Project) -> Recipe:
@@ -72,7 +72,8 @@ def _with_reading(project: Project, new: Reading) -> Project:
         stage = project.stage.padded(3)
         stage[:, 0] = grid_positions(tiles.origin.records, tiles.z, tiles.size, new)
         stage[:, 1:] = np.eye(2)
-        notes = [note for note in project.provenance.notes if not note.startswith(GAP_NOTE)]
+        stale = gap_notes(tiles.origin.records, tiles.z, old)
+        notes = [note for note in project.provenance.notes if note not in stale]
         notes += gap_notes(tiles.origin.records, tiles.z, new)
         provenance = replace(
             project.provenance, axes="keep", moved=Provenance.moved, notes=tuple(notes)

@@ -22,6 +22,11 @@ from napari_montage.formats.mosaics.writing import Depth, write_mosaic, write_za
 from .drawn import Drawn
 
 _MOST_PIXELS = 1e13
+"""Ten terapixels: a canvas beyond this comes from a mistake in the positions or the scale."""
+_MOST_THICKNESS_NM = 1e12
+"""A kilometre, so that only nonsense is refused."""
+_WHOLE_STEP = 1e-6
+"""A z this near to a whole number of steps lies on them; the rest is rounding."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +61,7 @@ def place_of(window: Window) -> Place:
 def _places(z: Floats) -> Indices:
     """Give each section its plane. Where z goes in even steps, a lost one leaves a gap."""
     steps = (z - z[0]) / np.diff(z).min()
-    even = abs(steps - steps.round()).max() < 1e-6 and steps[-1] < 2 * len(z)
+    even = abs(steps - steps.round()).max() < _WHOLE_STEP and steps[-1] < 2 * len(z)
     return steps.round().astype(np.intp) if even else np.arange(len(z))
 
 
@@ -97,7 +102,7 @@ def draw_planes(
     """Write sections in order of z; a single one in 2-D. A thickness wins over ``nm_per_z``."""
     if len(planes) > 1 and target.suffix.lower() != ".zarr":
         raise MontageError(f"{target}: a volume needs .ome.zarr. Or choose one section (--z).")
-    if thickness_nm is not None and not 0 < thickness_nm < 1e12:
+    if thickness_nm is not None and not 0 < thickness_nm < _MOST_THICKNESS_NM:
         raise MontageError(f"The thickness is {thickness_nm} nm; it must be above 0.")
     whole = Window.around(np.floor(bounds[0] + 0.5) - 0.5, bounds[1], 1.0)
     window = window_in(whole, region, options.scale)
