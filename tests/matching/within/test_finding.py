@@ -233,7 +233,11 @@ def test_a_tile_beyond_the_search_radius_is_listed_and_can_be_mended(tmp_path, r
     if remedy == "drag":
         project = edits.place(project, middle, shown, 1, 25 + 30j)
         shown = project.controls.anchor
-    project = nm.solve(match_again(project, middle, False, shown, remedy == "wider", silent))
+    project = nm.solve(
+        match_again(
+            project, middle, seam=False, shown=shown, wider=remedy == "wider", progress=silent
+        )
+    )
     assert max(seam_errors(project, truth).values()) < 0.5
 
 

@@ -18,8 +18,8 @@ def gate(monkeypatch):
     """Holds every solve, after its numbers are ready, until it is opened."""
     opened, reached, solve = threading.Event(), threading.Event(), Solver.solve
 
-    def held(self, *arguments):
-        solution = solve(self, *arguments)
+    def held(self, *arguments, **options):
+        solution = solve(self, *arguments, **options)
         reached.set()
         assert opened.wait(60)
         return solution
