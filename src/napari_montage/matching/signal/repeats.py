@@ -19,14 +19,17 @@ PEAK_RADIUS = 6
 _BEYOND_CHANCE = 20.0
 """A correlation times the root of its number of pixels. Unrelated tissue scatters by about 3."""
 _LEAST_RIVAL = 0.35
-"""Of the highest score. A second peak so high shows that the texture repeats."""
+"""Of the highest score. A second peak so high may be a repeat."""
+_LEAST_LIKENESS = 0.6
+"""Of the correlation at the highest score. A long membrane's second peak stays below it."""
 
 
-def strong_peaks(score: Signal) -> Indices:
+def strong_peaks(score: Signal, correlation: Signal) -> Indices:
     """List the ``(n, 2)`` rows and columns of all real peaks, if any rivals the highest."""
-    least = max(_BEYOND_CHANCE, _LEAST_RIVAL * float(score.max()))
-    high = (score >= least).view(np.uint8)
-    _, _, width, height = cv2.boundingRect(high)
+    highest = score.argmax()
+    high = score >= max(_BEYOND_CHANCE, _LEAST_RIVAL * float(score.flat[highest]))
+    high &= correlation >= _LEAST_LIKENESS * correlation.flat[highest]
+    _, _, width, height = cv2.boundingRect(high.view(np.uint8))
     if max(width, height) <= 2 * PEAK_RADIUS:  # One peak or none, as nearly always.
         return np.zeros((0, 2), np.intp)
     around = cv2.dilate(score, np.ones((2 * PEAK_RADIUS + 1,) * 2, np.uint8))

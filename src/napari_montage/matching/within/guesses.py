@@ -51,12 +51,13 @@ class Shifts:
 
     Attributes
     ----------
-    score : (rows, columns) array
-        The correlation times the root of the number of pixels behind it.
+    correlation, score : (rows, columns) array
+        The coefficient, and that times the root of the number of pixels behind it.
     x, y
         The shift, in pixels, of each column and row.
     """
 
+    correlation: Signal
     score: Signal
     x: Floats
     y: Floats
@@ -91,7 +92,7 @@ class Shifts:
 
     def rivals(self) -> list[Floats]:
         """Give the relations at several real peaks, the expected one first; none for just one."""
-        peaks: Indices = strong_peaks(self.score)
+        peaks: Indices = strong_peaks(self.score, self.correlation)
         order = np.argsort(np.hypot(self.x[peaks[:, 1]], self.y[peaks[:, 0]]))
         return [self._at(*peak) for peak in peaks[order[:5]]] if len(peaks) > 1 else []
 
@@ -122,7 +123,13 @@ def by_correlation(
     score = (surface * np.sqrt(np.maximum(number, 0)) * (number >= _LEAST_PIXELS)).astype(
         np.float32
     )
-    return Shifts(score=score, x=dx * step + apart[0], y=dy * step + apart[1], expected=relation)
+    return Shifts(
+        correlation=surface,
+        score=score,
+        x=dx * step + apart[0],
+        y=dy * step + apart[1],
+        expected=relation,
+    )
 
 
 def by_features(a: TileSignal, b: TileSignal, relation: Floats, search: float) -> Floats | None:
