@@ -73,3 +73,11 @@ def test_ten_fafb_sections_jointly_and_seamless(shared, tmp_path):
     read_back = nm.load(tmp_path / "seamless.json", matches)
     assert "spline of a seamless alignment" in read_back.provenance.notes[0]
     assert not any(read_back.tiles.lenses)
+
+
+@pytest.mark.usefixtures("without_cluster")
+def test_undoing_a_barrel_lens_is_no_shrinking(shared, tmp_path):
+    tool(shared, "make_tiles.py", tmp_path, "--lens", -20, "--rows", 3, "--cols", 3)
+    settings = nm.Settings(model="polynomial3")
+    report = nm.align(tmp_path / "tiles.json", output=tmp_path / "out", settings=settings)
+    assert (report["warnings"], report["mean_area"] < 0.99) == ([], True)

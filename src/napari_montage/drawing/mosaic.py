@@ -252,8 +252,9 @@ class Mosaic:
                 shape + (1,) * len(self.canvas.channels)
             )
         # What lies beside padding is drawn where nothing else is.
-        for area, values, real in padded:
-            cv2.copyTo(values, real & (weights[area] == 0), total[area])
+        if padded and (bare := weights == 0).any():
+            for area, values, real in padded:
+                cv2.copyTo(values, real & bare[area], total[area])
         return cast(total, self.canvas.dtype)
 
     def _plane(self, row: int, level: int) -> Plane | None:

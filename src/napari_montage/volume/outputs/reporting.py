@@ -228,7 +228,8 @@ def report_of(volume: Volume) -> dict[str, Any]:
     doubted = [row.z for row in rows if row.warnings and row.state != "unmatched"]
     own_frame = volume.rough_is_ours and not any(section.frozen for section in sections)
     warnings = []
-    if area < SHRUNK_AREA and (own_frame or not volume.recipe.solver.keep_scale):
+    central = area * float(np.mean([s.figures.central_ratio for s in sections if s.figures]))
+    if max(area, central) < SHRUNK_AREA and (own_frame or not volume.recipe.solver.keep_scale):
         warnings.append(f"The volume has shrunk to {area:.1%} of its area.")
     omissions = omissions_in(volume)
     warnings += [*volume.doubts, *_first_few(unasked(omissions)), *_undecided(volume)]

@@ -39,6 +39,9 @@ class Figures:
         The least x and y of the section in the volume, then the greatest.
     tile_px
         The usual side of a tile.
+    central_ratio
+        The area ratio at the tiles' centres over their mean one. It is above 1 where polynomials
+        undo a barrel lens, which is no shrinking.
     """
 
     mean_area: float
@@ -50,6 +53,7 @@ class Figures:
     across: list[tuple[int, float]]
     box: list[float]
     tile_px: float
+    central_ratio: float = 1.0
 
 
 def place(store: Store, name: str, rough: str, shares: list[Share], seamless: bool) -> str:
@@ -103,6 +107,7 @@ def measure(
         final = Transforms(best_affines(rows, corners, world))
     tiles = plain_tiles(np.zeros(len(rows)), sheet.boxes)
     shape = deformation(tiles, final, sheet.nominal_area, ~sheet.excluded)
+    base = deformation(tiles, Transforms(own.base), sheet.nominal_area, ~sheet.excluded)
 
     def residual(ties: MatchRows, other: Placement) -> float:
         gaps = as_complex(own.apply(ties.a, ties.p) - other.apply(ties.b, ties.q))
@@ -125,6 +130,7 @@ def measure(
         across=links,
         box=[*world.min((0, 1)).tolist(), *world.max((0, 1)).tolist()],
         tile_px=2 * float(np.median(tiles.halves)),
+        central_ratio=float(base.central_area[base.counted].mean()) / (base.mean_area or 1.0),
     )
 
 
