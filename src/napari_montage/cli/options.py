@@ -128,6 +128,8 @@ def _add_options(parser: argparse.ArgumentParser, section: str) -> Callable[...,
             default, how = "none", {"type": int, "nargs": 4, "metavar": ("L", "T", "R", "B")}
         elif option.type is bool:
             default, how = "on" if default else "off", {"action": argparse.BooleanOptionalAction}
+        elif option.type is str and not how["choices"]:
+            default, how["metavar"] = default or "none", "TEXT"
         elif not how["choices"]:
             how["metavar"] = "N"
         text = f"{option.metadata['help']} Default: {default}."

@@ -4,6 +4,7 @@ A file is of the first format that recognises it, so the loosest tests come last
 """
 
 from .base.registry import Format, Holds, Registry
+from .microscopes.known import MICROSCOPES
 
 _HERE = "napari_montage.formats"
 _JSON = (".json", ".gz")
@@ -53,6 +54,7 @@ OTHER_JSON = Format(title="JSON", holds=Holds.UNKNOWN, code=f"{_HERE}.renderws.h
 """JSON that no format claims. It is read as Render's, whose readers can name what is wrong."""
 
 FORMATS = Registry(
+    *MICROSCOPES,
     FOLDER,
     SERIALEM_STACK,
     MRC_MONTAGE,

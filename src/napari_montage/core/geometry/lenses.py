@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -74,12 +74,15 @@ class Lens:
         The steps that follow the last one labelled ``lens``; None if none is labelled.
     after_render
         The steps that follow the place where Render takes matches to lie; None if none does.
+    given
+        The lens that the input has, if our own correction follows it as the last step.
     """
 
     steps: tuple[Warp, ...] = ()
     unknown: tuple[str, ...] = ()
     after_label: Lens | None = None
     after_render: Lens | None = None
+    given: Lens | None = None
 
     def __bool__(self) -> bool:
         return bool(self.steps or self.unknown)
@@ -101,6 +104,20 @@ class Lens:
             else Lens(steps=(*label.steps, *warps), unknown=label.unknown),
             after_render=Lens(steps=(*render.steps, *warps), unknown=render.unknown),
         )
+
+    @property
+    def uncorrected(self) -> Lens:
+        """The lens as the input has it."""
+        return self if self.given is None else self.given
+
+    @property
+    def correction(self) -> Warp | None:
+        """The step that was estimated, or taken from a lens file."""
+        return None if self.given is None else self.steps[-1]
+
+    def corrected(self, correction: Warp) -> Lens:
+        """Follow the input's lens by a correction, in place of any earlier one."""
+        return replace(self.uncorrected.then(correction), given=self.uncorrected)
 
 
 def grid(size: Floats, per_side: int) -> Floats:

@@ -14,7 +14,7 @@ LOCAL_MODELS = {"translation": 0, "rigid": 1, "similarity": 1, "affine": 2}
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class DisplacementGrid:
-    """Shifts at the nodes of a regular grid, blended linearly. Beyond it, the outer ones hold.
+    """Shifts at the nodes of a regular grid, blended between them. Beyond it, the outer ones hold.
 
     Attributes
     ----------
@@ -22,17 +22,23 @@ class DisplacementGrid:
         The place of the first node, and the distance between nodes, as ``(x, y)`` in pixels.
     shifts : (rows, columns, 2) array
         What is added to a point that lies on each node, as ``(x, y)`` in pixels.
+    order
+        1 blends linearly. With 3, `shifts` are the control points of a cubic B-spline, which is
+        smooth and passes near them; it is whole from the second node to the last but one.
     """
 
     corner: Floats
     spacing: Floats
     shifts: Floats
+    order: int = 1
 
     def __post_init__(self) -> None:
         if self.shifts.ndim != 3 or self.shifts.shape[2] != 2 or not self.shifts.size:
             raise ValueError(f"a displacement grid of shape {self.shifts.shape}")
         if self.corner.shape != (2,) or self.spacing.shape != (2,) or self.spacing.min() <= 0:
             raise ValueError("a displacement grid without a corner and a positive spacing")
+        if self.order not in (1, 3):
+            raise ValueError(f"a displacement grid of order {self.order}")
         if not all(np.isfinite(part).all() for part in (self.corner, self.spacing, self.shifts)):
             raise ValueError("a displacement grid that is not finite")
         lock(self)
@@ -40,7 +46,7 @@ class DisplacementGrid:
     def __call__(self, points: Floats) -> Floats:
         """Map ``(..., 2)`` points."""
         nodes = (points.reshape(-1, 2) - self.corner) / self.spacing
-        shifts = _between_nodes(np.moveaxis(self.shifts, 2, 0), nodes, order=1)
+        shifts = _between_nodes(np.moveaxis(self.shifts, 2, 0), nodes, self.order)
         return points + shifts.T.reshape(points.shape)
 
     def as_affine_field(self) -> AffineField:
@@ -58,7 +64,10 @@ def _between_nodes(planes: Floats, nodes: Floats, order: int) -> Floats:
     from scipy.ndimage import map_coordinates
 
     return np.array(
-        [map_coordinates(plane, nodes.T[::-1], float, order, mode="nearest") for plane in planes]
+        [
+            map_coordinates(plane, nodes.T[::-1], float, order, mode="nearest", prefilter=False)
+            for plane in planes
+        ]
     )
 
 

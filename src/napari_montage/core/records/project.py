@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,8 +10,10 @@ import numpy as np
 from napari_montage.core.arrays import Floats, Mask, lock
 from napari_montage.core.geometry.polynomials import Transforms
 
+from .cameras import Correction
 from .ledger import Omission
 from .matches import Matches, Status
+from .seams import SeamSites, TileLooks
 from .settings import Matching, Reading, Rendering, Settings
 from .solution import Solution
 from .tiles import Tiles
@@ -101,6 +104,11 @@ class Provenance:
     ambiguous
         The ids of the pairs of tiles whose texture repeats, so that the matcher could not tell
         which of several offsets is the right one.
+    layout
+        Where the stage positions come from: ``"given"`` by the input; ``"unknown"``, so that the
+        tiles only lie side by side; or ``"found"`` in the images.
+    correction
+        What has been done about the distortion of the tiles.
     """
 
     files: tuple[str, ...] = ()
@@ -115,6 +123,8 @@ class Provenance:
     vouched: tuple[str, ...] = ()
     outdated: tuple[str, ...] = ()
     ambiguous: tuple[tuple[str, str], ...] = ()
+    layout: str = "given"
+    correction: Correction = Correction()
 
     @property
     def in_volume(self) -> bool:
@@ -144,6 +154,8 @@ class Project:
         Which files were read and how, and what was left out.
     solution
         The result of the last solve, or None.
+    seams, looks
+        What the pixels have shown of the overlaps and of the tiles; None if none were read.
 
     Examples
     --------
@@ -164,6 +176,8 @@ class Project:
     matching: Matching = Matching()
     rendering: Rendering = Rendering()
     solution: Solution | None = None
+    seams: SeamSites | None = None
+    looks: TileLooks | None = None
 
     def __post_init__(self) -> None:
         if not len(self.tiles) == len(self.stage) == len(self.controls.anchor):
@@ -177,6 +191,11 @@ class Project:
     def same_as(self, other: Project) -> bool:
         """Say whether they differ by their solution, or options that do not bear on it."""
         return self.same_data_as(other) and self.settings == other.settings
+
+    def unseen(self, ids: Collection[str]) -> Project:
+        """Forget what the pixels of some tiles have shown, since their image or mask is new."""
+        seams, looks = self.seams, self.looks
+        return replace(self, seams=seams and seams.without(ids), looks=looks and looks.without(ids))
 
     @property
     def omissions(self) -> list[Omission]:

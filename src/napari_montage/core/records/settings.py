@@ -15,6 +15,7 @@ FRAMES = {
     "render": "where Render puts them",
 }
 AXES = ("keep", "flip-y", "flip-x", "flip-xy", "swap", "swap-flip-y", "swap-flip-x", "swap-flip-xy")
+CORRECTIONS = ("none", "lens", "elastic", "auto")
 ORDERS = ("raster", "snake", "column-raster", "column-snake")
 LARGEST = 1e30
 """The greatest λ, stiffness or weight; beyond it their products could overflow."""
@@ -42,6 +43,8 @@ def _plain(option: Field[Any], value: Any) -> Any:
         return _converted(name, value, Literal[meta["choices"]], ", ".join(meta["choices"]))
     if option.type is bool:
         return bool(_converted(name, value, _between(int, ge=0, le=1) | None, "True or False"))
+    if option.type is str:
+        return _converted(name, value, str, "a text")
     if option.type in (int, float):
         return _number(name, value, option.type, meta.get("least", 0), meta.get("most", LARGEST))
     return value
@@ -108,6 +111,17 @@ class Settings:
     stiffness_quadratic, stiffness_cubic
         Factors on λ for the terms of degree 2, and 3. At 1, moving a corner by such a term costs
         as much as by a linear one.
+    correct
+        What to do about distortion: ``"none"``; ``"lens"``, one map for all tiles of a camera;
+        ``"elastic"``, that and a smooth field for each tile; or ``"auto"``, the simplest model
+        that held-out measurements support.
+    polynomials
+        Whether ``"auto"`` may give each tile a polynomial in place of an elastic field.
+    elastic_stiffness
+        The stiffness of the elastic fields: at 1, a tile is expected to bend by about a pixel,
+        and at 100 by a tenth. 0 chooses it from the data.
+    tolerance
+        A seam whose worst stretch is further apart in the pixels is a fault.
 
     Examples
     --------
@@ -165,6 +179,28 @@ class Settings:
     stiffness_cubic: float = _option(
         1.0, "Cubic (× λ)", "Stiffness of the terms of degree 3, scaled likewise.", least=1e-6
     )
+    correct: str = _option(
+        "none",
+        "Correct distortion",
+        "Estimate a lens for each camera, also an elastic field for each tile, or what is needed.",
+        choices=CORRECTIONS,
+    )
+    polynomials: bool = _option(
+        True, "Try polynomials", "Let auto give each tile a polynomial, if that is enough."
+    )
+    elastic_stiffness: float = _option(
+        0.0,
+        "Elastic stiffness",
+        "At 1 a tile bends by about a pixel, at 100 by a tenth. 0 chooses it from the data.",
+        most=1e9,
+    )
+    tolerance: float = _option(
+        3.0,
+        "Seam tolerance (px)",
+        "A seam whose worst stretch is further apart in the pixels is a fault.",
+        least=1e-3,
+        most=1e6,
+    )
 
     def __post_init__(self) -> None:
         _check(self)
@@ -174,6 +210,13 @@ class Settings:
     def has_lambda(self) -> bool:
         """Whether λ plays a part."""
         return self.regularise and MODEL_BY_NAME[self.model].deforms
+
+    @property
+    def correcting(self) -> str:
+        """Spell the settings that a correction depends on."""
+        if self.correct == "none":
+            return "none"
+        return f"{self.correct} {self.model} {self.polynomials} {self.elastic_stiffness:g}"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -225,6 +268,11 @@ class Reading:
         "Pixel size (nm)",
         "The size of a pixel in nanometres. 0 takes it from the input.",
         most=1e9,
+    )
+    pattern: str = _option(
+        "",
+        "Name pattern",
+        "For a folder of images: how they are named, such as img_{z}_{row}_{col}_{c}.tif.",
     )
 
     def __post_init__(self) -> None:

@@ -64,6 +64,8 @@ class Tiles:
     section_fields, section_field_index
         The distinct warps that follow the tiles' polynomials, and which one each tile has, or −1.
         They are empty and None if no tile has one.
+    cameras
+        The name of each tile's camera or beam. Empty if the input names none.
     """
 
     ids: tuple[str, ...]
@@ -78,13 +80,14 @@ class Tiles:
     elastic: tuple[DisplacementGrid | None, ...] = ()
     section_fields: tuple[Warp, ...] = ()
     section_field_index: Indices | None = None
+    cameras: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         columns = (self.z, self.size, self.groups, self.images, self.lens_index)
         if any(len(column) != len(self.ids) for column in (*columns, self.origin.records)):
             raise ValueError("tile columns of unequal length")
-        if len(self.elastic) not in (0, len(self.ids)):
-            raise ValueError("elastic fields and tiles of unequal number")
+        if not {len(self.elastic), len(self.cameras)} <= {0, len(self.ids)}:
+            raise ValueError("elastic fields or cameras, and tiles, of unequal number")
         index = self.section_field_index
         if index is None and self.section_fields:
             raise ValueError("section fields without an index")
@@ -138,6 +141,7 @@ class Tiles:
             elastic=tuple(self.elastic[row] for row in order) if self.elastic else (),
             section_fields=fields,
             section_field_index=field_index if fields else None,
+            cameras=tuple(self.cameras[row] for row in order) if self.cameras else (),
         )
 
     def lens(self, row: int) -> Lens:

@@ -43,6 +43,8 @@ class ListedTile:
         Render's section id; by default z.
     record
         The tile as its file has it, for a writer of the same format.
+    camera
+        The name of its camera or beam, if there are several. Each gets a lens of its own.
     """
 
     id: str
@@ -53,6 +55,7 @@ class ListedTile:
     group: str = ""
     lens: Lens = NO_LENS
     record: str = ""
+    camera: str = ""
 
 
 @dataclass(kw_only=True)
@@ -63,6 +66,8 @@ class TileList:
     ----------
     z_is_height
         Whether the tiles' z may be a focus height, from which the sections are yet to be told.
+    crop
+        Margins that the input says are no picture, such as a data bar: left, top, right, bottom.
     """
 
     path: Path | str
@@ -75,6 +80,7 @@ class TileList:
     other_inputs: list[str] = field(default_factory=list)
     pixel_size_nm: float | None = None
     z_is_height: bool = False
+    crop: tuple[int, int, int, int] = (0, 0, 0, 0)
 
     def add(self, tile: ListedTile) -> None:
         """Append a tile."""

@@ -39,6 +39,12 @@ def project_1_to_2(document: Document, arrays: NamedArrays) -> None:
     _give_types(document["provenance"].get("reading", {}), Reading)
 
 
+def project_2_to_3(document: Document, arrays: NamedArrays) -> None:
+    """Say that no camera is named, and that no pixels have been measured."""
+    document["tiles"]["cameras"] = []
+    document["seams"] = document["looks"] = None
+
+
 def _give_types(options: Document, kind: Any) -> None:
     """Give each option the type of its default. Format 1 holds whatever a script passed.
 

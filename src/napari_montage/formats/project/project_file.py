@@ -20,6 +20,7 @@ from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.quality.measures import deformation, measure
 from napari_montage.core.records.matches import Matches
 from napari_montage.core.records.project import Controls, Project, Provenance
+from napari_montage.core.records.seams import SeamSites, TileLooks
 from napari_montage.core.records.settings import Matching, Rendering, Settings
 from napari_montage.core.records.solution import Solution, Verdict
 from napari_montage.core.records.tile_images import Imaging
@@ -28,14 +29,16 @@ from napari_montage.formats.base.files import cause
 from napari_montage.formats.base.safe_writing import replacing
 
 from .archive import column, index_column, open_archive, write_archive
-from .migrations import project_1_to_2
+from .migrations import project_1_to_2, project_2_to_3
 from .stored_images import both_ways, either_way, image_arrays, image_entry, read_images
 from .stored_warps import WarpTable, read_warps, warp_in
 from .versions import Document, NamedArrays, StoredFormat
 
 SUFFIX = ".montage"
 _PROJECT = StoredFormat(
-    name="napari-montage project", noun="a napari-montage project", steps=(project_1_to_2,)
+    name="napari-montage project",
+    noun="a napari-montage project",
+    steps=(project_1_to_2, project_2_to_3),
 )
 _PATHS = ("files", "other_inputs")
 """The fields of `Provenance` that list files."""
@@ -78,6 +81,7 @@ def read_project(path: Path) -> Project:
 
 def _content(project: Project, folder: Path) -> tuple[Document, NamedArrays]:
     tiles, solution, table = project.tiles, project.solution, WarpTable()
+    seams, looks = project.seams, project.looks
     provenance = asdict(project.provenance)
     for key in _PATHS:
         provenance[key] = [both_ways(file, folder) for file in provenance[key]]
@@ -91,6 +95,7 @@ def _content(project: Project, folder: Path) -> tuple[Document, NamedArrays]:
         "tiles": {
             "ids": tiles.ids,
             "groups": tiles.groups,
+            "cameras": tiles.cameras,
             "images": [image_entry(image, folder) for image in tiles.images],
             "lenses": [table.add(lens) for lens in tiles.lenses],
             "elastic": [None if grid is None else table.add(grid) for grid in tiles.elastic],
@@ -100,6 +105,8 @@ def _content(project: Project, folder: Path) -> tuple[Document, NamedArrays]:
         "imaging": asdict(tiles.imaging),
         "origin": vars(tiles.origin),
         "solution": None,
+        "seams": seams and {"ids": seams.ids, "outlook": seams.outlook},
+        "looks": looks and {"ids": looks.ids},
     }
     arrays = {
         **_arrays_of("tiles", tiles),
@@ -108,6 +115,8 @@ def _content(project: Project, folder: Path) -> tuple[Document, NamedArrays]:
         **image_arrays(tiles.images),
         **_arrays_of("matches", project.matches),
         **_arrays_of("controls", project.controls),
+        **(_arrays_of("seams", seams) if seams else {}),
+        **(_arrays_of("looks", looks) if looks else {}),
     }
     if solution is not None:
         arrays |= _arrays_of("solution", solution) | _arrays_of("verdict", solution.verdict)
@@ -154,6 +163,8 @@ def _project(document: Document, arrays: NamedArrays, folder: Path) -> Project:
         matching=msgspec.convert(document["matching"], Matching, strict=False),
         rendering=msgspec.convert(document["rendering"], Rendering, strict=False),
         provenance=msgspec.convert(provenance, Provenance, strict=False),
+        seams=document["seams"] and _seams(document["seams"], arrays),
+        looks=document["looks"] and _looks(document["looks"], arrays),
     )
     if document["solution"] is None:
         return project
@@ -186,7 +197,23 @@ def _tiles(document: Document, arrays: NamedArrays, folder: Path) -> Tiles:
         elastic=elastic,
         section_fields=section_fields,
         section_field_index=field_index,
+        cameras=msgspec.convert(entry["cameras"], tuple[str, ...]),
     )
+
+
+def _seams(entry: Document, arrays: NamedArrays) -> SeamSites:
+    types = {"pairs": np.intp, "pair": np.intp, "sight": np.int8}
+    names = (*types, "offsets", "p", "q", "weight")
+    return SeamSites(
+        ids=msgspec.convert(entry["ids"], tuple[str, ...]),
+        outlook=msgspec.convert(entry["outlook"], dict[str, float]),
+        **{name: column(arrays, f"seams/{name}", types.get(name, float)) for name in names},
+    )
+
+
+def _looks(entry: Document, arrays: NamedArrays) -> TileLooks:
+    ids = msgspec.convert(entry["ids"], tuple[str, ...])
+    return TileLooks(ids=ids, values=column(arrays, "looks/values", float))
 
 
 def _solution(project: Project, entry: Document, arrays: NamedArrays) -> Solution:

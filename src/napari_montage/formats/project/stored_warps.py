@@ -122,5 +122,8 @@ def _is_sound(warp: Warp) -> bool:
     return (
         all(map(callable, warp.steps))
         and all(isinstance(name, str) for name in warp.unknown)
-        and all(isinstance(rest, Lens | None) for rest in (warp.after_label, warp.after_render))
+        and all(
+            isinstance(part, Lens | None)
+            for part in (warp.after_label, warp.after_render, warp.given)
+        )
     )

@@ -24,6 +24,8 @@ from .dialogs import pick_file
 from .parts import button, column, row
 
 GRID_OPTIONS = ("columns", "overlap", "order")
+_WHEN_OPENING = ("pattern",)
+"""These decide which tiles there are, so they cannot change in an open project."""
 _MOST_IN_A_BOX = 10**9
 """A spin box holds a 32-bit integer, so an option without a limit gets this one."""
 _MOST_IN_A_TUPLE = 32_000
@@ -125,7 +127,7 @@ class SettingsPanel(QWidget):
         super().__init__()
         self._hub, self._documents = hub, documents
         self.solver = Form(hub, "solver", but=["lam"])
-        self.reading = Form(hub, "reading", but=GRID_OPTIONS)
+        self.reading = Form(hub, "reading", but=(*GRID_OPTIONS, *_WHEN_OPENING))
         self.matching, self.rendering = Form(hub, "matching"), Form(hub, "rendering")
         self.load = button("Load settings…", "Apply the options of a settings file.", self._load)
         self.save = button(

@@ -205,6 +205,7 @@ def _from_listing(
         stretch_by_lenses(listing)
         stage = listing.stage()
     lenses, lens_index = index_lenses([tile.lens for tile in listing.tiles])
+    cameras = tuple(tile.camera for tile in listing.tiles)
     tiles = Tiles(
         ids=tuple(tile.id for tile in listing.tiles),
         z=np.array([tile.z for tile in listing.tiles]),
@@ -222,6 +223,7 @@ def _from_listing(
             envelope=listing.envelope,
         ),
         imaging=Imaging(pixel_size_nm=pixel_size),
+        cameras=cameras if any(cameras) else (),
     )
     grid = Reading(columns=reading.columns, overlap=reading.overlap, order=reading.order)
     if listing.format == "folder":

@@ -1,0 +1,1 @@
+"""What acquisition software writes: one module for each program."""

@@ -1,0 +1,1 @@
+"""Measure the overlaps densely in the pixels, and look at each tile."""
