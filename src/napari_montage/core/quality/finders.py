@@ -30,6 +30,7 @@ from napari_montage.core.records.solution import Solution
 from .bowing import bowed_sections
 from .firmness import loose_tiles
 from .problem_kinds import Problem, ProblemKind, Severity
+from .seam_problems import seam_problems
 from .stage_check import contradictions
 
 _HIGH_FACTOR, _HIGH_PX = 4, 2.0
@@ -318,5 +319,5 @@ def _missing_images(survey: Survey) -> Iterator[Problem]:
 @finder
 def _from_other_modules(survey: Survey) -> Iterator[Problem]:
     """Run the finders that are long enough for a module of their own."""
-    for check in (contradictions, loose_tiles, bowed_sections):
+    for check in (contradictions, loose_tiles, bowed_sections, seam_problems):
         yield from check(survey.project, survey.solution)

@@ -37,6 +37,16 @@ class ProblemKind(StrEnum):
         "misread matches",
         "Find the matches in the images, or mend the file of matches or positions.",
     )
+    OPEN_SEAM = (
+        "open seam",
+        "Inspect the seam. Match it again, cut a folded tile, or correct the distortion.",
+    )
+    TORN_SEAM = (
+        "torn seam",
+        "Inspect the seam. Place its tiles and match them again, or mask what does not belong.",
+    )
+    LENS_ERROR = "lens error", "Correct the lens, with --correct lens or auto."
+    BENT_TILES = "bent tiles", "Let each tile bend, with --correct elastic or auto."
     DISPLACED_TILE = (
         "displaced tile",
         "Inspect its seams. If they are right, keep their matches or freeze it.",

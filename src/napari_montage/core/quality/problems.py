@@ -18,7 +18,12 @@ from .problem_kinds import Problem, ProblemKind, Severity
 
 __all__ = ["Problem", "ProblemKind", "Severity", "doubts", "find_problems", "shape_warnings"]
 
-_QUOTED = (ProblemKind.MISREAD_MATCHES, ProblemKind.BOWED_SECTION)
+_QUOTED = (
+    ProblemKind.MISREAD_MATCHES,
+    ProblemKind.LENS_ERROR,
+    ProblemKind.BENT_TILES,
+    ProblemKind.BOWED_SECTION,
+)
 """These faults are of a whole section, so the verdict quotes them. It only counts the others."""
 _OPEN_PX, _OPEN_SHARE = 3.0, 0.002
 """A mean residual over so many pixels, and over this share of a tile's side, leaves seams open."""
