@@ -108,6 +108,8 @@ class Problem:
         How bad it is among its kind, in `unit`.
     is_seam
         Whether it is about the seam between its two tiles, and not about the tiles themselves.
+    at
+        Where to look, as ``(x, y)`` in world pixels, if the tiles alone do not say.
     """
 
     kind: str
@@ -117,6 +119,7 @@ class Problem:
     size: float = 0.0
     unit: str = ""
     is_seam: bool = False
+    at: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "kind", ProblemKind(self.kind).value)
