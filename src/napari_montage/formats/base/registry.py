@@ -34,6 +34,7 @@ class Holds(Enum):
     MATCHES = "matches"
     PROJECT = "a project"
     SETTINGS = "settings"
+    LENS = "a lens"
     MOSAIC = "a mosaic"
     SWEEP = "a sweep"
     PROBLEMS = "problems"

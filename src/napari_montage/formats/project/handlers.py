@@ -1,4 +1,4 @@
-"""Projects, settings, reports and problem lists, as the registry of formats knows them."""
+"""Projects, settings, lenses, reports and problem lists, as the registry of formats knows them."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from pathlib import Path
 
 from napari_montage.formats.base.registry import Handlers
 
-from . import settings_file
+from . import lens_file, settings_file
 
 PROBLEM_COLUMNS = (
     *("problem", "severity", "kind", "tile", "z", "stage_x_px", "stage_y_px"),
@@ -16,7 +16,6 @@ PROBLEM_COLUMNS = (
 )
 _MARK_WITHIN_BYTES = 100
 """The name of the format is the first entry of a project's document."""
-_SETTINGS_START = f'{{\n  "format": "{settings_file.FORMAT}",'.encode()
 _REPORT_START = re.compile(rb'\{\n "version": "[^"]+",\n "settings": \{\n  "model":')
 _PROBLEMS_START = f"{','.join(PROBLEM_COLUMNS)}\n".encode()
 
@@ -28,10 +27,14 @@ def _is_our_project(path: Path, head: bytes) -> bool:
         return b"napari-montage project" in document.read(_MARK_WITHIN_BYTES)
 
 
+def _marked_json(name: str) -> Handlers:
+    """Know a JSON format of our own by its name, which is the first entry of its files."""
+    start = f'{{\n  "format": "{name}",'.encode()
+    return Handlers(json_keys=f'"{name}"', is_ours=lambda path, head: head.startswith(start))
+
+
 PROJECT = Handlers(recognises=lambda probe: probe.is_zip, is_ours=_is_our_project)
-SETTINGS = Handlers(
-    json_keys=f'"{settings_file.FORMAT}"',
-    is_ours=lambda path, head: head.startswith(_SETTINGS_START),
-)
+SETTINGS = _marked_json(settings_file.FORMAT)
+LENS = _marked_json(lens_file.FORMAT)
 REPORT = Handlers(is_ours=lambda path, head: bool(_REPORT_START.match(head)))
 PROBLEMS = Handlers(is_ours=lambda path, head: head.startswith(_PROBLEMS_START))

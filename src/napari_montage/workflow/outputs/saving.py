@@ -13,6 +13,7 @@ from napari_montage.core.geometry.affines import followed_by, undone
 from napari_montage.core.geometry.frames import to_frame
 from napari_montage.core.models import MODEL_BY_NAME
 from napari_montage.core.quality.problems import Problem
+from napari_montage.core.records.cameras import cameras_of
 from napari_montage.core.records.matches import Status
 from napari_montage.core.records.project import Project
 from napari_montage.core.solver.sweep import Curve
@@ -22,6 +23,7 @@ from napari_montage.formats.base.urls import is_url, public
 from napari_montage.formats.known import FORMATS, RENDER_MATCHES, SWEEP_TABLE
 from napari_montage.formats.matches.point_matches import write_render_matches
 from napari_montage.formats.project.handlers import PROBLEM_COLUMNS
+from napari_montage.formats.project.lens_file import write_lenses
 from napari_montage.formats.project.project_file import write_project
 from napari_montage.formats.project.settings_file import write_settings
 from napari_montage.formats.project.sweep_files import write_sweep_picture, write_sweep_table
@@ -151,6 +153,37 @@ def save_matches(project: Project, path: StrPath, *, overwrite: bool = False) ->
         chosen &= ~project.solution.verdict.outlier
     matches = to_frame(project.tiles, matches, project.provenance.reading.frame)
     write_render_matches(target, project.tiles, matches, chosen)
+
+
+def check_lens_target(project: Project, path: StrPath, *, overwrite: bool) -> Path:
+    """Pass a lens file through the guard."""
+    return check_target(project, path, (".json",), overwrite=overwrite)
+
+
+def save_lens(project: Project, path: StrPath, *, overwrite: bool = False) -> None:
+    """Save the lens correction of each camera, for other sections from the same microscope.
+
+    Parameters
+    ----------
+    project
+        It must have been corrected. A lens that its tiles came with is not saved: the correction
+        follows that lens, here and wherever the file is used.
+    path
+        A name that ends in ``.json``.
+    overwrite
+        Allow the path to be one of the project's input files, or a file of another program.
+    """
+    target = check_lens_target(project, path, overwrite=overwrite)
+    cameras, numbers = cameras_of(project.tiles)
+    lenses = {
+        cameras[number]: correction
+        for row, number in enumerate(numbers.tolist())
+        if (correction := project.tiles.lens(row).correction) is not None
+    }
+    if not lenses:
+        why = " ".join(project.correction.notes) or "Solve with --correct lens."
+        raise MontageError(f"{target}: there is no lens to save, as none was estimated. {why}")
+    write_lenses(target, lenses)
 
 
 def save_settings(project: Project, path: StrPath, *, overwrite: bool = False) -> None:
