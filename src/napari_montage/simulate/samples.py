@@ -15,6 +15,8 @@ from napari_montage.core.records.tile_images import TileImage
 from napari_montage.formats.matches.point_matches import write_render_matches
 from napari_montage.formats.renderws.tile_specs import write_render_tiles
 
+from .raw_maps import RawRecipe
+from .raw_tiles import make_raw_section
 from .section import Grid, make_section, photograph, specimen, with_images, write_image
 from .tissue import RESIN
 
@@ -23,12 +25,21 @@ UNMATCHED_TILE = "r2_c3"
 BLANK_TILE = "r0_c3"
 _FALSE_BY_PX = (11.0, -14.0)
 """How far the false pair is off: far enough for the filter, and plain to see in the seam."""
+RAW = RawRecipe(
+    grid=Grid(rows=3, columns=4, size=(448, 448), overlap=0.25),
+    lens_px=10,
+    scan_px=4,
+    warp_px=0.7,
+    seed=5,
+)
+"""The sample of raw tiles: bent enough to see double, with overlaps of two patches or more."""
 
 
 def write_samples(folder: Path) -> None:
-    """Write a sound section, and one with problems."""
+    """Write a sound section, one with problems, and one of raw tiles."""
     _write_sound(folder)
     _write_faulty(folder)
+    make_raw_section(RAW, folder / "raw", suffix=".jpg")
 
 
 def _write_sound(folder: Path) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import cv2
 import numpy as np
@@ -126,12 +127,17 @@ def photograph(
     image = cv2.warpAffine(
         scene, matrix, size.astype(int).tolist(), None, flags, cv2.BORDER_REFLECT
     )
-    image = image * rng.normal(1, 0.012) + 4 * rng.standard_normal(image.shape)
+    return exposed(image, 4, rng)
+
+
+def exposed(image: NDArray[Any], noise: float, rng: np.random.Generator) -> NDArray[np.uint8]:
+    """Record an image with a gain of its own, and with noise of some grey values."""
+    image = image * rng.normal(1, 0.012) + noise * rng.standard_normal(image.shape)
     return image.clip(_DARKEST, 255).astype(np.uint8)
 
 
 def write_image(path: Path, pixels: NDArray[np.uint8]) -> None:
-    """Write a PNG or a JPEG."""
+    """Write a PNG, a TIFF or a JPEG."""
     path.parent.mkdir(parents=True, exist_ok=True)
     options = [cv2.IMWRITE_JPEG_QUALITY, _JPEG_QUALITY] if path.suffix == ".jpg" else []
     path.write_bytes(cv2.imencode(path.suffix, pixels, options)[1].tobytes())

@@ -10,6 +10,10 @@ def sample_folder(name: str) -> Path:
     return (installed if installed.is_dir() else package.parents[1] / "sample_data") / name
 
 
-def sample_files(name: str) -> tuple[Path, Path]:
-    """Give the tile file and the match file of ``"section"`` or ``"problems"``."""
-    return sample_folder(name) / "tiles.json", sample_folder(name) / "matches.json"
+def sample_files(name: str) -> tuple[Path, Path | None]:
+    """Give the tile file and match file of ``"section"``, ``"problems"`` or ``"raw"``.
+
+    The raw tiles come without matches, as from a microscope.
+    """
+    folder = sample_folder(name)
+    return folder / "tiles.json", None if name == "raw" else folder / "matches.json"
