@@ -85,7 +85,7 @@ def test_a_folder_and_arrays_stitch_alike(tmp_path):
     in_memory, truth = make_raw_section(recipe)
     make_raw_section(recipe, tmp_path)
     held, read = (
-        score(nm.solve(nm.match(project)), truth)
+        score(nm.solve(nm.find_matches(project)), truth)
         for project in (in_memory, nm.load(tmp_path / "tiles.json"))
     )
     assert held.seam_median_px < 0.15 < 3 < score(in_memory, truth).seam_median_px
