@@ -136,3 +136,31 @@ def test_our_own_mosaics_among_the_tiles_are_a_note(tmp_path):
     assert again.tiles.ids == project.tiles.ids
     assert "4 earlier exports" in again.provenance.notes[0]
     assert not unasked(again.provenance.omissions) and not again.provenance.other_inputs
+
+
+@pytest.mark.parametrize(
+    "names", [["sem_1", "sem_2", "sem_10", "sem_11"], ["a1z3", "k1q4", "m2b3", "x2c4"]]
+)
+def test_names_that_tell_no_grid_lie_side_by_side_until_columns_are_given(tmp_path, names):
+    fill(tmp_path, [f"{name}.tif" for name in names])
+    project = nm.load(tmp_path)
+    assert (project.provenance.layout, project.tiles.ids) == ("unknown", tuple(names))
+    assert project.stage.coefficients[:, 0].tolist() == [[0, 0], [20, 0], [0, 10], [20, 10]]
+    recipe = recipe_of(project)
+    gridded = with_recipe(project, replace(recipe, reading=replace(recipe.reading, columns=2)))
+    assert gridded.provenance.layout == "given" and list(cells(gridded).values()) == SQUARE
+    assert with_recipe(gridded, recipe).provenance.layout == "unknown"
+
+
+@pytest.mark.parametrize("places", [[(0, 0), (1, 0)], [(0, 0), (0, 1)], SQUARE])
+def test_names_of_maps_give_even_one_row_and_its_sections(tmp_path, places):
+    names = {
+        f"Sc1Tile_{r + 1:03}-{c + 1:03}-{n:06}_0-000.s{z:04}_e00": (z, (c, r))
+        for z in (3, 4)
+        for n, (c, r) in enumerate(places)
+    }
+    fill(tmp_path, [f"{name}.tif" for name in names])
+    project = nm.load(tmp_path)
+    assert project.provenance.layout == "given"
+    found = zip(project.tiles.z, cells(project).items(), strict=True)
+    assert {name: (z, cell) for z, (name, cell) in found} == names

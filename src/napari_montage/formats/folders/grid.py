@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Iterator, Sequence
 from itertools import combinations
@@ -13,7 +14,7 @@ from napari_montage.core.errors import MontageError, count
 from napari_montage.core.records.ledger import some_names
 from napari_montage.core.records.settings import Reading
 
-from .names import numbering
+from .names import numbering, shape_of
 
 _MOST_HOLES = 1 / 3
 """Numbers that skip a larger share are no count of places, but clock times or the like."""
@@ -29,7 +30,21 @@ class NeedsColumns(MontageError):
 
 
 def grid_positions(names: Sequence[str], z: Floats, size: Floats, reading: Reading) -> Floats:
-    """Give the ``(N, 2)`` corners. They depend on the names and the options alone."""
+    """Give the ``(N, 2)`` corners. They depend on the names and the options alone.
+
+    If those tell no grid, the tiles of each section lie side by side, in their order.
+    """
+    if (cells := grid_cells(names, z, reading)) is not None:
+        return cells * np.median(size, axis=0) * (1 - reading.overlap / 100)
+    cells = np.zeros((len(names), 2))
+    for rows, _ in _sections(names, z):
+        square = Reading(columns=math.ceil(math.sqrt(len(rows))))
+        cells[rows] = _cells_in_order(np.arange(len(rows)), square)
+    return cells * size.max(0)
+
+
+def grid_cells(names: Sequence[str], z: Floats, reading: Reading) -> Floats | None:
+    """Give the ``(N, 2)`` column and row of each tile, or None if some section's are unknown."""
     cells = np.zeros((len(names), 2))
     for rows, own in _sections(names, z):
         if reading.columns:
@@ -37,8 +52,13 @@ def grid_positions(names: Sequence[str], z: Floats, size: Floats, reading: Readi
         elif (found := _cells_by_name(own)) is not None:
             cells[rows] = found
         else:
-            raise NeedsColumns(own)
-    return cells * np.median(size, axis=0) * (1 - reading.overlap / 100)
+            return None
+    return cells
+
+
+def layout_of(names: Sequence[str], z: Floats, reading: Reading) -> str:
+    """Give the `Provenance.layout` of what `grid_positions` gives."""
+    return "unknown" if grid_cells(names, z, reading) is None else "given"
 
 
 def gap_notes(names: Sequence[str], z: Floats, reading: Reading) -> list[str]:
@@ -78,10 +98,11 @@ def _cells_by_name(names: Sequence[str]) -> Indices | None:
     for k, role in enumerate(numbers.roles):
         if role in ("column", "row"):
             cells[:, int(role == "row")] = _steps(values[:, k])
+    are_alike = 2 * len(set(map(shape_of, names))) <= len(names)  # Random names hold numbers too.
     options = [cells] + [
         np.column_stack([_steps(values[:, column]), _steps(values[:, row])])
         for row, column in combinations(range(values.shape[1]), 2)
-        if all(len(np.unique(values[:, k])) < len(names) for k in (row, column))
+        if are_alike and all(len(np.unique(values[:, k])) < len(names) for k in (row, column))
     ]
     distinct = [each for each in options if len(np.unique(each, axis=0)) == len(names)]
     return min(

@@ -27,6 +27,8 @@ _NUMBER = re.compile(
     r"(?<![^\W\d_])(?P<word>[^\W\d_]*)(?P<gap>[-+_ =]*)"
     r"(?P<digits>\d+)(?P<fraction>\.\d+(?![.\d]))?"
 )
+_MAPS = re.compile(r"tile_(\d{3,})-(\d{3,})-(\d{3,}_\d+-\d{3,})(?:\.s(\d+)(?=_e\d))?")
+"""Thermo Fisher MAPS gives the row, the column, two counters and perhaps the section."""
 _SIGNS = re.compile(r"[-+]*\d+")
 _COORDINATE_FRACTION = re.compile(r"([xy][-+_ =]*\d+)\.\d+(?![.\d])")
 
@@ -72,10 +74,15 @@ class Numbering:
         return self.values[:, self.roles.index(role)] if role in self.roles else None
 
 
+def _in_words(maps: re.Match[str]) -> str:
+    row, column, counters, section = maps.groups("0")
+    return f"_row{row}_col{column}_{counters}_section{section}"
+
+
 def _numbers_in(name: str) -> list[tuple[str, str, str]]:
     """List the word, what parts it from the number, and the number. Only x and y have decimals."""
     found = []
-    for word, gap, digits, fraction in _NUMBER.findall(stem_of(name)):
+    for word, gap, digits, fraction in _NUMBER.findall(_MAPS.sub(_in_words, stem_of(name))):
         if word in ("x", "y") or not fraction:
             found.append((word, gap, digits + fraction))
         else:
@@ -88,7 +95,8 @@ def numbering(names: Sequence[str]) -> Numbering:
     found = [_numbers_in(name) for name in names]
     if len({len(each) for each in found}) > 1 or not found[0]:
         return Numbering(values=np.zeros((len(names), 0)), words=[], roles=[])
-    words = [word for word, _, _ in found[0]]
+    spellings = zip(*([word for word, _, _ in each] for each in found), strict=True)
+    words = [own[0] if len(set(own)) == 1 else "" for own in spellings]
     values = np.array([[float(digits) for _, _, digits in each] for each in found])
     gaps = np.array([[gap for _, gap, _ in each] for each in found])
     values = np.where(_negative(words, gaps, values), -values, values)

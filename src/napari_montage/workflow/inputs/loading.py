@@ -24,7 +24,7 @@ from napari_montage.formats.base.registry import Holds, TileRequest
 from napari_montage.formats.base.units import MAX_PIXEL_NM
 from napari_montage.formats.base.urls import is_url, public
 from napari_montage.formats.folders.folder import IMAGE_SUFFIXES
-from napari_montage.formats.folders.grid import NeedsColumns, gap_notes, grid_positions
+from napari_montage.formats.folders.grid import NeedsColumns, gap_notes, grid_positions, layout_of
 from napari_montage.formats.positions.heights import settle_sections
 from napari_montage.formats.positions.stretching import stretch_by_lenses
 from napari_montage.formats.project.project_file import read_project
@@ -226,13 +226,16 @@ def _from_listing(
         cameras=cameras if any(cameras) else (),
     )
     grid = Reading(columns=reading.columns, overlap=reading.overlap, order=reading.order)
+    layout = "given"
     if listing.format == "folder":
+        layout = layout_of(tiles.origin.records, tiles.z, grid)
         stage = stage.moved(
             1, as_complex(grid_positions(tiles.origin.records, tiles.z, tiles.size, grid))
         )
         listing.notes += gap_notes(tiles.origin.records, tiles.z, grid)
     provenance = Provenance(
         reading=grid,
+        layout=layout,
         pixel_size_nm=pixel_size,
         notes=tuple(listing.notes),
         omissions=(*listing.omissions, *unused_contents(found, _FILES_INSPECTED)),

@@ -12,7 +12,7 @@ from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.layout.stage_axes import reoriented
 from napari_montage.core.records.project import Project, Provenance
 from napari_montage.core.records.settings import Reading, Recipe
-from napari_montage.formats.folders.grid import gap_notes, grid_positions
+from napari_montage.formats.folders.grid import gap_notes, grid_positions, layout_of
 
 
 def recipe_of(project: Project) -> Recipe:
@@ -56,6 +56,24 @@ def _restaged(project: Project, stage: Transforms) -> Project:
     )
 
 
+def _on_grid(project: Project, old: Reading, new: Reading) -> Project:
+    """Arrange the tiles of a folder anew. Only a grid replaces a layout found in the images."""
+    tiles, names = project.tiles, project.tiles.origin.records
+    layout = layout_of(names, tiles.z, new)
+    if layout == "unknown" and project.provenance.layout != "given":
+        return project
+    stage = project.stage.padded(3)
+    stage[:, 0] = grid_positions(names, tiles.z, tiles.size, new)
+    stage[:, 1:] = np.eye(2)
+    stale = gap_notes(names, tiles.z, old)
+    notes = [note for note in project.provenance.notes if note not in stale]
+    notes += gap_notes(names, tiles.z, new)
+    provenance = replace(
+        project.provenance, axes="keep", moved=Provenance.moved, notes=tuple(notes), layout=layout
+    )
+    return _restaged(replace(project, provenance=provenance), Transforms(stage))
+
+
 def _with_reading(project: Project, new: Reading) -> Project:
     old, tiles = project.provenance.reading, project.tiles
     if new == old:
@@ -64,21 +82,9 @@ def _with_reading(project: Project, new: Reading) -> Project:
     if new.frame != old.frame:
         matches = from_frame(tiles, to_frame(tiles, project.matches, old.frame), new.frame)
         project = replace(project, matches=matches, solution=None)
-    if tiles.origin.format == "folder" and (new.columns, new.overlap, new.order) != (
-        old.columns,
-        old.overlap,
-        old.order,
-    ):
-        stage = project.stage.padded(3)
-        stage[:, 0] = grid_positions(tiles.origin.records, tiles.z, tiles.size, new)
-        stage[:, 1:] = np.eye(2)
-        stale = gap_notes(tiles.origin.records, tiles.z, old)
-        notes = [note for note in project.provenance.notes if note not in stale]
-        notes += gap_notes(tiles.origin.records, tiles.z, new)
-        provenance = replace(
-            project.provenance, axes="keep", moved=Provenance.moved, notes=tuple(notes)
-        )
-        project = _restaged(replace(project, provenance=provenance), Transforms(stage))
+    same_grid = (new.columns, new.overlap, new.order) == (old.columns, old.overlap, old.order)
+    if tiles.origin.format == "folder" and not same_grid:
+        project = _on_grid(project, old, new)
     if new.axes != "auto":
         project = with_axes(project, new.axes)
     if (np.add(new.crop[:2], new.crop[2:]) >= tiles.size.min(0)).any():
