@@ -181,7 +181,7 @@ def save_lens(project: Project, path: StrPath, *, overwrite: bool = False) -> No
         if (correction := project.tiles.lens(row).correction) is not None
     }
     if not lenses:
-        why = " ".join(project.correction.notes) or "Solve with --correct lens."
+        why = " ".join(project.provenance.correction.notes) or "Solve with --correct lens."
         raise MontageError(f"{target}: there is no lens to save, as none was estimated. {why}")
     write_lenses(target, lenses)
 
