@@ -7,19 +7,21 @@ frame to the second tile's.
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import chain
 
 import cv2
 import numpy as np
 
 from napari_montage.core.arrays import Floats
-from napari_montage.core.geometry.affines import IDENTITY, carried, chained, from_matrix
+from napari_montage.core.geometry.affines import IDENTITY, carried
 from napari_montage.drawing.scene import Window
 from napari_montage.matching.signal.correlate import Signal, band_pass, find_peak
 from napari_montage.matching.signal.repeats import without_repeats
 from napari_montage.matching.signal.tile_signal import TileSignal
 
+from .agreement import Found as Found
+from .agreement import along_a_bend, on_a_similarity
 from .guesses import LEAST_WIDTH, Shifts, box_in_first, by_correlation, by_features
 
 _PATCHES = ((64, 0.3), (96, 0.17))
@@ -40,25 +42,6 @@ _CHANCE_PEAK = 16
 """A patch's correlation times the root of its area must exceed this, as chance seldom does."""
 _MOST_RIVAL = 0.85
 """A second peak with this share of the first makes a patch ambiguous."""
-_AGREE_PX, _AGREE_SLOPE = 1.0, 0.0015
-"""How far a patch may lie from the similarity. It grows with the seam, along which tiles bend."""
-_MOST_CORRECTION = 0.08
-"""Patches that turn or scale their guess by more cannot have been found within its reach."""
-_STRONG_PEAK = 0.5
-"""Three patches that all correlate so well are proof; weaker ones need a fourth."""
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Found:
-    """The ``(n, 2)`` ends in the two tiles' frames, and a weight from 0 to 1 for each.
-
-    It is ``ambiguous`` if the texture repeats, and another offset fits about as well.
-    """
-
-    p: Floats
-    q: Floats
-    weight: Floats
-    ambiguous: bool = False
 
 
 def match_pair(
@@ -163,19 +146,22 @@ def _match_patches(
     if aperiodic:
         first, second = without_repeats(first), without_repeats(second)
     both = np.pad((first_valid & second_valid)[reach:-reach, reach:-reach], reach)
-    best = None
+    best = bent = None
     for side, least in _PATCHES:
         boxes = _patch_boxes(both, side)
         peaks = np.array(
             [v for box in boxes if (v := _locate(first, second, box, reach, least))]
         ).reshape(-1, 5)
         p = peaks[:, :2] + (window.x, window.y)
-        agreed = _consensus(p, carried(relation, p + peaks[:, 2:4]), peaks[:, 4], relation)
+        q, height = carried(relation, p + peaks[:, 2:4]), peaks[:, 4]
+        agreed = on_a_similarity(p, q, height, relation, laid=len(boxes))
+        if agreed is None and bent is None:
+            bent = along_a_bend(p, q, height, relation, laid=len(boxes))
         if agreed is not None and len(agreed[0].p) >= _GOOD_SHARE * len(boxes):
             return agreed
         if agreed is not None and (best is None or len(agreed[0].p) * 2 >= len(best[0].p)):
             best = agreed
-    return best
+    return best or bent
 
 
 def _patch_boxes(both: np.ndarray, side: int) -> list[tuple[int, int, int, int]]:
@@ -227,26 +213,3 @@ def _locate(
     ):
         return None
     return (x + (width - 1) / 2, y + (height - 1) / 2, *(peak.at - reach), peak.height)
-
-
-def _consensus(
-    p: Floats, q: Floats, height: Floats, relation: Floats
-) -> tuple[Found, Floats] | None:
-    """Keep the patches that one similarity explains, if they are enough to rule out chance."""
-    if len(p) < 3:
-        return None
-    tolerance = _AGREE_PX + _AGREE_SLOPE * np.ptp(p, axis=0).max()
-    matrix, mask = cv2.estimateAffinePartial2D(
-        carried(relation, p), q, ransacReprojThreshold=tolerance
-    )
-    if matrix is None:
-        return None
-    fit = from_matrix(matrix)
-    if abs(complex(*fit[1]) - 1) > _MOST_CORRECTION:
-        return None
-    agree = mask.ravel() > 0
-    least = 3 if height[agree].min() > _STRONG_PEAK else 4
-    if agree.sum() < max(least, len(p) / 2):
-        return None
-    combined = chained(relation, fit)
-    return Found(p=p[agree], q=q[agree], weight=np.minimum(height[agree], 1) ** 2), combined
