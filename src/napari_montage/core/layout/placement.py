@@ -68,7 +68,7 @@ def into_frame(labels: Indices, held: Mask, pose: Pose, target: Pose) -> Pose:
 
 
 def side_by_side(
-    tiles: Tiles, transforms: Transforms, labels: Indices, movable: Mask
+    tiles: Tiles, transforms: Transforms, labels: Indices, movable: Mask, *, gap_px: float = 0.0
 ) -> Transforms:
     """Move groups that have no position out of each other's way, in rows beside the others.
 
@@ -80,6 +80,8 @@ def side_by_side(
         The connected groups, largest first.
     movable : (N,) array
         The tiles without a position. A group moves only if all its tiles may.
+    gap_px
+        Room to leave between groups, on top of a tenth of a tile.
     """
     groups = labels.max() + 1
     loose = np.bincount(labels, ~movable) == 0
@@ -89,7 +91,7 @@ def side_by_side(
     low, high = np.full((groups, 2), np.inf), np.full((groups, 2), -np.inf)
     np.minimum.at(low, labels, corners.min(1))
     np.maximum.at(high, labels, corners.max(1))
-    margin = _MARGIN * float(np.median(tiles.halves))
+    margin = gap_px + _MARGIN * float(np.median(tiles.halves))
     shift = np.zeros((groups, 2))
     for members in _sharing_sections(labels, renumbered(tiles.z)):
         staying = members[:1] if loose[members].all() else members[~loose[members]]

@@ -47,6 +47,8 @@ class Matcher:
 
     Attributes
     ----------
+    signals
+        The tiles' pixels, which are read once for as long as memory holds them.
     faults
         Why the image of a tile could not be read, by row.
     omissions
@@ -55,9 +57,9 @@ class Matcher:
 
     def __init__(self, tiles: Tiles, among: Mask, progress: Progress) -> None:
         self._tiles, self._among, self._progress = tiles, among, progress
-        self._signals = Signals(tiles, np.flatnonzero(among), progress)
-        self.faults = self._signals.store.faults
-        self.omissions = self._signals.store.omissions
+        self.signals = Signals(tiles, np.flatnonzero(among), progress)
+        self.faults = self.signals.store.faults
+        self.omissions = self.signals.store.omissions
         self._known: dict[tuple[int, int, float, bytes], Found] = {}
 
     def match(
@@ -82,7 +84,7 @@ class Matcher:
         def work(k: int) -> Found | None:
             first, second = pairs[k].tolist()
             if (key := (first, second, search, relations[k].tobytes())) not in self._known:
-                a, b = self._signals.get(first), self._signals.get(second)
+                a, b = self.signals.get(first), self.signals.get(second)
                 if (
                     a
                     and b
