@@ -13,10 +13,11 @@ from napari_montage.core.errors import MontageError, count
 from napari_montage.core.records.tile_images import TileImage
 from napari_montage.formats.base.files import existing_beside
 from napari_montage.formats.base.listing import ListedTile, TileList, at_position, name_by_file
-from napari_montage.formats.base.registry import Handlers
+from napari_montage.formats.base.registry import Handlers, TileRequest
 from napari_montage.formats.base.table import is_blank
 from napari_montage.formats.base.text import read_lines
 from napari_montage.formats.folders.grid import NeedsColumns
+from napari_montage.formats.probe import Probe
 from napari_montage.images.files.header import is_mrc, naming_faults, open_image
 from napari_montage.images.files.mrc import Stack
 
@@ -28,20 +29,43 @@ _FIELD_BYTES = (2, 6, 4, 2, 2, 4, 2, 4, 2, 4, 2)
 _TILT_FLAG, _PIECE_FLAG = 1, 2
 _RECORD_OFFSET = 128
 """Where the header gives the bytes of a frame's record, and the flags."""
+_RAW = (".st", ".mrc")
+"""The suffixes of a stack as it was acquired."""
 _PIECE_LINE = re.compile(r"\s*(-?\d{1,9})[\s,;]+(-?\d{1,9})[\s,;]+(-?\d{1,9})[\s,;]*")
 
 
+def _is_list_of(piece_list: Path, stack: Path) -> bool:
+    """Say whether a file is named ``NAME.pl`` or ``NAME.mrc.pl`` after a stack, in any case."""
+    names = (f"{stack.stem}.pl".casefold(), f"{stack.name}.pl".casefold())
+    return piece_list.name.casefold() in names
+
+
 def stack_of(piece_list: Path) -> Path | None:
-    """Find the MRC file that has the name of a piece list, ``.pl``."""
+    """Find the MRC file of a piece list: the one with its name, or else the folder's only one."""
     if piece_list.suffix.lower() != ".pl":
         return None
-    beside = (file for file in sorted(piece_list.parent.iterdir()) if file.stem == piece_list.stem)
-    return next(filter(is_mrc, beside), None)
+    # IMOD gives the blended and the aligned stack the same stem, so the raw one comes first.
+    files = sorted(piece_list.parent.iterdir(), key=lambda f: (f.suffix.lower() not in _RAW, f))
+    if named := next((f for f in files if _is_list_of(piece_list, f) and is_mrc(f)), None):
+        return named
+    stacks = [file for file in files if file.suffix.lower() in _RAW]
+    is_only = len(stacks) == 1 and is_mrc(stacks[0]) and not _list_of(stacks[0])
+    return stacks[0] if is_only and _lists_pieces(Probe(piece_list)) else None
+
+
+def _list_of(stack: Path) -> Path | None:
+    return existing_beside(stack, stack.stem, ".pl") or existing_beside(stack, stack.name, ".pl")
+
+
+def _lists_pieces(probe: Probe) -> bool:
+    """Tell a piece list from a Perl script, which has the same suffix."""
+    rows = [line for line in probe.lines if not is_blank(line)]
+    return probe.path.suffix.lower() == ".pl" and bool(rows and _PIECE_LINE.fullmatch(rows[0]))
 
 
 def has_pieces(stack: Path) -> bool:
     """Say whether an MRC file comes with the places of its frames."""
-    return bool(existing_beside(stack, stack.stem, ".pl")) or bool(_header(stack)[2])
+    return bool(_list_of(stack)) or bool(_header(stack)[2])
 
 
 def _header(path: Path) -> tuple[Stack, float, list[Piece]]:
@@ -83,11 +107,11 @@ def _piece_list(path: Path, frames: int) -> list[Piece]:
     return pieces
 
 
-def read_stack(path: Path, columns: int) -> TileList:
+def read_stack(path: Path, columns: int, piece_list: Path | None = None) -> TileList:
     """Make a tile of each frame. Without piece coordinates, they go on a grid like a folder's."""
     stack, pixel_size_nm, pieces = _header(path)
     listing = TileList(path=path, format="serialem", pixel_size_nm=pixel_size_nm)
-    if piece_list := existing_beside(path, path.stem, ".pl"):
+    if piece_list := piece_list or _list_of(path):
         pieces = _piece_list(piece_list, stack.frames)
         listing.other_inputs.append(os.path.abspath(piece_list))
     if not pieces:
@@ -118,13 +142,20 @@ def read_stack(path: Path, columns: int) -> TileList:
     return name_by_file(listing)
 
 
+def _read_piece_list(request: TileRequest) -> TileList:
+    if (stack := stack_of(request.path)) is None:
+        raise MontageError(
+            f"{request.path}: a piece list names no images. Put its MRC stack beside it, as "
+            f"{request.path.stem}.st or {request.path.stem}.mrc."
+        )
+    return read_stack(stack, request.reading.columns, request.path)
+
+
 MONTAGE = Handlers(
     recognises=lambda probe: probe.is_mrc and has_pieces(probe.path),
     read_tiles=lambda request: read_stack(request.path, request.reading.columns),
 )
 PIECE_LIST = Handlers(
-    recognises=lambda probe: stack_of(probe.path) is not None,
-    read_tiles=lambda request: read_stack(
-        stack_of(request.path) or request.path, request.reading.columns
-    ),
+    recognises=lambda probe: _lists_pieces(probe) or stack_of(probe.path) is not None,
+    read_tiles=_read_piece_list,
 )

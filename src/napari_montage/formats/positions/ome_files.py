@@ -6,11 +6,11 @@ import os
 import re
 from functools import cached_property
 from pathlib import Path
-from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 from napari_montage.core.errors import MontageError
 from napari_montage.formats.base.text import read_utf8
+from napari_montage.formats.base.xml_text import parse_xml
 from napari_montage.images.files.header import TIFF_MARKS, naming_faults
 from napari_montage.images.files.tiff import open_tiff
 
@@ -45,10 +45,8 @@ class FileSet:
     def _parsed(self, path: Path) -> tuple[Element | None, bool]:
         text, is_tiff = _text(path)
         try:
-            if text and "<!ENTITY" in text:
-                raise ValueError
-            return ElementTree.fromstring(text) if text else None, is_tiff
-        except (ValueError, LookupError, ElementTree.ParseError):
+            return parse_xml(text) if text else None, is_tiff
+        except ValueError:
             raise MontageError(f"{path}: the file or its OME-XML is damaged.") from None
 
     def uuid_of(self, name: str) -> str | None:
