@@ -44,6 +44,12 @@ def one_of_each(labels: Indices, held: Mask) -> Mask:
     return mask
 
 
+def edges_by_locality(nodes: int, edges: Indices) -> Indices:
+    """Order the edges so that those at one node come soon after each other."""
+    order = csgraph.reverse_cuthill_mckee(_adjacency(nodes, edges))
+    return np.argsort(np.argsort(order)[edges].max(1), kind="stable")
+
+
 def bridges(nodes: int, edges: Indices) -> Mask:
     """Mask the edges that lie on no loop.
 

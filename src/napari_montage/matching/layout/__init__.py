@@ -1,0 +1,1 @@
+"""Find where the tiles of a section lie from their images alone."""

@@ -1,0 +1,86 @@
+"""Join tiles by the candidates that the pixels confirm, and refuse what contradicts the rest."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.cluster.hierarchy import DisjointSet
+
+from napari_montage.core.arrays import Indices
+
+from .assembly import Assembly, Link
+from .shortlist import Candidates
+
+Verify = Callable[[Candidates], list[Link | None]]
+"""Matches the pixels near each candidate's offset."""
+
+_MANY_PATCHES = 8
+"""A link with fewer may be chance, when thousands of pairs are tried."""
+_PILED = 0.7
+"""Tiles that share more of their area claim one place. Neighbours share half at most."""
+_SEAM = 0.03
+"""An overlap of less of a tile's area is a corner, which often has no matches."""
+_WITNESSES = 3
+"""The largest seams that a doubtful link implies are matched, to speak for or against it."""
+_RIVAL = 0.4
+"""Of the votes for a tile's best link. A contradiction with fewer is not worth matching."""
+
+
+def grow(assembly: Assembly, candidates: Candidates, verify: Verify) -> bool:
+    """Join groups by the best candidates, until none is left between two groups.
+
+    Only those are matched that would join something, so most tiles cost one pair. Returns whether
+    any were joined.
+    """
+    before = len(assembly.links)
+    while len(candidates.pairs):
+        batch = _spanning(assembly, candidates.pairs)
+        for link in verify(candidates.only(batch)):
+            if link is not None and _is_consistent(assembly, link, verify):
+                assembly.join(link)
+        left = assembly.apart(candidates.pairs)
+        left[batch] = False
+        candidates = candidates.only(np.flatnonzero(left))
+    return len(assembly.links) > before
+
+
+def _spanning(assembly: Assembly, pairs: Indices) -> Indices:
+    """Choose the first pairs that would join all groups that can be, without a loop."""
+    joined = DisjointSet(assembly.group.tolist())
+    ends = assembly.group[pairs].tolist()
+    return np.flatnonzero([joined.merge(a, b) for a, b in ends])
+
+
+def _is_consistent(assembly: Assembly, link: Link, verify: Verify) -> bool:
+    """Say whether the overlaps that a link implies allow it.
+
+    One that puts a tile where another lies needs a second seam, as a tile that was taken twice
+    has. One of few patches needs it too, unless there is at most one to try.
+    """
+    implied = assembly.implied(link)
+    piles = implied.scores > _PILED
+    seams = np.flatnonzero(~piles & (implied.scores > _SEAM))[:_WITNESSES]
+    if not piles.any() and (link.patches >= _MANY_PATCHES or len(seams) < 2):
+        return True
+    witnesses = implied.only(seams)
+    return any(
+        seen is not None and assembly.is_near(seen.offset - offset)
+        for seen, offset in zip(verify(witnesses), witnesses.offsets, strict=True)
+    )
+
+
+def without_disputed(assembly: Assembly, candidates: Candidates, verify: Verify) -> Assembly:
+    """Cut loose the tiles that also match in a second place, as where a pattern repeats."""
+    best = np.zeros(len(assembly))
+    np.maximum.at(best, candidates.pairs, candidates.scores[:, None])
+    rivals = ~assembly.apart(candidates.pairs)
+    rivals &= ~assembly.agrees(candidates.pairs, candidates.offsets)
+    rivals &= candidates.scores >= _RIVAL * best[candidates.pairs].min(1)
+    disputed: set[int] = set()
+    for link in verify(candidates.only(np.flatnonzero(rivals))):
+        if link is not None and not assembly.agrees(np.array([link.pair]), link.offset)[0]:
+            disputed.update(link.pair)
+    if not disputed:
+        return assembly
+    return Assembly(assembly.boxes, (k for k in assembly.links if disputed.isdisjoint(k.pair)))
