@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from napari_montage.core.arrays import Floats, as_complex, as_points, lock
+from napari_montage.core.arrays import Floats, Indices, as_complex, as_points, lock
 
 LOCAL_MODELS = {"translation": 0, "rigid": 1, "similarity": 1, "affine": 2}
 """What moving least squares can fit, and how many dimensions its landmarks must span for that."""
+_REACH = 3
+"""Nodes beyond a grid that a point reads when it lies one node outside, where shifts level off."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -49,14 +52,88 @@ class DisplacementGrid:
         shifts = _between_nodes(np.moveaxis(self.shifts, 2, 0), nodes, self.order)
         return points + shifts.T.reshape(points.shape)
 
+    @property
+    def layout(self) -> tuple[object, ...]:
+        """What grids have in common if they differ only in their shifts."""
+        return (*self.corner.tolist(), *self.spacing.tolist(), *self.shifts.shape, self.order)
+
+    def weights(self, axis: int, places: Floats) -> Floats:
+        """Give the ``(n, nodes)`` shares of the columns at some x, or of the rows at some y."""
+        nodes = (places - self.corner[axis]) / self.spacing[axis]
+        return _between_nodes(np.eye(self.shifts.shape[1 - axis]), nodes[:, None], self.order).T
+
+    def as_linear(self, tolerance_px: float) -> DisplacementGrid:
+        """Give a grid of order 1 that is fine enough to stay within a tolerance of this one."""
+        if self.order == 1:
+            return self
+        padded = np.pad(self.shifts, ((1, 1), (1, 1), (0, 0)), "edge")
+        # A chord departs by an eighth of the second difference. Each axis may use half the room.
+        bends = [np.linalg.norm(np.diff(padded, 2, axis), axis=2).max() for axis in (1, 0)]
+        parts = np.ceil(np.sqrt(np.divide(bends, 4 * tolerance_px))).clip(1)
+        corner, spacing = self.corner - self.spacing, self.spacing / parts
+        across, down = (
+            self.weights(k, corner[k] + spacing[k] * np.arange((nodes + 1) * parts[k] + 1))
+            for k, nodes in enumerate(self.shifts.shape[1::-1])
+        )
+        shifts = np.einsum("ir,jc,rck->ijk", down, across, self.shifts, optimize=True)
+        return DisplacementGrid(corner=corner, spacing=spacing, shifts=shifts)
+
     def as_affine_field(self) -> AffineField:
-        """Give the same map as a field of shifts, whose cells are centred on the nodes."""
+        """Give a grid of order 1 as a field of affines, whose cells are centred on the nodes."""
         affines = np.zeros((3, 2, *self.shifts.shape[:2]))
         affines[0] = np.moveaxis(self.shifts, 2, 0)
         affines[1, 0] = affines[2, 1] = 1.0
         return AffineField(
             corner=self.corner - self.spacing / 2, cell=self.spacing, affines=affines, order=1
         )
+
+
+class GridStack:
+    """A displacement grid, or None, for each tile. Points of all of them are mapped in one pass.
+
+    The grids lie one below the other in one array, with their outer nodes repeated between them.
+
+    Attributes
+    ----------
+    has_grid : (N,) array
+        Which tiles have one.
+    """
+
+    def __init__(self, grids: Sequence[DisplacementGrid | None]) -> None:
+        present = [each for each in grids if each is not None]
+        self._order = np.array([each.order if each else 0 for each in grids])
+        self._orders = sorted({each.order for each in present})
+        self.has_grid = self._order > 0
+        self._number = np.cumsum(self.has_grid) - 1
+        self._corner = np.array([each.corner for each in present])
+        self._spacing = np.array([each.spacing for each in present])
+        self._rows = np.array([len(each.shifts) for each in present], int)
+        heights = self._rows + 2 * _REACH
+        self._top = np.cumsum(heights) - heights
+        columns = np.arange(max((each.shifts.shape[1] for each in present), default=0))
+        self._planes = np.empty((2, heights.sum(), len(columns)))
+        for each, top, height in zip(present, self._top.tolist(), heights.tolist(), strict=True):
+            shifts = each.shifts.take(np.arange(height) - _REACH, 0, mode="clip")
+            self._planes[:, top : top + height] = shifts.T.take(columns, 1, mode="clip").mT
+
+    def __call__(self, rows: int | Indices, points: Floats) -> Floats:
+        """Map ``(..., 2)`` points. The rows broadcast against ``...``."""
+        each, moved, shape = flattened(rows, points)
+        for order in self._orders:
+            chosen = self._order[each] == order
+            some = slice(None) if chosen.all() else chosen
+            number = self._number[each[some]]
+            nodes = (moved[some] - self._corner.take(number, 0)) / self._spacing.take(number, 0)
+            nodes[:, 1] = nodes[:, 1].clip(-1, self._rows[number]) + self._top[number] + _REACH
+            moved[some] += _between_nodes(self._planes, nodes, order).T
+        return moved.reshape(shape)
+
+
+def flattened(rows: int | Indices, points: Floats) -> tuple[Indices, Floats, tuple[int, ...]]:
+    """Give the ``(n,)`` row of each point, an ``(n, 2)`` copy of the points, and their shape."""
+    shape = (*np.broadcast_shapes(np.shape(rows), points.shape[:-1]), 2)
+    copy = np.array(np.broadcast_to(points, shape), float, order="C")
+    return np.broadcast_to(rows, shape[:-1]).ravel(), copy.reshape(-1, 2), shape
 
 
 def _between_nodes(planes: Floats, nodes: Floats, order: int) -> Floats:

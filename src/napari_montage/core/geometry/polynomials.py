@@ -26,9 +26,11 @@ def exponents(terms: int) -> list[tuple[int, int]]:
 def monomials(points: Floats, terms: int) -> Floats:
     """Evaluate the first terms at ``(..., 2)`` points, giving ``(..., terms)``."""
     x, y = points[..., 0], points[..., 1]
-    values = np.ones((*x.shape, terms))
-    for k, (i, j) in enumerate(exponents(terms)[1:], 1):
-        values[..., k] = x**i * y**j if i and j else x**i if i else y**j
+    powers = exponents(terms)
+    of_x, of_y = ([axis**n for n in range(sum(powers[-1]) + 1)] for axis in (x, y))
+    values = np.empty((*x.shape, terms))
+    for k, (i, j) in enumerate(powers):
+        values[..., k] = of_x[i] * of_y[j]
     return values
 
 

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from napari_montage.core.arrays import Floats, as_complex
+from napari_montage.core.arrays import Floats, Indices, as_complex
 
 from .lenses import Blend, Lens, Warp, grid
 from .local_warps import AffineField, DisplacementGrid
@@ -97,45 +97,62 @@ def _departure_px(affines: Floats, shares: Floats, landed: Floats) -> Floats:
     return np.linalg.norm(monomials(shares, 3) @ affines - landed, axis=-1).max(-1)
 
 
-def nearest_affine(warp: Warp, size: Floats) -> Floats:
-    """Fit the ``(3, 2)`` affine nearest to a warp, over the box from the origin to a size."""
+def nearest_affine(warp: Warp, size: Floats) -> tuple[Floats, float]:
+    """Fit the ``(3, 2)`` affine nearest to a warp, over the box from the origin to a size.
+
+    Also give how far the warp departs from it.
+    """
 
     def landing(shares: Floats) -> Floats:
         return warp(shares * size)
 
     cells = cells_for_affines(landing, first_cells(warp, size.max()), TOLERANCE_PX)
-    affine, _ = fit_affines(landing, cells)
+    affine, bend_px = fit_affines(landing, cells)
     affine[1:] /= size[:, None]
-    return affine
+    return affine, float(bend_px)
 
 
 def invert(
-    warp: Warp,
-    targets: Floats,
-    size: Floats,
-    *,
-    affine: Floats | None = None,
-    tolerance_px: float = INVERSE_TOLERANCE_PX,
+    warp: Warp, targets: Floats, size: Floats, affine: Floats, tolerance_px: float
 ) -> Floats:
-    """Find the points that a mild warp sends to ``(..., 2)`` targets.
+    """Find the points that a mild warp sends to ``(n, 2)`` targets.
 
     Parameters
     ----------
     size : (2,) array
         The warp holds from the origin to here. Fitted polynomials run wild outside their tile,
         so from a little beyond this box the warp is continued by its nearest affine.
-    affine : (3, 2) array, optional
-        That affine, if it is known.
+    affine : (3, 2) array
+        That affine.
     tolerance_px
-        Stop when no point moves by more.
+        A point is left where it is once it moves by less.
     """
-    affine = nearest_affine(warp, size) if affine is None else affine
     backward = np.linalg.pinv(affine[1:])
-    points = (targets - affine[0]) @ backward
+
+    def steps(some: Indices, points: Floats) -> Floats:
+        inside = trusted(points, np.zeros(2), size)
+        return (targets[some] - warp(inside) - (points - inside) @ affine[1:]) @ backward
+
+    return settle(steps, (targets - affine[0]) @ backward, tolerance_px)
+
+
+def trusted(points: Floats, corner: Floats, size: Floats) -> Floats:
+    """Move points to where a map that was fitted over a box is still believed."""
+    return np.clip(points, corner - _TRUSTED_BEYOND * size, corner + (1 + _TRUSTED_BEYOND) * size)
+
+
+def settle(
+    steps: Callable[[Indices, Floats], Floats], start: Floats, tolerance_px: float
+) -> Floats:
+    """Move each of ``(n, 2)`` points until its step is below a tolerance.
+
+    ``steps`` is given the numbers and the places of the points that still move.
+    """
+    points, moving = start.astype(float), np.arange(len(start))
     for _ in range(_MOST_STEPS):
-        inside = np.clip(points, -_TRUSTED_BEYOND * size, (1 + _TRUSTED_BEYOND) * size)
-        step = (targets - warp(inside) - (points - inside) @ affine[1:]) @ backward
-        points = points + step
-        if abs(step).max(initial=0.0) < tolerance_px:
+        if not len(moving):
             break
+        step = steps(moving, points[moving])
+        points[moving] += step
+        moving = moving[abs(as_complex(step)) >= tolerance_px]
     return points

@@ -12,7 +12,6 @@ the other links.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from functools import cached_property, partial
@@ -24,19 +23,17 @@ from napari_montage.core.errors import MontageError
 from napari_montage.core.records.tiles import Tiles
 
 from . import sampling
+from .affines import chained
 from .lenses import Lens, Warp, grid
-from .polynomials import Transforms, monomials
-
-Rows = int | Indices
-"""The tile of each point: one row, or an array that broadcasts against the points' ``...``."""
+from .local_warps import flattened
+from .polynomials import Transforms, cross, monomials
+from .tile_warps import NearestAffines, Rows, batches, in_groups, warps_of
 
 _DIFFERENCE_PX = 0.01
 """Half the step of a numerical slope: far below any warp's detail, and far above rounding."""
-_BATCH_POINTS = 2**20
-"""Dense samples are taken for so many points at a time, to bound the memory."""
 _CUBIC_TERMS, _CUBIC_SIDE = 10, 7
 """A cubic is fitted to 7 × 7 points: five for each term, so that a misfit shows."""
-_SEARCHES, _FOUND_PX = 4, 1e-3
+_SEARCHES, _FOUND_PX = 5, 1e-3
 """How often the box of an inverse is moved to where its points lie, and the miss that ends it."""
 
 
@@ -51,22 +48,6 @@ class CoordinateFrame(StrEnum):
     """Where Render takes matches to lie."""
     LAST = "last"
     """Just before the polynomial. This is the tile frame."""
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class NearestAffines:
-    """The affines that stand in for whole maps.
-
-    Attributes
-    ----------
-    affines : (N, 3, 2) array
-        From raw pixels to the world.
-    bend_px : (N,) array
-        How far each map departs from its affine on the samples, in world pixels.
-    """
-
-    affines: Floats
-    bend_px: Floats
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -96,7 +77,7 @@ class TileMaps:
             number = index[alike[0]]
             return some if number < 0 else tiles.section_fields[number](some)
 
-        return _in_groups(index, rows, world, through_field)
+        return in_groups(index, rows, world, through_field)
 
     def inverse(
         self,
@@ -108,29 +89,53 @@ class TileMaps:
     ) -> Floats:
         """Map world points back into a frame of some tiles.
 
-        From a little beyond the edge of a tile, its map is continued by its nearest affine.
+        From a little beyond the edge of a tile, its map is continued by an affine.
         """
         tiles = self.tiles
+        if self.ends_straight:
+            points = self.transforms.undo_tangent(rows, world, tiles.centres[rows])
+        else:
+            points = self._undo_curved(rows, world, tolerance_px)
+        if frame is not CoordinateFrame.RAW:
+            return from_tile_frame(tiles, rows, points, frame)
+        warps = warps_of(tiles)
 
         def to_raw(alike: Indices, some: Floats) -> Floats:
             row = int(alike[0])
-            warp, affine = partial(self.forward, row), self.nearest.affines[row]
-            size = tiles.size[row]
-            return sampling.invert(warp, some, size, affine=affine, tolerance_px=tolerance_px)
+            if not (lens := tiles.lens(row)).steps:
+                return some
+            affine = warps.lens_affine(row)
+            return sampling.invert(lens, some, tiles.size[row], affine, tolerance_px)
 
-        def to_last(alike: Indices, some: Floats) -> Floats:
-            row = int(alike[0])
-            warp = partial(self.forward, row, frame=CoordinateFrame.LAST)
-            corner, size = tiles.centres[row] - tiles.halves[row], 2 * tiles.halves[row]
-            return _invert_in_box(warp, some, corner, size, tolerance_px)
+        points = _undo_fields(tiles, rows, points, tolerance_px)
+        return in_groups(warps.lens_kinds, rows, points, to_raw)
 
-        if frame is CoordinateFrame.RAW:
-            return _in_groups(np.arange(len(tiles)), rows, world, to_raw)
-        if self.transforms.terms == 3 and not tiles.section_fields:
-            points = self.transforms.undo_tangent(rows, world, tiles.centres[rows])
-        else:
-            points = _in_groups(np.arange(len(tiles)), rows, world, to_last)
-        return from_tile_frame(tiles, rows, points, frame)
+    @property
+    def ends_straight(self) -> bool:
+        """Whether only an affine follows the tile frame."""
+        return self.transforms.terms == 3 and not self.tiles.section_fields
+
+    @cached_property
+    def _central_axes(self) -> tuple[Complexes, Complexes]:
+        tiles = self.tiles
+        return self.jacobian(np.arange(len(tiles)), tiles.centres, CoordinateFrame.LAST)
+
+    def _undo_curved(self, rows: Rows, world: Floats, tolerance_px: float) -> Floats:
+        """Map world points to the tile frame, by steps along each tile's axes at its centre."""
+        each, targets, shape = flattened(rows, world)
+        centres, halves = self.tiles.centres[each], self.tiles.halves[each]
+        along_x, along_y = (axis[each] for axis in self._central_axes)
+        area = cross(along_x, along_y)
+        inverse = np.divide(1.0, area, out=np.zeros_like(area), where=area != 0)[:, None]
+
+        def steps(some: Indices, points: Floats) -> Floats:
+            inside = sampling.trusted(points, centres[some] - halves[some], 2 * halves[some])
+            landed = self.forward(each[some], inside, CoordinateFrame.LAST)
+            miss = as_complex(targets[some] - landed)
+            back = np.stack([cross(miss, along_y[some]), cross(along_x[some], miss)], -1)
+            return back * inverse[some] - (points - inside)
+
+        return sampling.settle(steps, centres, tolerance_px).reshape(shape)
 
     def jacobian(
         self, rows: Rows, points: Floats, frame: CoordinateFrame = CoordinateFrame.RAW
@@ -166,8 +171,8 @@ class TileMaps:
         rows = np.arange(len(self.tiles))
         if self.is_affine:
             return _boxes_around(self.corners(rows))
-        cells, boxes = self._first_cells(), []
-        for some in _batches(rows, 4 * sampling.MOST_CELLS):
+        cells, boxes = max(warps_of(self.tiles).first_cells, self._first_cells()), []
+        for some in batches(rows, 4 * sampling.MOST_CELLS):
             edges = sampling.sample_edges(partial(self._landing, some), cells, tolerance_px)
             boxes.append(_boxes_around(edges))
         return np.concatenate(boxes)
@@ -179,24 +184,43 @@ class TileMaps:
         if self.is_affine:
             affines = self.transforms.coefficients
             return NearestAffines(affines=affines, bend_px=np.zeros(len(tiles)))
+        inner = warps_of(tiles).nearest
+        if self.ends_straight:
+            affines = chained(inner.affines, self.transforms.coefficients)
+            bend_px = np.zeros(len(tiles))
+        else:
+            affines, bend_px = self._fit_curved(inner.affines)
+        along_x, along_y = self._central_axes
+        stretch = (abs(along_x - 1j * along_y) + abs(along_x + 1j * along_y)) / 2
+        return NearestAffines(affines=affines, bend_px=bend_px + stretch * inner.bend_px)
+
+    def _fit_curved(self, inner: Floats) -> tuple[Floats, Floats]:
+        """Fit affines and bends as if ``(N, 3, 2)`` affines led to the tile frame."""
+        tiles, rows = self.tiles, np.arange(len(self.tiles))
+
+        def landing(some: Indices, shares: Floats) -> Floats:
+            points = monomials(shares * tiles.size[some, None], 3) @ inner[some]
+            return self.forward(some[:, None], points, CoordinateFrame.LAST)
+
         cells = self._first_cells()
-        for some in _batches(self._probes(), (2 * cells + 1) ** 2):
-            landing = partial(self._landing, some)
-            cells = sampling.cells_for_affines(landing, cells, sampling.TOLERANCE_PX)
+        if tiles.section_fields:  # A polynomial hides nothing from any grid.
+            for some in batches(rows, (2 * cells + 1) ** 2):
+                probes = partial(landing, some)
+                cells = sampling.cells_for_affines(probes, cells, sampling.TOLERANCE_PX)
         fits = [
-            sampling.fit_affines(partial(self._landing, some), cells)
-            for some in _batches(np.arange(len(tiles)), (cells + 1) ** 2)
+            sampling.fit_affines(partial(landing, some), cells)
+            for some in batches(rows, (cells + 1) ** 2)
         ]
         affines, bend_px = (np.concatenate(parts) for parts in zip(*fits, strict=True))
         affines[:, 1:] /= tiles.size[:, :, None]
-        return NearestAffines(affines=affines, bend_px=bend_px)
+        return affines, bend_px
 
     def simplified(self, tolerance_px: float) -> TileMaps:
         """Let cubics, which draw faster, replace polynomials and section fields if they can."""
         tiles = self.tiles
         if not tiles.section_fields:
             return self
-        points = tiles.to_tile_frame(grid(np.ones(2), _CUBIC_SIDE))
+        points = warps_of(tiles).sample(grid(np.ones(2), _CUBIC_SIDE))
         world = self.forward(np.arange(len(tiles))[:, None], points, CoordinateFrame.LAST)
         columns = monomials(points, _CUBIC_TERMS)
         unit = abs(columns).max(1, keepdims=True)
@@ -207,24 +231,11 @@ class TileMaps:
         return TileMaps(tiles=plain, transforms=cubics)
 
     def _landing(self, rows: Indices, shares: Floats) -> Floats:
-        points = self.tiles.to_tile_frame(shares, rows)
+        points = warps_of(self.tiles).sample(shares, rows)
         return self.forward(rows[:, None], points, CoordinateFrame.LAST)
 
     def _first_cells(self) -> int:
-        tiles = self.tiles
-        every_warp = Lens(
-            steps=(*tiles.lenses, *filter(None, tiles.elastic), *tiles.section_fields)
-        )
-        return sampling.first_cells(every_warp, tiles.size.max())
-
-    def _probes(self) -> Indices:
-        """Choose the tiles that decide the density. A polynomial hides nothing from any grid."""
-        tiles = self.tiles
-        if tiles.section_fields:
-            return np.arange(len(tiles))
-        if not tiles.has_warps:
-            return np.zeros(0, np.intp)
-        return np.unique(tiles.shape_kinds, return_index=True)[1]
+        return sampling.first_cells(Lens(steps=self.tiles.section_fields), self.tiles.size.max())
 
 
 def rest_of_lens(lens: Lens, frame: CoordinateFrame) -> Lens | None:
@@ -245,72 +256,64 @@ def to_tile_frame(tiles: Tiles, rows: Rows, points: Floats, frame: CoordinateFra
         return points
 
     def move(alike: Indices, some: Floats) -> Floats:
-        return _warps_after(tiles, int(alike[0]), frame)(some)
+        return _lens_after(tiles, int(alike[0]), frame)(some)
 
-    return _in_groups(tiles.warp_kinds, rows, points, move)
+    points = in_groups(tiles.lens_index, rows, points, move)
+    return warps_of(tiles).fields(rows, points) if tiles.elastic else points
 
 
 def from_tile_frame(tiles: Tiles, rows: Rows, points: Floats, frame: CoordinateFrame) -> Floats:
     """Undo `to_tile_frame`."""
     if frame is CoordinateFrame.LAST:
         return points
+    warps = warps_of(tiles)
 
     def move(alike: Indices, some: Floats) -> Floats:
-        warps = _warps_after(tiles, int(alike[0]), frame)
-        return _invert_anywhere(warps, some, tiles.size[alike].max(0)) if warps.steps else some
+        row = int(alike[0])
+        if not (lens := _lens_after(tiles, row, frame)).steps:
+            return some
+        known = warps.lens_affine(row) if frame is CoordinateFrame.RAW else None
+        return _invert_anywhere(lens, some, tiles.size[row], known)
 
-    return _in_groups(tiles.warp_kinds, rows, points, move)
+    points = _undo_fields(tiles, rows, points, sampling.INVERSE_TOLERANCE_PX)
+    return in_groups(warps.lens_kinds, rows, points, move)
 
 
-def _warps_after(tiles: Tiles, row: int, frame: CoordinateFrame) -> Lens:
-    """Chain what lies between a frame and the polynomial of one tile."""
+def _lens_after(tiles: Tiles, row: int, frame: CoordinateFrame) -> Lens:
     if (rest := rest_of_lens(tiles.lens(row), frame)) is None:
         raise MontageError(
             f"Tile {tiles.ids[row]!r} has no transform labelled 'lens'; choose another frame."
         )
-    field = tiles.elastic[row] if tiles.elastic else None
-    return rest if field is None else Lens(steps=(*rest.steps, field))
+    return rest
 
 
-def _invert_anywhere(warp: Warp, targets: Floats, size: Floats) -> Floats:
+def _undo_fields(tiles: Tiles, rows: Rows, points: Floats, tolerance_px: float) -> Floats:
+    """Invert the elastic fields. They level off beyond their grids, and so need no box."""
+    if not tiles.elastic:
+        return points
+    (each, targets, shape), fields = flattened(rows, points), warps_of(tiles).fields
+
+    def steps(some: Indices, at: Floats) -> Floats:
+        return targets[some] - fields(each[some], at)
+
+    return sampling.settle(steps, targets, tolerance_px).reshape(shape)
+
+
+def _invert_anywhere(warp: Warp, targets: Floats, size: Floats, affine: Floats | None) -> Floats:
     """Invert a warp whose input need not be raw pixels: it may lie anywhere in the world."""
-    points = sampling.invert(warp, targets, size)
+    corner, extent, tolerance_px = np.zeros(2), size, sampling.INVERSE_TOLERANCE_PX
     for _ in range(_SEARCHES):
-        if abs(warp(points) - targets).max() < _FOUND_PX:
+        in_box = partial(_from_corner, warp, corner)
+        affine = sampling.nearest_affine(in_box, extent)[0] if affine is None else affine
+        points = corner + sampling.invert(in_box, targets, extent, affine, tolerance_px)
+        if abs(warp(points) - targets).max(initial=0.0) < _FOUND_PX:
             break
-        extent = np.maximum(np.ptp(points, axis=0), size)
-        points = _invert_in_box(warp, targets, points.min(0), extent, sampling.INVERSE_TOLERANCE_PX)
+        corner, extent, affine = points.min(0), np.maximum(np.ptp(points, axis=0), size), None
     return points
 
 
-def _invert_in_box(
-    warp: Warp, targets: Floats, corner: Floats, size: Floats, tolerance_px: float
-) -> Floats:
-    def from_corner(offsets: Floats) -> Floats:
-        return warp(corner + offsets)
-
-    return corner + sampling.invert(from_corner, targets, size, tolerance_px=tolerance_px)
-
-
-def _in_groups(
-    labels: Indices, rows: Rows, points: Floats, move: Callable[[Indices, Floats], Floats]
-) -> Floats:
-    """Move points in one call for each label of their tiles, with ``(n,)`` rows and points."""
-    if np.ndim(rows) == 0:
-        return move(np.array([rows]), points.reshape(-1, 2)).reshape(points.shape)
-    shape = np.broadcast_shapes(np.shape(rows), points.shape[:-1])
-    each = np.broadcast_to(rows, shape).ravel()
-    moved = np.broadcast_to(points, (*shape, 2)).astype(float).reshape(-1, 2)
-    order = np.argsort(labels[each], kind="stable")
-    for group in np.split(order, np.flatnonzero(np.diff(labels[each[order]])) + 1):
-        if len(group):
-            moved[group] = move(each[group], moved[group])
-    return moved.reshape(*shape, 2)
-
-
-def _batches(rows: Indices, points_a_tile: int) -> Iterator[Indices]:
-    size = max(_BATCH_POINTS // points_a_tile, 1)
-    return (rows[start : start + size] for start in range(0, len(rows), size))
+def _from_corner(warp: Warp, corner: Floats, offsets: Floats) -> Floats:
+    return warp(corner + offsets)
 
 
 def _boxes_around(points: Floats) -> Floats:
