@@ -15,6 +15,7 @@ from napari_montage.core.geometry.overlaps import find_overlaps
 from napari_montage.core.geometry.polynomials import monomials
 from napari_montage.core.linalg.backends import choose_backend
 from napari_montage.core.linalg.block_matrix import SparsityPattern
+from napari_montage.core.masks.parts import first_parts
 from napari_montage.images.greys import values_of
 from napari_montage.images.pixels import to_grey
 from napari_montage.images.plane import Plane
@@ -198,7 +199,8 @@ def matched_brightness(
     """Solve for a gain a tile, on the graph of overlaps.
 
     Where 0 means darkness, the gains make the means agree. In signed or inverted data they make
-    the contrasts agree, and an offset a tile does that for the means.
+    the contrasts agree, and an offset a tile does that for the means. The parts of a cut tile are
+    corrected alike, so that no step shows at the cut.
     """
     present = np.isin(np.arange(len(scene.tiles)), scene.rows)
     pairs = find_overlaps(scene.tiles, scene.transforms, present).pairs
@@ -223,15 +225,21 @@ def matched_brightness(
     means, spreads, area, negative = found[:, :2], found[:, 2:4], found[:, 4], found[:, 5]
     if not area.any():
         return shading
-    pattern, sign = SparsityPattern(len(present), pairs, choose_backend()), np.array([1.0, -1.0])
+    image = first_parts(scene.tiles)
+    is_reversed = (image[pairs[:, 0]] > image[pairs[:, 1]])[:, None]
+    pairs, means, spreads = (np.where(is_reversed, v[:, ::-1], v) for v in (pairs, means, spreads))
+    distinct, link = np.unique(image[pairs], axis=0, return_inverse=True)
+    held = ~np.isin(np.arange(len(present)), image[scene.rows])
+    pattern, sign = SparsityPattern(len(present), distinct, choose_backend()), np.array([1.0, -1.0])
 
     def closing(values: Floats, weight: Floats) -> Floats:
         """Solve for what to add to each tile so that the ``(P, 2)`` values of each pair agree."""
         weight = weight / area.max()
-        matrix = pattern.assemble(weight[:, None, None] * np.outer(sign, sign), ~present).plus(
+        matrix = pattern.assemble(weight[:, None, None] * np.outer(sign, sign), held, link).plus(
             np.full((len(present), 1), _RIDGE)
         )
-        return matrix.solve(pattern.gather(weight[:, None] * np.diff(values) * sign))[:, 0]
+        pulls = pattern.gather(weight[:, None] * np.diff(values) * sign, link)
+        return matrix.solve(pulls)[image, 0]
 
     def gains(values: Floats) -> Floats:
         """Make positive values agree. The ratio of two faint ones says little."""

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_montage.core.errors import MontageError
+from napari_montage.core.masks.regions import Region, Shape
 from napari_montage.core.records.tile_images import Imaging, TileImage
 from napari_montage.images.masking.masks import read_mask
 from napari_montage.images.masking.padding import Cameras, black_of, coarsest_level, find_padding
@@ -50,6 +51,8 @@ class Plane:
         Whether ``valid`` also holds the value `RIM`. Only an export asks for that.
     mask_fault
         Why the tile's mask could not be applied.
+    left_by_hand
+        The pixels that paint and cuts leave, if there are any. They are part of ``valid``.
     """
 
     pixels: Pixels
@@ -58,6 +61,7 @@ class Plane:
     padded: bool = False
     has_rim: bool = False
     mask_fault: str = ""
+    left_by_hand: Region | None = None
 
     @property
     def nbytes(self) -> int:
@@ -76,8 +80,18 @@ class Plane:
         inside = np.full(size[::-1], 255, np.uint8)
         if self.valid is not None:
             inside = _over(cv2.resize(self.valid, size, interpolation=cv2.INTER_NEAREST_EXACT), RIM)
+        if (left := self.left_by_hand) is not None:  # Even a speck of paint is blended round.
+            inside[(Region.whole(left.shape) - left).touching(size[::-1]).pixels()] = 0
         distance = cv2.distanceTransform(np.pad(inside, 1), cv2.DIST_L2, 3)[1:-1, 1:-1]
         return (np.maximum(distance - _DEPTH_INSET, _LEAST_DEPTH) / min(size)).astype(np.float32)
+
+    def masked_by_hand(self, image: TileImage) -> Plane:
+        """Mask also what is painted out of an image, or cut off it."""
+        if not image.is_masked_by_hand:
+            return self
+        left = image.shown((self.pixels.shape[0], self.pixels.shape[1]))
+        valid = _both(self.valid, left.pixels().view(np.uint8) * np.uint8(255))
+        return replace(self, valid=valid, left_by_hand=left)
 
     def shrunk(self, factor: int) -> Plane:
         """Average blocks of pixels. Those without data are first set to the mean of the rest."""
@@ -136,7 +150,7 @@ def read_plane(
     level: int,
     options: PlaneOptions = _ALONE,
 ) -> Plane:
-    """Read a tile, and mask its padding, its cropped margins, NaN and what its mask says.
+    """Read a tile, and mask its padding, its cropped margins, NaN, and what its masks say.
 
     Parameters
     ----------
@@ -164,12 +178,11 @@ def read_plane(
         pixels = np.where(finite, pixels, pixels[finite].mean() if finite.any() else np.float32(1))
     if image.has_mask:
         try:
-            mask = _over(read_mask(image, size), 0)
+            mask = fitted_mask(image, size, (rows, columns))
         except Exception as error:  # noqa: BLE001 - Whatever a decoder raises, the tile is drawn.
             mask_fault = reason_of(error, image.mask or "The mask array")
         else:
-            fitted = cv2.resize(mask, (columns, rows), interpolation=cv2.INTER_NEAREST_EXACT)
-            valid = _both(valid, np.asarray(fitted, np.uint8))
+            valid = _both(valid, mask)
             choice = "none" if choice == "auto" else choice
     padded = False
     padding = find_padding(
@@ -189,7 +202,15 @@ def read_plane(
         has_rim=padded and options.with_rim,
         mask_fault=mask_fault,
     )
-    return plane.shrunk(2 ** (level - reached))
+    return plane.shrunk(2 ** (level - reached)).masked_by_hand(image)
+
+
+def fitted_mask(image: TileImage, size: tuple[float, float], shape: Shape) -> Valid:
+    """Read the input's mask for a tile of some width and height, at some rows and columns."""
+    mask = _over(read_mask(image, size), 0)
+    return np.asarray(
+        cv2.resize(mask, shape[::-1], interpolation=cv2.INTER_NEAREST_EXACT), np.uint8
+    )
 
 
 def reason_of(error: Exception, name: str) -> str:

@@ -158,13 +158,14 @@ class ImageStore:
     def inherit(self, earlier: ImageStore) -> None:
         """Take over the planes of tiles whose image is the same in an earlier store."""
         old, new = earlier.tiles, self.tiles
-        if old.ids is new.ids and old.imaging == new.imaging and earlier.stated == self.stated:
+        if old.imaging == new.imaging and earlier.stated == self.stated:
             with earlier._lock:
                 planes = list(earlier._planes.items())
             for (row, level), plane in planes:
-                if old.images[row] is new.images[row]:
-                    self._keep(row, level, plane)
-                    self._account_for(row, plane)
+                now = new.row_of.get(old.ids[row])
+                if now is not None and old.images[row] is new.images[now]:
+                    self._keep(now, level, plane)
+                    self._account_for(now, plane)
 
     def set_limit(self, limit_mb: float) -> None:
         """Change the memory limit, in MiB."""
@@ -179,18 +180,19 @@ class ImageStore:
         image, (width, height) = self.tiles.images[row], self.tiles.size[row].tolist()
         small, imaging = self._thumbnail_level[row], self.tiles.imaging
         cameras = partial(self._cameras.around, row)
-        read = partial(read_plane, image, (width, height), imaging)
+        read = partial(read_plane, image.unmasked(), (width, height), imaging)
         if self._thumbnails is None or level < small or small == 0:
             plane = read(level, PlaneOptions(grey=self._grey, with_rim=self._rims, cameras=cameras))
         else:
             read_small = partial(read, small, PlaneOptions(cameras=cameras))
-            thumbnail = self._thumbnails.of(image, (width, height), read_small)
+            thumbnail = self._thumbnails.of(image.unmasked(), (width, height), read_small)
             plane = thumbnail.shrunk(2 ** (level - small))
+        plane = plane.masked_by_hand(image)  # Last, so that an edit spoils no thumbnail.
         self._account_for(row, plane)
         if level == 0 and plane.valid is not None and not (plane.padded or plane.valid.any()):
             name = self.name_of(row)
             text = f"{name}: no pixel is left once its crop, its mask and NaN are taken off."
-            self.enter(row, "tile", text, asked=image.has_mask)
+            self.enter(row, "tile", text, asked=image.has_mask or image.is_masked_by_hand)
         return (
             self.stated.apply(plane, image.limits, invert=imaging.invert) if self.stated else plane
         )

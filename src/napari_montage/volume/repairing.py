@@ -12,6 +12,7 @@ from napari_montage.core.geometry.affines import IDENTITY, best_affines, chained
 from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.layout.sections import name_of
 from napari_montage.core.linalg.backends import choose_backend
+from napari_montage.core.masks.parts import is_part
 from napari_montage.core.quality.measures import deformation, measure
 from napari_montage.core.records.matches import Matches
 from napari_montage.core.records.project import Project
@@ -67,8 +68,14 @@ def solve_between(store: Store, z: float, project: Project) -> Volume:
     section = volume.sections[k := volume.index(z)]
     if section.frozen:
         raise MontageError(f"Section {name_of(z)} is frozen. Align again without freezing it.")
-    if project.tiles.ids != store.project(section.source).tiles.ids:
-        raise MontageError(f"These are not the tiles that the volume has in section {name_of(z)}.")
+    source = store.project(section.source).tiles
+    if project.tiles.ids != source.ids:
+        advice = " A repair cannot cut or join tiles: do so in the input, and align again."
+        were_cut = is_part(project.tiles).any() or is_part(source).any()
+        raise MontageError(
+            f"These are not the tiles that the volume has in section {name_of(z)}."
+            + (advice if were_cut else "")
+        )
     repair = store.folder / repair_name(z)
     tidying.check_results(store, (), overwrite=False)
     if repair.exists():

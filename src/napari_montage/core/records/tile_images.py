@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
+
+from napari_montage.core.arrays import Floats, Mask
+from napari_montage.core.masks.regions import Region, Shape
 
 MASK_RECIPE = "mask://"
 """How one of Render's dynamic masks starts: boxes in a URL, and no file."""
@@ -51,6 +54,26 @@ class HeldArray:
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
+class Part:
+    """What is left to a tile of an image that has been cut.
+
+    Attributes
+    ----------
+    whole
+        The id that the tile had before its first cut. Its parts share it.
+    region
+        The raw pixels that belong to this part.
+    """
+
+    whole: str
+    region: Region
+
+    def __post_init__(self) -> None:
+        if not self.region:
+            raise ValueError("a part without a pixel")
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
 class TileImage:
     """Where the pixels of a tile are: in a file, in an array, or nowhere.
 
@@ -87,6 +110,9 @@ class TileImage:
     mask_array
         ``(rows, columns)`` values that span the tile, at any resolution, and are zero where it has
         no data. They take the place of `mask`, for a file as for an `array`.
+    paint, part
+        The raw pixels that the user has painted out, and what a cut has left to this tile. Both
+        apply on top of the mask.
     """
 
     path: str = ""
@@ -104,11 +130,38 @@ class TileImage:
     channel: int | None = None
     array: HeldArray | None = None
     mask_array: HeldArray | None = None
+    paint: Region | None = None
+    part: Part | None = None
 
     @property
     def has_mask(self) -> bool:
         """Whether a file, a recipe or an array says where the tile has data."""
         return bool(self.mask) or self.mask_array is not None
+
+    @property
+    def is_masked_by_hand(self) -> bool:
+        """Whether the tile is painted, or a part."""
+        return self.paint is not None or self.part is not None
+
+    def unmasked(self) -> TileImage:
+        """Give the image as it was before it was painted or cut."""
+        return replace(self, paint=None, part=None) if self.is_masked_by_hand else self
+
+    def owns(self, points: Floats) -> Mask:
+        """Mask the ``(..., 2)`` raw points that no cut has taken from the tile."""
+        return self.part.region.holds(points) if self.part else np.ones(points.shape[:-1], bool)
+
+    def shows(self, points: Floats) -> Mask:
+        """Mask those that are not painted out either."""
+        return self.owns(points) & ~self.paint.holds(points) if self.paint else self.owns(points)
+
+    def shown(self, shape: Shape) -> Region:
+        """Give what cuts and paint leave of a raster that spans the tile.
+
+        At any resolution, no pixel with some paint in it is left, and a cut opens no crack.
+        """
+        own = self.part.region.resized(shape) if self.part else Region.whole(shape)
+        return own - self.paint.touching(shape) if self.paint else own
 
 
 @dataclass(frozen=True, kw_only=True)

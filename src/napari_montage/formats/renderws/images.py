@@ -6,6 +6,7 @@ import json
 import math
 import re
 from collections import defaultdict
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -13,13 +14,14 @@ from urllib.parse import parse_qsl
 
 from napari_montage.core.errors import MontageError, count
 from napari_montage.core.records.ledger import Omission, some_names
-from napari_montage.core.records.tile_images import Cutout, TileImage
+from napari_montage.core.records.tile_images import MASK_RECIPE, Cutout, TileImage
 from napari_montage.formats.base.files import MAX_COORDINATE
 from napari_montage.formats.base.json_text import decode
 from napari_montage.formats.base.listing import ListedTile, TileList
 from napari_montage.images.files.header import MRC_SUFFIXES, stack_position
-from napari_montage.images.files.locate import path_of
+from napari_montage.images.files.locate import Finder, path_of
 
+from .mask_files import ENDING, read_layers
 from .transforms import Node
 
 _TIFF_STACK = "IMAGEJ_TIFF_STACK"
@@ -49,7 +51,11 @@ def _channels(spec: Node) -> list[Node]:
 
 def _full_level(spec: Node) -> Node:
     """Find the full-size level of the first channel. It is empty if there is none."""
-    levels = _channels(spec)[0].get("mipmapLevels")
+    return _full_level_of(_channels(spec)[0])
+
+
+def _full_level_of(channel: Node) -> Node:
+    levels = channel.get("mipmapLevels")
     level = levels.get("0") if isinstance(levels, dict) else None
     return level if isinstance(level, dict) and isinstance(level.get("imageUrl"), str) else {}
 
@@ -122,6 +128,7 @@ def finish_images(listing: TileList) -> None:
     """Settle what only all the specs of a file together can tell, and enter what is left out."""
     _check_imageless(listing)
     _mend_slices(listing)
+    _restore_paint_and_parts(listing)
     if any(tile.image.limits for tile in listing.tiles):
         for tile in listing.tiles:
             if tile.image.path and tile.image.limits is None:
@@ -146,6 +153,29 @@ def _check_imageless(listing: TileList) -> None:
             f"There is no image at mipmap level 0 for {count(len(tiles), 'tile')}: "
             f"{some_names([tile.id for tile in tiles])}. Smaller levels are not drawn."
         )
+
+
+def _restore_paint_and_parts(listing: TileList) -> None:
+    """Take apart the masks that were written for painted and cut tiles.
+
+    Where the input's own mask is no longer to be had, the combined one stands in for it.
+    """
+    finder = Finder([listing.path.parent] if isinstance(listing.path, Path) else [])
+    for tile in listing.tiles:
+        if not (tile.image.mask.endswith(ENDING) and (file := finder.find(tile.image.mask))):
+            continue
+        if (layers := read_layers(Path(file[0]), tile.id)) is None:
+            continue
+        listing.other_inputs.append(file[0])
+        spec = decode(tile.record)
+        _put_mask_keys(spec, layers.own_keys)
+        own = image_of(spec)
+        is_there = own.mask.startswith(MASK_RECIPE) or (own.mask and finder.find(own.mask))
+        if not layers.has_own or (layers.own_keys and is_there):
+            tile.image, tile.record = own, json.dumps(spec)
+        else:
+            tile.image = replace(tile.image, mask=file[0])
+        tile.image = replace(tile.image, paint=layers.paint, part=layers.part)
 
 
 def _has_filter(record: str) -> bool:
@@ -236,8 +266,26 @@ def _level(image: TileImage) -> Node:
 
 def put_image(spec: Node, image: TileImage) -> None:
     """Name another image in a spec, keeping its mask."""
-    mask = {k: v for k, v in _full_level(spec).items() if k.startswith("mask")}
-    _channels(spec)[0]["mipmapLevels"] = {"0": _level(image) | mask}
+    _channels(spec)[0]["mipmapLevels"] = {"0": _level(image) | mask_keys(spec)[0]}
+
+
+def mask_keys(spec: Node) -> tuple[Node, ...]:
+    """Give the keys that name the mask of each channel."""
+    levels = map(_full_level_of, _channels(spec))
+    return tuple({k: v for k, v in level.items() if k.startswith("mask")} for level in levels)
+
+
+def put_mask(spec: Node, file: Path) -> None:
+    """Name another mask for all channels of a spec."""
+    _put_mask_keys(spec, [{"maskUrl": file.as_uri()}] * len(_channels(spec)))
+
+
+def _put_mask_keys(spec: Node, masks: Sequence[Node]) -> None:
+    """Undo `mask_keys`. Smaller levels are dropped, since Render would draw them unmasked."""
+    for channel, mask in zip(_channels(spec), masks, strict=False):
+        if level := _full_level_of(channel):
+            image = {k: v for k, v in level.items() if not k.startswith("mask")}
+            channel["mipmapLevels"] = {"0": image | mask}
 
 
 def image_fields(image: TileImage) -> Node:
@@ -245,6 +293,8 @@ def image_fields(image: TileImage) -> Node:
     spec: Node = {}
     if image.path:
         spec["mipmapLevels"] = {"0": _level(image)}
+        if image.mask.endswith(ENDING):
+            put_mask(spec, Path(image.mask))
     if image.limits:
         spec["minIntensity"], spec["maxIntensity"] = image.limits
     return spec

@@ -7,6 +7,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from napari_montage.core.masks.parts import once_each
 from napari_montage.core.records.tiles import Tiles
 from napari_montage.images.sources.opening import source_of
 
@@ -34,7 +35,8 @@ class CameraSurvey:
 
     def _compare(self, row: int) -> Cameras:
         tiles = self._tiles
-        alike = np.flatnonzero((tiles.z == tiles.z[row]) & (tiles.size == tiles.size[row]).all(1))
+        is_alike = (tiles.z == tiles.z[row]) & (tiles.size == tiles.size[row]).all(1)
+        alike = np.flatnonzero(is_alike & once_each(tiles))
         shuffled = (tiles.images[k] for k in np.random.default_rng(0).permutation(alike))
         level = coarsest_level(tiles.size[row].tolist())
         maps = []

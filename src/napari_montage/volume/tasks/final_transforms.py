@@ -20,6 +20,7 @@ from napari_montage.formats.renderws.section_field import field_leaf
 from napari_montage.formats.renderws.tile_specs import tile_specs
 from napari_montage.volume.runner.records import MatchRows, MontageGeometry, Placement
 from napari_montage.volume.runner.store import Store
+from napari_montage.workflow.outputs.masks import with_mask_files
 
 Share = tuple[str, list[list[float]], float]
 """A slab's transforms for a section, the affine into the common frame, and their share."""
@@ -143,7 +144,8 @@ def _pinned(sheet: MontageGeometry, ties: MatchRows) -> Mask:
 def write_specs(store: Store, name: str, placed: str) -> str:
     """Write a section's tile specs, one a line after its id, under a line of what they share."""
     project, own = store.project(name), Placement.read(store, placed)
-    tiles, rows = project.tiles, np.flatnonzero(~project.controls.excluded).tolist()
+    tiles, _ = with_mask_files(project, store.folder / "tiles.json", overwrite=False)
+    rows = np.flatnonzero(~project.controls.excluded).tolist()
     maps, shared, field_id = placed_maps(tiles, own), dict(tiles.origin.shared), None
     if (spline := own.spline) is not None:
         leaf = field_leaf(spline, float(tiles.z[0]))

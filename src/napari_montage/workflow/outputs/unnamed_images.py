@@ -7,6 +7,7 @@ import numpy as np
 from napari_montage.core.errors import count
 from napari_montage.core.records.ledger import some_names
 from napari_montage.core.records.project import Project
+from napari_montage.core.records.tile_images import TileImage
 
 
 def unnamed_images(project: Project) -> list[str]:
@@ -17,7 +18,7 @@ def unnamed_images(project: Project) -> list[str]:
     tiles, rows = project.tiles, np.flatnonzero(~project.controls.excluded).tolist()
     images = {tiles.ids[row]: tiles.images[row] for row in rows}
     arrays = [name for name, image in images.items() if image.array is not None]
-    masks = [name for name, image in images.items() if image.mask_array is not None]
+    masks = [name for name, image in images.items() if _has_unnamed_mask(image)]
     channels = [name for name, image in images.items() if image.channel is not None]
     causes = (
         ("image", arrays, "The pixels are in memory, and in no file."),
@@ -29,3 +30,8 @@ def unnamed_images(project: Project) -> list[str]:
         for noun, ids, cause in causes
         if ids
     ]
+
+
+def _has_unnamed_mask(image: TileImage) -> bool:
+    """Tell whether a mask is lost. One is written for a painted or cut tile that has a file."""
+    return not image.path if image.is_masked_by_hand else image.mask_array is not None

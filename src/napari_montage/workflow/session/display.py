@@ -12,6 +12,7 @@ from napari_montage.core.geometry.overlaps import common_boxes
 from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.geometry.tile_maps import CoordinateFrame, TileMaps
 from napari_montage.core.layout import graph
+from napari_montage.core.masks.parts import own_corners
 from napari_montage.core.quality.measures import Quality, deformation, measure
 from napari_montage.core.records.project import Project
 from napari_montage.drawing.scene import Scene
@@ -135,13 +136,13 @@ def fitting_magnification(frame: ShownSection) -> float:
 
 
 def tiles_under(scene: Scene, store: ImageStore, point: Floats) -> list[int]:
-    """List the tiles under a point, topmost first. Those with only padding there come last."""
+    """List the tiles under a point, topmost first. Those with padding or paint there come last."""
 
     def is_padding(row: int) -> bool:
-        plane, _ = store.peek(row, 0)
+        (plane, _), raw = store.peek(row, 0), scene.maps.inverse(row, point)
         if plane is None or plane.valid is None:
-            return False
-        x, y = ((scene.maps.inverse(row, point) + 0.5) / plane.step).astype(int)
+            return not scene.tiles.images[row].shows(raw)
+        x, y = ((raw + 0.5) / plane.step).astype(int)
         return not plane.valid[min(y, len(plane.valid) - 1), min(x, plane.valid.shape[1] - 1)]
 
     return sorted(scene.tiles_at(point), key=is_padding)
@@ -153,7 +154,7 @@ def seam_among(frame: ShownSection, rows: list[int]) -> tuple[int, int] | None:
     if not len(pairs):
         return None
     boxes = common_boxes(frame.project.tiles, frame.transforms, pairs)
-    a, b = pairs[(boxes.high - boxes.low).prod(1).argmax()].tolist()
+    a, b = pairs[(boxes.high - boxes.low).clip(0).prod(1).argmax()].tolist()
     return a, b
 
 
@@ -192,7 +193,8 @@ def focus_box(
 ) -> tuple[Floats, Floats]:
     """Give the world box of a seam, or of some tiles."""
     rows, known = np.array(tiles), frame.project.tiles
-    points = frame.maps.corners(rows).reshape(-1, 2)
+    corners = own_corners(known)[rows]
+    points = frame.maps.forward(rows[:, None], corners, CoordinateFrame.LAST).reshape(-1, 2)
     if is_seam:
         box = common_boxes(known, frame.transforms, rows[None])
         if (box.high > box.low).all():

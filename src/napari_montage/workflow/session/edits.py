@@ -35,6 +35,11 @@ def _anchored(project: Project, shown: Transforms) -> Transforms:
     return shown.where(project.controls.held, project.controls.anchor)
 
 
+def anchored_at(project: Project, shown: Transforms) -> Project:
+    """Let groups of tiles that no match joins stay where they are shown."""
+    return _with_controls(project, anchor=_anchored(project, shown))
+
+
 def with_settings(project: Project, **changes: Any) -> Project:
     """Change some settings."""
     settings = replace(project.settings, **changes)
@@ -187,7 +192,8 @@ def replace_image(project: Project, row: int, path: str) -> Project:
         other_inputs=(*known.other_inputs, *spared),
     )
     stale = np.flatnonzero((matches.p_tile == row) | (matches.q_tile == row))
-    return set_status(replace(project, tiles=tiles, provenance=provenance), stale, Status.REJECTED)
+    project = replace(project, tiles=tiles, provenance=provenance).unseen([name])
+    return set_status(project, stale, Status.REJECTED)
 
 
 def freeze(project: Project, ids: Iterable[str]) -> Project:

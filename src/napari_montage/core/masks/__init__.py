@@ -1,0 +1,1 @@
+"""What the user has painted out of tiles, and the parts into which they are cut."""
