@@ -13,6 +13,7 @@ from napari_montage.simulate.raw_tiles import make_raw_section, raw_image
 from napari_montage.simulate.samples import RAW
 from napari_montage.simulate.section import Grid
 from napari_montage.workflow.inputs.samples import sample_files
+from napari_montage.workflow.session.cutting import cut
 
 GRID = Grid(rows=2, columns=2, size=(320, 256), overlap=0.25)
 BENT = RawRecipe(grid=GRID, lens_px=8, scan_px=4, warp_px=1)
@@ -59,6 +60,15 @@ def test_a_tear_opens_only_the_seams_beyond_it():
     ).seam_medians_px
     assert seams["r0_c0", "r1_c0"] == pytest.approx(25, abs=1)
     assert seams["r0_c1", "r1_c1"] < 1e-3
+
+
+def test_the_parts_of_a_cut_tile_are_scored_where_each_lies():
+    project, truth = plan_raw_section(RawRecipe(grid=GRID, tears=(Tear(tile="r0_c0"),)))
+    parted = cut(replace(project, stage=truth.affines), "r0_c0", [(0, 128), (320, 128)], width=4)
+    slip = np.where(parted.tiles.named(["r0_c0#2"]), 25.0, 0.0)
+    assert score(parted, truth).seam_p99_px > 24
+    mended = score(replace(parted, stage=parted.stage.moved(1, slip)), truth)
+    assert mended.seam_p99_px < 0.3 and len(mended.seam_medians_px) == 6
 
 
 def test_the_score_is_blind_to_a_similarity_of_the_whole():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,30 +46,39 @@ class RawScore:
 def score(project: Project, truth: RawTruth) -> RawScore:
     """Score the solution, or else the stage positions. Two tiles at least must overlap.
 
-    Tiles that are excluded, or no longer there under their id, are left out.
+    Each point of a cut tile goes with its part. What is painted out or excluded is not scored.
     """
     tiles = project.tiles
     transforms = project.stage if project.solution is None else project.solution.transforms
     maps = TileMaps(tiles=tiles, transforms=transforms)
-    kept = {tiles.ids[row] for row in np.flatnonzero(~project.controls.excluded)}
-    rows = np.array([row for row, name in enumerate(truth.ids) if name in kept])
+    parts = defaultdict(list)
+    for row in np.flatnonzero(~project.controls.excluded).tolist():
+        part = tiles.images[row].part
+        parts[part.whole if part else tiles.ids[row]].append(row)
 
-    def in_montage(row: int, points: Floats) -> Floats:
-        return maps.forward(tiles.row_of[truth.ids[row]], points)
+    def in_montage(whole: int, points: Floats) -> Floats:
+        """Map raw pixels to the world, or to NaN where they are not shown."""
+        world = np.full(points.shape, np.nan)
+        for row in parts[truth.ids[whole]]:
+            is_shown = tiles.images[row].shows(points)
+            world[is_shown] = maps.forward(row, points)[is_shown]
+        return world
 
+    rows = range(len(truth.ids))
     points = grid(np.array(truth.recipe.grid.size) - 1.0, _SHAPE_POINTS)
-    true = as_points(np.array([truth.on_tissue(row, *points.T) for row in rows]))
-    found = np.concatenate([in_montage(row, points) for row in rows])
-    found, wanted = found - found.mean(0), (true - true.mean((0, 1))).reshape(-1, 2)
+    true = as_points([truth.on_tissue(row, *points.T) for row in rows])
+    found = np.array([in_montage(row, points) for row in rows])
+    is_shown = ~np.isnan(found[..., 0])
+    found, wanted = (each[is_shown] - each[is_shown].mean(0) for each in (found, true))
     linear = np.linalg.lstsq(found, wanted)[0]
     to_true_scale = np.sqrt(abs(np.linalg.det(linear)))
 
     gaps = {}
-    for a, b in rows[touching_boxes(true.min(1), true.max(1), np.zeros(len(rows), np.intp))]:
+    for a, b in touching_boxes(true.min(1), true.max(1), np.zeros(len(rows), np.intp)).tolist():
         p, q = common_points(truth, a, b)
-        if len(p):
-            apart = as_complex(in_montage(a, p) - in_montage(b, q))
-            gaps[truth.ids[a], truth.ids[b]] = abs(apart) * to_true_scale
+        apart = abs(as_complex(in_montage(a, p) - in_montage(b, q))) if len(p) else np.zeros(0)
+        if len(apart := apart[~np.isnan(apart)]):
+            gaps[truth.ids[a], truth.ids[b]] = apart * to_true_scale
     median, p99 = np.quantile(np.concatenate(list(gaps.values())), [0.5, 0.99])
     return RawScore(
         seam_median_px=float(median),
