@@ -29,6 +29,7 @@ contributions:
       # Nothing that napari's own reader claims (folders, *.csv, *.tif, *.nii.gz): given two readers
       # for a file, napari raises MultipleReaderError. See ui/opened_by_napari.py for those.
       filename_patterns: ["*.montage", "*.json", "*.txt", "*.tsv", "*.mdoc", "*.idoc", "*.mrc", "*.st",
+                          "*.pl", "*.xml", "*.ve-mif", "*.yaml",
                           "*.ome", "*.json.gz", "*.txt.gz", "*.csv.gz", "*.tsv.gz"]
       accepts_directories: false
   menus:

@@ -11,6 +11,9 @@ _JSON = (".json", ".gz")
 _TEXT = (".txt", ".tsv", ".csv", ".gz")
 
 FOLDER = Format(title="Folder of images", holds=Holds.TILES, code=f"{_HERE}.folders.folder:FOLDER")
+ZARR_TILES = Format(
+    title="OME-Zarr tiles", holds=Holds.TILES, code=f"{_HERE}.folders.zarr_tiles:ZARR_TILES"
+)
 SERIALEM_STACK = Format(
     title="Stack beside an mdoc",
     holds=Holds.TILES,
@@ -31,6 +34,20 @@ LAYOUT = Format(
     suffixes=_TEXT,
     saved_as=(".txt",),
 )
+TILE_TABLE = Format(
+    title="Table of tiles",
+    holds=Holds.TILES,
+    code=f"{_HERE}.positions.tables:TABLE",
+    suffixes=_TEXT,
+)
+FEABAS = Format(
+    title="FEABAS coordinates",
+    holds=Holds.TILES,
+    code=f"{_HERE}.positions.tables:FEABAS",
+    suffixes=_TEXT,
+)
+LOOSE = (LAYOUT, TILE_TABLE, FEABAS)
+"""Tables of other things, such as measurements, can pass for these."""
 RENDER_MATCHES = Format(
     title="Render point matches",
     holds=Holds.MATCHES,
@@ -55,6 +72,7 @@ OTHER_JSON = Format(title="JSON", holds=Holds.UNKNOWN, code=f"{_HERE}.renderws.h
 
 FORMATS = Registry(
     *MICROSCOPES,
+    ZARR_TILES,
     FOLDER,
     SERIALEM_STACK,
     MRC_MONTAGE,
@@ -101,18 +119,8 @@ FORMATS = Registry(
         name_words=("TileConfiguration", ".registered.txt"),
     ),
     LAYOUT,
-    Format(
-        title="Table of tiles",
-        holds=Holds.TILES,
-        code=f"{_HERE}.positions.tables:TABLE",
-        suffixes=_TEXT,
-    ),
-    Format(
-        title="FEABAS coordinates",
-        holds=Holds.TILES,
-        code=f"{_HERE}.positions.tables:FEABAS",
-        suffixes=_TEXT,
-    ),
+    TILE_TABLE,
+    FEABAS,
     Format(
         title="Montage project",
         holds=Holds.PROJECT,

@@ -21,6 +21,17 @@ from .probe import Probe
 MANIFEST = "volume.json"
 _MARK_WITHIN_BYTES = 200
 """The name of the format is the first entry of a manifest."""
+NOT_READ = {".czi": "Zeiss CZI", ".nd2": "Nikon ND2", ".lif": "Leica LIF"}
+"""Formats that hold tiles, and that other plugins of napari read."""
+
+
+def not_read(path: Path) -> MontageError:
+    """Make the error for a file with one of the suffixes of `NOT_READ`."""
+    return MontageError(
+        f"{path}: this is a {NOT_READ[path.suffix.lower()]} file, which napari-montage does not "
+        "read. Open it in napari with a plugin that does, a layer for each tile, and stitch the "
+        "layers."
+    )
 
 
 def recognise(path: Path) -> Format | None:
@@ -32,6 +43,10 @@ def recognise(path: Path) -> Format | None:
         If it cannot be read, is empty, or is binary of an unknown kind.
     """
     probe = Probe(path)
+    if path.suffix.lower() in NOT_READ and not probe.is_folder:
+        if found := _claimant(probe, FORMATS.installed):
+            return found
+        raise not_read(path)
     if found := _claimant(probe, FORMATS.built_in) or _claimant(probe, FORMATS.installed):
         return found
     probe.check_readable()

@@ -11,9 +11,10 @@ import numpy as np
 
 from napari_montage.core.errors import MontageError
 from napari_montage.formats.base.registry import Holds
-from napari_montage.formats.known import MRC_MONTAGE
+from napari_montage.formats.known import FOLDER, MRC_MONTAGE
 from napari_montage.formats.mosaics.reading import place_of
 from napari_montage.formats.recognise import aligned_folder, recognise
+from napari_montage.workflow.inputs.inside.looking import may_hold_tiles
 from napari_montage.workflow.inputs.samples import sample_files
 
 if TYPE_CHECKING:
@@ -41,6 +42,8 @@ def is_for_the_dock(path: Path) -> bool:
 
 def _holds_a_montage(path: Path) -> bool:
     found = recognise(path)
+    if found is FOLDER:
+        return may_hold_tiles(path)
     if found is None or found.holds is Holds.UNKNOWN:
         return False
     return found.handlers.is_montage is None or found.handlers.is_montage(path)

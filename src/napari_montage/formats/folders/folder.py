@@ -12,6 +12,7 @@ import numpy as np
 
 from napari_montage.core.errors import MontageError, count
 from napari_montage.core.records.ledger import some_names
+from napari_montage.core.records.settings import Reading
 from napari_montage.core.records.tile_images import TileImage
 from napari_montage.formats.base.files import cause
 from napari_montage.formats.base.listing import ListedTile, TileList, at_position, name_by_file
@@ -20,7 +21,9 @@ from napari_montage.formats.ours import is_our_picture
 from napari_montage.formats.positions import ome
 from napari_montage.images.files.header import is_mrc
 
+from .grid import grid_cells
 from .names import natural, numbering, refuse_layers, shape_of, stem_of
+from .patterned import read_patterned
 
 MRC_SUFFIXES = (".mrc", ".mrcs", ".st", ".ali")
 IMAGE_SUFFIXES = (".tif", ".tiff", ".png", ".jpg", ".jpeg", ".bmp", *MRC_SUFFIXES)
@@ -127,9 +130,9 @@ def _without_copies(names: Sequence[str]) -> tuple[list[str], list[str]]:
     return [name for name in names if name in kept], [name for name in names if name not in kept]
 
 
-def read_folder(folder: Path, contents: Contents) -> TileList:
-    """List the images, all at the origin; `grid_positions` arranges them once sizes are known."""
-    names, listing = contents.tiles, TileList(path=folder, format="folder")
+def by_names(folder: Path, names: Sequence[str]) -> TileList:
+    """List images, all at the origin; `grid_positions` arranges them once sizes are known."""
+    listing = TileList(path=folder, format="folder")
     refuse_layers(folder, names)
     sections = numbering(names).of("section")
     for name, z in zip(names, np.zeros(len(names)) if sections is None else sections, strict=True):
@@ -142,26 +145,41 @@ def read_folder(folder: Path, contents: Contents) -> TileList:
                 record=name,
             )
         )
+    return listing
+
+
+def is_placed(listing: TileList, reading: Reading) -> bool:
+    """Say whether a folder's images tell, by their names or their metadata, how some adjoin."""
+    z = np.array([tile.z for tile in listing.tiles])
+    if len(np.unique(z)) == len(z):
+        return False
+    names = [tile.record for tile in listing.tiles]
+    return listing.format != "folder" or grid_cells(names, z, reading) is not None
+
+
+def _by_ome_positions(folder: Path, contents: Contents, reading: Reading) -> TileList | None:
+    first = folder / contents.tiles[0]
+    if reading.columns or not ome.has_positions(first):
+        return None
+    # With positions, a name unlike the others' does not matter.
+    fellows = [name for name in contents.unlike if ome.are_alike(first, folder / name)]
+    files = [folder / name for name in contents.tiles + fellows]
+    try:
+        return ome.read_ome(folder, files, reading.pixel_size)
+    except ome.NoPositions:
+        if len(files) == 1:
+            raise
+        return None
+
+
+def _read(request: TileRequest) -> TileList:
+    folder, reading = request.path, request.reading
+    if reading.pattern:
+        return read_patterned(folder, reading, IMAGE_SUFFIXES)
+    contents = contents_of(folder)
+    listing = _by_ome_positions(folder, contents, reading) or by_names(folder, contents.tiles)
     contents.enter_others(listing, folder)
     return name_by_file(listing)
 
 
-def _read(request: TileRequest) -> TileList:
-    """Prefer the stage positions in the images to a grid, unless one is asked for."""
-    folder, contents = request.path, contents_of(request.path)
-    first = folder / contents.tiles[0]
-    if request.reading.columns or not ome.has_positions(first):
-        return read_folder(folder, contents)
-    # With positions, a name unlike the others' does not matter.
-    fellows = [name for name in contents.unlike if ome.are_alike(first, folder / name)]
-    files = [folder / name for name in contents.tiles + fellows]
-    listing = ome.read_ome(folder, files, request.reading.pixel_size)
-    contents.enter_others(listing, folder)
-    return listing
-
-
-FOLDER = Handlers(
-    recognises=lambda probe: probe.is_folder,
-    is_montage=lambda path: len(contents_of(path).tiles) > 1,
-    read_tiles=_read,
-)
+FOLDER = Handlers(recognises=lambda probe: probe.is_folder, read_tiles=_read)

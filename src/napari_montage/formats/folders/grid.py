@@ -18,6 +18,8 @@ from .names import numbering, shape_of
 
 _MOST_HOLES = 1 / 3
 """Numbers that skip a larger share are no count of places, but clock times or the like."""
+_LEAST_STEP, _MOST_STEP = 0.15, 1.2
+"""As a share of a tile's side: neighbours are no closer, and hardly further apart, than this."""
 
 
 class NeedsColumns(MontageError):
@@ -59,6 +61,29 @@ def grid_cells(names: Sequence[str], z: Floats, reading: Reading) -> Floats | No
 def layout_of(names: Sequence[str], z: Floats, reading: Reading) -> str:
     """Give the `Provenance.layout` of what `grid_positions` gives."""
     return "unknown" if grid_cells(names, z, reading) is None else "given"
+
+
+def are_tile_steps(at: Floats, z: Floats, size: tuple[float, float]) -> bool:
+    """Say whether ``(N, 2)`` positions can be pixels, for tiles of some width and height."""
+    return _LEAST_STEP < _usual_step(at / size, z) < _MOST_STEP
+
+
+def cells_near(at: Floats, z: Floats) -> Floats:
+    """Give the ``(N, 2)`` column and row of positions in any unit, which may stray a little."""
+    cells, half_step = np.zeros(at.shape), _usual_step(at, z) / 2
+    for axis, values in enumerate(at.T):
+        order = np.argsort(values)
+        cells[order[1:], axis] = np.cumsum(np.diff(values[order]) > half_step)
+    return cells
+
+
+def _usual_step(at: Floats, z: Floats) -> float:
+    """Give the median distance to the nearest tile of the same section, along x or y."""
+    from scipy.spatial import KDTree
+
+    sections = [own for section in np.unique(z) if len(own := at[z == section]) > 1]
+    steps = [KDTree(own).query(own, 2, p=np.inf)[0][:, 1] for own in sections]
+    return float(np.median(np.concatenate(steps))) if steps else 0.0
 
 
 def gap_notes(names: Sequence[str], z: Floats, reading: Reading) -> list[str]:

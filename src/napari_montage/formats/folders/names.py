@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -39,6 +39,15 @@ def natural(name: str) -> list[tuple[int, str]]:
         (int(part), "") if part.isdecimal() else (-1, part)
         for part in re.split(r"(\d+)", name.casefold())
     ]
+
+
+def section_numbers(names: Collection[str]) -> list[float]:
+    """Take the last number in the names that tells them all apart, or else their order."""
+    found = [re.findall(r"\d+", name) for name in names]
+    for back in range(1, min(map(len, found)) + 1):
+        if len(set(numbers := [float(each[-back]) for each in found])) == len(names):
+            return numbers
+    return [float(k) for k in range(len(names))]
 
 
 def stem_of(name: str) -> str:
@@ -183,5 +192,6 @@ def _worded_layers(names: Sequence[str]) -> tuple[str, str] | None:
 def _layers(source: Path | str, what: str, first: str, second: str) -> MontageError:
     return MontageError(
         f"{source}: the names give {what}, as {first!r} and {second!r} do, and only one can be "
-        "stitched at a time. Put the images of each into a folder of their own."
+        "stitched at a time. Put the images of each into a folder of their own, or describe the "
+        "names (--pattern)."
     )

@@ -25,8 +25,12 @@ _SAME_SIZE = 1e-3
 """Pixel sizes that differ by a smaller share differ by their rounding."""
 
 
+class NoPositions(MontageError):
+    """All images state the same place, which is what software writes that knows none."""
+
+
 @dataclass(frozen=True, kw_only=True)
-class _Image:
+class PlacedImage:
     """One OME image. ``x`` and ``y`` are in its own pixels, whose two sides are 0 if unknown."""
 
     name: str
@@ -93,7 +97,7 @@ def _length(unit: str) -> float:
 def read_ome(path: Path, files: Sequence[Path], pixel_size_nm: float) -> TileList:
     """Read a tile for each OME image of some files. Files of one set repeat the same XML."""
     listing, file_set = TileList(path=path, format="ome"), FileSet(files[0].parent)
-    images: dict[TileImage, _Image] = {}
+    images: dict[TileImage, PlacedImage] = {}
     described: set[str] = set()
     for file in files:
         if file.name in described:
@@ -119,7 +123,7 @@ def read_ome(path: Path, files: Sequence[Path], pixel_size_nm: float) -> TileLis
             images.setdefault(image.image, image)
     if not images:
         raise MontageError(f"{path}: its OME-XML describes no image.")
-    _add_tiles(listing, list(images.values()))
+    add_placed(listing, list(images.values()))
     if not path.is_dir():
         unused = sorted(filter(file_set.has, described - {image.path for image in images}))
         why = "with further channels, planes or times of the tiles"
@@ -143,7 +147,7 @@ def _file_names(root: Element, file: Path, file_set: FileSet) -> dict[Element, s
 
 def _read_image(
     file: Path, number: int, image: Element, names: dict[Element, str], pixel_size_nm: float
-) -> _Image:
+) -> PlacedImage:
     pixels, x, y = image.find("{*}Pixels"), _place(image, "X"), _place(image, "Y")
     if pixels is None or x is None or y is None:
         raise MontageError(
@@ -173,7 +177,7 @@ def _read_image(
         source = TileImage(path=names[data], page=int(data.get("IFD", 0)))
     size = float(pixels.attrib["SizeX"]), float(pixels.attrib["SizeY"])
     unitless = _NO_UNIT in (x[1].lower(), y[1].lower())
-    return _Image(
+    return PlacedImage(
         name=image.get("Name", ""),
         image=source,
         x=at[0],
@@ -185,7 +189,7 @@ def _read_image(
     )
 
 
-def _add_tiles(listing: TileList, images: list[_Image]) -> None:
+def add_placed(listing: TileList, images: list[PlacedImage]) -> None:
     """Make tiles in a world of square pixels, as wide as most tiles' are."""
     unit = Counter(image.pixel_nm[0] for image in images).most_common(1)[0][0]
     listing.pixel_size_nm = unit or None
@@ -198,7 +202,7 @@ def _add_tiles(listing: TileList, images: list[_Image]) -> None:
         listing.notes.append("The stage positions have no unit, and are taken to be in µm.")
 
 
-def _z_values(listing: TileList, images: list[_Image]) -> list[float]:
+def _z_values(listing: TileList, images: list[PlacedImage]) -> list[float]:
     """Take the section from the names, or else give the heights that may tell it."""
     files = [image.image.path for image in images]
     names = files if len(set(files)) > 1 else [image.name + ".tif" for image in images]
@@ -214,9 +218,9 @@ def _z_values(listing: TileList, images: list[_Image]) -> list[float]:
     else:
         z = [0.0] * len(images)
     if len(places) == 1 and len(set(z)) < len(images):
-        raise MontageError(
+        raise NoPositions(
             f"{listing.path}: all stage positions are equal. "
-            "Open the folder with a grid (--columns)."
+            "Save the tiles as a folder of images, which needs neither positions nor a grid."
         )
     return z
 

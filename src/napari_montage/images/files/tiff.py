@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 # It would print about a damaged file, which we report ourselves.
 logging.getLogger("tifffile").addHandler(logging.NullHandler())
+_LEAST_GREYS = 192
+"""A palette with so many is a grey image's: Zeiss gives 26 of 256 entries to its annotations."""
 
 
 def open_tiff(file: IO[bytes], **options: Any) -> TiffFile:
@@ -80,14 +82,20 @@ def samples_of(frame: TiffPage) -> NDArray[Any]:
 
 
 def palette_of(frame: TiffPage) -> NDArray[np.uint8] | None:
-    """Give the ``(n, 3)`` colours that a frame's values stand for, or ``(n,)`` if all are grey."""
+    """Give the ``(n, 3)`` colours that a frame's values stand for, or ``(n,)`` if they are grey."""
     from tifffile import PHOTOMETRIC
 
     if frame.photometric != PHOTOMETRIC.PALETTE or frame.colormap is None:
         return None
     spare_bits = 8 if frame.colormap.max() > 255 else 0  # Not every writer fills all 16 bits.
     colours = (frame.colormap.T >> spare_bits).astype(np.uint8)
-    return colours if np.ptp(colours, axis=1).any() else colours[:, 0]
+    return colours.mean(1).astype(np.uint8) if is_grey_palette(colours) else colours
+
+
+def is_grey_palette(colours: NDArray[np.uint8]) -> bool:
+    """Say whether ``(n, 3)`` colours are all grey, or a ramp of greys with a few for marks."""
+    greys = colours[np.ptp(colours, axis=1) == 0, 0]
+    return len(greys) == len(colours) or len(np.unique(greys)) >= _LEAST_GREYS
 
 
 def read_frame(frame: TiffPage) -> NDArray[Any]:

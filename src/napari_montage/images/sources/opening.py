@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable
 from typing import IO
 
@@ -13,6 +14,7 @@ from napari_montage.images.files.mrc import Stack
 from .arrays import ArraySource
 from .cutouts import CutoutSource
 from .frames import MrcSource, TiffSource
+from .ome_zarr import ZarrSource
 from .plain import JpegSource, OtherSource, PngSource
 from .protocol import ImageSource
 
@@ -63,6 +65,8 @@ def image_size(path: str) -> tuple[int, int]:
 
 
 def _file_source(path: str, page: int, series: int) -> ImageSource:
+    if os.path.isdir(path):
+        return ZarrSource(path)
     with open_image(path) as (file, kind):
         if isinstance(kind, Stack):
             return MrcSource(path, kind, page + series)

@@ -14,12 +14,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_montage.images.files.header import naming_faults, open_image
+from napari_montage.images.files.tiff import is_grey_palette
 from napari_montage.images.pixels import pixel_type
 
 from .protocol import WHOLE, Area, BaseSource
 
-_PNG_GREY = 0
-"""The one colour type of PNG that OpenCV does not turn into RGB."""
+_PNG_GREY, _PNG_PALETTE = 0, 3
+"""Colour types of PNG. OpenCV turns all but the first into RGB."""
+_PNG_HEADER_BYTES = 33
 _JPEG_FRAMES = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
 """The markers that start a frame, whose header has the size."""
 _JPEG_SCAN, _JPEG_END = b"\xff\xda", b"\xff\xd9"
@@ -33,14 +35,15 @@ class _PlainSource(BaseSource):
 
 
 class PngSource(_PlainSource):
-    """A PNG file. Its alpha is no channel."""
+    """A PNG file. Its alpha is no channel, and a palette of greys is grey."""
 
     def __init__(self, path: str, file: IO[bytes]) -> None:
         width, height = struct.unpack(">16xII", file.read(24))
         bits, colour_type = file.read(2).ljust(2, b"\0")  # The size counts even if these are cut.
         self.name, self.shape = path, (height, width)
         self.dtype = np.dtype(np.uint16 if bits == 16 else np.uint8)
-        self.channels = 1 if colour_type == _PNG_GREY else 3
+        is_grey = colour_type == _PNG_GREY or (colour_type == _PNG_PALETTE and _has_greys(file))
+        self.channels = 1 if is_grey else 3
 
 
 class JpegSource(BaseSource):
@@ -113,6 +116,16 @@ def _decoded(data: bytes, flags: int) -> NDArray[Any]:
     if pixels is None:
         raise ValueError
     return pixels[..., 2::-1] if pixels.ndim == 3 else pixels
+
+
+def _has_greys(png: IO[bytes]) -> bool:
+    """Walk the chunks of a PNG up to its palette, and say whether that is grey."""
+    png.seek(_PNG_HEADER_BYTES)
+    while True:
+        length, kind = struct.unpack(">I4s", png.read(8))
+        if kind == b"PLTE":
+            return is_grey_palette(np.frombuffer(png.read(length), np.uint8).reshape(-1, 3))
+        png.seek(length + 4, 1)  # A checksum follows the data.
 
 
 def _jpeg_frame(file: IO[bytes]) -> tuple[int, ...]:

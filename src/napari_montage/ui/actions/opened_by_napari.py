@@ -17,6 +17,7 @@ from qtpy.QtCore import QEvent, QObject
 from qtpy.QtGui import QDropEvent
 
 from napari_montage.core.errors import MontageError
+from napari_montage.formats.folders.folder import IMAGE_SUFFIXES
 from napari_montage.formats.mosaics.reading import Place, place_of, read_mosaic
 from napari_montage.formats.recognise import aligned_folder
 from napari_montage.ui.canvas.convert import Chart
@@ -60,7 +61,10 @@ class CanvasDrops(QObject):
 
 
 def _may_be_an_image(path: Path) -> bool:
-    return (path.is_dir() and aligned_folder(path) is None) or path.suffix.lower() in _IMAGES
+    if not path.is_dir():
+        return path.suffix.lower() in _IMAGES
+    has_images = any(entry.suffix.lower() in IMAGE_SUFFIXES for entry in path.glob("*"))
+    return has_images and aligned_folder(path) is None
 
 
 class OpenedImages:

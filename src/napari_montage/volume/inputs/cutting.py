@@ -144,7 +144,11 @@ def cut_tiles(
     choose = partial(overridden, changes=reading)
     asked = Sections.parse(source.number) if is_url(source.place) else None
     wanted = loading.Wanted(
-        tiles=source.place, images=images, transforms=transforms, sections=asked
+        tiles=source.place,
+        images=images,
+        transforms=transforms,
+        sections=asked,
+        matches_follow=source.matches_follow,
     )
     whole = loading.open_files(wanted, choose, silent)
     read, several = whole.provenance, np.ptp(whole.tiles.z) > 0

@@ -12,6 +12,7 @@ from typing import Any
 from napari_montage.core.errors import MontageError, count
 from napari_montage.core.layout.sections import Sections, name_of
 from napari_montage.core.records.ledger import Omission, some_names
+from napari_montage.core.records.settings import Reading
 from napari_montage.formats.base.urls import is_url, public
 from napari_montage.formats.renderws.service import Collection, Stack
 from napari_montage.volume.runner.engine import Engine
@@ -29,7 +30,16 @@ from .cutting import (
     sharing_images,
 )
 from .options import Changes
-from .series import Series, match_series, matches_left, tile_series, tiles_left, with_folders
+from .series import (
+    NOT_USED,
+    Series,
+    has_match_files,
+    match_series,
+    matches_left,
+    tile_series,
+    tiles_left,
+    with_folders,
+)
 from .sources import Source, match_sources, stamp_of, tile_sources
 
 _MOST_NOTES = 8
@@ -111,6 +121,10 @@ def take_in(engine: Engine, inputs: Inputs, reading: Changes) -> Intake:
     pieces = [piece for each in found for piece in each.pieces]
     if inputs.matches is not None:
         pieces = _read_matches(engine, inputs.matches, inputs, index, intake)
+    elif not any(c.has_images or c.has_matches for c in cuts) and has_match_files(inputs.tiles):
+        pieces = _read_matches(engine, inputs.tiles, inputs, index, intake)
+        intake.notes = [note for note in intake.notes if not note.startswith(NOT_USED)]
+        intake.notes.append("Read the matches that lie beside the tile files.")
     for piece in pieces:
         if piece.a in place and piece.b in place:
             intake.pieces.setdefault((place[piece.a], place[piece.b]), []).append(piece.name)
@@ -135,7 +149,7 @@ def read_tiles(
     images, transforms = (
         path and os.path.abspath(path) for path in (inputs.images, inputs.transforms)
     )
-    shared = Path(transforms) if transforms else None
+    shared, matches_follow = Path(transforms) if transforms else None, inputs.matches is not None
 
     def cut(renamings: Iterable[Renaming]) -> list[CutTiles]:
         calls = [(reading, images, transforms, each) for each in islice(renamings, len(sources))]
@@ -151,14 +165,14 @@ def read_tiles(
             [Source(place=tiles, stamp="", number=z) for z in Stack(tiles).chosen(inputs.sections)],
         )
     else:
-        series = tile_series(Path(tiles))
-        sources = tile_sources(series, shared)
+        series = tile_series(Path(tiles), Reading(**reading))
+        sources = tile_sources(series, shared, matches_follow=matches_follow)
     found = cut(repeat(Renaming()))
     if series.folders:
         sections = sum(len(each.sections) for each in found)
         series = with_folders(series, [each.homes for each in found], sections)
     if series.mixed:
-        sources = tile_sources(series, shared)
+        sources = tile_sources(series, shared, matches_follow=matches_follow)
         found = cut(repeat(Renaming()))
     alike = len({cut.z for each in found for cut in each.sections}) == 1 and len(sources) > 1
     numbered = [(alike or series.mixed) and len(each.sections) == 1 for each in found]

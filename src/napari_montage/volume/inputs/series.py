@@ -11,15 +11,21 @@ from pathlib import Path
 
 from napari_montage.core.errors import MontageError, count
 from napari_montage.core.records.ledger import Omission, some_names
+from napari_montage.core.records.settings import Reading
 from napari_montage.formats.base.files import cause
 from napari_montage.formats.base.registry import Format, Handlers, Holds
 from napari_montage.formats.folders.folder import IMAGE_SUFFIXES, MRC_SUFFIXES
 from napari_montage.formats.folders.names import natural
 from napari_montage.formats.known import FOLDER, MRC_MONTAGE, OTHER_JSON, SERIALEM_STACK
-from napari_montage.formats.ours import is_mosaic
+from napari_montage.formats.microscopes.known import MICROSCOPES
+from napari_montage.formats.ours import is_mosaic, is_ours
 from napari_montage.formats.recognise import holds_matches, recognise
 from napari_montage.volume.runner.store import Store
+from napari_montage.workflow.inputs.inside.looking import candidates_in, may_hold_tiles
+from napari_montage.workflow.inputs.inside.tree import Tree, is_derived_name, walk
 
+NOT_USED = "Not used:"
+"""Begins the note on data that is not taken."""
 _IMAGE = Format(title="Image", holds=Holds.TILES, code=Handlers())
 """Stands for a file that is a tile, or whose tiles another file lists."""
 
@@ -112,10 +118,11 @@ def _preferring(files: list[Path], is_preferred: Callable[[Path], bool]) -> list
     return [file for file in files if is_preferred(file) or _stem(file) not in stems]
 
 
-def tile_series(path: Path) -> Series:
-    """List a file or a folder of images, or the tile files or folders of images in a folder."""
-    if recognise(path) is not FOLDER:
-        return Series(taken=_named([path]))
+def tile_series(path: Path, reading: Reading) -> Series:
+    """List the files or folders that hold a section each, or else the path, to be read whole."""
+    whole = Series(taken=_named([path]))
+    if recognise(path) is not FOLDER or re.search(r"[/\\]", reading.pattern):
+        return whole
     kinds = _kinds(path)
     files = _with_damaged(
         kinds, lambda kind: _is_tiles(kind) and kind not in (_IMAGE, SERIALEM_STACK)
@@ -125,15 +132,47 @@ def tile_series(path: Path) -> Series:
         files, lambda file: (kind := kinds[file]) is not None and kind.holds is Holds.PROJECT
     )
     files = _preferring(files, lambda file: kinds[file] is not MRC_MONTAGE)
+    files = _preferring(files, lambda file: not is_derived_name(file.name))
     sizes = {p: len(images_in(p)) for p, kind in kinds.items() if kind is FOLDER}
     folders = [folder for folder, images in sizes.items() if images]
     loose = sum(kind is _IMAGE for kind in kinds.values())
     stacks = len(files) > 1 and all(kind and kind.is_stack for kind in map(kinds.get, files))
     # A few overviews, or a mosaic of each section, do not make a series a folder of tiles.
     nested = len(folders) > 1 and sum(sizes.values()) - max(sizes.values()) >= loose
+    if _is_one_acquisition(files, folders, kinds):
+        return whole
+    if not files and loose < 2:
+        deeper = _deeper_sections(path, [folder for folder in sizes if folder not in folders])
+        if len(deeper) > len(folders):
+            return Series(taken=_named(deeper), kinds=kinds)
+        if len(folders) < 2 or _has_acquisition_beside(path, folders):
+            return whole
     if not ((files or folders) and (stacks or nested or loose < 2)):
-        return Series(taken=_named([path]), folders=[], kinds=kinds)
+        return Series(taken=_named([path]), kinds=kinds) if loose > 1 and not files else whole
     return Series(taken=_named(files or folders), folders=folders if files else [], kinds=kinds)
+
+
+def _is_one_acquisition(
+    files: list[Path], folders: list[Path], kinds: dict[Path, Format | None]
+) -> bool:
+    """Say whether the files in a folder are one position file, and what was made of it."""
+    own = [file for file in files if not is_derived_name(file.name) and not is_ours(file)]
+    if len(own) != 1 or len({tuple(re.findall(r"\d+", file.name)) for file in files}) > 1:
+        return False
+    is_saved = any((kind := kinds[file]) and kind.holds is Holds.PROJECT for file in files)
+    return not is_saved and len(set(map(_shape, folders))) == len(folders)
+
+
+def _has_acquisition_beside(root: Path, folders: list[Path]) -> bool:
+    """Say whether a microscope's own list lies outside some folders, and so knows better."""
+    lists = (own[0] for own, kind in candidates_in(walk(root)).tiles if kind in MICROSCOPES)
+    return any(set(file.parents).isdisjoint(folders) for file in lists)
+
+
+def _deeper_sections(root: Path, folders: list[Path]) -> list[Path]:
+    """Pick the largest series of folders that have their tiles in subfolders, if there is one."""
+    series = (own for own in Tree(root=root).families(folders) if len(own) > 1)
+    return max((own for own in series if may_hold_tiles(own[0])), key=len, default=[])
 
 
 def with_folders(series: Series, homes: Sequence[Collection[str]], sections: int) -> Series:
@@ -166,6 +205,13 @@ def with_folders(series: Series, homes: Sequence[Collection[str]], sections: int
             taken[file] = own[0].name if len(own) == 1 else file.name
     in_order = sorted(taken.items(), key=lambda item: natural(item[1]))
     return replace(series, taken=dict(in_order), mixed=True)
+
+
+def has_match_files(folder: str) -> bool:
+    """Say whether files of matches lie directly in a folder, and none of them is our own output."""
+    kinds = _kinds(Path(folder)) if os.path.isdir(folder) else {}
+    files = [path for path, kind in kinds.items() if holds_matches(kind)]
+    return bool(files) and not any(map(is_ours, files))
 
 
 def match_series(path: Path) -> Series:
@@ -229,7 +275,7 @@ def tiles_left(
         elif _has_tiles(path, kind):
             harmless = has_twin or (one_folder and kind is not FOLDER)
             (spare if harmless else lost).append(path)
-    notes = [f"Not used: {some_names([p.name for p in spare])}, in {p.parent}." for p in spare[:1]]
+    notes = [f"{NOT_USED} {some_names([p.name for p in spare])}, in {p.parent}." for p in spare[:1]]
     return _omitted(lost, "a section"), notes
 
 

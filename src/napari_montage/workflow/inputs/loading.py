@@ -10,60 +10,54 @@ from typing import Any
 
 import numpy as np
 
-from napari_montage.core.arrays import Floats, Indices, Mask, as_complex
+from napari_montage.core.arrays import Floats
 from napari_montage.core.errors import MontageError, Progress, count, silent
-from napari_montage.core.geometry.frames import from_frame
 from napari_montage.core.layout.sections import Sections
-from napari_montage.core.records.matches import Matches
-from napari_montage.core.records.project import Controls, Project, Provenance
+from napari_montage.core.records.project import Project
 from napari_montage.core.records.settings import Reading, Recipe
-from napari_montage.core.records.tile_images import Imaging, TileImage
-from napari_montage.core.records.tiles import Origin, Tiles
-from napari_montage.formats.base.listing import MatchList, TileList, index_lenses
-from napari_montage.formats.base.registry import Holds, TileRequest
-from napari_montage.formats.base.units import MAX_PIXEL_NM
+from napari_montage.formats.base.registry import Format, Holds
 from napari_montage.formats.base.urls import is_url, public
 from napari_montage.formats.folders.folder import IMAGE_SUFFIXES
-from napari_montage.formats.folders.grid import NeedsColumns, gap_notes, grid_positions, layout_of
-from napari_montage.formats.positions.heights import settle_sections
-from napari_montage.formats.positions.stretching import stretch_by_lenses
+from napari_montage.formats.folders.grid import NeedsColumns
+from napari_montage.formats.known import FOLDER
 from napari_montage.formats.project.project_file import read_project
-from napari_montage.formats.recognise import aligned_folder, read_matches, read_tiles, recognise
+from napari_montage.formats.recognise import aligned_folder, read_matches, recognise
 from napari_montage.formats.renderws.service import Collection, Stack
-from napari_montage.images.files.contents import unused_contents
 from napari_montage.images.files.header import is_mrc
 from napari_montage.images.files.locate import locate
-from napari_montage.images.sources.opening import size_of
 from napari_montage.workflow.matching import with_axes_of_images
 from napari_montage.workflow.omissions import with_omissions
 
-from .accounting import skipped_matches, with_sections_only
+from .accounting import with_sections_only
+from .building import UNKNOWN_SIZE, project_of
+from .inside.looking import Found, look_inside
+from .listed import Lister
+from .matched import whole_name, with_found_matches, with_matches
 from .options import recipe_of, with_recipe
 
 StrPath = str | os.PathLike[str]
-_UNKNOWN_SIZE = 1024.0
-"""The side, in pixels, of a tile of which nothing tells the size."""
 _REACH_QUANTILE = 0.999
 """A tile is taken to reach as far as its matches do, but for a few wild ones."""
-_SIZES_PER_REPORT = 256
-"""Progress is reported after so many images, since a report can cost more than a header."""
-_NAMES_SHOWN = 6
-"""So many groups are named in a message."""
-_FILES_INSPECTED = 32
-"""Opening looks for unused planes and channels in so many files; an export looks in all."""
 GUESSED_SIZE = "for want of images and matches"
 """Ends the note on tiles whose size nothing tells."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Wanted:
-    """What to open: the paths or URLs that `load` takes, and the sections to keep."""
+    """What to open: the paths or URLs that `load` takes, and the sections to keep.
+
+    Attributes
+    ----------
+    matches_follow
+        Whether the caller has matches of its own, so that none in a folder are wanted.
+    """
 
     tiles: StrPath
     matches: StrPath | None = None
     images: StrPath | None = None
     transforms: StrPath | None = None
     sections: Sections | None = None
+    matches_follow: bool = False
 
 
 def load(
@@ -80,11 +74,11 @@ def load(
     Parameters
     ----------
     tiles
-        A folder of images, a tile file in any known format, a project file, or the URL of a
-        Render stack.
+        A folder, in which the position file, the matches and the images are looked for; a tile
+        file in any known format; a project file; or the URL of a Render stack.
     matches
         Render point matches, a table of them, a folder of such files, or the URL of a match
-        collection. They replace those of a project file.
+        collection. They replace those of a project file, or those found in a folder.
     images
         A folder in which to look for images whose paths are stale.
     transforms
@@ -92,8 +86,8 @@ def load(
     z
         The sections to keep: a number, several, or a text such as ``"1,4,7:9"``.
     **reading
-        ``columns``, ``overlap``, ``order``, ``axes``, ``frame``, ``crop``, ``invert``,
-        ``padding`` and ``pixel_size``, as ``docs/reference.md`` describes them.
+        ``columns``, ``overlap``, ``order``, ``pattern``, ``axes``, ``frame``, ``crop``,
+        ``invert``, ``padding`` and ``pixel_size``, as ``docs/reference.md`` describes them.
 
     Returns
     -------
@@ -137,111 +131,54 @@ def open_files(wanted: Wanted, choose: Callable[[Recipe], Recipe], progress: Pro
     if is_url(matches):
         Collection(str(matches))  # A mistyped URL fails before the tiles are read.
     progress("Reading tiles", 0.0)
-    found = None if is_url(tiles) else recognise(Path(tiles))
-    if found is not None and found.holds is Holds.PROJECT:
+    kind = None if is_url(tiles) else recognise(Path(tiles))
+    if kind is not None and kind.holds is Holds.PROJECT:
         project = read_project(Path(tiles))
         project = project if images is None else with_image_folder(project, images)
-        recipe = choose(recipe_of(project))
+        project, found = with_recipe(project, choose(recipe_of(project))), None
     else:
-        shared = None if transforms is None else Path(transforms)
-        if is_url(tiles):
-            stack = Stack(os.fspath(tiles))
-            listing = stack.tiles(stack.chosen(sections), progress)
-        else:
-            request = TileRequest(path=Path(tiles), reading=recipe.reading, transforms=shared)
-            listing = read_tiles(found, request)
-        project, size = _from_listing(listing, images, recipe.reading, progress)
-        files = tuple(_whole_name(file) for file in (listing.path, shared) if file is not None)
+        found = _found(wanted, kind, recipe.reading, progress)
+        project, size = project_of(found.listing, recipe)
+        read = (found.listing.path if is_url(tiles) else tiles, *found.files, transforms)
+        files = tuple(whole_name(file) for file in read if file is not None)
         project = replace(project, provenance=replace(project.provenance, files=files))
-    project = with_recipe(project, recipe)
     chosen = np.ones(len(project.tiles), bool)
     if sections is not None:
         chosen = sections.among(project.tiles.z, public(tiles))
     if matches is not None and not is_url(matches):
         progress("Reading matches", 0.3)
         is_part = is_url(tiles) and sections is not None
-        project = _with_matches(project, read_matches(Path(matches)), chosen, is_part=is_part)
+        project = with_matches(project, read_matches(Path(matches)), chosen, is_part=is_part)
+    elif found is not None and found.matches:
+        progress("Reading matches", 0.3)
+        project = with_found_matches(project, found, chosen, Path(tiles))
     if not chosen.all():
         project = with_sections_only(project, chosen)
         size = None if size is None else size[chosen]
     if matches is not None and is_url(matches):  # Only the chosen sections are asked for.
         project = with_match_file(project, matches, progress)
     project = project if size is None else with_estimated_sizes(project, size)
-    return project if matches is None else with_axes_of_images(project, progress)
+    is_newly_matched = matches is not None or (found is not None and len(project.matches))
+    return with_axes_of_images(project, progress) if is_newly_matched else project
 
 
-def _whole_name(source: Path | str) -> str:
-    return public(source) if is_url(source) else os.path.abspath(source)
-
-
-def open_for_preview(
-    wanted: Wanted, choose: Callable[[Recipe], Recipe], progress: Progress
-) -> Project:
-    """Do what `open_files` does, but guess a grid if need be: a viewer shows it at once."""
-    try:
-        return open_files(wanted, choose, progress)
-    except NeedsColumns as error:
-        recipe, columns = choose(Recipe()), int(np.ceil(np.sqrt(error.number)))
-    square = replace(recipe, reading=replace(recipe.reading, columns=columns))
-    project = open_files(wanted, lambda _: square, progress)
-    notes = (*project.provenance.notes, "The grid was guessed. Check the columns and the order.")
-    return replace(project, provenance=replace(project.provenance, notes=notes))
-
-
-def _from_listing(
-    listing: TileList, images: StrPath | None, reading: Reading, progress: Progress
-) -> tuple[Project, Floats]:
-    """Make a project with default options but for the grid. Unknown sizes are given as NaN."""
-    stage, folders = listing.stage(), [] if images is None else [_folder(images)]
-    if isinstance(listing.path, Path):
-        folders.append(listing.path if listing.path.is_dir() else listing.path.parent)
-    found = locate([tile.image for tile in listing.tiles], folders)
-    size, pixel_size = _sizes(listing, found, progress), listing.pixel_size_nm
-    pixel_size = pixel_size if pixel_size and 0 < pixel_size < MAX_PIXEL_NM else None
-    known = size[~np.isnan(size[:, 0])]
-    if listing.z_is_height:
-        settle_sections(listing, stage, np.median(known, axis=0) if len(known) else None)
-    if listing.format == "ome":
-        stretch_by_lenses(listing)
-        stage = listing.stage()
-    lenses, lens_index = index_lenses([tile.lens for tile in listing.tiles])
-    cameras = tuple(tile.camera for tile in listing.tiles)
-    tiles = Tiles(
-        ids=tuple(tile.id for tile in listing.tiles),
-        z=np.array([tile.z for tile in listing.tiles]),
-        size=np.where(
-            np.isnan(size), np.median(known, axis=0) if len(known) else _UNKNOWN_SIZE, size
-        ),
-        groups=tuple(tile.group or str(tile.z) for tile in listing.tiles),
-        images=found,
-        lenses=lenses,
-        lens_index=lens_index,
-        origin=Origin(
-            format=listing.format,
-            records=tuple(t.record for t in listing.tiles),
-            shared=listing.shared,
-            envelope=listing.envelope,
-        ),
-        imaging=Imaging(pixel_size_nm=pixel_size),
-        cameras=cameras if any(cameras) else (),
+def _found(wanted: Wanted, kind: Format | None, reading: Reading, progress: Progress) -> Found:
+    """List the tiles of a URL or a file, or those that a folder turns out to hold."""
+    lister = Lister(
+        reading=reading,
+        images=None if wanted.images is None else _folder(wanted.images),
+        transforms=None if wanted.transforms is None else Path(wanted.transforms),
+        progress=progress,
     )
-    grid = Reading(columns=reading.columns, overlap=reading.overlap, order=reading.order)
-    layout = "given"
-    if listing.format == "folder":
-        layout = layout_of(tiles.origin.records, tiles.z, grid)
-        stage = stage.moved(
-            1, as_complex(grid_positions(tiles.origin.records, tiles.z, tiles.size, grid))
-        )
-        listing.notes += gap_notes(tiles.origin.records, tiles.z, grid)
-    provenance = Provenance(
-        reading=grid,
-        layout=layout,
-        pixel_size_nm=pixel_size,
-        notes=tuple(listing.notes),
-        omissions=(*listing.omissions, *unused_contents(found, _FILES_INSPECTED)),
-        other_inputs=tuple(listing.other_inputs),
-    )
-    return Project(tiles, stage, Matches.none(), Controls.free(stage), provenance=provenance), size
+    if kind is FOLDER:
+        has_matches = wanted.matches is not None or wanted.matches_follow
+        return look_inside(Path(wanted.tiles), lister, has_matches=has_matches)
+    if is_url(wanted.tiles):
+        stack = Stack(os.fspath(wanted.tiles))
+        listing = lister.located(stack.tiles(stack.chosen(wanted.sections), progress))
+    else:
+        listing = lister.read(Path(wanted.tiles), kind)
+    return Found(listing=lister.settled(listing))
 
 
 def sort_files(paths: Sequence[StrPath]) -> dict[str, Path]:
@@ -271,28 +208,24 @@ def _is_montage(image: Path) -> bool:
     return is_mrc(image) and recognise(image) is not None
 
 
+def open_for_preview(
+    wanted: Wanted, choose: Callable[[Recipe], Recipe], progress: Progress
+) -> Project:
+    """Do what `open_files` does, but guess a grid if need be: a viewer shows it at once."""
+    try:
+        return open_files(wanted, choose, progress)
+    except NeedsColumns as error:
+        recipe, columns = choose(Recipe()), int(np.ceil(np.sqrt(error.number)))
+    square = replace(recipe, reading=replace(recipe.reading, columns=columns))
+    project = open_files(wanted, lambda _: square, progress)
+    notes = (*project.provenance.notes, "The grid was guessed. Check the columns and the order.")
+    return replace(project, provenance=replace(project.provenance, notes=notes))
+
+
 def _folder(path: StrPath) -> Path:
     if not os.path.isdir(path):
         raise MontageError(f"{public(os.fspath(path))}: there is no such folder of images.")
     return Path(path)
-
-
-def _sizes(listing: TileList, images: Sequence[TileImage], progress: Progress) -> Floats:
-    """Take each size from the tile file, else from the image, else leave it NaN."""
-    size = np.array([tile.size or (np.nan, np.nan) for tile in listing.tiles], float)
-    faults = []
-    for row in np.flatnonzero(np.isnan(size[:, 0])).tolist():
-        if images[row].found:
-            if row % _SIZES_PER_REPORT == 0:
-                progress("Reading image sizes", row / len(size))
-            try:
-                size[row] = size_of(images[row])
-            except MontageError as error:
-                faults.append(str(error))
-    if faults:
-        more = f" So do {len(faults) - 1:,} more." if len(faults) > 1 else ""
-        listing.notes.append(f"An image fails. {faults[0]}{more}")
-    return size
 
 
 def with_estimated_sizes(project: Project, size: Floats) -> Project:
@@ -307,7 +240,7 @@ def with_estimated_sizes(project: Project, size: Floats) -> Project:
         reach = np.quantile(points, _REACH_QUANTILE, axis=0, method="higher")
         guess, basis = np.maximum(np.ceil(reach), 1), "from the reach of the matches"
     else:
-        guess, basis = np.full(2, _UNKNOWN_SIZE), GUESSED_SIZE
+        guess, basis = np.full(2, UNKNOWN_SIZE), GUESSED_SIZE
     note = (
         f"The size of {count(int(unknown.sum()), 'tile')} is unknown, and taken as "
         f"{guess[0]:g} × {guess[1]:g} px {basis}."
@@ -329,69 +262,7 @@ def with_match_file(project: Project, path: StrPath, progress: Progress = silent
     """Replace the matches by a file's or a URL's, joined by id. Others go into the ledger."""
     every, groups = np.ones(len(project.tiles), bool), project.tiles.groups
     if not is_url(path):
-        return _with_matches(project, read_matches(Path(path)), every, is_part=False)
+        return with_matches(project, read_matches(Path(path)), every, is_part=False)
     collection = Collection(os.fspath(path))
-    project = _with_matches(project, collection.among(groups, progress), every, is_part=False)
+    project = with_matches(project, collection.among(groups, progress), every, is_part=False)
     return with_omissions(project, *collection.left_out(groups))
-
-
-def _with_matches(project: Project, listing: MatchList, chosen: Mask, *, is_part: bool) -> Project:
-    """Join matches to tiles. The last two arguments are those of `skipped_matches`."""
-    tiles, values = project.tiles, listing.values()
-    p_run, q_run = (_rows(tiles, listing, end) for end in (0, 1))
-    counts = np.array(listing.counts, np.intp)
-    loaded = (p_run >= 0) & (q_run >= 0)
-    if (same := loaded & (p_run == q_run) & (counts > 0)).any():
-        raise MontageError(f"{listing.place(int(same.argmax()))}: a tile is matched to itself.")
-    values = values[:, loaded.repeat(counts)]
-    if not values[4].any() and len(np.unique(tiles.z)) < len(tiles):
-        raise MontageError(f"{listing.path}: no usable match: {_why_none(tiles, listing, values)}.")
-    p_tile, q_tile = (run[loaded].repeat(counts[loaded]) for run in (p_run, q_run))
-    matches = Matches.grouped(p_tile, q_tile, values[:2].T, values[2:4].T, values[4])
-    ledger = [omission for omission in project.provenance.omissions if omission.kind != "match"]
-    is_part |= any(omission.kind == "section" and omission.asked for omission in ledger)
-    ledger += skipped_matches(
-        project, listing, np.column_stack([p_run, q_run]), chosen, is_part=is_part
-    )
-    provenance = replace(
-        project.provenance,
-        files=(*project.provenance.files, _whole_name(listing.path)),
-        other_inputs=(*project.provenance.other_inputs, *map(_whole_name, listing.files)),
-        omissions=tuple(ledger),
-        skipped_matches=int(counts[~loaded].sum()),
-    )
-    matches = from_frame(tiles, matches, provenance.reading.frame)
-    return replace(project, matches=matches, provenance=provenance, solution=None)
-
-
-def _rows(tiles: Tiles, listing: MatchList, end: int) -> Indices:
-    """Look up one end of each run; −1 is unknown. Ids that repeat by section go as ``id.z``."""
-    row_of = tiles.row_of
-    rows = np.array([row_of.get(names[end], -1) for names in listing.names], np.intp)
-    for run in np.flatnonzero(rows < 0).tolist():
-        name, group = listing.names[run][end], listing.names[run][2 + end]
-        rows[run] = row_of.get(f"{name}.{group}", row_of.get(f"{name}.{group}.0", -1))
-    return rows
-
-
-def _some(names: Sequence[str]) -> str:
-    shown = ", ".join(map(repr, names[:_NAMES_SHOWN])) or "none"
-    return f"{shown}, …" if len(names) > _NAMES_SHOWN else shown
-
-
-def _why_none(tiles: Tiles, listing: MatchList, values: Floats) -> str:
-    if not listing.names and is_url(listing.path):
-        ours, theirs = sorted(set(tiles.groups)), Collection(str(listing.path)).groups()
-        return (
-            f"the collection has none within the tiles' groups, {_some(ours)}. "
-            f"Its own groups are {_some(theirs)}"
-        )
-    if not sum(listing.counts):
-        return "the file holds none"
-    if values.size:
-        return "all weights are 0"
-    p_id, q_id = listing.names[0][:2]
-    return (
-        f"the tile ids are unknown. The first pair joins {p_id!r} and {q_id!r}, "
-        f"while the first tile is {tiles.ids[0]!r}"
-    )

@@ -14,6 +14,8 @@ from napari_montage.core.records.project import Project, Provenance
 from napari_montage.core.records.settings import Reading, Recipe
 from napari_montage.formats.folders.grid import gap_notes, grid_positions, layout_of
 
+from .markings import CROPPED
+
 
 def recipe_of(project: Project) -> Recipe:
     """Collect a project's options."""
@@ -78,7 +80,10 @@ def _with_reading(project: Project, new: Reading) -> Project:
     old, tiles = project.provenance.reading, project.tiles
     if new == old:
         return project
-    project = replace(project, provenance=replace(project.provenance, reading=new))
+    notes = project.provenance.notes
+    if new.crop != old.crop:
+        notes = tuple(note for note in notes if not note.startswith(CROPPED))
+    project = replace(project, provenance=replace(project.provenance, reading=new, notes=notes))
     if new.frame != old.frame:
         matches = from_frame(tiles, to_frame(tiles, project.matches, old.frame), new.frame)
         project = replace(project, matches=matches, solution=None)

@@ -1,0 +1,1 @@
+"""Look inside a folder for its position file, its matches, its images and its sections."""
