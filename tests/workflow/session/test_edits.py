@@ -69,11 +69,8 @@ def test_an_excluded_tile_is_neither_solved_nor_saved(tmp_path):
     project = nm.solve(edits.set_excluded(section()[0], MIDDLE, excluded=True))
     assert not project.solution.used[touching(project, "r1_c1")].any()
     report = nm.report(project)
-    assert (report["excluded_tiles"], report["unconnected_tiles"], report["problems"]) == (
-        ["r1_c1"],
-        [],
-        [],
-    )
+    assert (report["excluded_tiles"], report["unconnected_tiles"]) == (["r1_c1"], [])
+    assert [(each["kind"], each["severity"]) for each in report["problems"]] == [("hole", "note")]
     nm.save(project, tmp_path / "out.json")
     assert "r1_c1" not in nm.load(tmp_path / "out.json").tiles.ids
 
