@@ -34,7 +34,7 @@ from .acquisition import (
 )
 
 _NAME = re.compile(
-    rf"Tile_r(?P<row>\d{{1,9}})-c(?P<column>\d{{1,9}})_(?P<mosaic>.*?)(?:_\d+)??{IMAGE_ENDING}",
+    r"Tile_r(?P<row>\d{1,9})-c(?P<column>\d{1,9})_(?P<mosaic>.*?)(?:(?<=\d)_\d+)?" + IMAGE_ENDING,
     re.IGNORECASE,
 )
 _RESULTS = (".ve-updates", ".ve-tie")

@@ -9,8 +9,11 @@ def _tiles(title: str, code: str, *suffixes: str) -> Format:
     return Format(title=title, holds=Holds.TILES, code=f"{_HERE}.{code}", suffixes=suffixes)
 
 
+SBEMIMAGE = _tiles("SBEMimage", "sbemimage:IMAGE_LIST", ".txt")
+"""Any one of its lists stands for all of them, so the others need not be opened."""
+
 MICROSCOPES = (
-    _tiles("SBEMimage", "sbemimage:IMAGE_LIST", ".txt"),
+    SBEMIMAGE,
     _tiles("MAPS project", "maps:PROJECT", ".xml"),
     _tiles("MAPS tile set", "maps:TILE_SET", ".xml"),
     _tiles("Zeiss Atlas", "atlas:MOSAIC", ".ve-mif"),

@@ -20,6 +20,7 @@ from napari_montage.formats.base.registry import Handlers
 from napari_montage.formats.base.xml_text import root_name
 from napari_montage.formats.probe import Probe
 from napari_montage.images.files.locate import Finder
+from napari_montage.images.files.sem_tags import sem_tags
 from napari_montage.images.sources.opening import image_size
 
 from .acquisition import (
@@ -32,7 +33,6 @@ from .acquisition import (
     leave_out_retaken,
     move_to_corner,
     names_in,
-    section_in,
 )
 from .maps_files import PROJECT_FILE, STITCHING_FILE, Plan, read_plans, read_stitching
 
@@ -41,7 +41,10 @@ _NAME = re.compile(
     rf"(?:\.s(?P<section>\d{{1,9}})(?P<energy>_e\d+)?)?{IMAGE_ENDING}",
     re.IGNORECASE,
 )
+_SECTION_WORD = re.compile(r"(?<![a-z])(?:sec|section|slice)[-_ ]?(\d{1,9})", re.IGNORECASE)
+"""People name the sets, and may mean a sample by ``S1``."""
 _NAMESPACE = "Fei.Applications.Perseus.Project"
+_LAYERS = "LayersData"
 _LEVELS = 5
 """The project is looked for in so many folders above the stitching data."""
 _SAME_SIZE = 0.01
@@ -66,7 +69,8 @@ class _TileSet:
         """Take the section from an image's name, or else from that of its set or layer."""
         if (found := _NAME.fullmatch(name)) and found["section"]:
             return int(found["section"])
-        return section_in(self.folder.name, self.folder.parent.name) or 0
+        stated = _SECTION_WORD.search(f"{self.folder.name}/{self.folder.parent.name}")
+        return int(stated[1]) if stated else 0
 
     def coarseness(self, other: _TileSet) -> float:
         """Give the ratio of the pixel sizes; 1 if they are alike or unknown."""
@@ -88,7 +92,7 @@ def _stitching_file(plan: Plan, finder: Finder) -> Path | None:
 def _tile_set(plan: Plan, stitching: Path | None, finder: Finder, home: Path) -> _TileSet:
     """Find the images of a set. If its folder is lost, it is taken to belong under ``home``."""
     listed = read_stitching(stitching) if stitching else None
-    paths = (plan.folder, listed.folder if listed else "", f"LayersData/Layer/{plan.folder}")
+    paths = (plan.folder, listed.folder if listed else "", f"{_LAYERS}/Layer/{plan.folder}")
     folders = [found for path in paths if (found := _found(finder, path)) and found.is_dir()]
     folder = folders[0] if folders else home / plan.folder.replace("\\", "/")
     on_disk = filter(_NAME.fullmatch, names_in(folder) if os.path.isdir(folder) else [])
@@ -132,13 +136,15 @@ def _picture_size(listing: TileList, tile_set: _TileSet) -> tuple[float, float] 
     plan, finder = tile_set.plan, Finder([tile_set.folder])
     planned = (plan.width, plan.height) if plan.width and plan.height else None
     try:
-        width, height = image_size(next(f[0] for n in tile_set.names if (f := finder.find(n))))
+        file = next(found[0] for name in tile_set.names if (found := finder.find(name)))
+        width, height = image_size(file)
     except (StopIteration, MontageError):
         return planned
     if planned and planned[0] == width and planned[1] < height:
         listing.crop = (0, 0, 0, height - int(planned[1]))
         return planned
-    return width, height
+    tags = sem_tags(file)
+    return width, height - (tags and tags.bar_px or 0)
 
 
 def _corners(listing: TileList, tile_set: _TileSet, names: list[str]) -> list[tuple[float, float]]:
@@ -202,7 +208,7 @@ def read_project(path: Path) -> TileList:
     tile_sets = list({each.folder: each for each in planned if each.names}.values())
     if not tile_sets:
         raise MontageError(
-            f"{path}: no tile set of the project has images. Keep it beside its folder LayersData."
+            f"{path}: no tile set of the project has images. Keep it beside its folder {_LAYERS}."
         )
     chosen = _one_montage(tile_sets)
     listing = _listed(path, chosen)
@@ -225,8 +231,8 @@ def read_tile_set(path: Path) -> TileList:
     """Read the set of some stitching data, with its pixel size if the project is above it."""
     home = folder_of(path)
     above = [home, *home.parents][:_LEVELS]
-    project = _found(Finder(above), PROJECT_FILE)
-    finder, plan = Finder([project.parent] if project else above), Plan()
+    project, layers = (_found(Finder(above), name) for name in (PROJECT_FILE, _LAYERS))
+    finder, plan = Finder([top.parent] if (top := project or layers) else above), Plan()
     if project:
         plans = read_plans(project)
         plan = next((p for p in plans if _found(finder, p.metadata_folder) == home), plan)
@@ -241,7 +247,7 @@ def read_tile_set(path: Path) -> TileList:
 def _is_project(probe: Probe) -> bool:
     if not root_name(probe.text) or probe.path.name.lower() == STITCHING_FILE.lower():
         return False
-    has_layers = _NAMESPACE in probe.text and "LayersData" in probe.text
+    has_layers = _NAMESPACE in probe.text and _LAYERS in probe.text
     return probe.path.name.lower() == PROJECT_FILE.lower() or (
         has_layers and "displayName" in probe.text
     )

@@ -50,8 +50,11 @@ def read_multisem(path: Path) -> TileList:
     listing, numbers = TileList(path=path, format="multisem"), Numbers(path)
     section = _section_of(folder_of(path))
     takes: dict[tuple[str, ...], list[tuple[str, ListedTile]]] = {}
-    strays, thumbnails = [], []
-    for line, (file, x, y, *_) in rows_of(listing, path, _row, "an image with its x and y"):
+    strays, thumbnails, lengths = [], [], set()
+    for line, (file, x, y, *rest) in rows_of(listing, path, _row, "an image with its x and y"):
+        lengths.add(len(rest))
+        if len(lengths) > 1:
+            raise MontageError(f"{path}, line {line}: this line or those above it lack a number.")
         name, folders = _NAME.search(file), re.split(r"[\\/]+", file)[:-1]
         assert name is not None
         if name["thumbnail"]:

@@ -14,8 +14,9 @@ from pathlib import Path
 
 from napari_montage.core.errors import MontageError, count
 from napari_montage.core.records.tile_images import TileImage
-from napari_montage.formats.base.listing import ListedTile, TileList
-from napari_montage.formats.base.registry import Handlers
+from napari_montage.formats.base.listing import ListedTile, TileList, at_position
+from napari_montage.formats.base.registry import Handlers, TileRequest
+from napari_montage.formats.base.table import Numbers
 from napari_montage.formats.base.text import read_lines
 from napari_montage.formats.positions.stretching import stretch_by_lenses
 from napari_montage.formats.probe import Probe
@@ -29,8 +30,18 @@ from .acquisition import (
     leave_out,
     leave_out_retaken,
     move_to_corner,
+    rows_of,
 )
-from .sbemimage_logs import Grid, Take, kind_and_stamp, logs_in, overview_row, read_takes, tile_row
+from .sbemimage_logs import (
+    Grid,
+    Take,
+    exported_row,
+    kind_and_stamp,
+    logs_in,
+    overview_row,
+    read_takes,
+    tile_row,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,6 +64,11 @@ def _grid(take: Take) -> Grid:
 
 def _along_rows(point: complex, grid: Grid) -> complex:
     return point * cmath.rect(1, -math.radians(grid.degrees))
+
+
+def _to_base(path: Path) -> str:
+    """Spell the way from a list to the base folder, from which it names the images."""
+    return {"logs": "../../", "meta": "../"}.get(folder_of(path).name.lower(), "")
 
 
 def _with_grids(path: Path, takes: list[Take], pixel_size_nm: float) -> list[Take]:
@@ -118,7 +134,7 @@ def _add_tiles(listing: TileList, takes: list[Take], offsets: dict[str, complex]
     listing.pixel_size_nm = unit
     # Turning about a tile keeps the sections together where the angle changes between runs.
     pivot = takes[0].position_nm
-    to_base = "../../" if folder_of(Path(listing.path)).name.lower() == "logs" else ""
+    to_base = _to_base(Path(listing.path))
     for take in takes:
         grid = _grid(take)
         at = (_along_rows(take.position_nm - pivot, grid) + offsets[take.region] + pivot) / unit
@@ -192,13 +208,37 @@ def read_sbemimage(path: Path, pixel_size_nm: float) -> TileList:
     return listing
 
 
+def _read_export(path: Path) -> TileList:
+    """Read the list that SBEMimage exports for TrakEM2, as it stands."""
+    listing, numbers = TileList(path=path, format="sbemimage"), Numbers(path)
+    to_base = _to_base(path)
+    for line, (file, *fields) in rows_of(listing, path, exported_row, "a tile, x, y and slice"):
+        x, y, z = (numbers.read(text, line, "the position") for text in fields)
+        image = TileImage(path=to_base + file)
+        listing.add(
+            ListedTile(id=bare_name(file), z=z, coefficients=at_position(x, y), image=image)
+        )
+    numbers.finish()
+    return listing
+
+
+def _is_export(probe: Probe) -> bool:
+    is_log = kind_and_stamp(probe.path.name)[0] or any(map(tile_row, probe.lines))
+    return not is_log and any(map(exported_row, probe.lines))
+
+
 def _is_image_list(probe: Probe) -> bool:
-    if kind_and_stamp(probe.path.name)[0] == "imagelist_ov":
-        return any(map(overview_row, probe.lines))
-    return any(map(tile_row, probe.lines))
+    kind = kind_and_stamp(probe.path.name)[0]
+    if kind == "imagelist" and not (probe.is_folder or probe.start):
+        return True  # Its run was stopped before the first tile.
+    row = overview_row if kind == "imagelist_ov" else tile_row
+    return any(map(row, probe.lines)) or _is_export(probe)
 
 
-IMAGE_LIST = Handlers(
-    recognises=_is_image_list,
-    read_tiles=lambda request: read_sbemimage(request.path, request.reading.pixel_size),
-)
+def _read(request: TileRequest) -> TileList:
+    if _is_export(Probe(request.path)):
+        return _read_export(request.path)
+    return read_sbemimage(request.path, request.reading.pixel_size)
+
+
+IMAGE_LIST = Handlers(recognises=_is_image_list, read_tiles=_read)

@@ -34,6 +34,7 @@ _OVERVIEW = re.compile(rf"_ov\d+_s\d+{IMAGE_ENDING}$", re.IGNORECASE)
 _LOG = re.compile(r"(imagelist_ov|imagelist|metadata)_(.*?)\.txt(?:\.gz)?", re.IGNORECASE)
 _NUMPY_SCALAR = re.compile(r"(?:np|numpy)\.\w+\(([^()]*)\)")
 """How NumPy 2 spells its numbers in a literal: ``np.float64(10.0)``."""
+_GROUPED = re.compile(r"-?\d{1,3}[.,]\d{3}")
 _HEAD_BYTES = 4096
 """So much tells whether a file is empty."""
 
@@ -84,6 +85,11 @@ class _Metadata:
 def tile_row(line: str) -> list[str] | None:
     """Split a line of a list of tiles: path, x, y and z in nm, and the slice."""
     return image_row(line, _TILE, 4)
+
+
+def exported_row(line: str) -> list[str] | None:
+    """Split a line of the export for TrakEM2: path, x and y in pixels, and the slice."""
+    return image_row(line, _TILE, 3)
 
 
 def overview_row(line: str) -> list[str] | None:
@@ -156,6 +162,11 @@ def _read_list(listing: TileList, path: Path, metadata: _Metadata) -> list[Take]
     takes, numbers = [], Numbers(path)
     what = "a tile with its x, y, z and slice; the file may be cut off"
     for line, (file, *fields) in rows_of(listing, path, tile_row, what):
+        if grouped := next(filter(_GROUPED.fullmatch, fields), None):
+            raise MontageError(
+                f"{path}, line {line}: {grouped!r} is no whole number of nm. "
+                "Save the file without thousands separators."
+            )
         x, y, _, counter = (
             numbers.read(text, line, key)
             for text, key in zip(fields, ("x", "y", "z", "the slice"), strict=True)
@@ -179,5 +190,4 @@ def _read_list(listing: TileList, path: Path, metadata: _Metadata) -> list[Take]
                 grid=metadata.grids.get(index),
             )
         )
-    numbers.finish()
     return takes
