@@ -1,6 +1,7 @@
 """What is found inside a folder, what is chosen, and what is said about the rest."""
 
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from napari_montage.volume.runner.store import Store
 from napari_montage.workflow.inputs.inside import tree
 from tests.formats.microscopes import acquisitions
 from tests.formats.microscopes.acquisitions import write
+from tests.helpers import corners, imaged
 
 MATCH = "p_id,q_id,px,py,qx,qy\na,b,{0},2,1,2\na,b,{0},9,1,9\n"
 
@@ -225,3 +227,16 @@ def test_real_folders(shared, folder, chosen, other, has_matches):
     assert xs(project) == xs(nm.load(shared / "data" / folder / chosen))
     assert f"Not used: {other}" in said(project) and bool(len(project.matches)) == has_matches
     assert all(image.found for image in project.tiles.images) and not project.omissions
+
+
+def test_given_matches_alone_place_tiles_whose_names_say_nothing(tmp_path):
+    project, truth = imaged(tmp_path / "tiles", 2, 3, size=(256, 256))
+    names = ("k", "c", "w", "a", "m", "f")
+    for image, name in zip(project.tiles.images, names, strict=True):
+        shutil.move(image.path, tmp_path / f"tiles/{name}.png")
+    nm.save_matches(replace(project, tiles=replace(project.tiles, ids=names)), tmp_path / "m.json")
+    solved = nm.solve(nm.load(tmp_path / "tiles", tmp_path / "m.json"))
+    assert nm.report(solved)["warnings"] == []
+    at = corners(solved)[solved.tiles.rows(names), 0]
+    wanted = corners(project, truth)[:, 0]
+    assert abs(abs(at - at[0]) - abs(wanted - wanted[0])).max() < 3

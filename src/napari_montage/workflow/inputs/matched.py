@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_montage.core.arrays import Floats, Indices, Mask
+from napari_montage.core.arrays import Floats, Indices, Mask, as_complex
 from napari_montage.core.errors import MontageError
 from napari_montage.core.geometry.frames import from_frame
 from napari_montage.core.records.ledger import some_names
@@ -23,6 +23,7 @@ from napari_montage.formats.renderws.service import Collection
 from .accounting import skipped_matches
 from .inside.joining import joined_matches
 from .inside.looking import Found
+from .options import restaged
 
 _NAMES_SHOWN = 6
 """So many groups are named in a message."""
@@ -83,6 +84,10 @@ def with_matches(project: Project, listing: MatchList, chosen: Mask, *, is_part:
         skipped_matches=int(counts[~loaded].sum()),
     )
     matches = from_frame(tiles, matches, provenance.reading.frame)
+    if provenance.layout == "unknown":  # A solve must not hold tiles to where they were put down.
+        project = restaged(
+            project, project.stage.moved(1, -as_complex(project.stage.coefficients[:, 0]))
+        )
     return replace(project, matches=matches, provenance=provenance, solution=None)
 
 

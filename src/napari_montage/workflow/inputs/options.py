@@ -48,10 +48,11 @@ def with_axes(project: Project, axes: str) -> Project:
     if axes == project.provenance.axes:
         return project
     stage = reoriented(project.tiles, project.stage, project.provenance.axes, axes)
-    return _restaged(replace(project, provenance=replace(project.provenance, axes=axes)), stage)
+    return restaged(replace(project, provenance=replace(project.provenance, axes=axes)), stage)
 
 
-def _restaged(project: Project, stage: Transforms) -> Project:
+def restaged(project: Project, stage: Transforms) -> Project:
+    """Replace the stage positions. Tiles that are held stay where they are."""
     anchor = stage.where(project.controls.held, project.controls.anchor)
     return replace(
         project, stage=stage, controls=replace(project.controls, anchor=anchor), solution=None
@@ -73,7 +74,7 @@ def _on_grid(project: Project, old: Reading, new: Reading) -> Project:
     provenance = replace(
         project.provenance, axes="keep", moved=Provenance.moved, notes=tuple(notes), layout=layout
     )
-    return _restaged(replace(project, provenance=provenance), Transforms(stage))
+    return restaged(replace(project, provenance=provenance), Transforms(stage))
 
 
 def _with_reading(project: Project, new: Reading) -> Project:
