@@ -211,6 +211,8 @@ class LiveMosaic:
             return False
         if len(old.tiles) != len(scene.tiles):
             return False
+        if (old.tiles.lenses, old.tiles.elastic) != (scene.tiles.lenses, scene.tiles.elastic):
+            return False  # The corners say nothing of how a tile bends between them.
         every = np.arange(len(scene.tiles))
         motion = scene.maps.corners(every) - old.maps.corners(every)
         return bool(abs(motion).max() < window.step / 4)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 
 import cv2
@@ -9,19 +10,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_montage.core.arrays import Indices
-from napari_montage.core.geometry.affines import to_matrix
+from napari_montage.core.geometry.affines import carried, to_matrix, undone
+from napari_montage.core.geometry.tile_maps import CoordinateFrame
+from napari_montage.core.geometry.tile_warps import warps_of
 from napari_montage.images.pixels import Pixels, to_grey
 from napari_montage.images.plane import RIM, Plane, Valid
 
 from .scene import Scene, Window
+from .unbending import Mesh, undoing
 
 Source = Callable[[int, int], Plane | None]
 """Gives the plane of a tile at, or near, a level."""
 
-_STRAIGHT_PX = 0.1
-"""A map that bends by less than this, in window pixels, is drawn as an affine."""
+_STRAIGHT_PX, _STRAIGHT_ZOOMED_OUT_PX = 0.03, 0.1
+"""A bend of less than this, in window pixels, is not drawn: at full size, and from half size on."""
 _MESH_PX = 16
-"""A bent map is inverted at every so many window pixels, and interpolated between them."""
+"""A bent map is inverted at every so many window pixels, and more densely where it needs that."""
 _LINEAR = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
 _NEAREST = cv2.INTER_NEAREST | cv2.WARP_INVERSE_MAP
 
@@ -42,27 +46,63 @@ class Patch:
         The rows and columns of that part.
     """
 
-    __slots__ = ("_inverse", "_maps", "_size", "area", "plane", "row")
+    __slots__ = ("_inverse", "_mesh", "_mesh_px", "_size", "area", "plane", "row")
 
     def __init__(self, row: int, plane: Plane, box: list[int], inverse: list[float]) -> None:
         self.row, self.plane, self._inverse = row, plane, inverse
         self.area = (slice(box[1], box[3]), slice(box[0], box[2]))
         self._size = (box[2] - box[0], box[3] - box[1])
-        self._maps: NDArray[np.float32] | None = None
+        self._mesh: Mesh | None = None
+        self._mesh_px = (_MESH_PX, _MESH_PX)
 
     def bend(self, scene: Scene, window: Window) -> None:
         """Follow the tile's true map, inverted on a mesh, in place of its affine."""
-        columns, rows = (np.arange(-1, length // _MESH_PX + 2) for length in self._size)
-        mesh = (np.stack(np.meshgrid(columns, rows), -1) + 0.5) * _MESH_PX - 0.5
+        step_raw, maps = window.step / float(scene.scales[self.row]), scene.maps
+        level = max(int(math.log2(step_raw)), 0)
+        links = warps_of(scene.tiles).links(self.row)
+        least_px = _straight_px(step_raw) / len(links)
+        tables = [undoing(link, level) for link in links if link.bend_px > least_px]
+        a, b, x, c, d, y = self._inverse
+        # Along each axis of the window, the mesh is as fine as the finest table.
+        across = down = _MESH_PX
+        for by_x, by_y in (table.density.tolist() for table in tables):
+            across = min(across, int(1 / (abs(a) * by_x + abs(c) * by_y)) or 1)
+            down = min(down, int(1 / (abs(b) * by_x + abs(d) * by_y)) or 1)
+        if maps.ends_straight:
+            matrix = np.array([[a, b, x - 0.5], [c, d, y - 0.5]])
+            mesh = np.asarray(cv2.transform(self._blocks(across, down), matrix), np.float32)
+        else:
+            across, down = (2 ** int(math.log2(apart)) for apart in (across, down))
+            mesh = self._before_curve(scene, window, _MESH_PX // across, _MESH_PX // down)
+        for table in reversed(tables):
+            mesh += table.at(mesh)
+        self._mesh, self._mesh_px = mesh, (across, down)
+
+    def _blocks(self, across: int, down: int) -> Mesh:
+        """Give the centres of blocks of pixels that cover the patch, and one more on each side."""
+        width, height = self._size
+        centres = np.empty((height // down + 3, width // across + 3, 2), np.float32)
+        centres[..., 0] = np.arange(centres.shape[1]) * across - (across + 1) / 2
+        centres[..., 1] = np.arange(len(centres))[:, None] * down - (down + 1) / 2
+        return centres
+
+    def _before_curve(self, scene: Scene, window: Window, across: int, down: int) -> Mesh:
+        """Undo the polynomial and the section field on the coarsest mesh, and split its blocks."""
         corner = np.array([self.area[1].start, self.area[0].start])
-        raw = scene.maps.inverse(self.row, (mesh + corner) * window.step + (window.x, window.y))
-        maps = cv2.resize((raw + 0.5).astype(np.float32), None, fx=_MESH_PX, fy=_MESH_PX)
-        self._maps = maps[_MESH_PX:, _MESH_PX:][: self._size[1], : self._size[0]]  # type: ignore[assignment]
+        pixels = self._blocks(_MESH_PX, _MESH_PX) + corner
+        world = pixels * window.step + (window.x, window.y)
+        inside = scene.maps.inverse(self.row, world, CoordinateFrame.LAST)
+        affine = undone(warps_of(scene.tiles).nearest.affines[self.row])
+        mesh = cv2.resize(carried(affine, inside).astype(np.float32), None, fx=across, fy=down)
+        return np.ascontiguousarray(mesh[down - 1 :, across - 1 :], np.float32)
 
     def _sample(self, image: Pixels, step: tuple[float, float], flags: int, border: int) -> Pixels:
         sx, sy = step
-        if self._maps is not None:
-            maps = cv2.transform(self._maps, np.array([[1 / sx, 0, -0.5], [0, 1 / sy, -0.5]]))
+        if self._mesh is not None:
+            (across, down), (width, height) = self._mesh_px, self._size
+            matrix = np.array([[1 / sx, 0, 0.5 / sx - 0.5], [0, 1 / sy, 0.5 / sy - 0.5]])
+            maps = cv2.resize(cv2.transform(self._mesh, matrix), None, fx=across, fy=down)
+            maps = maps[down : down + height, across : across + width]
             return cv2.remap(image, maps, None, flags & cv2.INTER_MAX, borderMode=border)
         a, b, x, c, d, y = self._inverse
         matrix = np.array([[a / sx, b / sx, x / sx - 0.5], [c / sy, d / sy, y / sy - 0.5]])
@@ -104,6 +144,11 @@ class Patch:
 _SOLID = np.full((256, 256), 255, np.uint8)
 
 
+def _straight_px(step: float) -> float:
+    """Give the bend that does not show in pixels that lie a step apart."""
+    return step * (_STRAIGHT_PX if step < 2 else _STRAIGHT_ZOOMED_OUT_PX)
+
+
 def patches(
     scene: Scene, window: Window, rows: Indices, levels: Indices, source: Source
 ) -> Iterator[Patch]:
@@ -122,7 +167,7 @@ def patches(
     backward = np.linalg.inv(nearest.affines[rows, 1:])
     start = (corner + low * window.step - nearest.affines[rows, 0])[:, None] @ backward + 0.5
     inverses = to_matrix(np.concatenate([start, backward * window.step], axis=1)).reshape(-1, 6)
-    bent = nearest.bend_px[rows] > _STRAIGHT_PX * window.step
+    bent = nearest.bend_px[rows] > _straight_px(window.step)
     columns = (rows, levels, np.hstack([low, high]), inverses, bent)
     for row, level, box, inverse, is_bent in zip(*(c.tolist() for c in columns), strict=True):
         if box[0] < box[2] and box[1] < box[3] and (plane := source(row, level)) is not None:

@@ -27,11 +27,19 @@ def monomials(points: Floats, terms: int) -> Floats:
     """Evaluate the first terms at ``(..., 2)`` points, giving ``(..., terms)``."""
     x, y = points[..., 0], points[..., 1]
     powers = exponents(terms)
-    of_x, of_y = ([axis**n for n in range(sum(powers[-1]) + 1)] for axis in (x, y))
+    of_x, of_y = (_powers(axis, sum(powers[-1])) for axis in (x, y))
     values = np.empty((*x.shape, terms))
     for k, (i, j) in enumerate(powers):
         values[..., k] = of_x[i] * of_y[j]
     return values
+
+
+def _powers(values: Floats, degree: int) -> list[Floats]:
+    """List the powers up to a degree. Products are many times quicker than ``**``."""
+    powers = [np.ones(values.shape)]
+    for _ in range(degree):
+        powers.append(powers[-1] * values)
+    return powers
 
 
 @dataclass(frozen=True, eq=False)

@@ -96,11 +96,11 @@ class TileWarps:
         self._links: dict[int, tuple[Link, ...]] = {}
         # Tile specs that were read back have the field of each tile as the last step of its lens.
         is_alone = (np.bincount(tiles.lens_index) == 1)[tiles.lens_index]
-        beginnings = Counter(lens.steps[:-1] for lens in tiles.lenses if lens.steps)
+        beginnings = Counter(tuple(lens.steps[:-1]) for lens in tiles.lenses if lens.steps)
         numbers: dict[tuple[tuple[Warp, ...], tuple[float, ...]], int] = {}
         self._head_of = np.empty(len(tiles), np.intp)
         for row, size in enumerate(tiles.size.tolist()):
-            steps = tiles.lens(row).steps
+            steps = tuple(tiles.lens(row).steps)
             if steps and is_alone[row] and row not in self._own and beginnings[steps[:-1]] > 1:
                 steps, self._own[row] = steps[:-1], steps[-1]
             self._head_of[row] = numbers.setdefault((steps, tuple(size)), len(numbers))
@@ -125,7 +125,7 @@ class TileWarps:
     @cached_property
     def first_cells(self) -> int:
         """The cells a side from which sampling must start, to miss no node of a gridded warp."""
-        steps = (*(lens for lens, _ in self._heads), *self._own.values())
+        steps = (*(step for lens, _ in self._heads for step in lens.steps), *self._own.values())
         return sampling.first_cells(Lens(steps=steps), self._size.max())
 
     @cached_property
