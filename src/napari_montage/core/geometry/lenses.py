@@ -39,12 +39,22 @@ class ThinPlateSpline:
         flat = points.reshape(-1, 2)
         mapped = self.affine(flat)
         batch = max(1, 50_000 // max(len(self.landmarks), 1))  # It fits the processor's cache.
-        across, down = self.landmarks.T.copy()
         for start in range(0, len(flat), batch):
-            x, y = flat[start : start + batch].T[..., None]
-            squared = (x - across) ** 2 + (y - down) ** 2 + 1e-300
-            mapped[start : start + batch] += 0.5 * (np.log(squared) * squared @ self.weights)
+            part = slice(start, start + batch)
+            mapped[part] += spline_kernel(flat[part], self.landmarks) @ self.weights
         return mapped.reshape(points.shape)
+
+
+def spline_kernel(points: Floats, landmarks: Floats) -> Floats:
+    """Give ``r² ln r`` for the distances of ``(n, 2)`` points from ``(L, 2)`` landmarks."""
+    from scipy.spatial.distance import cdist
+
+    squared: Floats = cdist(points, landmarks, "sqeuclidean")
+    squared += 1e-300
+    kernel = np.log(squared)
+    kernel *= squared
+    kernel *= 0.5
+    return kernel
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from napari_montage.core.arrays import Floats, as_complex, spread_sample
+from napari_montage.core.arrays import Floats, spread_sample
 
-from .lenses import Polynomial, ThinPlateSpline
+from .lenses import Polynomial, ThinPlateSpline, spline_kernel
 from .polynomials import monomials
 
 _MOST_LANDMARKS = 600
@@ -26,17 +26,12 @@ def fit_field(source: Floats, target: Floats) -> ThinPlateSpline:
     at, marks = (source - middle) / unit, (landmarks - middle) / unit
     # The weights must sum to nothing, and have no moment, for the field to stay affine far away.
     allowed = np.linalg.qr(monomials(marks, 3), mode="complete")[0][:, 3:]
-    columns = np.hstack([monomials(at, 3), _kernel(at, marks) @ allowed])
+    columns = np.hstack([monomials(at, 3), spline_kernel(at, marks) @ allowed])
     normal = columns.T @ columns
-    normal[3:, 3:] += _SMOOTHING / number * allowed.T @ _kernel(marks, marks) @ allowed
+    normal[3:, 3:] += _SMOOTHING / number * allowed.T @ spline_kernel(marks, marks) @ allowed
     fit = np.linalg.lstsq(normal, columns.T @ (target - source), rcond=1e-15)[0]
     weights = allowed @ fit[3:]
     # In pixels, r² ln r gains a multiple of r², which these weights sum to a constant.
     shift = fit[0] - middle @ fit[1:3] / unit - np.log(unit) * (marks**2).sum(1) @ weights
     affine = Polynomial(np.vstack([shift, np.eye(2) + fit[1:3] / unit]))
     return ThinPlateSpline(affine=affine, landmarks=landmarks, weights=weights / unit**2)
-
-
-def _kernel(points: Floats, landmarks: Floats) -> Floats:
-    distance: Floats = np.abs(as_complex(points)[:, None] - as_complex(landmarks))
-    return distance**2 * np.log(np.maximum(distance, 1e-150))

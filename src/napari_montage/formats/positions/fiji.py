@@ -12,6 +12,7 @@ import numpy as np
 from napari_montage.core.arrays import Indices, as_complex, as_points, unit
 from napari_montage.core.errors import MontageError
 from napari_montage.core.geometry.polynomials import Transforms
+from napari_montage.core.geometry.tile_warps import warps_of
 from napari_montage.core.records.tile_images import TileImage
 from napari_montage.core.records.tiles import Tiles
 from napari_montage.formats.base.files import relative
@@ -151,7 +152,14 @@ def _series_numbers(path: Path, images: Sequence[TileImage]) -> list[int]:
 
 def _write(path: Path, tiles: Tiles, transforms: Transforms, rows: Indices) -> list[str]:
     lost = write_tile_configuration(path, tiles, transforms, rows)
-    return [f"This format keeps translation only, which moves corners by up to {lost:.2f} px."]
+    notes = [f"This format keeps translation only, which moves corners by up to {lost:.2f} px."]
+    if tiles.has_warps:
+        bend_px = warps_of(tiles).nearest.bend_px[rows].max()
+        notes.append(
+            "It loses the lens and any elastic fields, which bend tiles by up to "
+            f"{bend_px:.2f} px. Save as .json to keep them."
+        )
+    return notes
 
 
 FIJI = Handlers(

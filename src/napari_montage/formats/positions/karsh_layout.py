@@ -12,6 +12,7 @@ from napari_montage.core.errors import MontageError
 from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.records.tile_images import TileImage
 from napari_montage.core.records.tiles import Tiles
+from napari_montage.formats.base.camera_names import camera_name
 from napari_montage.formats.base.listing import ListedTile, TileList
 from napari_montage.formats.base.registry import Handlers
 from napari_montage.formats.base.safe_writing import write_bytes
@@ -19,8 +20,8 @@ from napari_montage.formats.base.table import Numbers, is_blank, is_number, spli
 from napari_montage.formats.base.text import read_lines
 from napari_montage.images.files.locate import path_of
 
-_FIELDS, _PATH = 12, 11
-_RENDER_FIELDS, _RENDER_Z = 16, 14
+_FIELDS, _CAMERA, _PATH = 12, 10, 11
+_RENDER_FIELDS, _RENDER_SCOPE, _RENDER_Z = 16, 12, 14
 """Render's own export has more columns, and its first is the section id, not z."""
 _ENTRIES = ("a", "b", "tx", "c", "d", "ty")
 _LINES_INSPECTED = 100
@@ -68,6 +69,9 @@ def read_layout(path: Path) -> TileList:
         listing.add(_tile(fields, number, numbers))
     numbers.finish()
     _tell_sections_apart(listing)
+    if all(tile.camera == "0" for tile in listing.tiles):  # The column cannot be left empty.
+        for tile in listing.tiles:
+            tile.camera = ""
     return listing
 
 
@@ -106,6 +110,7 @@ def _tile(fields: list[str], line: int, numbers: Numbers) -> ListedTile:
         image=image,
         group=group,
         record="\t".join(fields),
+        camera=camera_name(fields[_RENDER_SCOPE] if from_render else None, fields[_CAMERA]),
     )
 
 
@@ -120,6 +125,8 @@ def _tell_sections_apart(listing: TileList) -> None:
 
 def layout_would_lose(tiles: Tiles, *, is_polynomial: bool) -> str | None:
     """Say what a layout cannot hold, if there is anything."""
+    if any(tiles.elastic) or any(lens.correction for lens in tiles.lenses):
+        return "a layout would lose the correction of the distortion"
     if tiles.has_warps:
         return "a layout would lose the lens transforms"
     if is_polynomial:
@@ -131,7 +138,7 @@ def layout_would_lose(tiles: Tiles, *, is_polynomial: bool) -> str | None:
 
 def write_layout(path: Path, tiles: Tiles, transforms: Transforms, rows: Indices) -> None:
     """Write some tiles. Of a layout that was read, only the six numbers change."""
-    lines = []
+    lines, cameras = [], _camera_numbers(tiles)
     if tiles.origin.format != "layout":  # Other readers of layouts expect ascending z.
         rows = rows[tiles.z[rows].argsort(kind="stable")]
     for row in rows.tolist():
@@ -140,7 +147,7 @@ def write_layout(path: Path, tiles: Tiles, transforms: Transforms, rows: Indices
             fields = tiles.origin.records[row].split("\t")
         else:
             z = repr(float(tiles.z[row])).removesuffix(".0")
-            fields = [z, tiles.ids[row], *["0"] * 9, image.path or "null"]
+            fields = [z, tiles.ids[row], *["0"] * 8, cameras[row], image.path or "null"]
         if image.replaced:
             fields[_PATH] = image.path
         if any(re.search(r"[\t\r\n]", field) for field in fields):
@@ -151,6 +158,15 @@ def write_layout(path: Path, tiles: Tiles, transforms: Transforms, rows: Indices
         fields[2:8] = map(repr, (a, b, tx, c, d, ty))
         lines.append("\t".join(fields) + "\n")
     write_bytes(path, "".join(lines).encode(errors="backslashreplace"))
+
+
+def _camera_numbers(tiles: Tiles) -> list[str]:
+    """Give each tile's camera as a whole number, which other readers of layouts expect."""
+    names = tiles.cameras or ("0",) * len(tiles)
+    if all(name.isdecimal() for name in names):
+        return list(names)
+    numbers = {name: str(number) for number, name in enumerate(sorted(set(names)))}
+    return [numbers[name] for name in names]
 
 
 def _is_ours(path: Path, head: bytes) -> bool:

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 from pathlib import Path
+from typing import Any
 
 import msgspec
 
 from napari_montage.core.errors import MontageError
 from napari_montage.core.records.tile_images import TileImage
+from napari_montage.formats.base.camera_names import camera_name
 from napari_montage.formats.base.json_text import decode, json_items
 from napari_montage.formats.base.listing import ListedTile, TileList, at_position, name_by_file
 from napari_montage.formats.base.registry import Handlers
@@ -29,10 +31,12 @@ class _Tile(msgspec.Struct):
 class _Camera(msgspec.Struct):
     width: float
     height: float
+    camera_id: Any = None
 
 
 class _Metadata(msgspec.Struct):
     camera_info: _Camera | None = None
+    temca_id: Any = None
 
 
 class _File(msgspec.Struct):
@@ -73,6 +77,7 @@ def read_temca(path: Path) -> TileList:
         cos, sin = math.cos(math.radians(meta.angle)), math.sin(math.radians(meta.angle))
         places.append((u * cos + v * sin, v * cos - u * sin))
     listing, camera = TileList(path=path, format="temca"), content.metadata.camera_info
+    name = camera_name(content.metadata.temca_id, camera.camera_id if camera else None)
     left, top = (min((place[k] for place in places), default=0.0) for k in (0, 1))
     for tile, (x, y) in zip(content.data, places, strict=True):
         size = (camera.width, camera.height) if camera else None
@@ -83,6 +88,7 @@ def read_temca(path: Path) -> TileList:
                 coefficients=at_position(x - left, y - top),
                 image=TileImage(path=tile.img_path),
                 size=size,
+                camera=name,
             )
         )
         listing.pixel_size_nm = tile.img_meta.pixel_size_x_move

@@ -80,7 +80,8 @@ def _stored_lenses(content: _Content) -> dict[Camera, Warp]:
     lenses: dict[Camera, Warp] = {}
     for number, entry in enumerate(content.cameras, 1):
         camera = Camera(name=entry.name, width=entry.width, height=entry.height)
-        if camera != ANY_CAMERA and not (camera.width > 0 and camera.height > 0):
+        size = camera.width, camera.height
+        if camera != ANY_CAMERA and not all(0 < side <= MAX_COORDINATE for side in size):
             raise ValueError(f"camera {number} has the size {camera.width:g} × {camera.height:g}")
         if camera in lenses:
             raise ValueError(f"camera {number} has the name and the size of an earlier one")

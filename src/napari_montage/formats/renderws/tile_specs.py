@@ -23,6 +23,7 @@ from napari_montage.core.geometry.tile_maps import TileMaps
 from napari_montage.core.geometry.warp_kinds import same_warp
 from napari_montage.core.records.ledger import Omission, some_names
 from napari_montage.core.records.tiles import Origin, Tiles
+from napari_montage.formats.base.camera_names import camera_name, scope_and_camera
 from napari_montage.formats.base.json_text import decode, json_items
 from napari_montage.formats.base.listing import (
     NO_LENS,
@@ -33,6 +34,7 @@ from napari_montage.formats.base.listing import (
 )
 from napari_montage.formats.base.safe_writing import write_bytes
 
+from .corrections import field_stand_ins, lens_transforms, shared_transforms
 from .images import finish_images, image_fields, image_of, number_in, put_image
 from .resolution import layout_with, resolution_in, set_pixel_size
 from .section_field import ends_in_field
@@ -219,6 +221,7 @@ class _SpecReader:
     def __init__(self, shared: dict[str, Node], *, strict: bool) -> None:
         self._shared, self._strict = shared, strict
         self._lenses: dict[tuple[tuple[Step, ...], int], Lens] = {}
+        self._warp_of = cache(warp_of)
         self.remarks: Counter[str] = Counter()
 
     def tile(self, spec: Node, record: str) -> ListedTile:
@@ -245,12 +248,13 @@ class _SpecReader:
             group=group,
             lens=lens,
             record=record,
+            camera=camera_name(layout.get("temca"), layout.get("camera")),
         )
 
     def lens(self, leading: tuple[Step, ...], last: Step | None) -> Lens:
         key = leading, steps_before_matches((*leading, last) if last else leading)
         if key not in self._lenses:
-            self._lenses[key] = lens_of(*key)
+            self._lenses[key] = lens_of(*key, self._warp_of)
         return self._lenses[key]
 
     def _start(
@@ -326,13 +330,16 @@ def as_stated(tiles: Tiles, stage: Transforms) -> tuple[Tiles, Transforms]:
 
 
 def write_render_tiles(path: Path, tiles: Tiles, transforms: Transforms, rows: Indices) -> None:
-    """Write some tiles, changing only their last transform and their bounding box."""
+    """Write some tiles. Of what was read, only the last transform and the bounding box change.
+
+    An estimated lens is a shared transform, and so makes the file a resolved collection.
+    """
     specs = tile_specs(tiles, transforms, rows.tolist())
-    origin = tiles.origin
-    if origin.envelope is None:
+    origin, shared = tiles.origin, shared_transforms(tiles)
+    if origin.envelope is None and not lens_transforms(tiles):
         write_bytes(path, b"[\n" + b",\n".join(text for _, text in specs) + b"\n]\n")
         return
-    head = json.dumps({**origin.envelope, SHARED: origin.shared, TILES: {}}).encode()[:-2]
+    head = json.dumps({**(origin.envelope or {}), SHARED: shared, TILES: {}}).encode()[:-2]
     body = b",\n".join(json.dumps(name).encode() + b":" + text for name, text in specs)
     write_bytes(path, head + b"\n" + body + b"\n}}\n")
 
@@ -348,13 +355,13 @@ def missing_transforms(tiles: Tiles) -> list[str]:
 
 def resolved_sections(tiles: Tiles, transforms: Transforms, chosen: Mask) -> Iterator[Node]:
     """Yield a resolved collection for each section, with the shared transforms that it uses."""
-    order = np.argsort(tiles.z, kind="stable")
+    order, shared = np.argsort(tiles.z, kind="stable"), shared_transforms(tiles)
     specs = tile_specs(tiles, transforms, order[chosen[order]].tolist())
     z_values, section = np.unique(tiles.z, return_inverse=True)
     sizes = np.bincount(section[chosen], minlength=len(z_values))
     for z, size in zip(z_values.tolist(), sizes.tolist(), strict=True):
         members = {name: {**decode(text.decode()), "z": z} for name, text in islice(specs, size)}
-        used = _referred([spec["transforms"] for spec in members.values()], tiles.origin.shared)
+        used = _referred([spec["transforms"] for spec in members.values()], shared)
         yield {**resolution_in(tiles.origin.envelope or {}), "z": z, SHARED: used, TILES: members}
 
 
@@ -386,13 +393,15 @@ def tile_specs(
 ) -> Iterator[tuple[str, bytes]]:
     """Yield the id and the JSON of some tiles, with their whole maps and their bounding boxes.
 
+    They may refer to any of the `shared_transforms`.
+
     Parameters
     ----------
     field_id
         The id of a shared transform that holds the section field. Without it, a field is
         written into each of its tiles.
     """
-    origin, writer = tiles.origin, _MapWriter(tiles, field_id)
+    origin, writer = tiles.origin, _MapWriter(tiles, rows, field_id)
     boxes = TileMaps(tiles=tiles, transforms=transforms).bounds(_BOX_TOLERANCE_PX).reshape(-1, 4)
     for row in rows:
         record, image, lens = origin.records[row], tiles.images[row], tiles.lens(row)
@@ -414,10 +423,11 @@ def tile_specs(
 class _MapWriter:
     """Writes the maps of tiles. Whatever their records still say truly is kept as it was read."""
 
-    def __init__(self, tiles: Tiles, field_id: str | None) -> None:
+    def __init__(self, tiles: Tiles, rows: Sequence[int], field_id: str | None) -> None:
         self._tiles, self._shared = tiles, tiles.origin.shared
         self._reader = _SpecReader(self._shared, strict=False)
         self._is_same = cache(_same_steps)
+        self._lenses, self._elastic = lens_transforms(tiles), field_stand_ins(tiles, rows)
         self._fields = [
             node_of(field) if field_id is None else {"type": "ref", "refId": field_id}
             for field in tiles.section_fields
@@ -426,10 +436,14 @@ class _MapWriter:
     def tree(self, spec: Node, row: int, polynomial: Node) -> Node:
         """Give the list of a tile's transforms."""
         tiles, lens = self._tiles, self._tiles.lens(row)
-        tree = self._through_polynomial(spec, lens, polynomial)
-        if tiles.elastic and (elastic := tiles.elastic[row]) is not None:
+        tree = self._through_polynomial(spec, lens.uncorrected, polynomial)
+        if lens.correction is not None:
+            ref = {"type": "ref", "refId": self._lenses[lens.correction]["id"]}
+            tree = _before_last(tree, ref, self._shared)
+        if (elastic := self._elastic.get(row)) is not None:
             node = node_of(elastic)
-            if not lens.after_render:
+            # Render's solver must take matches to lie where its matcher does: before the field.
+            if lens.correction is not None or not lens.after_render:
                 add_label(node, "match")
             tree = _before_last(tree, node, self._shared)
         if tiles.section_field_index is not None and tiles.section_field_index[row] >= 0:
@@ -470,5 +484,8 @@ def _before_last(tree: Node, node: Node, shared: dict[str, Node]) -> Node:
 def _new_spec(tiles: Tiles, row: int) -> Node:
     spec: Node = {"tileId": tiles.ids[row], "z": float(tiles.z[row])}
     spec["layout"] = {"sectionId": tiles.groups[row], **layout_with(tiles.imaging.pixel_size_nm)}
+    if tiles.cameras:
+        names = zip(("temca", "camera"), scope_and_camera(tiles.cameras[row]), strict=True)
+        spec["layout"] |= {key: name for key, name in names if name}
     spec |= image_fields(tiles.images[row])
     return spec

@@ -5,7 +5,7 @@ from __future__ import annotations
 import base64
 import math
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -22,6 +22,7 @@ from napari_montage.core.geometry.local_warps import (
     MovingLeastSquares,
 )
 from napari_montage.core.geometry.polynomials import exponents
+from napari_montage.core.geometry.stand_ins import TOLERANCE_PX
 from napari_montage.formats.base.files import MAX_COORDINATE, MAX_NESTING
 
 Node = dict[str, Any]
@@ -40,6 +41,8 @@ _MAX_STEPS = 1024
 """Refs that repeat each other can multiply without bound; no real tile comes near this."""
 _UNLABELLED_LENS_STEPS = 2
 """Without labels, Render takes at most so many transforms for the lens."""
+_FEW_NUMBERS = 64
+"""So few gain nothing from compression."""
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -182,9 +185,16 @@ def steps_before_matches(steps: tuple[Step, ...]) -> int:
     return min(max(len(steps) - 1, 0), _UNLABELLED_LENS_STEPS)
 
 
-def lens_of(steps: tuple[Step, ...], before_matches: int | None = None) -> Lens:
-    """Chain steps. Render's matches lie after ``before_matches`` of them, or else after all."""
-    warps = [warp_of(step) for step in steps]
+def lens_of(
+    steps: tuple[Step, ...],
+    before_matches: int | None = None,
+    build: Callable[[Step], Warp | None] = warp_of,
+) -> Lens:
+    """Chain steps. Render's matches lie after ``before_matches`` of them, or else after all.
+
+    With a cached `warp_of` as ``build``, lenses share the warps of the steps that they share.
+    """
+    warps = [build(step) for step in steps]
     names = [f"ref {step.data!r}" if step.kind == "ref" else step.kind for step in steps]
 
     def tail(start: int) -> Lens:
@@ -319,14 +329,14 @@ def add_label(node: Node, label: str) -> None:
 
 
 def node_of(warp: Warp) -> Node:
-    """Write a warp, exactly, in a class that Render evaluates."""
+    """Write a warp in a class that Render evaluates: exactly, unless it is a cubic grid."""
     match warp:
         case Polynomial():
             return leaf_of(_whole_degree(warp.coefficients).tolist())
         case ThinPlateSpline():
             return _leaf("ThinPlateSplineTransform", _spline_text(warp))
         case DisplacementGrid():
-            return node_of(warp.as_affine_field())
+            return node_of(warp.as_linear(TOLERANCE_PX).as_affine_field())
         case AffineField():
             return _leaf("AffineWarpFieldTransform", _affine_field_text(warp), _RENDER_PREFIX)
         case MovingLeastSquares():
@@ -372,7 +382,10 @@ def _affine_field_text(field: AffineField) -> str:
 
 
 def _as_blob(*parts: Floats) -> str:
+    """Spell doubles. Those that were rounded to single precision are worth compressing."""
     values = np.concatenate([part.ravel() for part in parts]).astype(">f8")
+    if (values == values.astype(np.float32)).all() and len(values) > _FEW_NUMBERS:
+        return base64.b64encode(zlib.compress(values.tobytes(), 1)).decode()
     return "@" + base64.b64encode(values.tobytes()).decode()
 
 

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import os
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from napari_montage.core.errors import MontageError
-from napari_montage.core.geometry.affines import followed_by, undone
+from napari_montage.core.geometry.affines import IDENTITY, followed_by, undone
 from napari_montage.core.geometry.frames import to_frame
+from napari_montage.core.geometry.lenses import Polynomial
 from napari_montage.core.models import MODEL_BY_NAME
 from napari_montage.core.quality.problems import Problem
 from napari_montage.core.records.cameras import cameras_of
@@ -27,12 +29,14 @@ from napari_montage.formats.project.lens_file import write_lenses
 from napari_montage.formats.project.project_file import write_project
 from napari_montage.formats.project.settings_file import write_settings
 from napari_montage.formats.project.sweep_files import write_sweep_picture, write_sweep_table
+from napari_montage.formats.renderws.handlers import TILE_SPECS
 from napari_montage.formats.renderws.service import check_new_stack, write_stack
 from napari_montage.formats.renderws.tile_specs import missing_transforms, resolved_sections
 from napari_montage.workflow.inputs.options import recipe_of
 from napari_montage.workflow.solving import solution_of
 
 from .guard import StrPath, check_output, inputs_of
+from .masks import refuse_parts, unwritten_paint, with_mask_files
 from .unnamed_images import unnamed_images
 
 RESULTS = (Holds.TILES, Holds.PROJECT)
@@ -67,11 +71,17 @@ def check_result_target(project: Project, path: StrPath, *, overwrite: bool) -> 
             )
         return
     found = checked_format(project, path, *RESULTS, overwrite=overwrite)
+    if found.holds is Holds.TILES and found.handlers is not TILE_SPECS:
+        refuse_parts(project, path)
     if found.handlers.would_lose is not None:
         curved = MODEL_BY_NAME[project.settings.model].is_curved
+        tiles = project.tiles
         if project.solution is not None:
             curved = bool(project.solution.transforms.coefficients[:, 3:].any())
-        if lost := found.handlers.would_lose(project.tiles, is_polynomial=curved):
+        elif project.settings.correct != "none":  # Ask as if the solve had found a lens.
+            some = Polynomial(IDENTITY)
+            tiles = replace(tiles, lenses=tuple(lens.corrected(some) for lens in tiles.lenses))
+        if lost := found.handlers.would_lose(tiles, is_polynomial=curved):
             raise MontageError(f"{Path(path)}: {lost}. Save as .json instead.")
 
 
@@ -85,7 +95,8 @@ def save(project: Project, path: StrPath, *, overwrite: bool = False) -> list[st
     path
         ``.json`` gives Render tile specs and ``.txt`` a layout, both without the excluded
         tiles. ``TileConfiguration*.txt`` gives Fiji's format, and ``.montage`` a project file.
-        A URL gives a new Render stack.
+        A URL gives a new Render stack. The masks of painted and cut tiles go into a folder
+        beside the tile specs, ``solved.masks`` for ``solved.json``.
     overwrite
         Allow the path to be one of the project's input files, or a stack other than the source.
 
@@ -104,8 +115,10 @@ def save(project: Project, path: StrPath, *, overwrite: bool = False) -> list[st
     check_result_target(project, path, overwrite=overwrite)
     if is_url(path):
         kept = ~project.controls.excluded
-        sections = resolved_sections(project.tiles, solution_of(project).transforms, kept)
-        notes = write_stack(
+        transforms = solution_of(project).transforms
+        tiles, notes = with_mask_files(project, path, overwrite=overwrite)
+        sections = resolved_sections(tiles, transforms, kept)
+        notes += write_stack(
             os.fspath(path), sections, project.provenance.files, overwrite=overwrite
         )
         return [*notes, *unnamed_images(project)]
@@ -118,7 +131,12 @@ def save(project: Project, path: StrPath, *, overwrite: bool = False) -> list[st
     write = found.handlers.write_tiles
     assert write is not None  # The registry offers no other format of tiles for writing.
     rows = np.flatnonzero(~project.controls.excluded)
-    notes = write(target, project.tiles, solution_of(project).transforms, rows) or []
+    transforms = solution_of(project).transforms
+    if found.handlers is TILE_SPECS:
+        tiles, notes = with_mask_files(project, target, overwrite=overwrite)
+    else:
+        tiles, notes = project.tiles, unwritten_paint(project)
+    notes += write(target, tiles, transforms, rows) or []
     return [*notes, *unnamed_images(project)]
 
 
@@ -129,7 +147,9 @@ def save_matches(project: Project, path: StrPath, *, overwrite: bool = False) ->
     ----------
     project
         Its matches are written in the frame in which they were read, without those of excluded
-        tiles. The filter has only judged those of a solved project.
+        tiles. The filter has only judged those of a solved project. An estimated lens and elastic
+        fields are taken off them, so they fit the tile file that was loaded, not the corrected
+        tile specs that `save` writes.
     path
         A name that ends in ``.json``.
     overwrite
