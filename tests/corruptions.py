@@ -1,10 +1,17 @@
-"""Ways in which the matches of a good section go wrong. Each takes a project and a generator."""
+"""Ways in which a good section goes wrong.
+
+Those of its matches take a project and a generator. Those of a tile's pixels take the 8-bit images
+of all tiles, a row and a generator, and give that tile's new image.
+"""
 
 from dataclasses import replace
 
+import cv2
 import numpy as np
 
 from napari_montage.core.records.matches import Matches
+from napari_montage.core.records.tile_images import HeldArray, TileImage
+from napari_montage.images.plane import PlaneOptions, read_plane
 from tests.helpers import keeping
 
 
@@ -109,3 +116,55 @@ CORRUPTIONS = {name: corrupt for name, (corrupt, _) in MISREAD.items()} | {
     "pairs dropped": pairs_dropped,
     "a false pair holds a corner": one_false_pair_holds_a_corner,
 }
+
+
+def planes_of(project):
+    tiles, grey = project.tiles, PlaneOptions(grey=True)
+    return [
+        read_plane(image, tuple(size), tiles.imaging, 0, grey)
+        for image, size in zip(tiles.images, tiles.size, strict=True)
+    ]
+
+
+def spoilt(project, row, spoil, rng):
+    """Change the pixels of one tile, and forget all matches."""
+    pixels = spoil([plane.pixels for plane in planes_of(project)], row, rng)
+    images = list(project.tiles.images)
+    images[row] = TileImage(found=True, array=HeldArray(values=pixels))
+    project = replace(project, tiles=replace(project.tiles, images=tuple(images)))
+    return keeping(project, np.zeros(len(project.matches), bool))
+
+
+def noisy(pixels, rng, noise=6):
+    noise = noise * rng.standard_normal(pixels.shape, np.float32)
+    return np.clip(pixels + noise, 0, 255).round().astype(np.uint8)
+
+
+def blurred(sigma_px, noise=6):
+    return lambda images, row, rng: noisy(
+        cv2.GaussianBlur(images[row], (0, 0), sigma_px), rng, noise
+    )
+
+
+def overexposed(images, row, rng):
+    pixels = images[row]
+    return cv2.convertScaleAbs(pixels, alpha=255 / np.quantile(pixels[pixels > 8], 0.6))
+
+
+def torn(images, row, rng, gap_px=25):
+    """Move the lower half of a tile to the right."""
+    pixels = images[row].copy()
+    pixels[len(pixels) // 2 :, gap_px:] = images[row][len(pixels) // 2 :, :-gap_px]
+    return pixels
+
+
+SPOILT_IMAGES = {
+    "constant": (lambda images, row, rng: np.full_like(images[row], 77), "blank tile"),
+    "noise": (lambda images, row, rng: noisy(np.full_like(images[row], 90), rng), "blank tile"),
+    "copied": (lambda images, row, rng: images[row - 1], "duplicated tile"),
+    "imaged twice": (lambda images, row, rng: noisy(images[row - 1], rng), "duplicated tile"),
+    "overexposed": (overexposed, "saturated tile"),
+    "blurred by 2 px": (blurred(2), "defocused tile"),
+    "blurred by 6 px": (blurred(6), "defocused tile"),
+}
+"""Each with the kind of problem that it is."""

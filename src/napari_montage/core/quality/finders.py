@@ -6,6 +6,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -18,15 +19,18 @@ from napari_montage.core.arrays import (
     renumbered,
     sum_by,
 )
-from napari_montage.core.geometry.overlaps import find_overlaps
+from napari_montage.core.geometry.overlaps import Overlaps, find_overlaps
 from napari_montage.core.layout import graph
 from napari_montage.core.layout.placement import has_position
+from napari_montage.core.masks.parts import once_each, tied_across_cuts
 from napari_montage.core.outliers.false_pairs import FALSE_FACTOR
 from napari_montage.core.outliers.rough_pose import LEAST_FALSE_PX
 from napari_montage.core.records.matches import Status
 from napari_montage.core.records.project import Project
 from napari_montage.core.records.solution import Solution
 
+from .acquisition.holes import holes
+from .acquisition.image_faults import image_faults
 from .bowing import bowed_sections
 from .firmness import loose_tiles
 from .problem_kinds import Problem, ProblemKind, Severity
@@ -75,6 +79,12 @@ class Survey:
         self.present = ~project.controls.excluded
         self.settled = project.controls.frozen | project.controls.placed
         self.degree = graph.degrees(len(self.tiles), self.pairs[self.in_use])
+
+    @cached_property
+    def overlaps(self) -> Overlaps:
+        """Those of the solved tiles that are present, and whose place is known at least roughly."""
+        located = (self.degree > 0) | has_position(self.tiles, self.project.stage)
+        return find_overlaps(self.tiles, self.solution.transforms, self.present & located)
 
     def at_seam(
         self, pair: int, kind: ProblemKind, severity: Severity, text: str, size_px: float
@@ -144,8 +154,7 @@ def _unused_pairs(survey: Survey) -> Iterator[Problem]:
 @finder
 def _unmatched_overlaps(survey: Survey) -> Iterator[Problem]:
     """Name the tiles that overlap along a side, and have no matches at all."""
-    located = (survey.degree > 0) | has_position(survey.tiles, survey.project.stage)
-    overlaps = find_overlaps(survey.tiles, survey.solution.transforms, survey.present & located)
+    overlaps = survey.overlaps
     seams = overlaps.pairs[overlaps.is_seam]
     if not len(seams):
         return
@@ -239,8 +248,8 @@ def _ambiguous_seams(survey: Survey) -> Iterator[Problem]:
 def _unconnected_tiles(survey: Survey) -> Iterator[Problem]:
     """Name the tiles without a match in use. That is no fault where none is needed."""
     section = renumbered(survey.tiles.z)
-    alone = np.bincount(section, survey.present)[section] == 1
-    has_evidence = survey.in_use.any() or len(survey.tiles) == 1
+    alone = np.bincount(section, survey.present & once_each(survey.tiles))[section] <= 1
+    has_evidence = survey.in_use.any() or once_each(survey.tiles).sum() == 1
     for tile in np.flatnonzero((survey.solution.group < 0) & survey.present).tolist():
         if (survey.settled[tile] or alone[tile]) and has_evidence:
             severity, text = Severity.NOTE, "No match is in use; the tile stays where it is."
@@ -257,10 +266,17 @@ def _islands(survey: Survey) -> Iterator[Problem]:
     group, section = survey.solution.group, renumbered(survey.tiles.z)
     largeness = np.where(group < 0, -np.inf, -group)  # Groups are numbered from the largest.
     mainland = group[best_by(section, largeness)][section]
+    tied = tied_across_cuts(survey.tiles, survey.pairs[survey.in_use])
     for label in np.unique(group[(group >= 0) & (group != mainland)]):
         members = np.flatnonzero(group == label)
         severity = Severity.NOTE if survey.settled[members].any() else Severity.FAULT
         text = f"No match joins these {len(members)} tiles to the rest of the section."
+        if (
+            severity is Severity.FAULT
+            and tied[members[0]] == tied[group == mainland[members[0]]][0]
+        ):
+            severity = Severity.WARNING
+            text = f"These {len(members)} tiles lie beyond a cut, which no match crosses."
         tiles = tuple(members.tolist())
         yield Problem(
             kind=ProblemKind.ISLAND,
@@ -319,5 +335,7 @@ def _missing_images(survey: Survey) -> Iterator[Problem]:
 @finder
 def _from_other_modules(survey: Survey) -> Iterator[Problem]:
     """Run the finders that are long enough for a module of their own."""
-    for check in (contradictions, loose_tiles, bowed_sections, seam_problems):
+    for check in (contradictions, loose_tiles, bowed_sections, seam_problems, holes):
         yield from check(survey.project, survey.solution)
+    if survey.project.looks is not None:
+        yield from image_faults(survey.project, survey.solution, survey.overlaps, survey.degree)

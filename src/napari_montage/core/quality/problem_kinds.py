@@ -37,6 +37,10 @@ class ProblemKind(StrEnum):
         "misread matches",
         "Find the matches in the images, or mend the file of matches or positions.",
     )
+    MISPLACED_TILE = (
+        "misplaced tile",
+        "Drag it into place and match it again. If it is torn or folded, cut it.",
+    )
     OPEN_SEAM = (
         "open seam",
         "Inspect the seam. Match it again, cut a folded tile, or correct the distortion.",
@@ -45,6 +49,8 @@ class ProblemKind(StrEnum):
         "torn seam",
         "Inspect the seam. Place its tiles and match them again, or mask what does not belong.",
     )
+    BLANK_TILE = "blank tile", "Image it again, or exclude it."
+    DUPLICATED_TILE = "duplicated tile", "Find the right file, image it again, or exclude it."
     LENS_ERROR = "lens error", "Correct the lens, with --correct lens or auto."
     BENT_TILES = "bent tiles", "Let each tile bend, with --correct elastic or auto."
     DISPLACED_TILE = (
@@ -60,6 +66,13 @@ class ProblemKind(StrEnum):
     UNDECIDED_TILE = (
         "undecided tile",
         "Inspect its seams. If the wrong pair was kept, reject that one.",
+    )
+    DEFOCUSED_TILE = "defocused tile", "Look at it, and image it again if its detail is needed."
+    SATURATED_TILE = "saturated tile", "Look at it, and image it again with another exposure."
+    HOLE = "hole", "Image this place, or add the tile that belongs there."
+    FAR_FROM_STAGE = (
+        "far from stage",
+        "Check the stage. If the tile has missed what it was to show, image it again.",
     )
     HIGH_RESIDUAL = (
         "high residual",
@@ -110,6 +123,8 @@ class Problem:
         Whether it is about the seam between its two tiles, and not about the tiles themselves.
     at
         Where to look, as ``(x, y)`` in world pixels, if the tiles alone do not say.
+    parts
+        If this row stands for several problems of one cause: those, as they were found.
     """
 
     kind: str
@@ -120,6 +135,7 @@ class Problem:
     unit: str = ""
     is_seam: bool = False
     at: tuple[float, float] | None = None
+    parts: tuple[Problem, ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "kind", ProblemKind(self.kind).value)

@@ -12,11 +12,20 @@ from napari_montage.core.records.ledger import unasked
 from napari_montage.core.records.project import Project
 from napari_montage.core.records.solution import Solution
 
+from .causes import by_cause, unfolded
 from .finders import FINDERS, Survey
 from .measures import Quality
 from .problem_kinds import Problem, ProblemKind, Severity
 
-__all__ = ["Problem", "ProblemKind", "Severity", "doubts", "find_problems", "shape_warnings"]
+__all__ = [
+    "Problem",
+    "ProblemKind",
+    "Severity",
+    "as_found",
+    "doubts",
+    "find_problems",
+    "shape_warnings",
+]
 
 _QUOTED = (
     ProblemKind.MISREAD_MATCHES,
@@ -27,14 +36,24 @@ _QUOTED = (
 """These faults are of a whole section, so the verdict quotes them. It only counts the others."""
 _OPEN_PX, _OPEN_SHARE = 3.0, 0.002
 """A mean residual over so many pixels, and over this share of a tile's side, leaves seams open."""
+_RANK = {kind.value: place for place, kind in enumerate(ProblemKind)}
+_RANK[ProblemKind.MISPLACED_TILE] = _RANK[ProblemKind.OPEN_SEAM]  # The wider gap comes first.
 
 
 def find_problems(project: Project, solution: Solution) -> list[Problem]:
-    """List the problems: by severity, then in the order of their kinds, then by size."""
+    """List a problem for each cause: by severity, then in the order of the kinds, then by size."""
     survey = Survey(project, solution)
     found = [problem for find in FINDERS for problem in find(survey)]
-    rank = {kind.value: place for place, kind in enumerate(ProblemKind)}
-    return sorted(found, key=lambda p: (-p.severity, rank[p.kind], -p.size, p.tiles))
+    return _worst_first(by_cause(survey, _worst_first(found)))
+
+
+def as_found(problems: list[Problem]) -> list[Problem]:
+    """Take the rows of `find_problems` apart again, into all that the finders yielded."""
+    return _worst_first(unfolded(problems))
+
+
+def _worst_first(problems: list[Problem]) -> list[Problem]:
+    return sorted(problems, key=lambda p: (-p.severity, _RANK[p.kind], -p.size, p.tiles))
 
 
 def shape_warnings(project: Project, quality: Quality) -> list[str]:
@@ -52,9 +71,9 @@ def shape_warnings(project: Project, quality: Quality) -> list[str]:
 def doubts(project: Project, solution: Solution, problems: list[Problem]) -> list[str]:
     """Give the reasons not to trust a result, as sentences. Without any, it is trusted.
 
-    ``problems`` come from `find_problems`, in its order.
+    ``problems`` come from `find_problems`. How they are put into rows has no say.
     """
-    faults = [problem for problem in problems if problem.severity == Severity.FAULT]
+    faults = [problem for problem in as_found(problems) if problem.severity == Severity.FAULT]
     # The worst of each kind is entered last, and so stays.
     quoted = {fault.kind: fault.text for fault in reversed(faults) if fault.kind in _QUOTED}
     counted = Counter(fault.kind for fault in faults if fault.kind not in _QUOTED)

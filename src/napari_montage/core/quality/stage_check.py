@@ -28,11 +28,13 @@ from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.layout import graph
 from napari_montage.core.layout.placement import has_position
 from napari_montage.core.layout.stage_axes import matrix_of
+from napari_montage.core.masks.parts import is_part
 from napari_montage.core.prior.first_placement import linear_scale
 from napari_montage.core.records.project import Project
 from napari_montage.core.records.settings import AXES
 from napari_montage.core.records.solution import Solution
 
+from .acquisition.stage_errors import far_from_stage
 from .problem_kinds import Problem, ProblemKind, Severity
 
 _SAMPLE = 20_000
@@ -139,7 +141,7 @@ class Steps:
 def contradictions(project: Project, solution: Solution) -> list[Problem]:
     """List what the stage and the tiles' outlines have against a solution.
 
-    That is one problem if the matches are misread as a whole, and else the displaced tiles.
+    That is one problem if the matches are misread as a whole, and else those of single tiles.
     """
     if not solution.used.any():
         return []
@@ -166,7 +168,14 @@ def contradictions(project: Project, solution: Solution) -> list[Problem]:
                 unit="tiles",
             )
         ]
-    return list(_displaced(project, solution, steps)) if len(steps.pair) else []
+    if not len(steps.pair):
+        return []
+    pairs, expected = project.matches.pairs[steps.pair], steps.ratios() * steps.stage
+    errors = (steps.found - expected, steps.found - steps.stage)
+    displaced = list(_displaced(project, solution, steps))
+    named = {problem.tiles for problem in displaced}
+    far = far_from_stage(project, pairs, errors, steps.side)
+    return displaced + [problem for problem in far if problem.tiles not in named]
 
 
 def implied_axes(project: Project) -> str:
@@ -306,6 +315,7 @@ def _displaced(project: Project, solution: Solution, steps: Steps) -> Iterator[P
     off = abs(as_points(steps.found - steps.ratios() * steps.stage)).max(1)
     wrong = off > np.maximum(_MOST_STAGE_ERROR * steps.side, project.matching.search)
     unusual = off > np.maximum(_UNUSUAL_FACTOR * np.median(off), _LEAST_UNUSUAL * steps.side)
+    unusual &= ~is_part(project.tiles)[matches.pairs[steps.pair]].any(1)  # It was cut to move.
     if len(off) >= _LEAST_FOR_USUAL and unusual.any():
         in_use = np.unique(matches.pair[solution.used])
         on_no_loop = in_use[graph.bridges(tiles, matches.pairs[in_use])]

@@ -12,7 +12,7 @@ from napari_montage.core.layout import graph
 from napari_montage.core.layout.sections import name_of
 from napari_montage.core.linalg.backends import choose_backend
 from napari_montage.core.quality.problem_kinds import ProblemKind
-from napari_montage.core.quality.problems import Severity, doubts, find_problems
+from napari_montage.core.quality.problems import Severity, as_found, doubts, find_problems
 from napari_montage.core.records.ledger import Omission, unasked
 from napari_montage.core.records.matches import Matches
 from napari_montage.core.records.project import Project
@@ -140,7 +140,7 @@ def keep_montage(store: Store, project: Project, solution: Solution, *, one_body
     problems = find_problems(project, solution)
     others = [
         problem
-        for problem in problems
+        for problem in as_found(problems)
         if problem.kind not in (ProblemKind.ISLAND, ProblemKind.UNCONNECTED_TILE)
     ]
     # Other sections can vouch for tiles that have no matches among themselves.
