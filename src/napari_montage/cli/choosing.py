@@ -21,6 +21,8 @@ def chooser(args: Namespace) -> Callable[[Recipe], Recipe]:
             given = {o.name: getattr(args, o.name) for o in fields(options) if o.name in args}
             given = {name: tuple(v) if isinstance(v, list) else v for name, v in given.items()}
             recipe = replace(recipe, **{section.name: replace(options, **given)})
+        if "model" in args and "polynomials" not in args and recipe.solver.correct == "auto":
+            recipe = replace(recipe, solver=replace(recipe.solver, polynomials=False))
         return recipe
 
     return choose

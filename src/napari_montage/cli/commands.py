@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import os
 import time
 from argparse import Namespace
@@ -12,21 +11,21 @@ from pathlib import Path
 
 from napari_montage.core.errors import MontageError, NothingMatched, silent
 from napari_montage.core.layout.sections import listed
-from napari_montage.core.quality.problem_kinds import ProblemKind
+from napari_montage.core.quality.problem_kinds import Problem, ProblemKind
 from napari_montage.core.quality.problems import doubts, find_problems
 from napari_montage.core.records.project import Project
 from napari_montage.core.records.settings import Settings
 from napari_montage.formats.base.registry import Holds
-from napari_montage.formats.base.safe_writing import write_bytes
 from napari_montage.formats.base.urls import is_url, public
 from napari_montage.formats.known import FOLDER, RENDER_MATCHES
 from napari_montage.formats.recognise import recognise
 from napari_montage.formats.renderws.service import Stack
-from napari_montage.workflow import matching, reporting, solving
+from napari_montage.workflow import checking, correcting, matching, reporting, solving
 from napari_montage.workflow.inputs import loading
 from napari_montage.workflow.inputs.samples import sample_files
 from napari_montage.workflow.outputs import exporting, saving
 from napari_montage.workflow.outputs.guard import check_not_input
+from napari_montage.workflow.report_page.saving import save_report
 from napari_montage.workflow.session import edits
 
 from .choosing import chooser
@@ -44,6 +43,8 @@ def _project(args: Namespace, *, whole: bool = False) -> Project:
         sections=None if whole else args.z,
     )
     project = read(wanted, chooser(args), silent)
+    if args.lens is not None:
+        project = correcting.with_lens_file(project, args.lens)
     if args.freeze:
         project = edits.freeze(project, args.freeze)
     for name, factor in args.stiffen:
@@ -59,11 +60,17 @@ def _matched(project: Project, args: Namespace) -> Project:
         return matching.match_all(project, progress)
 
 
+def _solved(project: Project, args: Namespace) -> Project:
+    project = _matched(project, args)
+    with progress_line() as progress:
+        return solving.solved(project, args.backend, progress)
+
+
 def _check_outputs(args: Namespace, *outputs: Path | str | None) -> None:
     paths = [os.path.realpath(path) for path in outputs if isinstance(path, Path)]
     if len(set(paths)) < len(paths):
         raise MontageError(f"{max(paths, key=paths.count)}: two outputs have this name.")
-    given = (args.tiles, args.matches, args.transforms, args.settings)
+    given = (args.tiles, args.matches, args.transforms, args.settings, args.lens)
     for path in (path for path in outputs if isinstance(path, Path)):  # Before any long reading.
         check_not_input(path, filter(None, given), overwrite=args.overwrite)
 
@@ -87,7 +94,7 @@ def match(args: Namespace) -> None:
 
 def render(args: Namespace) -> None:
     """Export the mosaic, stitching first where the input has only rough positions."""
-    _check_outputs(args, args.output)
+    _check_outputs(args, args.output, args.save_lens)
     folder = volume_in(args)
     if isinstance(args.tiles, Path) and not (folder or args.matches or args.stitch):
         from napari_montage.volume.outputs.result_files import folder_behind
@@ -104,6 +111,9 @@ def render(args: Namespace) -> None:
     # Cutting a section out of a saved project would discard its solution.
     project = _project(args, whole=is_project and args.matches is None)
     saving.checked_format(project, args.output, Holds.MOSAIC, overwrite=args.overwrite)
+    if not (is_project or args.settings or "correct" in args or "model" in args):
+        project = _correcting_by_default(project)
+    _check_lens_output(project, args)
     project, remarks = _placed(project, args, is_folder=found is FOLDER)
     with progress_line() as progress:
         drawn = exporting.draw(
@@ -116,6 +126,7 @@ def render(args: Namespace) -> None:
             thickness_nm=args.thickness,
         )
     say(f"Wrote {args.output}", *drawn.facts())
+    _save_lens(project, args)
     if project.solution is not None:
         problems = find_problems(project, project.solution)
         say(*reporting.summary(project, problems, drawn.doubts()))
@@ -125,14 +136,40 @@ def render(args: Namespace) -> None:
         say(reporting.verdict(reasons))
 
 
+def _correcting_by_default(project: Project) -> Project:
+    """Ask for ``auto``, if there are images to measure."""
+    has_images = any(image.found for image in project.tiles.images)
+    return edits.with_settings(project, correct="auto") if has_images else project
+
+
+def _check_lens_output(project: Project, args: Namespace) -> None:
+    if args.save_lens is None:
+        return
+    if project.settings.correct == "none" and project.provenance.correction.lens != "given":
+        raise MontageError(f"{args.save_lens}: no lens would be estimated; add --correct lens.")
+    saving.check_lens_target(project, args.save_lens, overwrite=args.overwrite)
+
+
+def _save_lens(project: Project, args: Namespace) -> None:
+    if args.save_lens is not None:
+        saving.save_lens(project, args.save_lens, overwrite=args.overwrite)
+        say(f"Wrote {args.save_lens}")
+
+
 def _placed(project: Project, args: Namespace, *, is_folder: bool) -> tuple[Project, list[str]]:
     """Stitch the tiles, or say why they are drawn where the input puts them."""
     unchecked = "No seam is matched or checked."
     if args.stitch is False:
         return replace(project, solution=None), [f"The tiles are not stitched. {unchecked}"]
-    if args.stitch or is_folder or (len(project.matches) and project.solution is None):
+    asks_to_correct = getattr(args, "correct", "none") != "none" and project.solution is None
+    if (
+        args.stitch
+        or is_folder
+        or asks_to_correct
+        or (len(project.matches) and project.solution is None)
+    ):
         try:
-            return solving.solve(_matched(project, args), backend=args.backend), []
+            return _solved(project, args), []
         except NothingMatched:
             if args.stitch or not is_folder or project.provenance.reading.overlap:
                 raise
@@ -146,27 +183,53 @@ def _placed(project: Project, args: Namespace, *, is_folder: bool) -> tuple[Proj
 
 def solve(args: Namespace) -> None:
     """Solve, save, and say whether to trust the result."""
-    _check_outputs(args, args.output, args.report, args.problems)
+    _check_outputs(args, args.output, args.report, args.problems, args.save_lens)
     start = time.perf_counter()
     project = _project(args)
-    read = time.perf_counter() - start
+    seconds = {"read": time.perf_counter() - start}
     saving.check_result_target(project, args.output, overwrite=args.overwrite)
+    _check_reports(project, args)
+    _check_lens_output(project, args)
+    project = _solved(project, args)
+    problems = find_problems(project, solving.solution_of(project))
+    start = time.perf_counter()
+    lost = saving.save(project, args.output, overwrite=args.overwrite)
+    seconds["write"] = time.perf_counter() - start
+    _save_reports(project, problems, seconds, args)
+    say(f"Wrote {public(args.output)}", *lost, *reporting.summary(project, problems))
+    _save_lens(project, args)
+
+
+def check(args: Namespace) -> None:
+    """Measure the seams of a montage as it stands, and say whether to trust it."""
+    _check_outputs(args, args.report, args.problems)
+    start = time.perf_counter()
+    tolerance, project = getattr(args, "tolerance", None), _project(args)
+    seconds = {"read": time.perf_counter() - start, "write": 0.0}
+    _check_reports(project, args)
+    with progress_line() as progress:
+        project = checking.checked(project, tolerance, progress)
+    problems = find_problems(project, solving.solution_of(project))
+    _save_reports(project, problems, seconds, args)
+    say(*reporting.summary(project, problems))
+
+
+def _check_reports(project: Project, args: Namespace) -> None:
     if args.report is not None:
         saving.check_target(project, args.report, (), overwrite=args.overwrite)
     if args.problems is not None:
         saving.checked_format(project, args.problems, Holds.PROBLEMS, overwrite=args.overwrite)
-    project = solving.solve(_matched(project, args), backend=args.backend)
-    problems = find_problems(project, solving.solution_of(project))
-    start = time.perf_counter()
-    lost = saving.save(project, args.output, overwrite=args.overwrite)
-    write = time.perf_counter() - start
+
+
+def _save_reports(
+    project: Project, problems: list[Problem], seconds: dict[str, float], args: Namespace
+) -> None:
     if args.report is not None:
         report = reporting.report_with(project, problems)
-        report["seconds"] = {"read": read, **report["seconds"], "write": write}
-        write_bytes(args.report, json.dumps(report, indent=1).encode() + b"\n")
+        report["seconds"] = {"read": seconds["read"], **report["seconds"], **seconds}
+        save_report(project, report, args.report, overwrite=args.overwrite)
     if args.problems is not None:
         saving.save_problems(project, problems, args.problems, overwrite=args.overwrite)
-    say(f"Wrote {public(args.output)}", *lost, *reporting.summary(project, problems))
 
 
 def sweep(args: Namespace) -> None:
@@ -195,7 +258,7 @@ def open_viewer(args: Namespace) -> None:
 
 def demo(args: Namespace) -> None:
     """Open a sample."""
-    tiles, matches = sample_files("problems" if args.problems else "section")
+    tiles, matches = sample_files("raw" if args.raw else "problems" if args.problems else "section")
     wanted = loading.Wanted(tiles=tiles, matches=matches)
     _launch(loading.open_files(wanted, chooser(args), silent), None, "auto")
 
@@ -208,6 +271,7 @@ def _launch(project: Project | None, path: Path | None, backend: str) -> None:
 
 COMMANDS: dict[str, Callable[[Namespace], None]] = {
     "align": align,
+    "check": check,
     "demo": demo,
     "match": match,
     "open": open_viewer,

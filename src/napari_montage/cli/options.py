@@ -92,7 +92,7 @@ def _add_inputs(
             nargs="?",
             help=f"{FORMATS.help_to_open(Holds.MATCHES)} or the URL of a match collection",
         )
-    parser.set_defaults(matches=None, freeze=[], stiffen=[])
+    parser.set_defaults(matches=None, lens=None, freeze=[], stiffen=[])
     add("--z", type=_sections, help="the sections to use: 3, 10:20 or 1,4,7:9")
     add("--images", metavar="FOLDER", type=_file, help="where the images are now")
     add(
@@ -115,15 +115,19 @@ def _add_settings_file(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_options(parser: argparse.ArgumentParser, section: str) -> Callable[..., object]:
+def _add_options(
+    parser: argparse.ArgumentParser, section: str, only: str | None = None
+) -> Callable[..., object]:
     """Add a flag for each option. One that is not given leaves a file's own value alone."""
     add = parser.add_argument_group(section).add_argument
     options = Aligning() if section == "aligning" else getattr(Recipe(), section)
-    for option in (each for each in fields(options) if each.metadata):
+    for option in (each for each in fields(options) if each.metadata and only in (None, each.name)):
         flag, default = "--" + option.name.replace("_", "-"), option.default
         how: dict[str, Any] = {"type": option.type, "choices": option.metadata.get("choices")}
         if option.name == "lam":
             flag, default, how = "--lambda", "auto", {"type": _lam, "metavar": "auto|NUMBER"}
+        elif option.name == "correct" and parser.prog.endswith(("render", "open")):
+            default = "auto, if the tiles are stitched from their images"
         elif option.name == "crop":
             default, how = "none", {"type": int, "nargs": 4, "metavar": ("L", "T", "R", "B")}
         elif option.type is bool:
@@ -172,6 +176,7 @@ def _add_aligning(parser: argparse.ArgumentParser) -> None:
 def _add_solver(parser: argparse.ArgumentParser, *, by_tile: bool = True) -> None:
     add = _add_options(parser, "solver")
     add("--backend", choices=BACKENDS, default="auto", help="Default: CHOLMOD if it is installed.")
+    add("--lens", metavar="FILE", type=_file, help="Use the lenses that --save-lens has written.")
     if not by_tile:
         return
     add("--freeze", metavar="ID", action="append", help="Hold a tile where it is. Repeatable.")
@@ -195,6 +200,21 @@ def _add_output(parser: argparse.ArgumentParser, text: str, *, stack: bool = Fal
     )
 
 
+def _add_reports(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--report", metavar="REPORT", type=_file, help="write figures and problems: .json or .html"
+    )
+    parser.add_argument(
+        "--problems", metavar="PROBLEMS.csv", type=_file, help="write the problem list"
+    )
+
+
+def _add_lens_output(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--save-lens", metavar="FILE", type=_file, help="write the estimated lenses, for --lens"
+    )
+
+
 def make_parser() -> argparse.ArgumentParser:
     """Build the parser. Flags cannot be abbreviated, so that new ones never break a script."""
     parser = _Parser(
@@ -209,7 +229,9 @@ def make_parser() -> argparse.ArgumentParser:
         return commands.add_parser(name, help=text, description=text, allow_abbrev=False)
 
     demo = command("demo", "open a sample section in napari")
-    demo.add_argument("--problems", action="store_true", help="the one that needs repair")
+    sample = demo.add_mutually_exclusive_group()
+    sample.add_argument("--problems", action="store_true", help="the one that needs repair")
+    sample.add_argument("--raw", action="store_true", help="the one whose tiles are bent")
     _add_settings_file(demo)
 
     opener = command("open", "open tiles and matches, a project or an aligned volume in napari")
@@ -227,14 +249,16 @@ def make_parser() -> argparse.ArgumentParser:
         f"{FORMATS.help_to_save(Holds.TILES, Holds.PROJECT)} or the URL of a new Render stack",
         stack=True,
     )
-    solve.add_argument(
-        "--report", metavar="REPORT.json", type=_file, help="write figures and problems"
-    )
-    solve.add_argument(
-        "--problems", metavar="PROBLEMS.csv", type=_file, help="write the problem list"
-    )
+    _add_reports(solve)
+    _add_lens_output(solve)
     _add_inputs(solve)
     _add_solver(solve)
+
+    check = command("check", "measure the seams of anyone's montage in its pixels, without a solve")
+    _add_reports(check)
+    check.add_argument("--overwrite", action="store_true", help="replace a file of another program")
+    _add_inputs(check, matches=False)
+    _add_options(check, "solver", only="tolerance")
 
     align = command("align", "align a volume: montages, rough, fine; a rerun resumes")
     _add_output(align, "a folder, for tiles.json, report.json and the work")
@@ -264,6 +288,7 @@ def make_parser() -> argparse.ArgumentParser:
         help="match and solve first, or draw the tiles where the input puts them. "
         "Default: stitch a folder of images, or tiles that come with matches",
     )
+    _add_lens_output(render)
     _add_options(render, "rendering")
     _add_inputs(render)
     _add_solver(render)

@@ -18,13 +18,16 @@ from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.layout import graph
 from napari_montage.core.layout.placement import has_position
 from napari_montage.core.linalg.backends import choose_backend
+from napari_montage.core.masks.parts import has_neighbours, shown_matches
 from napari_montage.core.quality.stage_check import implied_axes
 from napari_montage.core.records.ledger import entered
 from napari_montage.core.records.matches import Matches, Status
 from napari_montage.core.records.project import Controls, Project, Provenance
+from napari_montage.core.records.seams import SeamSites
 from napari_montage.core.records.settings import Matching, Settings
 from napari_montage.core.solver.tile_solver import Solver
 from napari_montage.workflow.inputs.options import with_axes
+from napari_montage.workflow.measuring import readable, with_seams_measured
 from napari_montage.workflow.session.edits import released_by_matching
 
 if TYPE_CHECKING:
@@ -45,7 +48,8 @@ def find_matches(
     """Find point matches in the images, within each section.
 
     They replace the project's matches, except those across sections, those of tiles without
-    an image, and those that were kept or rejected by hand.
+    an image, and those that were kept or rejected by hand. The seams are measured too, at other
+    sites, so that `report` can judge any later solution by the pixels.
 
     Parameters
     ----------
@@ -98,18 +102,22 @@ class _Attempt:
 def match_all(project: Project, progress: Progress) -> Project:
     """Match from the stage or hand-placed positions, then the rest from the solved ones."""
     from napari_montage.matching.within.section import Matcher, merged
+    from napari_montage.workflow.finding_layout import with_layout
 
     tiles, old = project.tiles, project.matches
-    if len(np.unique(tiles.z)) == len(tiles):
+    if not has_neighbours(tiles):
         return project
     among = _with_images(project)
-    if not has_position(tiles, project.stage).any():
+    layout = project.provenance.layout
+    if layout == "given" and not has_position(tiles, project.stage).any():
         raise MontageError(
             "All tiles lie on one spot: the positions are missing, or in a wrong unit. "
             "Open the folder of images with a grid instead."
         )
     matcher = Matcher(tiles, among, progress)
-    if project.provenance.reading.axes == "auto":
+    if layout == "unknown":
+        project = with_layout(project, matcher, progress)
+    elif layout == "given" and project.provenance.reading.axes == "auto":
         project = _with_best_axes(project, matcher, features=project.matching.features)
     start = project.stage.where(project.controls.placed, project.controls.anchor)
 
@@ -126,7 +134,11 @@ def match_all(project: Project, progress: Progress) -> Project:
 
     project = replace(project, provenance=_afresh(project.provenance))
     project = _with_matches(project, matches, matcher, [first, second])
-    return released_by_matching(project, np.unique(matches.pairs), start)
+    project = released_by_matching(project, np.unique(matches.pairs), start)
+    project = replace(project, seams=SeamSites.none(tiles.ids), looks=None)
+    if project.is_correction_due:  # That measures the seams when it is done.
+        return project
+    return with_seams_measured(project, solved, progress, matcher)
 
 
 def _search_px(project: Project) -> float:
@@ -236,6 +248,8 @@ def _staying(project: Project, among: Mask) -> Mask:
 def _afresh(known: Provenance) -> Provenance:
     """Forget what was known of matches that have now been replaced."""
     others = tuple(omission for omission in known.omissions if omission.kind != "match")
+    if known.correction.asked != "none":
+        known = replace(known, correction=replace(known.correction, asked=""))
     return replace(known, outdated=(), ambiguous=(), skipped_matches=0, omissions=others)
 
 
@@ -256,7 +270,7 @@ def with_axes_of_images(project: Project, progress: Progress) -> Project:
 
     Matches that were found under other axes, and saved, then fit their tiles again.
     """
-    among = _matchable(project)
+    among = readable(project)
     if project.provenance.reading.axes != "auto" or not among.any():
         return project
     if implied_axes(project) == "keep":
@@ -313,14 +327,9 @@ def match_again(
     return released_by_matching(project, np.unique(renewed), shown)
 
 
-def _matchable(project: Project) -> Mask:
-    """Mask the tiles that have an image and are not excluded."""
-    return np.array([image.found for image in project.tiles.images]) & ~project.controls.excluded
-
-
 def _with_images(project: Project) -> Mask:
-    """Mask them likewise, but refuse a project that has none."""
-    among = _matchable(project)
+    """Mask the `readable` tiles, but refuse a project that has none."""
+    among = readable(project)
     if not among.any():
         path = project.tiles.images[0].path
         first = f" The first is {path}." if path else ""
@@ -346,4 +355,5 @@ def _with_matches(
         omissions=entered(old.omissions, *left_out),
         ambiguous=tuple(pair for pair in is_ambiguous if is_ambiguous[pair]),
     )
+    matches = shown_matches(project.tiles, matches)  # A patch may straddle a speck of paint.
     return replace(project, matches=matches, provenance=provenance, solution=None)

@@ -20,6 +20,7 @@ from napari_montage.core.records.solution import Solution
 from napari_montage.core.solver.sweep import statistics_of
 
 from .omissions import omissions_of
+from .seam_report import describe_correction, describe_seams, seam_keys
 from .solving import solution_of
 
 BACKEND_NAMES = {"cholmod": "CHOLMOD", "scipy": "SciPy"}
@@ -92,6 +93,7 @@ def report_with(project: Project, problems: list[Problem]) -> dict[str, Any]:
         "rejected_matches": int(solution.verdict.outlier.sum()),
         "skipped_matches": project.provenance.skipped_matches,
         **statistics_of(solution.quality),
+        **seam_keys(project, solution),
         "groups": int(solution.group.max()) + 1,
         "islands": tiles_with(ProblemKind.ISLAND),
         "unconnected_tiles": named(np.flatnonzero((solution.group < 0) & ~excluded)),
@@ -124,7 +126,9 @@ def notes(project: Project) -> list[str]:
     """List what the user should know about how the input was understood."""
     provenance = project.provenance
     lines = list(provenance.notes)
-    if any(project.tiles.lenses) and len(project.matches):
+    is_checked = project.solution is not None and not project.solution.backend
+    has_lenses = any(lens.uncorrected for lens in project.tiles.lenses)
+    if has_lenses and len(project.matches) and not is_checked:
         lines.append(f"The matches are taken to lie {FRAMES[provenance.reading.frame]}.")
         lines += frame_notes(project.tiles, provenance.reading.frame)
     if provenance.axes != "keep":
@@ -141,6 +145,7 @@ def notes(project: Project) -> list[str]:
                 f"The magnification of {count(int(other.sum()), 'tile')} differs, by a factor of "
                 f"{np.median(scale[other]):.3g}. That ratio is kept."
             )
+    lines += describe_correction(project)
     lines += [omission.text for omission in omissions_of(project, filtered=False) if omission.asked]
     return list(dict.fromkeys(lines))
 
@@ -178,6 +183,8 @@ def describe_input(project: Project) -> str:
 def describe_solution(project: Project, solution: Solution) -> str:
     """Say in one line how the solve went."""
     settings, shape = project.settings, solution.quality.deformation
+    if not solution.backend:
+        return f"Checked as it stands, without a solve. Mean area {shape.mean_area:.4f}."
     how = settings.model
     if not settings.regularise:
         how += ", unregularised"
@@ -214,5 +221,5 @@ def summary(project: Project, problems: list[Problem], more: Sequence[str] = ())
         lines.append(
             f"Rejected {count(outliers, 'match')}; {count(pairs, 'whole pair')} out of use."
         )
-    lines += listed(project, problems)
+    lines += [describe_seams(project, solution), *listed(project, problems)]
     return [*lines, verdict([*doubts(project, solution, problems), *more])]

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
-from napari_montage.core.errors import MontageError
-from napari_montage.core.linalg.backends import choose_backend
+from napari_montage.core.errors import MontageError, Progress, silent
+from napari_montage.core.linalg.backends import Backend, choose_backend
+from napari_montage.core.masks.parts import has_neighbours
 from napari_montage.core.records.project import Project
 from napari_montage.core.records.settings import Settings
 from napari_montage.core.records.solution import Solution
@@ -13,20 +17,34 @@ from napari_montage.core.solver.sweep import Curve, Sweep, lam_grid
 from napari_montage.core.solver.tile_solver import Solver
 
 
-def prepare(project: Project, settings: Settings | None, backend: str) -> Solver:
-    """Filter the matches and find the prior, refusing a project that has nothing to go on."""
+def prepare(
+    project: Project, settings: Settings | None, backend: str, progress: Progress = silent
+) -> Solver:
+    """Correct, filter and find the prior, refusing a project that has nothing to go on."""
     project = replace(project, settings=settings or project.settings)
     matches, least = project.matches, project.settings.min_matches
-    has_seams = len(set(project.tiles.z.tolist())) < len(project.tiles)
+    has_seams = has_neighbours(project.tiles)
     if has_seams:
         if not len(matches):
             raise MontageError("There are no point matches to solve with; find them first.")
         if least > 1 and not project.eligible().any():
             raise MontageError(f"No usable match: no pair has the {least} matches asked for.")
+    if project.is_correction_due:
+        from .correcting import corrected
+
+        project = corrected(project, choose_backend(backend), progress)
     return Solver(project, choose_backend(backend))
 
 
-def solve(project: Project, settings: Settings | None = None, *, backend: str = "auto") -> Project:
+def solve(
+    project: Project,
+    settings: Settings | None = None,
+    *,
+    backend: str = "auto",
+    correct: str | None = None,
+    lens: str | os.PathLike[str] | None = None,
+    tolerance: float | None = None,
+) -> Project:
     """Solve all sections, jointly where matches join them.
 
     Wrong matches are filtered out, the tiles are placed rigidly, and each then gets the transform
@@ -40,6 +58,14 @@ def solve(project: Project, settings: Settings | None = None, *, backend: str = 
         These replace the project's own.
     backend
         ``"cholmod"``, ``"scipy"``, or ``"auto"`` for CHOLMOD where it is installed.
+    correct
+        ``"none"``, ``"lens"``, ``"elastic"`` or ``"auto"``, in place of that of the settings. A
+        correction reads the images, and its dense matches replace the automatic ones. It stays
+        with the project, so a solve after an edit or at another λ does not repeat it.
+    lens
+        A file from `save_lens`, whose lenses are used and not estimated.
+    tolerance
+        In pixels, in place of that of the settings.
 
     Returns
     -------
@@ -68,8 +94,39 @@ def solve(project: Project, settings: Settings | None = None, *, backend: str = 
     >>> rigid = nm.solve(project, nm.Settings(model="rigid")).solution
     >>> rigid.quality.mean_residual_px > solution.quality.mean_residual_px
     True
+
+    Raw tiles need a correction:
+
+    >>> raw = nm.find_matches(nm.load("sample_data/raw/tiles.json"))
+    >>> [nm.report(nm.solve(raw, correct=how))["trusted"] for how in ("none", "auto")]
+    [False, True]
     """
-    return solved_by(prepare(project, settings, backend))
+    given: dict[str, Any] = {"correct": correct, "tolerance": tolerance}
+    changes = {name: value for name, value in given.items() if value is not None}
+    project = replace(project, settings=replace(settings or project.settings, **changes))
+    if lens is not None:
+        from .correcting import with_lens_file
+
+        project = with_lens_file(project, Path(lens))
+    return solved(project, backend, silent)
+
+
+def solved(project: Project, backend: str, progress: Progress) -> Project:
+    """Do what `solve` does, at the project's own settings."""
+    project = solved_by(prepare(project, None, backend, progress))
+    return judged(project, choose_backend(backend), progress)
+
+
+def judged(project: Project, backend: Backend, progress: Progress) -> Project:
+    """Bring what the pixels say up to date with the solution, if any have been read."""
+    if project.seams is None:
+        return project
+    from .correcting import with_outlook
+    from .measuring import with_seams_measured
+
+    solution = solution_of(project)
+    project = with_seams_measured(project, solution.transforms, progress)
+    return with_outlook(project, solution, backend)
 
 
 def solved_by(solver: Solver) -> Project:

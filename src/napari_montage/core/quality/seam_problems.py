@@ -4,12 +4,90 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+import numpy as np
+
+from napari_montage.core.arrays import Mask
+from napari_montage.core.errors import count
 from napari_montage.core.records.project import Project
 from napari_montage.core.records.solution import Solution
 
-from .problem_kinds import Problem
+from .problem_kinds import Problem, ProblemKind, Severity
+from .seams import SeamErrors, SeamState, seam_errors
+
+_MENDS, _SHOWS_PX = 0.7, 0.2
+"""A correction is advised if it leaves less than this share of a median that is above so much."""
+_STANDS_OUT = 2.5
+"""A distortion explains an open seam, unless that is so many times as wide as the usual one."""
 
 
 def seam_problems(project: Project, solution: Solution) -> Iterator[Problem]:
     """Name the seams that are open or torn, and what they have in common."""
-    yield from ()
+    if (errors := seam_errors(project, solution.transforms)) is None:
+        return
+    states = np.array(errors.state, object)
+    is_off, explained = states == SeamState.OFF, np.zeros(len(states), bool)
+    if advice := list(_advice(project, errors)):
+        usual_px = np.quantile(errors.worst_px[errors.is_measured], 0.75)
+        explained = is_off & (errors.worst_px < _STANDS_OUT * usual_px)
+        if explained.any():
+            number, worst_px = count(int(explained.sum()), "seam"), errors.worst_px[explained].max()
+            kind, text = advice[0]
+            advice[0] = kind, f"{number} open by up to {worst_px:,.1f} px. {text}"
+        yield from (_distortion(*each, errors, explained) for each in advice)
+    for k in np.flatnonzero((is_off & ~explained) | (states == SeamState.TORN)).tolist():
+        if is_off[k]:
+            kind = ProblemKind.OPEN_SEAM
+            text = (
+                f"The pixels are {errors.worst_px[k]:,.1f} px apart at the worst stretch, and "
+                f"{errors.median_px[k]:,.1f} px in the median."
+            )
+        else:
+            kind = ProblemKind.TORN_SEAM
+            text = f"In {errors.share_lost[k]:.0%} of the overlap, the tiles show different tissue."
+        x, y = errors.worst_at[k].tolist()
+        yield Problem(
+            kind=kind,
+            severity=Severity.FAULT,
+            tiles=tuple(sorted(errors.pairs[k].tolist())),
+            text=text,
+            size=float(errors.worst_px[k] * is_off[k]),
+            unit="px",
+            is_seam=True,
+            at=(x, y),
+        )
+
+
+def _advice(project: Project, errors: SeamErrors) -> Iterator[tuple[ProblemKind, str]]:
+    """Yield each kind of distortion whose correction would mend much, with a diagnosis."""
+    outlook = project.seams.outlook if project.seams else {}
+    if not outlook or (median_px := errors.quantile_px(0.5)) is None:
+        return
+    now_px = min(median_px, outlook["none"])  # What a poor solve leaves is no distortion.
+    if now_px > _SHOWS_PX and outlook["lens"] < _MENDS * now_px:
+        text = (
+            "There is the same error in every tile: correct the lens. That would bring the seams "
+            f"from {median_px:.2f} px to about {outlook['lens']:.2f} px."
+        )
+        yield ProblemKind.LENS_ERROR, text
+    now_px = min(now_px, outlook["lens"])
+    if now_px > _SHOWS_PX and outlook["elastic"] < _MENDS * now_px:
+        text = (
+            "Each tile is bent in its own way: correct them elastically. That would bring the "
+            f"seams from {median_px:.2f} px to about {outlook['elastic']:.2f} px."
+        )
+        yield ProblemKind.BENT_TILES, text
+
+
+def _distortion(kind: ProblemKind, text: str, errors: SeamErrors, explained: Mask) -> Problem:
+    """Make the one row of a distortion. It is a fault if it opens a seam beyond the tolerance."""
+    worst = int((errors.worst_px * (explained if explained.any() else 1)).argmax())
+    x, y = errors.worst_at[worst].tolist()
+    return Problem(
+        kind=kind,
+        severity=Severity.FAULT if explained.any() else Severity.WARNING,
+        tiles=tuple(np.unique(errors.pairs[errors.is_measured]).tolist()),
+        text=text,
+        size=float(errors.worst_px[worst]),
+        unit="px",
+        at=(x, y),
+    )

@@ -36,14 +36,14 @@ class Correction:
     ----------
     asked
         The settings that it answers, as `Settings.correcting` spells them. A solve under other
-        settings corrects anew.
+        settings corrects anew, and so does any solve if it is empty.
     lens
         ``"none"``, ``"estimated"`` from these tiles, or ``"given"`` in a lens file.
     field
         What each tile has of its own: ``"none"``, ``"polynomial2"``, ``"polynomial3"`` or
         ``"elastic"``. It is held in `Tiles.elastic` in each case.
     stiffness
-        That of the elastic fields, if there are any.
+        That of the elastic fields or, if none were needed, the one that they would have had.
     held_out_px
         The models that were tried, each with the median gap of the sites that it had not seen.
     notes

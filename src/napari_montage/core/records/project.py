@@ -192,6 +192,11 @@ class Project:
         """Say whether they differ by their solution, or options that do not bear on it."""
         return self.same_data_as(other) and self.settings == other.settings
 
+    @property
+    def is_correction_due(self) -> bool:
+        """Whether the settings ask for another correction than the tiles have."""
+        return self.settings.correcting != self.provenance.correction.asked
+
     def unseen(self, ids: Collection[str]) -> Project:
         """Forget what the pixels of some tiles have shown, since their image or mask is new."""
         seams, looks = self.seams, self.looks

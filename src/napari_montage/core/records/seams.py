@@ -17,6 +17,14 @@ from napari_montage.core.arrays import Floats, Indices, Mask, lock
 
 from .tiles import Tiles
 
+_CELL_BY_TILE = ((400, 16), (800, 24), (1600, 32), (3200, 48), (np.inf, 64))
+"""The side of a cell for tiles up to a shorter side: small enough to follow a tile's bends."""
+
+
+def cell_side(size: Floats) -> int:
+    """Choose the side of the square that a site stands for, in tiles of a ``(..., 2)`` size."""
+    return next(side for most, side in _CELL_BY_TILE if size.min() <= most)
+
 
 class Sight(IntEnum):
     """What a site shows."""
@@ -55,7 +63,7 @@ class SeamSites:
         One over the variance of a found site along each axis, in px⁻², and else 0.
     outlook
         The seam median, in pixels, that held-out sites promise under a correction: by
-        ``"lens"`` and ``"elastic"``. It is empty if there was nothing to mend.
+        ``"none"``, ``"lens"`` and ``"elastic"``. It is empty if there was nothing to mend.
     """
 
     ids: tuple[str, ...]

@@ -52,6 +52,8 @@ class Solution:
         The result, and what λ held it to.
     lam
         The λ that was used; None where the model has none.
+    backend
+        What factorised; empty if the transforms were only checked, and not solved.
     precision
         ``‖Kx − b‖ / ‖b‖`` of the last linear solve.
     used : (M,) array

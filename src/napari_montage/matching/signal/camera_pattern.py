@@ -7,6 +7,7 @@ import numpy as np
 
 from napari_montage.core.arrays import Indices
 from napari_montage.core.errors import Progress
+from napari_montage.core.masks.parts import is_masked_by_hand
 from napari_montage.images.plane import Plane
 from napari_montage.images.pool import in_threads
 from napari_montage.images.store import ImageStore
@@ -26,7 +27,8 @@ def camera_pattern(store: ImageStore, rows: Indices, progress: Progress) -> Sign
     Their correlation says how much of the average to trust. None means too little to matter.
     """
     size = np.median(store.tiles.size[rows], axis=0)
-    rows = rows[(store.tiles.size[rows] == size).all(1)]
+    # Where one tile of the sample is masked, nothing is learnt for any.
+    rows = rows[(store.tiles.size[rows] == size).all(1) & ~is_masked_by_hand(store.tiles)[rows]]
     if len(rows) < 4 or size.prod() > _MOST_PIXELS:
         return None
     chosen = np.random.default_rng(0).permutation(rows)[:_SAMPLE].tolist()

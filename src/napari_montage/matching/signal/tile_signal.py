@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, TypeVar
 
 import cv2
 import numpy as np
@@ -21,11 +21,13 @@ from napari_montage.drawing.warp import patches
 from napari_montage.images.pixels import Pixels, cast
 from napari_montage.images.plane import Plane, Valid
 from napari_montage.images.store import ImageStore
+from napari_montage.matching.seams.looks import look_of
 
 from .camera_pattern import camera_pattern
 from .correlate import Signal, band_pass
 from .repeats import without_repeats
 
+_T = TypeVar("_T")
 _COARSE_SIDE = 800
 """The shorter side of a shrunk tile at most. An overlap of a tenth still has tens of pixels."""
 _MEMORY_BYTES = 768 * 2**20
@@ -127,7 +129,17 @@ class TileSignal:
 
 
 class Signals:
-    """Prepares tiles on demand, keeping as many as a fixed amount of memory holds."""
+    """Prepares tiles on demand, keeping as many as a fixed amount of memory holds.
+
+    Attributes
+    ----------
+    plane
+        Gives the raw grey pixels of a row, less the camera's pattern; None if they are unreadable.
+    get
+        Gives its `TileSignal`, or None.
+    looks
+        The look of each tile that has been read, by row.
+    """
 
     def __init__(self, tiles: Tiles, rows: Indices, progress: Progress) -> None:
         self.tiles = tiles
@@ -138,17 +150,23 @@ class Signals:
             tiles=before_polynomial, transforms=Transforms(identities(len(tiles))), rows=rows
         )
         each = tiles.size.prod(1).max() * (self.store.bytes_a_pixel + 1)
-        self.get = _once_each(self._prepare, max(int(_MEMORY_BYTES / each), 2))
+        copies = 2 if tiles.has_warps else 1  # Without a warp, a signal shares its plane's pixels.
+        most = max(int(_MEMORY_BYTES / each / copies), 2)
+        self.plane, self.get = _once_each(self._read, most), _once_each(self._prepare, most)
+        self.looks: dict[int, Floats] = {}
 
-    def _prepare(self, row: int) -> TileSignal | None:
+    def _read(self, row: int) -> Plane | None:
         if (plane := self.store.take(row, 0)) is None:
             return None
-        if self._pattern is not None and self._pattern.shape == plane.pixels.shape:
-            plane = Plane(
-                pixels=cast(plane.pixels - self._pattern, plane.pixels.dtype),
-                valid=plane.valid,
-                step=plane.step,
-            )
+        if row not in self.looks:
+            self.looks[row] = look_of(plane)
+        if self._pattern is None or self._pattern.shape != plane.pixels.shape:
+            return plane
+        return replace(plane, pixels=cast(plane.pixels - self._pattern, plane.pixels.dtype))
+
+    def _prepare(self, row: int) -> TileSignal | None:
+        if (plane := self.plane(row)) is None:
+            return None
         is_elastic = bool(self.tiles.elastic) and self.tiles.elastic[row] is not None
         if not (self.tiles.lens(row).steps or is_elastic):
             return TileSignal(plane, np.zeros(2))
@@ -163,13 +181,11 @@ class Signals:
         )
 
 
-def _once_each(
-    make: Callable[[Any], TileSignal | None], most: int
-) -> Callable[[Hashable], TileSignal | None]:
+def _once_each(make: Callable[[Any], _T], most: int) -> Callable[[Hashable], _T]:
     """Cache a function so that two threads that ask for one key compute it once."""
     cached, locks = lru_cache(most)(make), [threading.Lock() for _ in range(61)]
 
-    def get(key: Hashable) -> TileSignal | None:
+    def get(key: Hashable) -> _T:
         with locks[hash(key) % len(locks)]:
             return cached(key)
 

@@ -1,0 +1,76 @@
+"""Prepare a section for the fit: the poses of its tiles, and the part that decides its lenses."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from napari_montage.core.arrays import Floats, Indices, Mask, renumbered, sum_by, unit
+from napari_montage.core.geometry.polynomials import Transforms
+from napari_montage.core.records.matches import Matches
+from napari_montage.core.records.tiles import Tiles
+
+_TURNED = np.radians(2.0)
+"""A tile that is turned against its stage pose by more than the others really is turned."""
+_TILES, _TILES_A_CAMERA, _MOST_TILES = 64, 12, 600
+"""Lenses and stiffness come from so many tiles, so that their cost does not grow."""
+_TILES_A_PATCH = 16
+"""With several sections or groups, the sample takes at least so many tiles from one."""
+_OUTLINE = 8
+"""Points along each side, for the box of a tile."""
+
+
+def boxes_of(tiles: Tiles) -> Floats:
+    """Give the ``(N, 2, 2)`` least and greatest corner of each tile in its frame."""
+    outline = tiles.outline(_OUTLINE)
+    return np.stack([outline.min(1), outline.max(1)], axis=1)
+
+
+def poses(tiles: Tiles, prior: Transforms, stage: Transforms, group: Indices) -> Transforms:
+    """Straighten the rigid prior: a lens bows it, while a stage moves tiles without turning them.
+
+    ``group`` is as in `Solution`.
+    """
+    against_stage = prior.pose(tiles.centres)[0] / stage.pose(tiles.centres)[0]
+    label = renumbered(group)
+    common = unit(sum_by(label, against_stage, label.max() + 1))[label]
+    is_slight = abs(np.angle(against_stage / common)) < _TURNED
+    turn = np.where(is_slight, common / against_stage, 1)
+    centres = prior.apply_each(tiles.centres) @ np.array([1, 1j])
+    return prior.linearised(tiles.centres).moved(turn, centres * (1 - turn))
+
+
+def some_matches(matches: Matches, keep: Mask) -> Matches:
+    """Keep the matches of an ``(M,)`` mask, in their order."""
+    ends = matches.p_tile[keep], matches.q_tile[keep], matches.p[keep], matches.q[keep]
+    return Matches.grouped(*ends, matches.weight[keep], status=matches.status[keep])
+
+
+def sample_of(matches: Matches, camera: Indices, group: Indices) -> Mask:
+    """Mask the matches of a few compact, well measured patches of tiles that show every camera."""
+    present = np.unique(matches.pairs)
+    cameras = len(np.unique(camera[present]))
+    wanted = min(max(_TILES, _TILES_A_CAMERA * cameras), _MOST_TILES)
+    if len(present) <= wanted:
+        return np.ones(len(matches), bool)
+    number = np.bincount(matches.pair, minlength=len(matches.pairs))
+    worth = sum_by(matches.pairs, number.repeat(2), len(camera))
+    labels, sizes = np.unique(group[present], return_counts=True)
+    patches = max(wanted // max(_TILES_A_PATCH, cameras), 1)
+    labels = labels[np.argsort(-sizes, kind="stable")]
+    chosen = np.zeros(len(camera), bool)
+    for k, label in enumerate(labels):
+        share = (wanted - chosen.sum()) // max(min(patches, len(labels)) - k, 1)
+        _grow(chosen, int((worth * (group == label)).argmax()), share, matches.pairs, number)
+    return chosen[matches.p_tile] & chosen[matches.q_tile]
+
+
+def _grow(chosen: Mask, seed: int, size: int, pairs: Indices, number: Indices) -> None:
+    """Add tiles from a seed, always the one with the most matches to those already chosen."""
+    ties, row = np.zeros(len(chosen)), seed
+    for _ in range(size):
+        chosen[row] = True
+        touching = (pairs == row).any(1)
+        ties[pairs[touching].sum(1) - row] += number[touching]
+        row = int((ties * ~chosen).argmax())
+        if chosen[row] or not ties[row]:
+            return

@@ -1,0 +1,274 @@
+"""Measure how far two pictures of one overlap are apart, in each cell of a grid.
+
+A cell is sought at whole pixels by correlation, first nearby and then, where texture found no
+partner, further off. Its gradients then give the fraction of a pixel, over just the pixels that
+both pictures have. So a cell may hang over the rim, where lens and scan are worst.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
+
+from napari_montage.core.arrays import Floats, Indices, Mask, Numbers
+from napari_montage.images.plane import Valid
+from napari_montage.matching.signal.correlate import Signal, band_pass
+
+_STILL_PX, _NEAR_PX, _FAR_PX = 0.6, 4, 40
+"""A cell that is off by less than the first needs no search. The others are how far it goes."""
+_SIGMA_PX, _MEAN_REACH_PX = 1.2, 8
+"""The band that is compared: finer detail is mostly noise, and coarser is shading."""
+_RIM_PX = 2
+"""Smoothing drags the outermost pixels inward, so these are left out."""
+_LEAST_COVER = 0.2
+"""A cell of which both pictures have a smaller share is no site."""
+_CHANCE_PX = 5.5
+"""Unrelated pictures of n pixels correlate by about this over √n, which is the unit of scores."""
+_SURE_ALONE, _SURE_TOGETHER = 4.0, 5.0
+"""The score that a cell needs by itself, or summed with its neighbours."""
+_STEEPEST = 0.15
+"""Neighbours agree if their shifts differ by at most this share of a cell."""
+_NOISE_AREA_PX = 9.0
+"""Smoothing spreads each pixel's noise over so many, which raises the variance of a shift."""
+_WORST_VARIANCE = 1.0
+"""A shift that is less sure, in px², is not reported."""
+_NOISE_IN_BAND = 0.053
+"""The share of white noise's energy that is left in the band."""
+_LEAST_TEXTURE = 2.5
+"""A cell has texture if its band holds so many times the energy that its noise explains."""
+_SLOPE = np.array([1, -8, 0, 8, -1], np.float32) / 12
+"""A derivative that is true within the band; the plain difference would overshoot by a tenth."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Flow:
+    """What each cell shows. All arrays begin with ``(rows, columns)`` of cells.
+
+    Attributes
+    ----------
+    covered
+        Whether both pictures have enough of the cell.
+    at : (rows, columns, 2) array
+        The centroid of its texture, as ``(x, y)`` from the first pixel of the first cell.
+    shift : (rows, columns, 2) array
+        What leads from there in the first picture to the same tissue in the second, or 0.
+    weight
+        One over the variance of the shift along each axis, in px⁻²; 0 if it was not found.
+    energy
+        The mean square of the band in the plainer picture, in grey values; 0 if that is noise.
+    """
+
+    covered: Mask
+    at: Floats
+    shift: Floats
+    weight: Floats
+    energy: Floats
+
+
+View = tuple[Signal, Valid]
+"""A tile's pixels on a grid of cells, with a margin around it, and their mask."""
+
+
+class _Picture:
+    """A view, made ready to compare.
+
+    Attributes
+    ----------
+    planes : (3, height, width) array
+        The band, and its slopes along x and y.
+    inside : (height, width) array
+        1 where these can be believed, and else 0.
+    """
+
+    def __init__(self, pixels: Signal, valid: Valid) -> None:
+        self._pixels = pixels
+        band = band_pass(pixels, valid, _SIGMA_PX, _MEAN_REACH_PX)
+        rim = np.ones((2 * _RIM_PX + 1,) * 2, np.uint8)
+        self.inside = (cv2.erode(valid, rim) > 0).astype(np.float32)
+        self.planes = np.empty((3, *band.shape), np.float32)
+        cv2.filter2D(band, -1, _SLOPE[None], self.planes[1])
+        cv2.filter2D(band, -1, _SLOPE[:, None], self.planes[2])
+        np.multiply(band, self.inside, out=self.planes[0])
+
+    def energy(self, corners: Indices, side: int) -> Floats:
+        """Give the mean square of the band in some cells."""
+        pixels = _cut(self.inside, corners, side).sum((1, 2))
+        return _energy(_cut(self.planes[0], corners, side)) / np.maximum(pixels, 1)
+
+    def noise(self, corners: Indices, side: int) -> Floats:
+        """Give the part of that which noise explains, judging by the finest detail."""
+        pixels, inside = (_cut(v, corners, side) for v in (self._pixels, self.inside))
+        checks = np.diff(np.diff(pixels, axis=1), axis=2) * inside[:, 1:, 1:] / 2
+        return _NOISE_IN_BAND * _energy(checks) / np.maximum(inside.sum((1, 2)), 1)
+
+
+def measure_cells(draw: Callable[[int], tuple[View, View]], side: int, least_energy: float) -> Flow:
+    """Measure a grid of cells.
+
+    Parameters
+    ----------
+    draw
+        Gives the views of the two tiles, with a margin of so many pixels.
+    side
+        Of a cell, in pixels.
+    least_energy
+        Cells with less are not sought afar.
+    """
+    (first, first_valid), (second, second_valid) = draw(_NEAR_PX)
+    # With one mask for both, the filters err alike at the rim, which then shifts nothing.
+    both = first_valid & second_valid
+    pictures = _Picture(first, both), _Picture(second, both)
+    along = (np.arange(0, length - 2 * _NEAR_PX, side) for length in both.shape[::-1])
+    corners = np.stack(np.meshgrid(*along), -1)
+    cells = pictures[0].inside[_NEAR_PX:-_NEAR_PX, _NEAR_PX:-_NEAR_PX]
+    covered = cv2.resize(cells, corners.shape[1::-1], interpolation=cv2.INTER_AREA) > _LEAST_COVER
+    at, shift = corners + (side - 1) / 2, np.zeros(corners.shape)
+    weight, energy = np.zeros((2, *covered.shape))
+
+    def take(among: Mask, found: _Refined, good: Mask | slice = slice(None)) -> None:
+        cell = tuple(index[good] for index in np.nonzero(among))
+        at[cell] = corners[cell] + found.within[good]
+        shift[cell], weight[cell] = found.shift[good], found.weight[good]
+
+    near = corners + _NEAR_PX
+    still = _refined(*pictures, near[covered], np.zeros_like(near[covered]), side)
+    take(covered, still, (still.score > _SURE_ALONE) & (abs(still.shift).max(1) < _STILL_PX))
+    energy[covered] = still.energy
+    whole, sure = _whole_shifts(*pictures, near, covered & (weight == 0), side=side, reach=_NEAR_PX)
+    take(sure, _refined(*pictures, near[sure], whole[sure], side))
+
+    left = covered & (weight == 0)
+    for picture in pictures:
+        noise = picture.noise(near[left], side)
+        energy[left] *= picture.energy(near[left], side) > _LEAST_TEXTURE * noise
+    left &= energy > least_energy
+    if left.sum() > 2:
+        first_view, second_view = draw(_FAR_PX)
+        pictures, far = (_Picture(*first_view), _Picture(*second_view)), corners + _FAR_PX
+        whole, sure = _whole_shifts(*pictures, far, left, side=side, reach=_FAR_PX)
+        sure &= _is_seconded(np.where(sure[..., None], whole, shift), sure | (weight > 0), side)
+        take(sure, _refined(*pictures, far[sure], whole[sure], side))
+    return Flow(covered=covered, at=at, shift=shift, weight=weight, energy=energy)
+
+
+def _cut(image: Signal, corners: Indices, side: int) -> Signal:
+    """Copy the squares at ``(n, 2)`` corners out of the last two axes: ``(..., n, side, side)``."""
+    squares = sliding_window_view(image, (side, side), axis=(-2, -1))
+    return squares[..., corners[:, 1], corners[:, 0], :, :]
+
+
+def _energy(squares: Signal) -> Signal:
+    return np.einsum("nij,nij->n", squares, squares)
+
+
+def around(values: Numbers, reach: int) -> Numbers:
+    """View each cell with its neighbours, along two new last axes. Beyond the grid lie zeros."""
+    padded = np.pad(values, [(reach, reach)] * 2 + [(0, 0)] * (values.ndim - 2))
+    return sliding_window_view(padded, (2 * reach + 1,) * 2, axis=(0, 1))
+
+
+def _whole_shifts(
+    first: _Picture, second: _Picture, corners: Indices, among: Mask, *, side: int, reach: int
+) -> tuple[Indices, Mask]:
+    """Find the best whole shift of some cells, and mask those that chance does not explain."""
+    whole, sure = np.zeros_like(corners), np.zeros_like(among)
+    if not among.any():
+        return whole, sure
+    alone = _scores(first, second, corners[among], side, reach)
+    number = np.zeros(among.shape, np.intp)
+    number[among] = np.arange(1, len(alone) + 1)
+    neighbours = around(number, 1)[among].reshape(-1, 9)
+    weak = alone.max((1, 2)) < _SURE_ALONE
+    padded = np.concatenate([np.zeros_like(alone[:1]), alone])
+    together = sum(padded[each] for each in neighbours[weak].T)
+    alone[weak] = together / np.sqrt((neighbours[weak] > 0).sum(1))[:, None, None]
+    scores = alone.reshape(len(alone), -1)
+    whole[among] = np.column_stack(np.divmod(scores.argmax(1), 2 * reach + 1)[::-1]) - reach
+    sure[among] = scores.max(1) >= np.where(weak, _SURE_TOGETHER, _SURE_ALONE)
+    return whole, sure & (abs(whole).max(2) < reach)
+
+
+def _scores(first: _Picture, second: _Picture, corners: Indices, side: int, reach: int) -> Signal:
+    """Correlate cells at each shift within a reach: ``(n, y, x)``, in units of chance."""
+    span, lags = side + 2 * reach, 2 * reach + 1
+    cells, regions = (
+        _cut(first.planes[0], corners, side),
+        _cut(second.planes[0], corners - reach, span),
+    )
+    shape = (fft.next_fast_len(span, True),) * 2
+    spectrum = fft.rfft2(regions, shape) * fft.rfft2(cells, shape).conj()
+    product = fft.irfft2(spectrum, shape)[:, :lags, :lags]
+    summed = cv2.sqrBoxFilter(second.planes[0], -1, (side, side), None, (0, 0), normalize=False)
+    theirs = _cut(np.asarray(summed, np.float32), corners - reach, lags)
+    # Under the part of a cell that has no data, the other picture's energy does not count.
+    ours_share = _cut(first.inside, corners, side).mean((1, 2))[:, None, None]
+    energies = _energy(cells)[:, None, None] * ours_share * abs(theirs)
+    floor = 0.3 * np.median(energies[:, ::4, ::4], axis=(1, 2), keepdims=True) + 1e-30
+    return product / np.sqrt(np.maximum(energies, floor)) * np.sqrt(ours_share) * side / _CHANCE_PX
+
+
+def _is_seconded(shift: Numbers, known: Mask, side: int) -> Mask:
+    """Mask the cells with whose shift two neighbours agree."""
+    apart = abs(around(shift, 1) - shift[..., None, None]).max(2)
+    return ((apart <= _STEEPEST * side) & around(known, 1)).sum((2, 3)) > 2
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Refined:
+    """`Flow`'s numbers for some cells, with the place ``within`` each, and its ``score``."""
+
+    within: Floats
+    shift: Floats
+    weight: Floats
+    energy: Floats
+    score: Floats
+
+
+def _refined(
+    first: _Picture, second: _Picture, corners: Indices, whole: Indices, side: int
+) -> _Refined:
+    """Measure cells whose ``(n, 2)`` whole shifts are right to a pixel.
+
+    This is one step of Lucas and Kanade's method. The curvature comes from the product of the
+    two pictures' slopes, in which their noise cancels.
+    """
+    both = _cut(first.inside, corners, side) * _cut(second.inside, corners + whole, side)
+    planes = np.empty((len(corners), 6, side, side), np.float32)
+    planes[:, :3] = _cut(first.planes, corners, side).swapaxes(0, 1)
+    planes[:, 3:] = _cut(second.planes, corners + whole, side).swapaxes(0, 1)
+    planes *= both[:, None]
+    flat = planes.reshape(len(corners), 6, side * side)
+    gram = (flat @ flat.swapaxes(1, 2)).astype(float)
+    norm = np.sqrt(gram[:, [0, 3], [0, 3]]).repeat(3, axis=1) + 1e-30
+    gram /= norm[:, :, None] * norm[:, None]
+
+    likeness, pixels = gram[:, 0, 3], both.sum((1, 2))
+    against_gap = gram[:, :, 0] - gram[:, :, 3]
+    pull_x, pull_y = ((against_gap[:, 1:3] + against_gap[:, 4:]) / 2).T
+    xx, yy, xy = gram[:, 1, 4], gram[:, 2, 5], (gram[:, 1, 5] + gram[:, 2, 4]) / 2
+    determinant = xx * yy - xy**2
+    sound = (determinant > 1e-9) & (xx > 0) & (likeness > 0) & (pixels > _LEAST_COVER * side**2)
+    score = sound * likeness * np.sqrt(pixels) / _CHANCE_PX
+    determinant[~sound] = likeness[~sound] = 1.0
+    step = np.stack([yy * pull_x - xy * pull_y, xx * pull_y - xy * pull_x], 1)
+    step /= determinant[:, None]
+    explained = step[:, 0] * pull_x + step[:, 1] * pull_y
+    misfit = np.maximum(2 * (1 - likeness) - explained, 1e-3) / likeness
+    variance = _NOISE_AREA_PX * misfit / np.maximum(pixels, 1) * (xx + yy) / (2 * determinant)
+    sound &= (variance < _WORST_VARIANCE) & (abs(step).max(1) < 2)
+
+    texture = planes[:, 1] ** 2 + planes[:, 2] ** 2 + both * np.float32(1e-20)
+    marginals = np.stack([texture.sum(1), texture.sum(2)], axis=1).astype(float) + 1e-30
+    centroid = marginals @ np.arange(side) / marginals.sum(2)
+    return _Refined(
+        within=centroid,
+        shift=(whole + step) * sound[:, None],
+        weight=np.divide(1.0, variance, out=np.zeros(len(corners)), where=sound),
+        energy=norm.min(1) ** 2 / np.maximum(pixels, 1),
+        score=score * sound,
+    )

@@ -1,0 +1,163 @@
+"""Correct the distortion of a project's tiles: match densely, estimate, and do so again."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from napari_montage.core.arrays import pairs_among, sum_by
+from napari_montage.core.correction import rewarping
+from napari_montage.core.correction.estimate import estimate, outlook
+from napari_montage.core.correction.sample import some_matches
+from napari_montage.core.errors import MontageError, Progress, count
+from napari_montage.core.geometry.lenses import Warp
+from napari_montage.core.geometry.overlaps import find_overlaps
+from napari_montage.core.geometry.tile_maps import TileMaps
+from napari_montage.core.linalg.backends import Backend
+from napari_montage.core.quality.seams import seam_errors
+from napari_montage.core.records.cameras import Camera, Correction, cameras_of
+from napari_montage.core.records.ledger import some_names
+from napari_montage.core.records.matches import Matches, Status
+from napari_montage.core.records.project import Project
+from napari_montage.core.records.settings import Settings
+from napari_montage.core.records.solution import Solution
+from napari_montage.core.records.tiles import Tiles
+from napari_montage.core.solver.tile_solver import Solver
+from napari_montage.formats.project.lens_file import ANY_CAMERA, read_lenses
+
+from . import dense_matches
+from .measuring import readable, with_seams_measured
+
+if TYPE_CHECKING:
+    from napari_montage.matching.within.section import Matcher
+
+_MOST_ROUNDS = 4
+_SETTLED_PX = 0.6
+"""If a round moves all but a hundredth of the sites by less, matching again finds nothing new."""
+_WORTH_MENDING_PX = {0.5: 0.3, 0.99: 1.5}
+"""What a correction would do is worked out if one of these quantiles of the seams is above so."""
+
+
+def corrected(project: Project, backend: Backend, progress: Progress) -> Project:
+    """Correct a project as its settings ask, and measure its seams anew. It is not solved."""
+    asked, old = project.settings.correcting, project.provenance.correction
+    if asked == "none":
+        if old.lens == "given":
+            return _rewarped(project, rewarping.with_fields(project.tiles, {}), lens="given")
+        return _rewarped(project, rewarping.uncorrected(project.tiles), lens="none")
+    matcher = _matcher(project, progress)
+    given = rewarping.without_corrections(project.tiles, project.matches)
+    solution = _plain_solution(project, backend, progress)
+    others = some_matches(given, solution.used)
+    for round_ in range(_MOST_ROUNDS):
+        measured = _measured(project, solution, matcher, progress)
+        dense = dense_matches.completed(measured, others)
+        before = rewarping.with_corrections(project.tiles, dense).gaps(solution.transforms)
+        progress("Estimating the distortion", round_ / _MOST_ROUNDS)
+        found = estimate(project, solution, dense, backend)
+        matches = dense_matches.renewed(found.tiles, given, measured)
+        project = replace(project, tiles=found.tiles, matches=matches)
+        project = _with(project, replace(found.correction, asked=old.asked))
+        solution = _plain_solution(project, backend, progress)
+        after = rewarping.with_corrections(project.tiles, dense).gaps(solution.transforms)
+        if not len(measured) or np.quantile(abs(after - before), 0.99) < _SETTLED_PX:
+            break
+    notes = (*found.correction.notes, _source_note(measured, matcher))
+    project = _with(project, replace(found.correction, asked=asked, notes=notes))
+    if matcher is None:
+        return project
+    return with_seams_measured(replace(project, seams=None), solution.transforms, progress, matcher)
+
+
+def with_outlook(project: Project, solution: Solution, backend: Backend) -> Project:
+    """Work out what a correction would mend, if the seams leave room for one. Once is enough."""
+    seams, shown = project.seams, project.solution or solution
+    errors = seam_errors(project, shown.transforms)
+    if seams is None or errors is None or seams.outlook or project.settings.correct == "auto":
+        return project
+    if not any((errors.quantile_px(at) or 0) > px for at, px in _WORTH_MENDING_PX.items()):
+        return project
+    sites = dense_matches.found_in(seams, project.tiles)
+    return replace(
+        project, seams=replace(seams, outlook=outlook(project, solution, sites, backend))
+    )
+
+
+def with_lens_file(project: Project, path: Path) -> Project:
+    """Put the lenses of a file on the tiles, after those that they came with."""
+    project = with_given_lenses(project, read_lenses(path), str(path))
+    inputs = (*project.provenance.other_inputs, str(path.absolute()))
+    return replace(project, provenance=replace(project.provenance, other_inputs=inputs))
+
+
+def with_given_lenses(project: Project, lenses: Mapping[Camera, Warp], source: str) -> Project:
+    """Give each camera its lens, which no solve then changes. ``source`` names them in errors."""
+    cameras, number = cameras_of(project.tiles)
+    warps = {k: lenses.get(camera, lenses.get(ANY_CAMERA)) for k, camera in enumerate(cameras)}
+    if missing := [cameras[k] for k, warp in warps.items() if warp is None]:
+        raise MontageError(
+            f"{source}: there is no lens for {_named(missing)}, only for {_named(list(lenses))}."
+        )
+    known = {k: warp for k, warp in warps.items() if warp is not None}
+    tiles = rewarping.with_lenses(rewarping.uncorrected(project.tiles), number, known)
+    return _rewarped(project, tiles, lens="given")
+
+
+def _named(cameras: list[Camera]) -> str:
+    return some_names(
+        [f"{c.width:g} × {c.height:g} px" + f" of camera {c.name}" * bool(c.name) for c in cameras]
+    )
+
+
+def _with(project: Project, correction: Correction) -> Project:
+    provenance = replace(project.provenance, correction=correction)
+    return replace(project, provenance=provenance, solution=None)
+
+
+def _rewarped(project: Project, tiles: Tiles, *, lens: str) -> Project:
+    plain = rewarping.without_corrections(project.tiles, project.matches)
+    matches = rewarping.with_corrections(tiles, plain)
+    return _with(replace(project, tiles=tiles, matches=matches), Correction(lens=lens))
+
+
+def _matcher(project: Project, progress: Progress) -> Matcher | None:
+    if not (among := readable(project)).any():
+        return None
+    from napari_montage.matching.within.section import Matcher
+
+    return Matcher(project.tiles, among, progress)
+
+
+def _source_note(measured: Matches, matcher: Matcher | None) -> str:
+    if not len(measured):
+        why = "no image was found" if matcher is None else "no overlap could be measured"
+        return f"Only the matches could show a distortion, since {why}."
+    return f"Dense matches replace the automatic ones of {count(len(measured.pairs), 'pair')}."
+
+
+def _plain_solution(project: Project, backend: Backend, progress: Progress) -> Solution:
+    """Solve at the automatic λ, which lays the seams as near as the model can."""
+    settings = Settings(model=project.settings.model, filter=project.settings.filter)
+    solver = Solver(replace(project, settings=settings), backend, progress=progress)
+    return solver.solve(None, keep_scale=True, progress=progress)
+
+
+def _measured(
+    project: Project, solution: Solution, matcher: Matcher | None, progress: Progress
+) -> Matches:
+    """Match densely, but for what the user has placed, set aside or rejected."""
+    if matcher is None:
+        return Matches.none()
+    from napari_montage.matching.seams.section import measure_overlaps
+
+    tiles, controls, old = project.tiles, project.controls, project.matches
+    pairs = find_overlaps(tiles, solution.transforms, readable(project) & ~controls.placed).pairs
+    rejected = sum_by(old.pair, old.status != Status.REJECTED, len(old.pairs)) == 0
+    pairs = pairs[~pairs_among(pairs, old.pairs[rejected]) & ~controls.outside[pairs].all(1)]
+    maps = TileMaps(tiles=tiles, transforms=solution.transforms)
+    sites = measure_overlaps(matcher, maps, pairs, progress, held_out=False, search=0.0)
+    return dense_matches.found_in(sites, tiles)

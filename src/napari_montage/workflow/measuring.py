@@ -1,0 +1,109 @@
+"""Measure the seams in the pixels, and keep that up to date as tiles move.
+
+Like the matcher, the measurement loads OpenCV, and so is imported only where it is used.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from napari_montage.core.arrays import Indices, Mask, pairs_among, sum_by
+from napari_montage.core.errors import Progress
+from napari_montage.core.geometry.overlaps import find_overlaps
+from napari_montage.core.geometry.polynomials import Transforms
+from napari_montage.core.geometry.tile_maps import TileMaps
+from napari_montage.core.layout import graph
+from napari_montage.core.records.project import Project
+from napari_montage.core.records.seams import SeamSites, Sight, TileLooks
+
+if TYPE_CHECKING:
+    from napari_montage.matching.within.section import Matcher
+
+_MOVED_PX = 3.0
+"""An overlap whose tiles have moved less against each other would show what it showed before."""
+_WELL_FOUND = 0.8
+"""If this share of an overlap's sites is found, they serve wherever its tiles are moved."""
+
+
+def readable(project: Project) -> Mask:
+    """Mask the tiles that have an image and are not excluded."""
+    return np.array([image.found for image in project.tiles.images]) & ~project.controls.excluded
+
+
+def with_seams_measured(
+    project: Project, transforms: Transforms, progress: Progress, matcher: Matcher | None = None
+) -> Project:
+    """Measure the overlaps under some transforms, as far as the project's sites do not yet.
+
+    A project without sites gets them all. The solution stays as it is.
+
+    Parameters
+    ----------
+    matcher
+        One that has the images of these tiles in memory.
+    """
+    from napari_montage.matching.seams.section import measure_overlaps
+    from napari_montage.matching.within.section import Matcher, default_search
+
+    tiles, among = project.tiles, readable(project)
+    maps = TileMaps(tiles=tiles, transforms=transforms)
+    old = (project.seams or SeamSites.none(tiles.ids)).among(tiles)
+    pairs = _due(old, maps, among)
+    unseen = among & ~tiles.named(project.looks.ids if project.looks else ())
+    if not len(pairs) and not unseen.any():
+        return project if project.seams else replace(project, seams=old)
+    needed = unseen | (graph.degrees(len(tiles), pairs) > 0)
+    matcher = matcher or Matcher(tiles, needed, progress)
+    search = project.matching.search or default_search(tiles)
+    new = measure_overlaps(matcher, maps, pairs, progress, held_out=True, search=search)
+    looks = _with_looks(project, matcher, np.flatnonzero(unseen), progress)
+    return replace(project, seams=_better_of(old, new), looks=looks)
+
+
+def _found(sites: SeamSites) -> Indices:
+    return sum_by(sites.pair, sites.sight == Sight.FOUND, len(sites.pairs))
+
+
+def _due(old: SeamSites, maps: TileMaps, among: Mask) -> Indices:
+    """List the overlaps that are new, or that were poorly found and have moved since."""
+    from napari_montage.matching.seams.section import offsets_of
+
+    pairs = find_overlaps(maps.tiles, maps.transforms, among).pairs
+    has_moved = abs(offsets_of(maps, old.pairs) - old.offsets).max(1, initial=0) > _MOVED_PX
+    is_well_found = _found(old) > _WELL_FOUND * np.bincount(old.pair, minlength=len(old.pairs))
+    return pairs[~pairs_among(pairs, np.sort(old.pairs[is_well_found | ~has_moved]))]
+
+
+def _better_of(old: SeamSites, new: SeamSites) -> SeamSites:
+    """Keep, of each overlap, the measurement that found more: a tile dragged away shows little."""
+    number = {(a, b): k for k, (a, b) in enumerate(np.sort(new.pairs).tolist())}
+    rival = np.array([number.get((a, b), -1) for a, b in np.sort(old.pairs).tolist()], np.intp)
+    has_rival = rival >= 0
+    stays = ~has_rival
+    stays[has_rival] = _found(old)[has_rival] > _found(new)[rival[has_rival]]
+    comes = np.ones(len(new.pairs), bool)
+    comes[rival[has_rival & stays]] = False
+    offsets = old.offsets.copy()
+    offsets[has_rival] = new.offsets[rival[has_rival]]  # So that this place is not tried again.
+    return replace(old, offsets=offsets).only(stays).joined(new.only(comes))
+
+
+def _with_looks(
+    project: Project, matcher: Matcher, unseen: Indices, progress: Progress
+) -> TileLooks | None:
+    """Add the looks of some tiles, reading those that no overlap has needed."""
+    from napari_montage.images.pool import in_threads
+
+    signals, old = matcher.signals, project.looks
+    unread = [row for row in unseen.tolist() if row not in signals.looks]
+    for _ in in_threads(signals.plane, unread, progress, "Reading tiles"):
+        pass
+    rows = [row for row in unseen.tolist() if row in signals.looks]
+    if not rows:
+        return old
+    ids = (*(old.ids if old else ()), *(project.tiles.ids[row] for row in rows))
+    values = [*(old.values if old else ()), *(signals.looks[row] for row in rows)]
+    return TileLooks(ids=ids, values=np.array(values))

@@ -1,0 +1,77 @@
+"""Describe the seams and the correction, for programs and for people."""
+
+from __future__ import annotations
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from napari_montage.core.errors import count
+from napari_montage.core.quality.seams import SeamState, seam_errors
+from napari_montage.core.records.project import Project
+from napari_montage.core.records.solution import Solution
+
+_FIELDS = {
+    "polynomial2": "a quadratic",
+    "polynomial3": "a cubic",
+    "elastic": "an elastic field",
+}
+
+
+def seam_keys(project: Project, solution: Solution) -> dict[str, Any]:
+    """Give a report's keys on the seams and the correction. Seams come worst first."""
+    done = project.provenance.correction
+    correction = {
+        "lens": done.lens,
+        "field": done.field,
+        "stiffness": done.stiffness if done.field == "elastic" else None,
+        "held_out_px": dict(done.held_out_px),
+    }
+    keys = dict.fromkeys(("seam_median_px", "seam_p99_px", "seams")) | {"correction": correction}
+    if (errors := seam_errors(project, solution.transforms)) is None:
+        return keys
+    is_torn = np.array([state == SeamState.TORN for state in errors.state], bool)
+    seams = [
+        {
+            "tiles": [project.tiles.ids[row] for row in errors.pairs[k]],
+            "state": errors.state[k].value,
+            "median_px": float(errors.median_px[k]) if errors.is_measured[k] else None,
+            "worst_px": float(errors.worst_px[k]) if errors.is_measured[k] else None,
+            "worst_at": errors.worst_at[k].tolist(),
+            "share_measured": float(errors.share_measured[k]),
+        }
+        for k in np.lexsort((-errors.worst_px, ~is_torn))
+    ]
+    figures = {"seam_median_px": errors.quantile_px(0.5), "seam_p99_px": errors.quantile_px(0.99)}
+    return keys | figures | {"seams": seams}
+
+
+def describe_seams(project: Project, solution: Solution) -> str:
+    """Say in one line what the pixels show."""
+    if (errors := seam_errors(project, solution.transforms)) is None:
+        return "The seams are unchecked: no pixels were read. `napari-montage check` reads them."
+    if (median := errors.quantile_px(0.5)) is None:
+        return "The seams are unchecked: no overlap has anything to measure."
+    states = Counter(errors.state)
+    words = {SeamState.UNMEASURED: "with nothing to measure"}
+    each = ", ".join(f"{states[s]:,} {words.get(s, s.value)}" for s in SeamState if states[s])
+    return (
+        f"In the pixels the seams are {median:.2f} px apart, and 99% are within "
+        f"{errors.quantile_px(0.99):.2f} px. {count(len(errors.state), 'overlap')}: {each}."
+    )
+
+
+def describe_correction(project: Project) -> list[str]:
+    """Say what was corrected, if a correction was asked for or a lens was given."""
+    done, parts = project.provenance.correction, []
+    if done.lens != "none":
+        cameras = len({lens.correction for lens in project.tiles.lenses} - {None})
+        whose = "the lens" if cameras == 1 else f"the lenses of {cameras:,} cameras"
+        parts.append(f"{whose}, {'as given' if done.lens == 'given' else 'as the seams show it'}")
+    if done.field != "none":
+        stiffness = f" of stiffness {done.stiffness:g}" if done.field == "elastic" else ""
+        parts.append(f"{_FIELDS[done.field]}{stiffness} for each tile")
+    if parts:
+        return [f"Corrected: {'; '.join(parts)}.", *done.notes]
+    return ["The seams show no distortion to correct."] * bool(done.held_out_px) + [*done.notes]
