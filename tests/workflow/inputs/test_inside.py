@@ -124,6 +124,8 @@ def test_a_damaged_position_file_is_named_and_an_unlisted_image_is_an_omission(t
     write(file, file.read_text() + "t3.png; ; (24.0, oops)\n")
     with pytest.raises(nm.MontageError, match=r"TileConfiguration\.txt, line 4"):
         nm.load(tmp_path)
+    write(file, "")
+    assert "1 empty file: TileConfiguration.txt" in said(nm.load(tmp_path))
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,7 @@ from napari_montage.formats.base.registry import Format, Holds
 from napari_montage.formats.folders.folder import IMAGE_SUFFIXES, is_placed
 from napari_montage.formats.folders.names import numbering, section_numbers
 from napari_montage.formats.known import FOLDER, LOOSE
-from napari_montage.formats.microscopes.known import MICROSCOPES
+from napari_montage.formats.microscopes.known import MICROSCOPES, SBEMIMAGE
 from napari_montage.formats.ours import is_ours
 from napari_montage.formats.probe import Probe
 from napari_montage.formats.recognise import not_read, recognise
@@ -54,11 +54,18 @@ class Found:
 
 @dataclass(kw_only=True)
 class Candidates:
-    """The families of files that hold tiles and matches, likeliest first, and our own outputs."""
+    """The families of files that hold tiles and matches, likeliest first, and our own outputs.
+
+    Attributes
+    ----------
+    empty
+        Files that may have been meant to hold either, as a failed export leaves them.
+    """
 
     tiles: list[tuple[Family, Format]] = field(default_factory=list)
     matches: list[Family] = field(default_factory=list)
     ours: list[Path] = field(default_factory=list)
+    empty: list[Path] = field(default_factory=list)
 
 
 def candidates_in(tree: Tree) -> Candidates:
@@ -66,6 +73,8 @@ def candidates_in(tree: Tree) -> Candidates:
     found = Candidates()
     for family in sorted(tree.families(tree.files + tree.claimed), key=lambda f: tree.rank(f[0])):
         kind = format_of(family[0]) or format_of(family[-1])
+        if kind is None and family[0].is_file() and not family[0].stat().st_size:
+            found.empty.append(family[0])
         if kind is None or kind.holds not in (Holds.TILES, Holds.MATCHES):
             continue
         ours = {path for path in family if path.is_file() and path.stat().st_size and is_ours(path)}
@@ -103,6 +112,8 @@ def look_inside(root: Path, lister: Lister, *, has_matches: bool) -> Found:
         what = count(len(parts), "section") if len(parts) > 1 else "the tiles"
         listing.notes.insert(0, f"Read {what} from {some_names(list(named))}.")
     listing.notes += search.notes
+    if empty := [tree.name_of(file) for file in candidates.empty if search.plain is None]:
+        listing.notes.append(f"Passed over {count(len(empty), 'empty file')}: {some_names(empty)}.")
     others = [path for family, _ in candidates.tiles for path in family]
     if search.plain is None:
         others += candidates.ours
@@ -152,7 +163,7 @@ class _Search:
         without_images: Parts = {}
         for family, kind in self._candidates.tiles:
             try:
-                parts = self._read(family)
+                parts = self._read(family[:1] if kind is SBEMIMAGE else family)
             except MontageError as error:
                 if self.plain is None and (kind not in LOOSE or _names_images(family[0])):
                     raise
