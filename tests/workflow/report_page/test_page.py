@@ -122,6 +122,12 @@ def test_without_images_the_seams_are_said_to_be_unchecked(page):
     assert "seam median" not in found.text["figures"] and "worst" not in found.text
 
 
+def test_seams_on_resin_alone_are_unchecked_too(montage, page):
+    flat = np.full_like(montage.seams.sight, Sight.FLAT)
+    found = page(replace(montage, seams=replace(montage.seams, sight=flat)))
+    assert "unchecked: no overlap has anything" in found.text["verdict"]
+
+
 def test_an_image_that_has_gone_is_named(montage, page, tmp_path):
     gone = TileImage(path=str(tmp_path / "gone.png"), found=True)
     tiles = replace(montage.tiles, images=(*montage.tiles.images[:3], gone))
@@ -136,7 +142,7 @@ def test_the_verdict_the_diagnosis_and_the_correction_are_told(montage, page):
     provenance = replace(montage.provenance, correction=correction)
     found = page(replace(montage, provenance=provenance), report)
     assert found.text["verdict"].strip() == "Do not trust this result as it is. It is torn."
-    for words in ("Bent. X.", "given in a lens file", "Few sites.", "0.25 px"):
+    for words in ("Bent. X.", "as given", "Few sites.", "0.25 px"):
         assert words in found.text["diagnosis"]
     assert "The first 500 of 501 are shown." in found.text["problems"]
 

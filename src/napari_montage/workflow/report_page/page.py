@@ -18,6 +18,7 @@ from napari_montage.drawing.scene import Scene
 from napari_montage.formats.base.urls import public
 from napari_montage.formats.renderws.tile_specs import as_stated
 from napari_montage.images.store import ImageStore
+from napari_montage.workflow.seam_report import describe_correction
 
 from .pictures import close_up, thumbnail
 from .seams import Seam, legend, ranked_seams, worst_places
@@ -66,6 +67,7 @@ def page_of(project: Project, report: dict[str, Any]) -> str:
     worst = worst_places(seams, _CLOSE_UPS)
     close_ups = [(seam, close_up(scene, seam.pair, seam.worst_at, store)) for seam in worst]
     sections = _sections(scene, seams, store)
+    outlook = project.seams.outlook if project.seams else {}
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."),
         autoescape=True,
@@ -78,9 +80,10 @@ def page_of(project: Project, report: dict[str, Any]) -> str:
         report=report,
         figures=_figures(project, report, errors),
         is_checked=errors is not None,
+        is_measured=bool(worst),
         diagnoses=[each for each in report.get("problems", ()) if each["kind"] in _DIAGNOSES],
-        correction=project.provenance.correction,
-        outlook=project.seams.outlook if project.seams else {},
+        corrected=describe_correction(project),
+        held_out_px=dict(project.provenance.correction.held_out_px) or outlook,
         sections=sections,
         legend=legend(project.settings.tolerance),
         close_ups=close_ups,
