@@ -2,7 +2,7 @@ import numpy as np
 from numpy.testing import assert_array_equal
 
 from napari_montage.core.geometry.affines import IDENTITY
-from napari_montage.matching.within.agreement import along_a_bend, on_a_similarity
+from napari_montage.matching.within.agreement import along_a_bend, on_a_shift, on_a_similarity
 
 P = np.mgrid[32:300:64, 32:1000:64].reshape(2, -1).T.astype(float)
 BEND = np.column_stack([10 * (P[:, 1] / 500 - 1) ** 2, 0.03 * P[:, 0]])
@@ -36,3 +36,12 @@ def test_four_weak_patches_prove_a_small_overlap_but_not_a_wide_one():
 
     assert on_a_similarity(p, p + 2, height, IDENTITY, laid=6) is not None
     assert on_a_similarity(p, p + 2, height, IDENTITY, laid=40) is None
+
+
+def test_three_faint_patches_prove_a_corner_if_they_shift_alike():
+    p, height = P[[0, 1, 16]], np.full(3, 0.3)
+    alike, turned = p + [(4, 1), (5, 2), (3, 0)], p + [(0, 0), (-4, 0), (0, 4)]
+
+    assert on_a_shift(p, alike, height, IDENTITY, laid=8) is not None
+    assert on_a_shift(p, alike, height, IDENTITY, laid=30) is None
+    assert on_a_shift(p, turned, height, IDENTITY, laid=8) is None

@@ -19,6 +19,7 @@ from napari_montage.core.arrays import (
     unit,
 )
 from napari_montage.core.geometry.polynomials import Transforms
+from napari_montage.core.masks.parts import once_each
 from napari_montage.core.records.tiles import Tiles
 
 from . import graph
@@ -48,7 +49,7 @@ def has_position(tiles: Tiles, transforms: Transforms) -> Mask:
         at = as_complex(transforms.apply_each(points))
         off = abs(at - mean_by(section, at, sections)[section]) / tiles.halves.min(1)
         piled |= np.bincount(section, off > _SAME_SPOT) == 0
-    has_several = np.bincount(section) > 1
+    has_several = np.bincount(section, once_each(tiles)) > 1
     return ~(piled & has_several)[section]
 
 

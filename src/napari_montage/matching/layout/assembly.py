@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +16,7 @@ from scipy.sparse.linalg import splu
 
 from napari_montage.core.arrays import Floats, Indices, Mask
 from napari_montage.core.layout import graph
+from napari_montage.matching.within.agreement import Found
 
 from .shortlist import Candidates
 
@@ -26,11 +28,16 @@ _CLOSING_ROUNDS = 3
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Link:
-    """A pair that the pixels have confirmed, its ``(2,)`` offset, and how many patches agree."""
+    """A pair that the pixels have confirmed, with its matches and the score of its candidate."""
 
     pair: tuple[int, int]
-    offset: Floats
-    patches: int
+    found: Found
+    score: float
+
+    @cached_property
+    def offset(self) -> Floats:
+        """The ``(2,)`` offset that the matches show."""
+        return np.median(self.found.p - self.found.q, axis=0)
 
 
 class Assembly:

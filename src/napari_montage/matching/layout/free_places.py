@@ -121,7 +121,7 @@ class FreePlaces:
 
 
 def _spectrum(signal: TileSignal | None, window: Window) -> Spectrum:
-    """Transform a strip, and flatten its spectrum so that a few stains cannot outweigh the grain."""
+    """Transform a strip, with a flatter spectrum so that stains cannot outweigh the grain."""
     if signal is None:  # Its file has gone since it was described.
         return np.zeros((window.height, window.width // 2 + 1), np.complex64)
     pixels, valid = signal.coarse.sample(IDENTITY, window)

@@ -11,20 +11,22 @@ from napari_montage.core.arrays import Indices
 
 from .assembly import Assembly, Link
 from .shortlist import Candidates
+from .steps import is_usual
 
 Verify = Callable[[Candidates], list[Link | None]]
 """Matches the pixels near each candidate's offset."""
 
-_MANY_PATCHES = 8
-"""A link with fewer may be chance, when thousands of pairs are tried."""
+_MANY_PATCHES, _HIGH_SCORE = 8, 20
+"""Among thousands of pairs, chance makes links with half as many patches, and with half as high a
+score, be it of votes or of a peak."""
 _PILED = 0.7
 """Tiles that share more of their area claim one place. Neighbours share half at most."""
 _SEAM = 0.03
 """An overlap of less of a tile's area is a corner, which often has no matches."""
 _WITNESSES = 3
 """The largest seams that a doubtful link implies are matched, to speak for or against it."""
-_RIVAL = 0.4
-"""Of the votes for a tile's best link. A contradiction with fewer is not worth matching."""
+_RIVAL_COVERAGE = 0.5
+"""A second place disputes a tile's own if so much of its overlap fits, and not just one feature."""
 
 
 def grow(assembly: Assembly, candidates: Candidates, verify: Verify) -> bool:
@@ -56,12 +58,15 @@ def _is_consistent(assembly: Assembly, link: Link, verify: Verify) -> bool:
     """Say whether the overlaps that a link implies allow it.
 
     One that puts a tile where another lies needs a second seam, as a tile that was taken twice
-    has. One of few patches needs it too, unless there is at most one to try.
+    has. So does one that may be chance, unless it is a usual step with at most one seam to try.
     """
+    if link.found.ambiguous:  # There is no stage to choose among the offsets.
+        return False
     implied = assembly.implied(link)
     piles = implied.scores > _PILED
     seams = np.flatnonzero(~piles & (implied.scores > _SEAM))[:_WITNESSES]
-    if not piles.any() and (link.patches >= _MANY_PATCHES or len(seams) < 2):
+    is_firm = len(link.found.p) >= _MANY_PATCHES or link.score >= _HIGH_SCORE
+    if not piles.any() and (is_firm or (len(seams) < 2 and is_usual(assembly, link.offset))):
         return True
     witnesses = implied.only(seams)
     return any(
@@ -72,14 +77,13 @@ def _is_consistent(assembly: Assembly, link: Link, verify: Verify) -> bool:
 
 def without_disputed(assembly: Assembly, candidates: Candidates, verify: Verify) -> Assembly:
     """Cut loose the tiles that also match in a second place, as where a pattern repeats."""
-    best = np.zeros(len(assembly))
-    np.maximum.at(best, candidates.pairs, candidates.scores[:, None])
     rivals = ~assembly.apart(candidates.pairs)
     rivals &= ~assembly.agrees(candidates.pairs, candidates.offsets)
-    rivals &= candidates.scores >= _RIVAL * best[candidates.pairs].min(1)
     disputed: set[int] = set()
     for link in verify(candidates.only(np.flatnonzero(rivals))):
-        if link is not None and not assembly.agrees(np.array([link.pair]), link.offset)[0]:
+        if link is None or link.found.coverage < _RIVAL_COVERAGE:
+            continue
+        if link.found.ambiguous or not assembly.agrees(np.array([link.pair]), link.offset)[0]:
             disputed.update(link.pair)
     if not disputed:
         return assembly

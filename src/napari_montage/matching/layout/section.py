@@ -24,6 +24,8 @@ from .steps import corner_steps, side_steps
 
 _CLEAR_VOTES = 12
 """Chance heaps up to about ten. Candidates with fewer are tried only when all else has been."""
+_FAINT = 2
+"""Of those, so many are tried for each tile that is not joined. Few are true, and all cost time."""
 _SEARCH = 0.25
 """Of a tile's side. An offset is known far better, but only a wide search shows a repeat."""
 
@@ -90,7 +92,7 @@ def _assembled(
     is_clear = candidates.scores >= _CLEAR_VOTES
     clear, faint = (candidates.only(np.flatnonzero(each)) for each in (is_clear, ~is_clear))
     grow(assembly, clear, verify)
-    untried = [faint]
+    untried = [faint.only(np.flatnonzero(assembly.apart(faint.pairs))).best_of_each_tile(_FAINT)]
     sources = (
         lambda: places.candidates(assembly, side_steps(assembly)),
         lambda: places.candidates(assembly, corner_steps(assembly)),
@@ -109,17 +111,14 @@ def _assembled(
 def _verified(
     signals: Signals, rows: Indices, search: float, progress: Progress, candidates: Candidates
 ) -> list[Link | None]:
-    """Match candidates. One whose texture repeats gives no link: no stage can choose the offset."""
+    """Match each candidate near its offset."""
 
     def work(k: int) -> Link | None:
         first, second = candidates.pairs[k].tolist()
         a, b = signals.get(int(rows[first])), signals.get(int(rows[second]))
         relation = np.vstack([-candidates.offsets[k], IDENTITY[1:]])
         found = a and b and match_pair(a, b, relation, search, features=False)
-        if found is None or found.ambiguous:
-            return None
-        offset = np.median(found.p - found.q, axis=0)
-        return Link(pair=(first, second), offset=offset, patches=len(found.p))
+        return found and Link(pair=(first, second), found=found, score=candidates.scores[k])
 
     order = graph.edges_by_locality(len(rows), candidates.pairs).tolist()
     links = dict(zip(order, in_threads(work, order, progress, "Joining tiles"), strict=True))

@@ -36,8 +36,8 @@ class Step:
     slack_px: float
 
 
-def side_steps(assembly: Assembly) -> list[Step]:
-    """List the commonest steps between tiles that share a side, and guess one for a lacking axis."""
+def seen_steps(assembly: Assembly) -> list[Step]:
+    """List the commonest steps between linked tiles that share a side."""
     offsets = np.array([link.offset for link in assembly.links]).reshape(-1, 2)
     offsets = offsets[(1 - abs(offsets) / assembly.size).max(1) > _ALONG]
     side, steps = float(assembly.size.min()), list[Step]()
@@ -49,6 +49,12 @@ def side_steps(assembly: Assembly) -> list[Step]:
         slack = float((high - low).max()) / 2 + _STAGE_ERROR * side
         steps.append(Step(offset=(low + high) / 2, slack_px=slack))
         offsets = offsets[~members.reshape(2, -1).any(0)]
+    return steps
+
+
+def side_steps(assembly: Assembly) -> list[Step]:
+    """List the steps that were seen, and guess one for an axis that has none."""
+    steps = seen_steps(assembly)
     seen = {int((abs(step.offset) / assembly.size).argmax()) for step in steps}
     guesses = np.diag(assembly.size * (1 - _UNSEEN_OVERLAP))
     return steps + [
@@ -60,7 +66,9 @@ def side_steps(assembly: Assembly) -> list[Step]:
 
 def corner_steps(assembly: Assembly) -> list[Step]:
     """List the sum and the difference of the two commonest steps, where only corners overlap."""
-    first, second, *_ = side_steps(assembly)
+    if len(steps := seen_steps(assembly)) < 2:
+        return []
+    first, second, *_ = steps
     slack = max(first.slack_px, second.slack_px)
     corners = [first.offset + second.offset, first.offset - second.offset]
     return [
@@ -68,6 +76,15 @@ def corner_steps(assembly: Assembly) -> list[Step]:
         for offset in corners
         if (abs(offset) < assembly.size).all() and (abs(offset) > _ALONG * assembly.size).all()
     ]
+
+
+def is_usual(assembly: Assembly, offset: Floats) -> bool:
+    """Say whether a ``(2,)`` offset is a step that was seen, or leads to a corner by two."""
+    return any(
+        abs(sign * offset - step.offset).max() <= step.slack_px
+        for step in seen_steps(assembly) + corner_steps(assembly)
+        for sign in (1, -1)
+    )
 
 
 def open_ends(assembly: Assembly, offset: Floats) -> Indices:

@@ -1,6 +1,6 @@
 """Decide which patches of an overlap agree, and whether they are enough to rule out chance.
 
-Both tests take the ``(n, 2)`` ends ``p`` and ``q`` of the patches that were located, the ``(n,)``
+All tests take the ``(n, 2)`` ends ``p`` and ``q`` of the patches that were located, the ``(n,)``
 heights of their peaks, the ``(3, 2)`` relation near which they were sought, and how many were
 ``laid`` over the overlap. They give the patches that agree and a better relation, or None.
 """
@@ -31,6 +31,10 @@ _LEAST_BENT = 5
 """Patches along a bend. It has more freedom than a similarity, so it needs more."""
 _CLEAR_PEAK = 0.75
 """Unrelated tissue reaches this only in a stray patch, as where two membranes run alike."""
+_FAINT_PX = 2.5
+"""The faint peaks of bare resin are located no better than this."""
+_LEAST_FAINT_OF_LOCATED, _LEAST_FAINT_OF_LAID = 3 / 4, 1 / 2
+"""Shares of the patches that must agree on a shift. A third of those laid do so by chance."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -38,12 +42,14 @@ class Found:
     """The ``(n, 2)`` ends in the two tiles' frames, and a weight from 0 to 1 for each.
 
     It is ``ambiguous`` if the texture repeats, and another offset fits about as well.
+    ``coverage`` is the share of the overlap's patches that agree.
     """
 
     p: Floats
     q: Floats
     weight: Floats
     ambiguous: bool = False
+    coverage: float = 1.0
 
 
 def on_a_similarity(
@@ -59,7 +65,7 @@ def on_a_similarity(
     least = 3 if (height[agree] > _STRONG_PEAK).sum() >= 3 else max(4, _LEAST_WEAK_SHARE * laid)
     if agree.sum() < max(least, len(p) / 2):
         return None
-    return _found(p, q, height, agree), better
+    return _found(p, q, height, agree, laid), better
 
 
 def along_a_bend(
@@ -83,7 +89,24 @@ def along_a_bend(
         return None
     whole_bend = _AGREE_PX + np.ptp(shift[agree], axis=0).max()
     fitted = _similarity(p[agree], q[agree], relation, whole_bend)
-    return fitted and (_found(p, q, height, agree), fitted[0])
+    return fitted and (_found(p, q, height, agree, laid), fitted[0])
+
+
+def on_a_shift(
+    p: Floats, q: Floats, height: Floats, relation: Floats, *, laid: int
+) -> tuple[Found, Floats] | None:
+    """Keep the patches that all shift alike, as the few of a corner over bare resin do.
+
+    A shift has half the freedom of a similarity, so three prove as much as four do there.
+    """
+    if len(p) < 3:
+        return None
+    shift = q - carried(relation, p)
+    usual = np.median(shift, axis=0)
+    agree = np.linalg.norm(shift - usual, axis=1) <= _FAINT_PX
+    if agree.sum() < max(3, _LEAST_FAINT_OF_LOCATED * len(p), _LEAST_FAINT_OF_LAID * laid):
+        return None
+    return _found(p, q, height, agree, laid), np.vstack([relation[0] + usual, relation[1:]])
 
 
 def _similarity(
@@ -101,5 +124,6 @@ def _similarity(
     return chained(relation, fit), mask.ravel() > 0
 
 
-def _found(p: Floats, q: Floats, height: Floats, agree: Mask) -> Found:
-    return Found(p=p[agree], q=q[agree], weight=np.minimum(height[agree], 1) ** 2)
+def _found(p: Floats, q: Floats, height: Floats, agree: Mask, laid: int) -> Found:
+    weight = np.minimum(height[agree], 1) ** 2
+    return Found(p=p[agree], q=q[agree], weight=weight, coverage=len(weight) / laid)

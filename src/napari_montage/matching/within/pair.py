@@ -21,7 +21,7 @@ from napari_montage.matching.signal.repeats import without_repeats
 from napari_montage.matching.signal.tile_signal import TileSignal
 
 from .agreement import Found as Found
-from .agreement import along_a_bend, on_a_similarity
+from .agreement import along_a_bend, on_a_shift, on_a_similarity
 from .guesses import LEAST_WIDTH, Shifts, box_in_first, by_correlation, by_features
 
 _PATCHES = ((64, 0.3), (96, 0.17))
@@ -146,7 +146,7 @@ def _match_patches(
     if aperiodic:
         first, second = without_repeats(first), without_repeats(second)
     both = np.pad((first_valid & second_valid)[reach:-reach, reach:-reach], reach)
-    best = bent = None
+    best = looser = None
     for side, least in _PATCHES:
         boxes = _patch_boxes(both, side)
         peaks = np.array(
@@ -155,13 +155,13 @@ def _match_patches(
         p = peaks[:, :2] + (window.x, window.y)
         q, height = carried(relation, p + peaks[:, 2:4]), peaks[:, 4]
         agreed = on_a_similarity(p, q, height, relation, laid=len(boxes))
-        if agreed is None and bent is None:
-            bent = along_a_bend(p, q, height, relation, laid=len(boxes))
+        for test in (along_a_bend, on_a_shift) if agreed is None else ():
+            looser = looser or test(p, q, height, relation, laid=len(boxes))
         if agreed is not None and len(agreed[0].p) >= _GOOD_SHARE * len(boxes):
             return agreed
         if agreed is not None and (best is None or len(agreed[0].p) * 2 >= len(best[0].p)):
             best = agreed
-    return best or bent
+    return best or looser
 
 
 def _patch_boxes(both: np.ndarray, side: int) -> list[tuple[int, int, int, int]]:
