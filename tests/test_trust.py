@@ -13,7 +13,7 @@ from napari_montage.cli.main import main
 from napari_montage.core.records.matches import Status
 from napari_montage.simulate.section import specimen, with_images
 from napari_montage.workflow.session import edits
-from tests.corruptions import CORRUPTIONS, MISREAD, two_tiles_swapped
+from tests.corruptions import CORRUPTIONS, MISREAD, SPOILT_IMAGES, spoilt, torn, two_tiles_swapped
 from tests.helpers import (
     imaged,
     in_sections,
@@ -81,6 +81,44 @@ def test_renamed_files_give_the_truth_or_a_doubt(tmp_path, seed):
     assert not nm.report(stitched(keeping(project, np.zeros(len(project.matches), bool))))[
         "trusted"
     ]
+
+
+@pytest.fixture(scope="module")
+def photographed(tmp_path_factory):
+    return imaged(tmp_path_factory.mktemp("tiles"), size=(384, 384), overlap=0.25)
+
+
+@pytest.mark.parametrize("name", SPOILT_IMAGES)
+def test_a_spoilt_image_is_one_row_and_gives_the_truth_or_a_doubt(photographed, name):
+    (project, truth), (spoil, kind) = photographed, SPOILT_IMAGES[name]
+    for row in (4, 2):
+        result = stitched(spoilt(project, row, spoil, np.random.default_rng(row)))
+        report = nm.report(result)
+        rows = [(each["kind"], each["tiles"][0]) for each in report["problems"]]
+        assert rows == [(kind, project.tiles.ids[row])]
+        assert not (report["trusted"] and kind in ("blank tile", "duplicated tile"))
+        assert_near_or_untrusted(result, truth, lambda project: project)
+
+
+@pytest.mark.parametrize("is_frozen", [False, True])
+def test_a_tear_heads_the_list(photographed, is_frozen):
+    project = spoilt(photographed[0], 4, torn, None)
+    report = nm.report(stitched(nm.freeze(project, ["r1_c1"]) if is_frozen else project))
+    worst = report["problems"][0]
+    assert worst["kind"] in ("misplaced tile", "open seam", "torn seam")
+    assert "r1_c1" in worst["tiles"]
+    assert not report["trusted"]
+
+
+@pytest.mark.parametrize(("row", "shift"), [(4, 160), (0, 160j), (5, 25), (7, -113 - 113j)])
+def test_a_dragged_tile_is_the_one_fault(photographed, row, shift):
+    project = stitched(photographed[0])
+    dragged = edits.place(project, np.array([row]), project.solution.transforms, 1, shift)
+    worst, *others = nm.report(nm.solve(dragged))["problems"]
+    assert (worst["kind"], worst["severity"]) == ("misplaced tile", "fault")
+    assert worst["tiles"] == [project.tiles.ids[row]]
+    assert worst["size"] == pytest.approx(abs(shift), abs=2)
+    assert others == []
 
 
 def on_a_grating(folder, seed, share, period, lines_only=False):

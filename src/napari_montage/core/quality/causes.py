@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from napari_montage.core.arrays import as_complex
+from napari_montage.core.arrays import as_complex, pairs_among
 from napari_montage.core.errors import count
 from napari_montage.core.layout import graph
 
@@ -147,8 +147,11 @@ def _misplaced_tiles(survey: Survey, rows: _Rows) -> Iterator[Problem]:
         return
     is_judged = np.array([state != SeamState.UNMEASURED for state in errors.state])
     pairs, gaps = errors.pairs[is_judged], errors.worst_px[is_judged]
-    judged = graph.degrees(len(survey.tiles), pairs)
-    against = graph.degrees(len(survey.tiles), np.array([seam.tiles for seam in bad]))
+    bad_pairs = np.sort([seam.tiles for seam in bad])
+    # A good corner is too small to speak for a tile.
+    telling = np.concatenate([survey.overlaps.pairs[survey.overlaps.is_seam], bad_pairs])
+    judged = graph.degrees(len(survey.tiles), pairs[pairs_among(np.sort(pairs), telling)])
+    against = graph.degrees(len(survey.tiles), bad_pairs)
     widths = np.zeros(len(survey.tiles))
     for seam in bad:
         widths[list(seam.tiles)] += seam.size
@@ -163,12 +166,12 @@ def _misplaced_tiles(survey: Survey, rows: _Rows) -> Iterator[Problem]:
         worst = max(seams, key=lambda seam: seam.size)
         is_torn = any(seam.kind == Kind.TORN_SEAM for seam in seams)
         if is_torn or worst.size > _STANDS_OUT * usual_px:
-            how = f"by up to {worst.size:,.1f} px" if worst.size else "at all"
+            how = f", by up to {worst.size:,.1f} px" if worst.size else " at all"
             yield Problem(
                 kind=Kind.MISPLACED_TILE,
                 severity=worst.severity,
                 tiles=(tile,),
-                text=f"It does not fit {len(seams)} of its neighbours, {how}.",
+                text=f"It does not fit {len(seams)} of its neighbours{how}.",
                 size=worst.size,
                 unit="px",
                 at=worst.at,

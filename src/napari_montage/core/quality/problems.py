@@ -37,7 +37,6 @@ _QUOTED = (
 _OPEN_PX, _OPEN_SHARE = 3.0, 0.002
 """A mean residual over so many pixels, and over this share of a tile's side, leaves seams open."""
 _RANK = {kind.value: place for place, kind in enumerate(ProblemKind)}
-_RANK[ProblemKind.MISPLACED_TILE] = _RANK[ProblemKind.OPEN_SEAM]  # The wider gap comes first.
 
 
 def find_problems(project: Project, solution: Solution) -> list[Problem]:
@@ -53,7 +52,12 @@ def as_found(problems: list[Problem]) -> list[Problem]:
 
 
 def _worst_first(problems: list[Problem]) -> list[Problem]:
-    return sorted(problems, key=lambda p: (-p.severity, _RANK[p.kind], -p.size, p.tiles))
+    def rank(problem: Problem) -> int:
+        # Of misplaced tiles and open seams, the wider comes first. One beyond measure is widest.
+        has_gap = problem.kind == ProblemKind.MISPLACED_TILE and problem.size > 0
+        return _RANK[ProblemKind.OPEN_SEAM if has_gap else problem.kind]
+
+    return sorted(problems, key=lambda p: (-p.severity, rank(p), -p.size, p.tiles))
 
 
 def shape_warnings(project: Project, quality: Quality) -> list[str]:
