@@ -21,6 +21,9 @@ contributions:
     - id: napari-montage.problems_sample
       title: Open a simulated section with problems
       python_name: napari_montage.ui.plugin:problems_sample
+    - id: napari-montage.raw_sample
+      title: Open simulated raw tiles
+      python_name: napari_montage.ui.plugin:raw_sample
   widgets:
     - command: napari-montage.dock
       display_name: Montage
@@ -43,3 +46,6 @@ contributions:
     - command: napari-montage.problems_sample
       key: problems
       display_name: A section with problems
+    - command: napari-montage.raw_sample
+      key: raw
+      display_name: Raw tiles

@@ -111,6 +111,12 @@ def test_an_mrc_stack_opens_in_the_dock(user, tmp_path):
     assert_allclose(np.diff(user.hub.frame.centres, axis=0), [[56, 0]])
 
 
+def test_the_raw_sample_opens_with_images_and_no_matches(user):
+    user.sample("raw")
+    assert [image.found for image in user.project.tiles.images] == [True] * 12
+    assert not len(user.project.matches)
+
+
 def test_the_sample_opens_solved(user):
     user.sample("section")
     assert nm.report(user.project)["trusted"]

@@ -22,7 +22,7 @@ def test_from_a_folder_of_numbered_tiles_to_a_mosaic(user, tmp_path):
         os.rename(project.tiles.images[row].path, tmp_path / f"tiles/img{number}.png")
     load, settings = user.dock.load, user.dock.settings
     user.press_and_pick(load.folder, tmp_path / "tiles")
-    assert "Check the columns" in load.notes.text()
+    assert "Nothing tells where the tiles lie" in load.notes.text()
     assert user.picture().any(2).mean() > 0.2
     user.type_into(load.grid.widgets["columns"].native, "4")
     user.key("Down", load.grid.widgets["order"].native)

@@ -12,18 +12,18 @@ from pathlib import Path
 from napari_montage.core.errors import MontageError, NothingMatched, silent
 from napari_montage.core.layout.sections import listed
 from napari_montage.core.quality.problem_kinds import Problem, ProblemKind
-from napari_montage.core.quality.problems import doubts, find_problems
+from napari_montage.core.quality.problems import as_found, doubts, find_problems
 from napari_montage.core.records.project import Project
 from napari_montage.core.records.settings import Settings
 from napari_montage.formats.base.registry import Holds
 from napari_montage.formats.base.urls import is_url, public
-from napari_montage.formats.known import FOLDER, RENDER_MATCHES
+from napari_montage.formats.known import RENDER_MATCHES
 from napari_montage.formats.recognise import recognise
 from napari_montage.formats.renderws.service import Stack
 from napari_montage.workflow import checking, correcting, matching, reporting, solving
 from napari_montage.workflow.inputs import loading
 from napari_montage.workflow.inputs.samples import sample_files
-from napari_montage.workflow.outputs import exporting, saving
+from napari_montage.workflow.outputs import exporting, retakes, saving
 from napari_montage.workflow.outputs.guard import check_not_input
 from napari_montage.workflow.report_page.saving import save_report
 from napari_montage.workflow.session import edits
@@ -34,7 +34,6 @@ from .volume_commands import align, render_volume, volume_in
 
 
 def _project(args: Namespace, *, whole: bool = False) -> Project:
-    read = loading.open_for_preview if args.command == "open" else loading.open_files
     wanted = loading.Wanted(
         tiles=args.tiles,
         matches=args.matches,
@@ -42,7 +41,7 @@ def _project(args: Namespace, *, whole: bool = False) -> Project:
         transforms=args.transforms,
         sections=None if whole else args.z,
     )
-    project = read(wanted, chooser(args), silent)
+    project = loading.open_files(wanted, chooser(args), silent)
     if args.lens is not None:
         project = correcting.with_lens_file(project, args.lens)
     if args.freeze:
@@ -87,7 +86,7 @@ def match(args: Namespace) -> None:
     solved = solving.solve(project, Settings())
     problems = find_problems(solved, solving.solution_of(solved))
     kinds = (ProblemKind.UNMATCHED_OVERLAP, ProblemKind.AMBIGUOUS_SEAM, ProblemKind.MISSING_IMAGE)
-    say(*reporting.listed(solved, [p for p in problems if p.kind in kinds]))
+    say(*reporting.listed(solved, [p for p in as_found(problems) if p.kind in kinds]))
     if reasons := doubts(solved, solving.solution_of(solved), problems):
         say(reporting.verdict(reasons))
 
@@ -114,7 +113,7 @@ def render(args: Namespace) -> None:
     if not (is_project or args.settings or "correct" in args or "model" in args):
         project = _correcting_by_default(project)
     _check_lens_output(project, args)
-    project, remarks = _placed(project, args, is_folder=found is FOLDER)
+    project, remarks = _placed(project, args, is_folder=os.path.isdir(args.tiles))
     with progress_line() as progress:
         drawn = exporting.draw(
             project,
@@ -183,7 +182,7 @@ def _placed(project: Project, args: Namespace, *, is_folder: bool) -> tuple[Proj
 
 def solve(args: Namespace) -> None:
     """Solve, save, and say whether to trust the result."""
-    _check_outputs(args, args.output, args.report, args.problems, args.save_lens)
+    _check_outputs(args, args.output, args.report, args.retake, args.problems, args.save_lens)
     start = time.perf_counter()
     project = _project(args)
     seconds = {"read": time.perf_counter() - start}
@@ -202,7 +201,7 @@ def solve(args: Namespace) -> None:
 
 def check(args: Namespace) -> None:
     """Measure the seams of a montage as it stands, and say whether to trust it."""
-    _check_outputs(args, args.report, args.problems)
+    _check_outputs(args, args.report, args.retake, args.problems)
     start = time.perf_counter()
     tolerance, project = getattr(args, "tolerance", None), _project(args)
     seconds = {"read": time.perf_counter() - start, "write": 0.0}
@@ -219,6 +218,8 @@ def _check_reports(project: Project, args: Namespace) -> None:
         saving.check_target(project, args.report, (), overwrite=args.overwrite)
     if args.problems is not None:
         saving.checked_format(project, args.problems, Holds.PROBLEMS, overwrite=args.overwrite)
+    if args.retake is not None:
+        retakes.check_retake_target(project, args.retake, overwrite=args.overwrite)
 
 
 def _save_reports(
@@ -230,6 +231,8 @@ def _save_reports(
         save_report(project, report, args.report, overwrite=args.overwrite)
     if args.problems is not None:
         saving.save_problems(project, problems, args.problems, overwrite=args.overwrite)
+    if args.retake is not None:
+        retakes.save_retakes(project, problems, args.retake, overwrite=args.overwrite)
 
 
 def sweep(args: Namespace) -> None:

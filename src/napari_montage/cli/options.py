@@ -207,6 +207,9 @@ def _add_reports(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--problems", metavar="PROBLEMS.csv", type=_file, help="write the problem list"
     )
+    parser.add_argument(
+        "--retake", metavar="RETAKE.csv", type=_file, help="write the places to image again"
+    )
 
 
 def _add_lens_output(parser: argparse.ArgumentParser) -> None:

@@ -119,4 +119,5 @@ class Scene:
             Window(x=float(point[0]), y=float(point[1]), step=1e-3, width=1, height=1)
         )[::-1].tolist()
         raw = [(row, self.maps.inverse(row, point) + 0.5) for row in near[:_MOST_STACKED]]
+        raw = [(row, at) for row, at in raw if self.tiles.images[row].owns(at - 0.5)]
         return [row for row, at in raw if (at >= 0).all() and (at <= self.tiles.size[row]).all()]

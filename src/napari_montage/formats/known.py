@@ -80,6 +80,7 @@ FORMATS = Registry(
         title="IMOD piece list",
         holds=Holds.TILES,
         code=f"{_HERE}.positions.imod:PIECE_LIST",
+        suffixes=(".pl",),
         is_stack=True,
     ),
     Format(
@@ -136,6 +137,13 @@ FORMATS = Registry(
         saved_as=(".json",),
     ),
     Format(
+        title="Lens",
+        holds=Holds.LENS,
+        code=f"{_HERE}.project.handlers:LENS",
+        suffixes=(".json",),
+        saved_as=(".json",),
+    ),
+    Format(
         title="OME-TIFF",
         holds=Holds.MOSAIC,
         code=f"{_HERE}.mosaics.handlers:MOSAIC",
@@ -159,6 +167,12 @@ FORMATS = Registry(
         holds=Holds.SWEEP,
         code=f"{_HERE}.project.sweep_files:PICTURE",
         saved_as=(".png",),
+    ),
+    Format(
+        title="List to image again",
+        holds=Holds.RETAKES,
+        code=f"{_HERE}.project.handlers:RETAKES",
+        saved_as=(".csv",),
     ),
     Format(
         title="Problem list",

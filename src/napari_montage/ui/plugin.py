@@ -88,6 +88,11 @@ def problems_sample() -> list[Any]:
     return _sample("problems")
 
 
+def raw_sample() -> list[Any]:
+    """Open the sample whose tiles are bent."""
+    return _sample("raw")
+
+
 def _sample(name: str) -> list[Any]:
     """Napari insists on a layer from a sample. It gets the topmost, which the dock takes over."""
     from napari_montage.ui.canvas.layers import LINE_STYLE

@@ -49,6 +49,7 @@ def corrected(project: Project, backend: Backend, progress: Progress) -> Project
         if old.lens == "given":
             return _rewarped(project, rewarping.with_fields(project.tiles, {}), lens="given")
         return _rewarped(project, rewarping.uncorrected(project.tiles), lens="none")
+    _refuse_unknown_lenses(project.tiles)
     matcher = _matcher(project, progress)
     given = rewarping.without_corrections(project.tiles, project.matches)
     solution = _plain_solution(project, backend, progress)
@@ -97,7 +98,8 @@ def with_lens_file(project: Project, path: Path) -> Project:
 def with_given_lenses(project: Project, lenses: Mapping[Camera, Warp], source: str) -> Project:
     """Give each camera its lens, which no solve then changes. ``source`` names them in errors."""
     cameras, number = cameras_of(project.tiles)
-    warps = {k: lenses.get(camera, lenses.get(ANY_CAMERA)) for k, camera in enumerate(cameras)}
+    _refuse_unknown_lenses(project.tiles)
+    warps = {k: _lens_of(camera, lenses) for k, camera in enumerate(cameras)}
     if missing := [cameras[k] for k, warp in warps.items() if warp is None]:
         raise MontageError(
             f"{source}: there is no lens for {_named(missing)}, only for {_named(list(lenses))}."
@@ -105,6 +107,25 @@ def with_given_lenses(project: Project, lenses: Mapping[Camera, Warp], source: s
     known = {k: warp for k, warp in warps.items() if warp is not None}
     tiles = rewarping.with_lenses(rewarping.uncorrected(project.tiles), number, known)
     return _rewarped(project, tiles, lens="given")
+
+
+def _lens_of(camera: Camera, lenses: Mapping[Camera, Warp]) -> Warp | None:
+    """Look up a camera. Where either side has no name, the size decides, if it leaves no choice."""
+    alike = [
+        warp
+        for other, warp in lenses.items()
+        if replace(other, name=camera.name) == camera and not (other.name and camera.name)
+    ]
+    return lenses.get(camera, alike[0] if len(alike) == 1 else lenses.get(ANY_CAMERA))
+
+
+def _refuse_unknown_lenses(tiles: Tiles) -> None:
+    for row in range(len(tiles)):
+        if unknown := tiles.lens(row).unknown:
+            raise MontageError(
+                f"Tile {tiles.ids[row]!r} has the transform {unknown[0]}, which cannot be "
+                "evaluated, so no correction can follow it. Use --correct none."
+            )
 
 
 def _named(cameras: list[Camera]) -> str:

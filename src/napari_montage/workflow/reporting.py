@@ -12,7 +12,14 @@ from napari_montage._version import __version__
 from napari_montage.core.errors import count
 from napari_montage.core.geometry.frames import frame_notes
 from napari_montage.core.layout import graph
-from napari_montage.core.quality.problems import Problem, ProblemKind, doubts, find_problems
+from napari_montage.core.quality.acquisition.retake import retakes
+from napari_montage.core.quality.problems import (
+    Problem,
+    ProblemKind,
+    as_found,
+    doubts,
+    find_problems,
+)
 from napari_montage.core.records.ledger import unasked
 from napari_montage.core.records.project import Project
 from napari_montage.core.records.settings import FRAMES
@@ -75,7 +82,7 @@ def report_with(project: Project, problems: list[Problem]) -> dict[str, Any]:
         return [ids[row] for row in rows]
 
     def tiles_with(kind: ProblemKind) -> list[list[str]]:
-        return [named(problem.tiles) for problem in problems if problem.kind == kind]
+        return [named(problem.tiles) for problem in as_found(problems) if problem.kind == kind]
 
     reasons = doubts(project, solution, problems)
     return {
@@ -115,9 +122,11 @@ def report_with(project: Project, problems: list[Problem]) -> dict[str, Any]:
                 "unit": p.unit,
                 "what": p.text,
                 "try": p.advice,
+                "at": p.at and list(p.at),
             }
             for p in problems
         ],
+        "retake": retakes(project, solution, problems),
         "seconds": dict(solution.seconds),
     }
 
@@ -126,6 +135,8 @@ def notes(project: Project) -> list[str]:
     """List what the user should know about how the input was understood."""
     provenance = project.provenance
     lines = list(provenance.notes)
+    if provenance.layout == "unknown" and not len(project.matches):
+        lines.append("Nothing tells where the tiles lie. Matching finds that in the images.")
     is_checked = project.solution is not None and not project.solution.backend
     has_lenses = any(lens.uncorrected for lens in project.tiles.lenses)
     if has_lenses and len(project.matches) and not is_checked:
@@ -153,7 +164,9 @@ def notes(project: Project) -> list[str]:
 def doubts_of(project: Project) -> list[str]:
     """Give the reasons not to trust a project: those of its solution, or else of its ledger."""
     if project.solution is None:
-        return unasked(project.omissions)
+        is_unknown = project.provenance.layout == "unknown"
+        unplaced = ["The layout is unknown, so the tiles are not in their places."] * is_unknown
+        return [*unplaced, *unasked(project.omissions)]
     return doubts(project, project.solution, find_problems(project, project.solution))
 
 
@@ -217,7 +230,7 @@ def summary(project: Project, problems: list[Problem], more: Sequence[str] = ())
     solution = solution_of(project)
     lines = [describe_input(project), *notes(project), describe_solution(project, solution)]
     if outliers := int(solution.verdict.outlier.sum()):
-        pairs = sum(p.kind == ProblemKind.REJECTED_PAIR for p in problems)
+        pairs = sum(p.kind == ProblemKind.REJECTED_PAIR for p in as_found(problems))
         lines.append(
             f"Rejected {count(outliers, 'match')}; {count(pairs, 'whole pair')} out of use."
         )

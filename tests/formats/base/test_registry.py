@@ -37,7 +37,7 @@ def test_the_table_in_the_docs_is_the_registry():
 
 def test_napari_hands_over_every_ending_that_its_own_reader_leaves():
     manifest = (files("napari_montage") / "napari.yaml").read_text(encoding="utf-8")
-    patterns = re.findall(r'"(\*\.[\w.]+)"', manifest)
+    patterns = re.findall(r'"(\*\.[\w.-]+)"', manifest)
     endings = {ending for each in FORMATS.built_in for ending in each.suffixes}
     left = {end for end in endings if not any(fnmatch(f"a{end}", each) for each in patterns)}
     assert left == {".csv", ".gz", ".ome.tif", ".ome.tiff"}

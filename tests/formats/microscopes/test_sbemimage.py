@@ -114,3 +114,10 @@ def test_the_export_for_trakem2_is_in_pixels(tmp_path):
     project = nm.load(tmp_path / "meta/trakem2_imagelist_slice4to5.txt")
     assert project.tiles.z.tolist() == [4] * 6 + [5] * 6
     assert worst_error(project, made, project.stage, "planned") == 0
+
+
+def test_an_export_beside_the_lists_does_not_stand_for_the_folder(tmp_path):
+    made = sbemimage(tmp_path)
+    rows = [f"{path.relative_to(tmp_path)}\t0\t0\t4\n" for path, _ in list(made.shots)[:6]]
+    write(tmp_path / "meta/trakem2_imagelist_slice4to4.txt", "".join(rows))
+    assert len(nm.load(tmp_path).tiles) == 12

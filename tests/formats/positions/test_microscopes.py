@@ -244,10 +244,10 @@ def test_file_names_that_are_not_utf_8(tmp_path):
         assert all(i.found for i in nm.load(tmp_path / name, tmp_path / "m.json").tiles.images)
 
 
-def test_a_grid_is_never_guessed_without_a_viewer(tmp_path):
+def test_tiles_that_only_lie_side_by_side_are_drawn_but_not_trusted(tmp_path, capsys):
     fill(tmp_path, [f"img{k}" for k in range(9)])
-    with pytest.raises(nm.MontageError, match="do not tell rows and columns.*--columns"):
-        nm.load(tmp_path)
+    assert main(["render", str(tmp_path), "--no-stitch", "-o", str(tmp_path / "m.png")]) == 0
+    assert "Do not trust this result as it is: The layout is unknown" in capsys.readouterr().out
 
 
 def test_writing_a_tile_configuration_says_what_is_lost(tmp_path):

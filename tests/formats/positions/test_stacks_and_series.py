@@ -230,8 +230,7 @@ def test_pieces_in_the_extended_header_of_a_four_bit_stack(tmp_path, flags, reco
 
 def test_a_stack_is_placed_by_a_piece_list_or_on_a_grid(tmp_path):
     mrcfile.write(tmp_path / "m.st", flat(10, 11))
-    with pytest.raises(nm.MontageError, match=r"m\.st: neither.*2 frames.*--columns"):
-        nm.load(tmp_path / "m.st")
+    assert nm.load(tmp_path / "m.st").provenance.layout == "unknown"
     project = nm.load(tmp_path / "m.st", columns=2)
     assert (places(project), values(project)) == ([[0, 0], [180, 0]], [10, 11])
     (tmp_path / "m.pl").write_text("     0     0   0\n   170    -5   0\n")

@@ -9,6 +9,7 @@ import napari_montage as nm
 from napari_montage.core.geometry.lenses import Lens
 from napari_montage.core.geometry.warp_kinds import same_warp
 from napari_montage.core.records.cameras import Camera
+from napari_montage.formats.ours import is_ours
 from napari_montage.formats.project.lens_file import ANY_CAMERA, read_lenses, write_lenses
 from napari_montage.workflow.outputs.saving import save_lens
 from tests.distortions import made_up_lens
@@ -31,6 +32,7 @@ def test_the_correction_of_each_camera_comes_back_exactly(tmp_path):
     save_lens(replace(project, tiles=tiles), tmp_path / "lens.json")
     lenses = read_lenses(tmp_path / "lens.json")
     assert list(lenses) == [Camera(name=name, width=512, height=512) for name in ("left", "right")]
+    assert is_ours(tmp_path / "lens.json")
     assert same_warp(list(lenses.values()), [left, right])
 
 

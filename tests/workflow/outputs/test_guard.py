@@ -28,6 +28,7 @@ WRITERS = {
     "TileConfiguration.txt": f"solve {INPUTS} -o",
     "out.montage": f"solve {INPUTS} -o",
     "report.json": f"solve {INPUTS} -o other.json --report",
+    "report.html": f"solve {INPUTS} -o other.json --report",
     "problems.csv": f"solve {INPUTS} -o other.json --problems",
     "found.json": "match tiles.json -o",
     "sweep.csv": f"sweep {INPUTS} -o",

@@ -41,17 +41,11 @@ def uncorrected(tiles: Tiles) -> Tiles:
     return with_fields(with_lenses(tiles, np.zeros(len(tiles), np.intp), {}), {})
 
 
-def _corrections_alone(tiles: Tiles) -> Tiles:
-    """Leave out the input's lenses, which may hold transforms that cannot be evaluated."""
-    lenses = tuple(Lens(steps=lens.steps[len(lens.uncorrected.steps) :]) for lens in tiles.lenses)
-    return replace(tiles, lenses=lenses)
-
-
 def without_corrections(tiles: Tiles, matches: Matches) -> Matches:
     """Carry matches from the frames of some tiles back to those of the `uncorrected` ones."""
-    return to_frame(_corrections_alone(tiles), matches, CoordinateFrame.RAW)
+    return to_frame(tiles, matches, CoordinateFrame.LAST)
 
 
 def with_corrections(tiles: Tiles, matches: Matches) -> Matches:
     """Undo `without_corrections`."""
-    return from_frame(_corrections_alone(tiles), matches, CoordinateFrame.RAW)
+    return from_frame(tiles, matches, CoordinateFrame.LAST)

@@ -22,6 +22,7 @@ from napari_montage.core.arrays import (
     sum_by,
 )
 from napari_montage.core.layout import graph
+from napari_montage.core.masks.parts import own_corners
 from napari_montage.core.models import MODEL_BY_NAME
 from napari_montage.core.records.project import Project
 from napari_montage.core.records.solution import Solution
@@ -73,10 +74,12 @@ def loose_tiles(project: Project, solution: Solution) -> list[Problem]:
         len(tiles), np.concatenate([project.matches.pairs[welds], held_together])
     )
 
+    # The corners of a small part swing less than those of its whole tile would.
+    own, whole = (np.hypot(*np.ptp(c, axis=1).T) for c in (own_corners(tiles), tiles.corners))
+    swings = noise * _body_swings(project, solution, sums, body, diagonal)
+    swings *= sum_by(body, own / whole, len(tiles))[: len(swings)].clip(max=1)
     found = []
-    for label in np.flatnonzero(
-        noise * _body_swings(project, solution, sums, body, diagonal) > most
-    ):
+    for label in np.flatnonzero(swings > most):
         members = tuple(np.flatnonzero(body == label).tolist())
         which = "this tile" if len(members) == 1 else f"these {len(members)} tiles"
         text = f"The matches are too few, or too close together, to fix the rotation of {which}."

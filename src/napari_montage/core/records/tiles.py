@@ -14,6 +14,7 @@ from napari_montage.core.errors import MontageError
 from napari_montage.core.geometry.lenses import Lens, Warp
 from napari_montage.core.geometry.local_warps import DisplacementGrid
 from napari_montage.core.geometry.sampling import edge_shares
+from napari_montage.core.geometry.tile_warps import warps_of
 
 from .tile_images import Imaging, TileImage
 
@@ -158,31 +159,11 @@ class Tiles:
         index = np.zeros(len(self), np.intp)
         return replace(self, section_fields=(field,), section_field_index=index)
 
-    @cached_property
-    def warp_kinds(self) -> Indices:
-        """``(N,)`` labels that tiles share if they have the same lens and no elastic field."""
-        if not self.elastic:
-            return self.lens_index
-        own = len(self.lenses) + np.arange(len(self))
-        return np.where([field is None for field in self.elastic], self.lens_index, own)
-
-    @cached_property
-    def shape_kinds(self) -> Indices:
-        """``(N,)`` labels that tiles share if they also have one size, and so one outline."""
-        columns = np.column_stack([self.warp_kinds, self.size])
-        return np.unique(columns, axis=0, return_inverse=True)[1].ravel()
-
     def to_tile_frame(self, shares: Floats, rows: Indices | slice = slice(None)) -> Floats:
         """Map ``(n, 2)`` shares of width and height to the frame of each tile: ``(N, n, 2)``."""
         if not (any(lens.steps for lens in self.lenses) or any(self.elastic)):
             return shares * self.size[rows, None]
-        _, first, kind = np.unique(self.shape_kinds[rows], return_index=True, return_inverse=True)
-        distinct = []
-        for row in np.arange(len(self))[rows][first].tolist():
-            points = self.lens(row)(shares * self.size[row])
-            field = self.elastic[row] if self.elastic else None
-            distinct.append(points if field is None else field(points))
-        return np.array(distinct)[kind]
+        return warps_of(self).sample(shares, rows)
 
     def outline(self, per_side: int) -> Floats:
         """Trace each tile's edge, clockwise from its first pixel: ``(N, 4 · per_side, 2)``."""

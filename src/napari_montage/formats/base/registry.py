@@ -38,6 +38,7 @@ class Holds(Enum):
     MOSAIC = "a mosaic"
     SWEEP = "a sweep"
     PROBLEMS = "problems"
+    RETAKES = "places to image again"
     REPORT = "a report"
     UNKNOWN = "something unknown"
 

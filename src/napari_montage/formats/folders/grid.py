@@ -10,7 +10,7 @@ from itertools import combinations
 import numpy as np
 
 from napari_montage.core.arrays import Floats, Indices
-from napari_montage.core.errors import MontageError, count
+from napari_montage.core.errors import count
 from napari_montage.core.records.ledger import some_names
 from napari_montage.core.records.settings import Reading
 
@@ -20,15 +20,6 @@ _MOST_HOLES = 1 / 3
 """Numbers that skip a larger share are no count of places, but clock times or the like."""
 _LEAST_STEP, _MOST_STEP = 0.15, 1.2
 """As a share of a tile's side: neighbours are no closer, and hardly further apart, than this."""
-
-
-class NeedsColumns(MontageError):
-    """The names of the images do not tell their rows and columns."""
-
-    def __init__(self, names: Sequence[str], cause: str = "") -> None:
-        cause = cause or f"Names such as {names[0]!r} do not tell rows and columns."
-        super().__init__(f"{cause} Give the number of columns (--columns).")
-        self.number = len(names)
 
 
 def grid_positions(names: Sequence[str], z: Floats, size: Floats, reading: Reading) -> Floats:

@@ -16,7 +16,6 @@ from napari_montage.formats.base.listing import ListedTile, TileList, at_positio
 from napari_montage.formats.base.registry import Handlers, TileRequest
 from napari_montage.formats.base.table import is_blank
 from napari_montage.formats.base.text import read_lines
-from napari_montage.formats.folders.grid import NeedsColumns
 from napari_montage.formats.probe import Probe
 from napari_montage.images.files.header import is_mrc, naming_faults, open_image
 from napari_montage.images.files.mrc import Stack
@@ -107,7 +106,7 @@ def _piece_list(path: Path, frames: int) -> list[Piece]:
     return pieces
 
 
-def read_stack(path: Path, columns: int, piece_list: Path | None = None) -> TileList:
+def read_stack(path: Path, piece_list: Path | None = None) -> TileList:
     """Make a tile of each frame. Without piece coordinates, they go on a grid like a folder's."""
     stack, pixel_size_nm, pieces = _header(path)
     listing = TileList(path=path, format="serialem", pixel_size_nm=pixel_size_nm)
@@ -119,12 +118,6 @@ def read_stack(path: Path, columns: int, piece_list: Path | None = None) -> Tile
             raise MontageError(f"{path}: this is one image. Open its folder instead.")
         if stack.start + stack.frames * stack.height * stack.row_length > 2 * path.stat().st_size:
             raise MontageError(f"{path}: the file is cut short or damaged.")
-        if not columns:
-            raise NeedsColumns(
-                [path.name] * stack.frames,
-                f"{path}: neither its header, an .mdoc nor a piece list (.pl) gives the places "
-                f"of its {stack.frames:,} frames.",
-            )
         listing.format, pieces = "folder", [(0, 0, 0)] * stack.frames
     for frame, (x, y, z) in enumerate(pieces):
         image, size = TileImage(path=path.name, page=frame), (stack.width, stack.height)
@@ -148,12 +141,12 @@ def _read_piece_list(request: TileRequest) -> TileList:
             f"{request.path}: a piece list names no images. Put its MRC stack beside it, as "
             f"{request.path.stem}.st or {request.path.stem}.mrc."
         )
-    return read_stack(stack, request.reading.columns, request.path)
+    return read_stack(stack, request.path)
 
 
 MONTAGE = Handlers(
     recognises=lambda probe: probe.is_mrc and has_pieces(probe.path),
-    read_tiles=lambda request: read_stack(request.path, request.reading.columns),
+    read_tiles=lambda request: read_stack(request.path),
 )
 PIECE_LIST = Handlers(
     recognises=lambda probe: _lists_pieces(probe) or stack_of(probe.path) is not None,

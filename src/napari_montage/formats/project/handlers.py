@@ -6,6 +6,7 @@ import re
 import zipfile
 from pathlib import Path
 
+from napari_montage.core.quality.acquisition.retake import RETAKE_COLUMNS
 from napari_montage.formats.base.registry import Handlers
 
 from . import lens_file, settings_file
@@ -17,6 +18,8 @@ PROBLEM_COLUMNS = (
 _MARK_WITHIN_BYTES = 100
 """The name of the format is the first entry of a project's document."""
 _REPORT_START = re.compile(rb'\{\n "version": "[^"]+",\n "settings": \{\n  "model":')
+_PAGE_START = b'<!doctype html>\n<html lang="en" data-report="napari-montage">\n'
+_RETAKES_START = f"{','.join(RETAKE_COLUMNS)}\n".encode()
 _PROBLEMS_START = f"{','.join(PROBLEM_COLUMNS)}\n".encode()
 
 
@@ -36,5 +39,8 @@ def _marked_json(name: str) -> Handlers:
 PROJECT = Handlers(recognises=lambda probe: probe.is_zip, is_ours=_is_our_project)
 SETTINGS = _marked_json(settings_file.FORMAT)
 LENS = _marked_json(lens_file.FORMAT)
-REPORT = Handlers(is_ours=lambda path, head: bool(_REPORT_START.match(head)))
+REPORT = Handlers(
+    is_ours=lambda path, head: bool(_REPORT_START.match(head)) or head.startswith(_PAGE_START)
+)
+RETAKES = Handlers(is_ours=lambda path, head: head.startswith(_RETAKES_START))
 PROBLEMS = Handlers(is_ours=lambda path, head: head.startswith(_PROBLEMS_START))

@@ -17,17 +17,15 @@ from scipy import fft
 
 from napari_montage.core.arrays import Floats, Indices, Mask, Numbers
 from napari_montage.images.plane import Valid
-from napari_montage.matching.signal.correlate import Signal, band_pass
+from napari_montage.matching.signal.correlate import PATCH_BAND, Signal, band_pass
 
 _STILL_PX, _NEAR_PX, _FAR_PX = 0.6, 4, 40
 """A cell that is off by less than the first needs no search. The others are how far it goes."""
-_SIGMA_PX, _MEAN_REACH_PX = 1.2, 8
-"""The band that is compared: finer detail is mostly noise, and coarser is shading."""
 _RIM_PX = 2
 """Smoothing drags the outermost pixels inward, so these are left out."""
 _LEAST_COVER = 0.2
 """A cell of which both pictures have a smaller share is no site."""
-_CHANCE_PX = 5.5
+_CHANCE_PX = 6.0
 """Unrelated pictures of n pixels correlate by about this over √n, which is the unit of scores."""
 _SURE_ALONE, _SURE_TOGETHER = 4.0, 5.0
 """The score that a cell needs by itself, or summed with its neighbours."""
@@ -87,7 +85,7 @@ class _Picture:
 
     def __init__(self, pixels: Signal, valid: Valid) -> None:
         self._pixels = pixels
-        band = band_pass(pixels, valid, _SIGMA_PX, _MEAN_REACH_PX)
+        band = band_pass(pixels, valid, *PATCH_BAND)
         rim = np.ones((2 * _RIM_PX + 1,) * 2, np.uint8)
         self.inside = (cv2.erode(valid, rim) > 0).astype(np.float32)
         self.planes = np.empty((3, *band.shape), np.float32)

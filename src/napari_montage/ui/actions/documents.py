@@ -110,7 +110,7 @@ class Documents:
             return
         wanted = loading.Wanted(tiles=tiles, matches=matches, sections=sections)
         self.open_with(
-            partial(loading.open_for_preview, wanted, lambda own: recipe or own),
+            partial(loading.open_files, wanted, lambda own: recipe or own),
             tiles if sections is None else str(tiles),  # A part is not saved back over the whole.
         )
 

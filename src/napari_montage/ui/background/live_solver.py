@@ -130,6 +130,8 @@ class LiveSolver:
     def solve(self) -> None:
         """Solve the session's project, in place of whatever is running."""
         project = self._session.project
+        if self.outcome is not None and self.outcome.project.tiles.ids != project.tiles.ids:
+            self.outcome = self.preview = None  # After a cut or a join, its rows do not fit.
         self._stop_trying()
         self.is_solving = bool(
             len(project.matches) or project.solution or project.controls.held.any()

@@ -58,6 +58,7 @@ class Hub:
         self._dragged: Transforms | None = None
         self._before: tuple[str, ShownSection] | None = None
         self._matches = Matches.none()
+        self._ids: tuple[str, ...] = ()
         self.keeps_view = False
         self._timer = QTimer(singleShot=True, interval=0)
         self._timer.timeout.connect(self.redraw.emit)
@@ -236,6 +237,7 @@ class Hub:
 
     def _opened(self) -> None:
         self._before = self._dragged = None
+        self._ids = self.project.tiles.ids
         self._matches = self.project.matches
         view = self.view
         view.selection, view.raised, view.sketch, view.hovered = Selection(), None, (), None
@@ -245,6 +247,9 @@ class Hub:
     def _edited(self, label: str) -> None:
         outcome = self.solver.outcome
         self._before = (label, outcome.frames["solution"]) if outcome else None
+        if self.project.tiles.ids != self._ids:  # Tiles have been cut or joined.
+            self._ids, self._dragged, view = self.project.tiles.ids, None, self.view
+            view.selection, view.raised, view.hovered = Selection(), None, None
         if not self.project.matches.same_rows(self._matches):
             self.view.selection = replace(self.view.selection, matches=())
         self._matches = self.project.matches

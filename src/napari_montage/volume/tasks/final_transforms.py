@@ -16,6 +16,7 @@ from napari_montage.core.outliers.section_pairs import pins_down
 from napari_montage.core.quality.measures import deformation
 from napari_montage.core.records.tiles import Tiles
 from napari_montage.core.solver.whole_sections import plain_tiles
+from napari_montage.formats.renderws.corrections import shared_transforms
 from napari_montage.formats.renderws.section_field import field_leaf
 from napari_montage.formats.renderws.tile_specs import tile_specs
 from napari_montage.volume.runner.records import MatchRows, MontageGeometry, Placement
@@ -146,7 +147,8 @@ def write_specs(store: Store, name: str, placed: str) -> str:
     project, own = store.project(name), Placement.read(store, placed)
     tiles, _ = with_mask_files(project, store.folder / "tiles.json", overwrite=False)
     rows = np.flatnonzero(~project.controls.excluded).tolist()
-    maps, shared, field_id = placed_maps(tiles, own), dict(tiles.origin.shared), None
+    maps, field_id = placed_maps(tiles, own), None
+    shared = shared_transforms(maps.tiles)
     if (spline := own.spline) is not None:
         leaf = field_leaf(spline, float(tiles.z[0]))
         field_id = leaf["id"]

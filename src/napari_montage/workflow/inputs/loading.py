@@ -18,7 +18,6 @@ from napari_montage.core.records.settings import Reading, Recipe
 from napari_montage.formats.base.registry import Format, Holds
 from napari_montage.formats.base.urls import is_url, public
 from napari_montage.formats.folders.folder import IMAGE_SUFFIXES
-from napari_montage.formats.folders.grid import NeedsColumns
 from napari_montage.formats.known import FOLDER
 from napari_montage.formats.project.project_file import read_project
 from napari_montage.formats.recognise import aligned_folder, read_matches, recognise
@@ -206,20 +205,6 @@ def _role(path: Path) -> str:
 
 def _is_montage(image: Path) -> bool:
     return is_mrc(image) and recognise(image) is not None
-
-
-def open_for_preview(
-    wanted: Wanted, choose: Callable[[Recipe], Recipe], progress: Progress
-) -> Project:
-    """Do what `open_files` does, but guess a grid if need be: a viewer shows it at once."""
-    try:
-        return open_files(wanted, choose, progress)
-    except NeedsColumns as error:
-        recipe, columns = choose(Recipe()), int(np.ceil(np.sqrt(error.number)))
-    square = replace(recipe, reading=replace(recipe.reading, columns=columns))
-    project = open_files(wanted, lambda _: square, progress)
-    notes = (*project.provenance.notes, "The grid was guessed. Check the columns and the order.")
-    return replace(project, provenance=replace(project.provenance, notes=notes))
 
 
 def _folder(path: StrPath) -> Path:

@@ -33,7 +33,8 @@ def with_recipe(project: Project, recipe: Recipe) -> Project:
     if recipe == recipe_of(project):
         return project
     project = _with_reading(project, recipe.reading)
-    solution = project.solution if recipe.solver == project.settings else None
+    is_alike = replace(recipe.solver, tolerance=project.settings.tolerance) == project.settings
+    solution = project.solution if is_alike else None
     return replace(
         project,
         settings=recipe.solver,
