@@ -274,6 +274,16 @@ class Reading:
         "Name pattern",
         "For a folder of images: how they are named, such as img_{z}_{row}_{col}_{c}.tif.",
     )
+    channel: str = _option(
+        "auto",
+        "Channel to match",
+        "Its name, its number from 0, mean or max of all, or auto for the most textured.",
+    )
+    plane: str = _option(
+        "auto",
+        "Plane to match",
+        "In a tile of several planes: its number from 0, mean or max of all, or auto.",
+    )
 
     def __post_init__(self) -> None:
         _check(self)
@@ -311,11 +321,20 @@ class Rendering:
         1.0, "Scale", "Pixels of the mosaic for one of a tile.", least=1e-6, most=8
     )
     blend: str = _option(
-        "feather", "Seams", "Fade from tile to tile, or cut halfway.", choices=("feather", "hard")
+        "feather",
+        "Seams",
+        "Fade from tile to tile, cut halfway, or cut along the seam where the tiles agree best.",
+        choices=("feather", "hard", "seam"),
     )
     flat_field: bool = _option(False, "Flat field", "Take out the shading that all tiles share.")
     match_brightness: bool = _option(
         False, "Match brightness", "Make neighbours equally bright where they overlap."
+    )
+    zarr_version: str = _option(
+        "0.4",
+        "OME-Zarr version",
+        "0.5 packs chunks into shards, which makes far fewer files, but not every program reads it.",
+        choices=("0.4", "0.5"),
     )
 
     def __post_init__(self) -> None:

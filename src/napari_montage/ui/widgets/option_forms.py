@@ -44,6 +44,10 @@ def _widget(option: Field[Any]) -> Any:
         return ComboBox(choices=meta["choices"], **common)
     if option.type is bool:
         return CheckBox(**common)
+    if option.type is str:
+        from magicgui.widgets import LineEdit
+
+        return LineEdit(**common)
     made: Any
     if isinstance(option.default, tuple):
         each = {"min": 0, "max": _MOST_IN_A_TUPLE, "tooltip": meta["help"]}
