@@ -42,6 +42,6 @@ def test_three_faint_patches_prove_a_corner_if_they_shift_alike():
     p, height = P[[0, 1, 16]], np.full(3, 0.3)
     alike, turned = p + [(4, 1), (5, 2), (3, 0)], p + [(0, 0), (-4, 0), (0, 4)]
 
-    assert on_a_shift(p, alike, height, IDENTITY, laid=8) is not None
-    assert on_a_shift(p, alike, height, IDENTITY, laid=30) is None
-    assert on_a_shift(p, turned, height, IDENTITY, laid=8) is None
+    assert on_a_shift(p, alike, height, IDENTITY, laid=6) is not None
+    assert on_a_shift(p, alike, height, IDENTITY, laid=8) is None
+    assert on_a_shift(p, turned, height, IDENTITY, laid=6) is None

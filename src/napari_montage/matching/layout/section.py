@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -60,7 +61,7 @@ def find_layout(signals: Signals, rows: Indices, progress: Progress) -> Layout |
     pixel_px = usual.coarse.step
 
     def describe(row: int) -> Spots | None:
-        return (signal := signals.get(row)) and spots_of(signal, pixel_px)
+        return spots_of(signal, pixel_px) if (signal := signals.get(row)) else None
 
     described = in_threads(describe, rows.tolist(), progress, "Describing tiles")
     spots = {
@@ -93,7 +94,7 @@ def _assembled(
     clear, faint = (candidates.only(np.flatnonzero(each)) for each in (is_clear, ~is_clear))
     grow(assembly, clear, verify)
     untried = [faint.only(np.flatnonzero(assembly.apart(faint.pairs))).best_of_each_tile(_FAINT)]
-    sources = (
+    sources: tuple[Callable[[], Candidates], ...] = (
         lambda: places.candidates(assembly, side_steps(assembly)),
         lambda: places.candidates(assembly, corner_steps(assembly)),
         lambda: untried.pop() if untried else Candidates.none(),
@@ -117,8 +118,10 @@ def _verified(
         first, second = candidates.pairs[k].tolist()
         a, b = signals.get(int(rows[first])), signals.get(int(rows[second]))
         relation = np.vstack([-candidates.offsets[k], IDENTITY[1:]])
-        found = a and b and match_pair(a, b, relation, search, features=False)
-        return found and Link(pair=(first, second), found=found, score=candidates.scores[k])
+        found = match_pair(a, b, relation, search, features=False) if a and b else None
+        if found is None:
+            return None
+        return Link(pair=(first, second), found=found, score=candidates.scores[k])
 
     order = graph.edges_by_locality(len(rows), candidates.pairs).tolist()
     links = dict(zip(order, in_threads(work, order, progress, "Joining tiles"), strict=True))

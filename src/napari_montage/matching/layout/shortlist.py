@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import cv2
 import numpy as np
@@ -18,9 +19,9 @@ from napari_montage.images.pool import in_threads
 
 from .spots import Spots
 
-_FOREST = {"algorithm": 1, "trees": 4}
+_FOREST: dict[str, Any] = {"algorithm": 1, "trees": 4}
 """FLANN's randomised k-d trees."""
-_SEARCH = {"checks": 48}
+_SEARCH: dict[str, Any] = {"checks": 48}
 """Codes compared in one look-up. It misses some likes, but an overlap has many."""
 _LIKES = 3
 """Of each spot: up to four tiles show one place."""

@@ -70,7 +70,7 @@ def spots_of(signal: TileSignal, step: float) -> Spots:
     """Find and describe the spots of a tile, on pixels that lie ``step`` apart in its frame."""
     window = Window.around(signal.box[0], signal.box[1], step)
     pixels, valid = signal.coarse.sample(IDENTITY, window)
-    strength = abs(cv2.GaussianBlur(pixels, (0, 0), _BLOB_SIGMA))
+    strength = np.abs(cv2.GaussianBlur(pixels, (0, 0), _BLOB_SIGMA), dtype=np.float32)
     rim_px = max(int(_RIM * min(pixels.shape)), _SIDE)
     fits, middle = _inside(valid, _SIDE // 2), _inside(valid, rim_px)
     flat = np.concatenate(

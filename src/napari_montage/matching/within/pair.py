@@ -40,6 +40,9 @@ _GOOD_SHARE = 0.75
 """If so many of the patches agree, larger ones are not tried."""
 _CHANCE_PEAK = 16
 """A patch's correlation times the root of its area must exceed this, as chance seldom does."""
+_INDEPENDENT_STEP = 4
+"""A guess from pixels less shrunk than this has seen the patches' own detail. Chance that made the
+guess then makes a few of them agree too, so faint ones are no proof."""
 _MOST_RIVAL = 0.85
 """A second peak with this share of the first makes a patch ambiguous."""
 
@@ -147,6 +150,7 @@ def _match_patches(
         first, second = without_repeats(first), without_repeats(second)
     both = np.pad((first_valid & second_valid)[reach:-reach, reach:-reach], reach)
     best = looser = None
+    looser_tests = (along_a_bend, on_a_shift) if step >= _INDEPENDENT_STEP else (along_a_bend,)
     for side, least in _PATCHES:
         boxes = _patch_boxes(both, side)
         peaks = np.array(
@@ -155,7 +159,7 @@ def _match_patches(
         p = peaks[:, :2] + (window.x, window.y)
         q, height = carried(relation, p + peaks[:, 2:4]), peaks[:, 4]
         agreed = on_a_similarity(p, q, height, relation, laid=len(boxes))
-        for test in (along_a_bend, on_a_shift) if agreed is None else ():
+        for test in looser_tests if agreed is None else ():
             looser = looser or test(p, q, height, relation, laid=len(boxes))
         if agreed is not None and len(agreed[0].p) >= _GOOD_SHARE * len(boxes):
             return agreed
