@@ -11,12 +11,20 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_montage.core.arrays import Mask
 from napari_montage.core.errors import MontageError
 from napari_montage.core.masks.regions import Region, Shape
 from napari_montage.core.records.tile_images import Imaging, TileImage
+from napari_montage.images.masking.common_black import common_black
 from napari_montage.images.masking.masks import read_mask
-from napari_montage.images.masking.padding import Cameras, black_of, coarsest_level, find_padding
-from napari_montage.images.sources.opening import source_of
+from napari_montage.images.masking.padding import (
+    Cameras,
+    black_of,
+    coarsest_level,
+    find_padding,
+    has_black_edge,
+)
+from napari_montage.images.sources.pictures import picture_of
 
 from .pixels import Pixels
 
@@ -133,11 +141,14 @@ class PlaneOptions:
         Whether to mark the real pixels that are masked beside padding with `RIM`.
     cameras
         Tells what the other tiles of the section show of their padding.
+    black
+        Does what `common_black` does, perhaps from memory.
     """
 
     grey: bool = False
     with_rim: bool = False
     cameras: Callable[[], Cameras] = Cameras
+    black: Callable[[TileImage, int], Mask] = common_black
 
 
 _ALONE = PlaneOptions()
@@ -161,7 +172,7 @@ def read_plane(
     """
     if not image.found:
         raise MontageError(f"{image.path or 'The tile'}: the image was not found.")
-    source = source_of(image)
+    source = picture_of(image, imaging)
     if (actual := source.shape[::-1]) != size:
         raise MontageError(
             f"{source.name}: the image is {actual[0]} × {actual[1]} px, but its tile is "
@@ -184,15 +195,18 @@ def read_plane(
         else:
             valid = _both(valid, mask)
             choice = "none" if choice == "auto" else choice
-    padded = False
+    padded, witness = False, pixels
+    if image.frames and choice != "none" and has_black_edge(pixels, lossy=source.lossy):
+        # Padding is black in every layer, so a dark channel or plane alone does not make any.
+        witness = _over(~options.black(image, reached), 0)
     padding = find_padding(
-        pixels, lossy=source.lossy, step=2**reached, choice=choice, cameras=options.cameras
+        witness, lossy=source.lossy, step=2**reached, choice=choice, cameras=options.cameras
     )
     if padding is not None:
         padded = cv2.hasNonZero(_both(valid, padding))
         kept = np.invert(padding, out=padding)
         if options.with_rim:
-            kept |= ~black_of(pixels, lossy=source.lossy)  # True is RIM.
+            kept |= ~black_of(witness, lossy=source.lossy)  # True is RIM.
         valid = _both(valid, kept)
     plane = Plane(
         pixels=inverted(pixels) if imaging.invert else pixels,

@@ -12,6 +12,7 @@ from cachetools import LRUCache
 from napari_montage.core.records.ledger import Kind, Omission
 from napari_montage.core.records.tiles import Tiles
 from napari_montage.images.masking.cameras import CameraSurvey
+from napari_montage.images.masking.common_black import remembered_black
 
 from .greys import StatedRange
 from .plane import Plane, PlaneOptions, read_plane, reason_of
@@ -179,12 +180,14 @@ class ImageStore:
     def _read(self, row: int, level: int) -> Plane:
         image, (width, height) = self.tiles.images[row], self.tiles.size[row].tolist()
         small, imaging = self._thumbnail_level[row], self.tiles.imaging
-        cameras = partial(self._cameras.around, row)
+        options = PlaneOptions(
+            cameras=partial(self._cameras.around, row), black=partial(remembered_black, self.tiles)
+        )
         read = partial(read_plane, image.unmasked(), (width, height), imaging)
         if self._thumbnails is None or level < small or small == 0:
-            plane = read(level, PlaneOptions(grey=self._grey, with_rim=self._rims, cameras=cameras))
+            plane = read(level, replace(options, grey=self._grey, with_rim=self._rims))
         else:
-            read_small = partial(read, small, PlaneOptions(cameras=cameras))
+            read_small = partial(read, small, options)
             thumbnail = self._thumbnails.of(image.unmasked(), (width, height), read_small)
             plane = thumbnail.shrunk(2 ** (level - small))
         plane = plane.masked_by_hand(image)  # Last, so that an edit spoils no thumbnail.

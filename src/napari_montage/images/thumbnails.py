@@ -41,6 +41,7 @@ class Thumbnails:
     def __init__(self, imaging: Imaging) -> None:
         self._folder = os.path.join(cache_folder(), "thumbnails")
         self._options = [_VERSION, *imaging.crop, imaging.invert, imaging.padding]
+        self._picture = (imaging.channel, imaging.plane, imaging.layer)
 
     def of(self, image: TileImage, size: tuple[float, float], read: Callable[[], Plane]) -> Plane:
         """Give the thumbnail of a tile of some width and height, from disk or else from ``read``.
@@ -49,7 +50,7 @@ class Thumbnails:
         """
         if image.array is not None or image.mask_array is not None:
             return read()
-        stamp = [*self._options, ascii(image), _state(image.path), _state(image.mask), *size]
+        stamp = [*self._options, ascii(image), *map(_state, image.files), *size]
         if (thumbnail := self._get(image, stamp)) is None:
             thumbnail = read()
             if not thumbnail.mask_fault:
@@ -57,7 +58,7 @@ class Thumbnails:
         return thumbnail
 
     def _file(self, image: TileImage) -> str:
-        place = (image.path, image.page, image.series, image.cutout, image.channel)
+        place = (image.path, image.page, image.series, image.cutout, image.channel, self._picture)
         name = hashlib.sha256(ascii(place).encode()).hexdigest()
         return os.path.join(self._folder, name[:2], name[2:32])
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Protocol
 
@@ -9,6 +10,8 @@ import numpy as np
 
 from napari_montage.core.arrays import Floats, Mask
 from napari_montage.core.masks.regions import Region, Shape
+
+from .layers import Choice, Frames, Layer, Layers
 
 MASK_RECIPE = "mask://"
 """How one of Render's dynamic masks starts: boxes in a URL, and no file."""
@@ -46,11 +49,15 @@ class HeldArray:
 
     Attributes
     ----------
-    values : (rows, columns) or (rows, columns, channels) array
+    values
         It is neither copied nor written to, and a lazy array is read only where it is needed.
+    axes
+        A letter for each of its axes: ``y``, ``x``, and any of ``t``, ``c`` and ``z``. Without
+        them it is ``(rows, columns)`` or ``(rows, columns, channels)``, three being RGB.
     """
 
     values: ArrayLike
+    axes: str = ""
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -113,6 +120,8 @@ class TileImage:
     paint, part
         The raw pixels that the user has painted out, and what a cut has left to this tile. Both
         apply on top of the mask.
+    frames
+        Where its time points, channels and planes are, if the tiles have several.
     """
 
     path: str = ""
@@ -132,6 +141,32 @@ class TileImage:
     mask_array: HeldArray | None = None
     paint: Region | None = None
     part: Part | None = None
+    frames: Frames | None = None
+
+    @property
+    def files(self) -> tuple[str, ...]:
+        """The paths of all that the tile is read from: its layers, and its mask."""
+        runs = self.frames.runs if self.frames else ()
+        layers = (self._beside(run.file) for run in runs if run.file)
+        return tuple(filter(None, dict.fromkeys((self.path, *layers, self.mask))))
+
+    def _beside(self, file: str) -> str:
+        return os.path.normpath(os.path.join(os.path.dirname(self.path), file))
+
+    def at(self, layer: Layer) -> TileImage | None:
+        """Give the image that is just one layer of this one, or None if the tile lacks it."""
+        if self.frames is None:
+            return None if any(layer) else self
+        if (found := self.frames.find(layer)) is None:
+            return None
+        run, page, sample = found
+        return replace(
+            self,
+            path=self._beside(run.file) if run.file else self.path,
+            page=page if self.frames.runs else self.page + page,
+            channel=sample if self.frames.samples > 1 else self.channel,
+            frames=None,
+        )
 
     @property
     def has_mask(self) -> bool:
@@ -176,9 +211,26 @@ class Imaging:
         Whether to swap dark and bright.
     padding
         Whether black at the edge of an image is padding: ``"auto"``, ``"black"`` or ``"none"``.
+    pixel_aspect
+        The height of a tile's pixel over its width, which is `pixel_size_nm`.
+    is_stretched
+        Whether lenses stretch the tiles by that, so that the world's pixels are square.
+        Otherwise those are as oblong as the tiles' own.
+    layers
+        The time points, channels and planes of the tiles.
+    channel, plane
+        Which of them, at the first time point, make the picture that is matched and shown.
+    layer
+        The one layer to read in place of that picture.
     """
 
     crop: tuple[int, int, int, int] = (0, 0, 0, 0)
     invert: bool = False
     pixel_size_nm: float | None = None
     padding: str = "auto"
+    pixel_aspect: float = 1.0
+    is_stretched: bool = False
+    layers: Layers = Layers()
+    channel: Choice = 0
+    plane: Choice = 0
+    layer: Layer | None = None

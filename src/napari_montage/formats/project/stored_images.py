@@ -83,6 +83,8 @@ def image_arrays(images: Sequence[TileImage]) -> NamedArrays:
         )
     for each, number in numbers.items():
         arrays[f"pixels/{number}"] = np.asarray(each.values[...])
+        if each.axes:
+            arrays[f"pixel_axes/{number}"] = np.frombuffer(each.axes.encode(), np.uint8)
     return arrays
 
 
@@ -112,7 +114,10 @@ def _held_arrays(arrays: NamedArrays) -> dict[int, HeldArray]:
     held = {}
     for number in range(sum(name.startswith("pixels/") for name in arrays)):
         values = arrays[f"pixels/{number}"]
-        if values.ndim not in (2, 3) or not values.size or values.dtype.kind not in "buif":
+        name = f"pixel_axes/{number}"
+        axes = arrays[name].tobytes().decode() if name in arrays else ""
+        dimensions = (len(axes),) if axes else (2, 3)
+        if values.ndim not in dimensions or not values.size or values.dtype.kind not in "buif":
             raise ValueError(f"pixels/{number} is not an image")
-        held[number] = HeldArray(values=values)
+        held[number] = HeldArray(values=values, axes=axes)
     return held

@@ -11,6 +11,7 @@ from napari_montage.core.masks.parts import once_each
 from napari_montage.core.records.tiles import Tiles
 from napari_montage.images.sources.opening import source_of
 
+from .common_black import remembered_black
 from .padding import Cameras, black_of, coarsest_level, compare_tiles, data_cells
 
 _SAMPLE = 16
@@ -43,6 +44,10 @@ class CameraSurvey:
         for image in [image for image in shuffled if image.found][:_SAMPLE]:
             with suppress(Exception):  # A broken image is named when its own turn comes.
                 source = source_of(image)
-                pixels = source.read(min(level, source.levels - 1), image.channel)
-                maps.append(data_cells(black_of(pixels, lossy=source.lossy)))
+                reached = min(level, source.levels - 1)
+                if image.frames:
+                    black = remembered_black(tiles, image, reached)
+                else:
+                    black = black_of(source.read(reached, image.channel), lossy=source.lossy)
+                maps.append(data_cells(black))
         return compare_tiles(maps)

@@ -80,6 +80,13 @@ def black_of(pixels: Pixels, *, lossy: bool) -> Mask:
     return np.asarray(black if black.ndim == 2 else black[..., 0] & black[..., 1] & black[..., 2])
 
 
+def has_black_edge(pixels: Pixels, *, lossy: bool) -> bool:
+    """Say whether black comes near the edge of an image, as padding must."""
+    near, far = slice(_RIM_PX), slice(-_RIM_PX, None)
+    sides = (pixels[near], pixels[far], pixels[:, near], pixels[:, far])
+    return any(black_of(side, lossy=lossy).any() for side in sides)
+
+
 def find_padding(
     pixels: Pixels, *, lossy: bool, step: int, choice: str, cameras: Callable[[], Cameras]
 ) -> NDArray[np.uint8] | None:

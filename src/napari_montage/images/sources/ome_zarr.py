@@ -13,11 +13,12 @@ from napari_montage.core.errors import MontageError
 from napari_montage.images.files.ngff import multiscale_of
 from napari_montage.images.pixels import pixel_type
 
+from .arrays import frame_index
 from .protocol import Area, BaseSource
 
 
 class ZarrSource(BaseSource):
-    """The first plane and time point of an image, with all its channels.
+    """One frame of an image, counted through its time points and planes, with all its channels.
 
     Attributes
     ----------
@@ -27,12 +28,13 @@ class ZarrSource(BaseSource):
 
     usual_fault = "a chunk is damaged, or its compression is not supported"
 
-    def __init__(self, path: str) -> None:
+    def __init__(self, path: str, page: int = 0) -> None:
         if (image := multiscale_of(Path(path))) is None:
             raise MontageError("it is a folder, and no OME-Zarr image")
         self.name, self._image = path, image
         self._finest = self._array(0)
         self.lengths = self._lengths(self._finest)
+        self._frame = frame_index(self.lengths, page)
         self.shape = self.lengths["y"], self.lengths["x"]
         self.dtype, self.channels = pixel_type(self._finest.dtype), self.lengths.get("c", 1)
 
@@ -70,15 +72,17 @@ class ZarrSource(BaseSource):
         return dict(zip(self._image.axes, array.shape, strict=True))
 
     def _values(self, level: int, window: Area, *, grey: bool) -> NDArray[Any]:
+        return self._channel(level, window, 0)
+
+    def _channel(self, level: int, window: Area, channel: int) -> NDArray[Any]:
         array, axes = self._pyramid[level], self._image.axes
-        stored, index, lacking = self._lengths(array), {"c": slice(None)}, []
+        stored, lacking = self._lengths(array), []
+        index: dict[str, int | slice] = {**self._frame, "c": channel}
         for axis, side, part in zip("yx", self.shape, window, strict=True):
             # A level that was rounded down lacks the last row or column, so its edge is repeated.
             wanted = range(-(-side // 2**level))[part]
             start = min(wanted.start, stored[axis] - 1)
             index[axis] = slice(start, start + len(wanted))
             lacking.append((0, max(start + len(wanted) - stored[axis], 0)))
-        values = np.asarray(array[tuple(index.get(axis, 0) for axis in axes)])
-        kept = [axis for axis in axes if axis in index]
-        values = values.transpose([kept.index(axis) for axis in "yxc" if axis in kept])
-        return np.pad(values, (lacking + [(0, 0)])[: values.ndim], mode="edge")
+        values = np.asarray(array[tuple(index[axis] for axis in axes)])
+        return np.pad(values if axes.index("y") < axes.index("x") else values.T, lacking, "edge")

@@ -36,7 +36,7 @@ def source_of(image: TileImage) -> ImageSource:
         If it cannot be opened, or is too large: before any memory goes to its pixels.
     """
     if image.array is not None:
-        return array_source("its array", image.array.values)
+        return array_source("its array", image.array.values, image.array.axes, image.page)
     if image.cutout is not None:
         with naming_faults(image.path, "it is damaged, or neither HDF5 nor N5"):
             source: ImageSource = CutoutSource(image.path, image.cutout)
@@ -46,10 +46,10 @@ def source_of(image: TileImage) -> ImageSource:
     return _checked(source)
 
 
-def array_source(name: str, array: ArrayLike) -> ImageSource:
+def array_source(name: str, array: ArrayLike, axes: str = "", page: int = 0) -> ImageSource:
     """Do what `source_of` does for an array, under the name that messages are to call it."""
     with naming_faults(name, "it is not an array"):
-        source = ArraySource(name, array)
+        source = ArraySource(name, array, axes, page)
     return _checked(source)
 
 
@@ -66,7 +66,7 @@ def image_size(path: str) -> tuple[int, int]:
 
 def _file_source(path: str, page: int, series: int) -> ImageSource:
     if os.path.isdir(path):
-        return ZarrSource(path)
+        return ZarrSource(path, page)
     with open_image(path) as (file, kind):
         if isinstance(kind, Stack):
             return MrcSource(path, kind, page + series)

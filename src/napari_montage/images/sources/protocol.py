@@ -37,6 +37,10 @@ class ImageSource(Protocol):
         """How many channels can be read. Red, green and blue count as three."""
 
     @property
+    def is_colour(self) -> bool:
+        """Whether the first three channels, if it has them, are red, green and blue."""
+
+    @property
     def levels(self) -> int:
         """How many levels can be read. Each halves the sides of the one before, rounding up."""
 
@@ -111,13 +115,18 @@ class BaseSource(ABC):
             _check_number(level, self.levels, "level")
             if channel is not None:
                 _check_number(channel, self.channels, "channel")
-            values = self._values(level, window, grey=grey and channel is None)
-            if values.ndim == 3 and channel is None and self.is_colour:
-                values = values[..., :3]
-            elif values.ndim == 3:
-                values = values[..., channel or 0]
+            if channel is None and self.is_colour:
+                values = self._values(level, window, grey=grey)
+                values = values[..., :3] if values.ndim == 3 else values
+            else:
+                values = self._channel(level, window, channel or 0)
             pixels = as_pixels(values)
             return to_grey(pixels) if grey else pixels
+
+    def _channel(self, level: int, window: Area, channel: int) -> NDArray[Any]:
+        """Read ``(rows, columns)`` of one channel. A source that can spare the others does."""
+        values = self._values(level, window, grey=False)
+        return values[..., channel] if values.ndim == 3 else values
 
     @abstractmethod
     def _values(self, level: int, window: Area, *, grey: bool) -> NDArray[Any]:
