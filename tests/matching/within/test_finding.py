@@ -8,6 +8,7 @@ from numpy.testing import assert_array_equal
 
 import napari_montage as nm
 from napari_montage.core.errors import Cancelled, silent
+from napari_montage.core.geometry.affines import IDENTITY
 from napari_montage.core.geometry.lenses import Lens, Polynomial
 from napari_montage.core.geometry.sampling import invert
 from napari_montage.core.layout.stage_axes import reoriented
@@ -159,7 +160,10 @@ def test_matches_lie_after_the_lens(tmp_path):
     found = assert_stitched(replace(project, tiles=replace(project.tiles, lenses=(lens,))), truth)
     raw = replace(
         found.matches,
-        **{end: invert(lens, getattr(found.matches, end), np.full(2, 256.0)) for end in "pq"},
+        **{
+            end: invert(lens, getattr(found.matches, end), np.full(2, 256.0), IDENTITY, 1e-3)
+            for end in "pq"
+        },
     )
     assert abs(raw.gaps(truth)).mean() > 10 * abs(found.matches.gaps(truth)).mean()
 
@@ -226,7 +230,7 @@ def test_a_tile_beyond_the_search_radius_is_listed_and_can_be_mended(tmp_path, r
     project = staged(project, project.stage.moved(1, (np.arange(9) == 4) * (-30 - 36j)))
     project, middle = nm.solve(nm.find_matches(project, search=18)), np.array([4])
     assert nm.report(project)["unconnected_tiles"] == ["r1_c1"]
-    assert len(problems(project, "unmatched overlap")) >= 2
+    assert problems(project, "misplaced tile") == [["r1_c1"]]
     shown = project.solution.transforms
     with pytest.raises(nm.MontageError, match="No match was found"):
         match_again(project, middle, seam=False, shown=shown, wider=False, progress=silent)
