@@ -46,7 +46,7 @@ def rendered(project, folder, **options):
     return tifffile.imread(folder / "out.ome.tif")
 
 
-@pytest.mark.parametrize("blend", ["feather", "hard"])
+@pytest.mark.parametrize("blend", ["feather", "hard", "seam"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_tiles_in_their_places_give_the_image_back_in_its_bit_depth(tmp_path, kind, blend):
     picture = rendered(cut(tmp_path, KINDS[kind]), tmp_path, blend=blend)
@@ -191,8 +191,13 @@ def test_flat_field_and_brightness_matching(tmp_path):
 def test_inverting_and_cropping(tmp_path):
     cut(tmp_path)
     picture = rendered(nm.load(tmp_path / "tiles.csv", invert=True, crop=(0, 0, 0, 30)), tmp_path)
-    assert_array_equal(picture[:-30], ~PICTURE[:-30])
-    assert not picture[-30:].any()
+    assert_array_equal(picture, ~PICTURE[:-30])
+
+
+def test_a_crop_moves_no_pixel_and_leaves_no_band_at_the_far_sides(tmp_path):
+    cut(tmp_path)
+    picture = rendered(nm.load(tmp_path / "tiles.csv", crop=(5, 7, 11, 30)), tmp_path)
+    assert_array_equal(picture[7:, 5:], PICTURE[7:-30, 5:-11])
 
 
 @pytest.mark.parametrize("name", ["far.ome.tif", "far.ome.zarr"])

@@ -159,14 +159,14 @@ def test_every_tile_that_is_not_drawn_is_entered(tmp_path):
 
 @pytest.mark.parametrize("error", [ZeroDivisionError, MemoryError])
 def test_a_decoder_that_raises_anything_costs_only_its_tiles(tmp_path, monkeypatch, error):
-    scene, source_of = cut(tmp_path), plane_module.source_of
+    scene, picture_of = cut(tmp_path), plane_module.picture_of
 
-    def fragile(image):
+    def fragile(image, imaging):
         if image in scene.tiles.images[:8]:
             raise error
-        return source_of(image)
+        return picture_of(image, imaging)
 
-    monkeypatch.setattr(plane_module, "source_of", fragile)
+    monkeypatch.setattr(plane_module, "picture_of", fragile)
     picture, store = on_screen(scene)
     assert_array_equal(picture[2 * STEP :], SCENE[2 * STEP :])
     assert store.faults[0] == f"{scene.tiles.images[0].path}: cannot be read: {error.__name__}."

@@ -23,6 +23,7 @@ from napari_montage.images.greys import EIGHT_BITS, Limits, PixelType
 from napari_montage.images.plane import Plane
 from napari_montage.images.store import ImageStore
 
+from .blending.shading import Shading
 from .preview import Picture, Tint, paint, tinted, trace
 from .scene import Scene, Window
 from .warp import Patch, patches
@@ -199,7 +200,9 @@ class LiveMosaic:
         tint, limits = self._tint, look.limits if look else EIGHT_BITS
         if look is not None:
             found = (look.adapt(store, patch) for patch in found)
-        picture = paint(found, window, limits, two_colour=self._two_colour and tint is None)
+        shading = scene.brightness and Shading(scene.brightness, scene.tiles)
+        two_colour = self._two_colour and tint is None
+        picture = paint(found, window, limits, two_colour=two_colour, shading=shading)
         if self._outlines:
             bare = [row for row in scene.visible(window).tolist() if not store.has_image(row)]
             trace(picture, scene, window, bare)
@@ -209,7 +212,7 @@ class LiveMosaic:
         old, window = self._scene, self._window
         if old is None or window is None or not np.array_equal(old.rows, scene.rows):
             return False
-        if len(old.tiles) != len(scene.tiles):
+        if len(old.tiles) != len(scene.tiles) or old.estimates != scene.estimates:
             return False
         if (old.tiles.lenses, old.tiles.elastic) != (scene.tiles.lenses, scene.tiles.elastic):
             return False  # The corners say nothing of how a tile bends between them.

@@ -3,46 +3,40 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
-from itertools import islice
 
 import cv2
 import numpy as np
 
-from napari_montage.core.errors import MontageError, Progress
+from napari_montage.core.errors import Progress
+from napari_montage.core.records.brightness import asked_of
 from napari_montage.core.records.settings import Rendering
 from napari_montage.images.canvas import CHUNK, Canvas, Sink
-from napari_montage.images.greys import Limits, PixelType, StatedRange, kind_of
 from napari_montage.images.pixels import Pixels, cast
-from napari_montage.images.plane import Plane
 from napari_montage.images.pool import in_threads
 from napari_montage.images.store import ImageStore
 
+from .blending.blends import BLENDS
+from .blending.estimating import estimate_brightness
+from .blending.shading import Shading
+from .blending.steps import advice_on_steps
 from .scene import Scene, Window
-from .shading import Shading, flat_field, matched_brightness
+from .usual import Greys, UsualPlanes
 from .warp import patches
 
 _BLOCK_LEVEL = 1
 """One thread makes all chunks under a chunk of this level."""
-_VOTERS = 5
-"""So many tiles decide on the type of the mosaic."""
-_LEAST_WEIGHT = 1e-20
-"""Keeps the pixels that no tile covers from being divided by zero."""
-
-
-@dataclass(frozen=True)
-class Greys:
-    """What the values of a mosaic mean. The sections of a volume share it."""
-
-    type: PixelType
-    stated: StatedRange | None
 
 
 def whole_window(scene: Scene) -> Window:
-    """Cover all tiles at full resolution, on the pixel grid of the first so that it stays sharp."""
+    """Cover all tiles at full resolution, on the pixel grid of the first so that it stays sharp.
+
+    Margins that are cropped off the right and the bottom are left out. Those on the left and at
+    the top stay, since regions count from that corner.
+    """
     low, high = scene.bounds()
-    phase = scene.boxes[scene.rows[0], 0]
+    high = np.minimum(high, scene.cropped_end())
+    phase = scene.boxes[scene.rows.min(), 0]
     low = phase + np.floor(low - phase + 0.5)
     return Window.around(low, low + np.maximum(np.round(high - low), 1), 1.0)
 
@@ -57,7 +51,8 @@ def halved(pixels: Pixels) -> Pixels:
 class Mosaic:
     """Draws chunks in the bit depth that most tiles have. Where no tile is, it is 0.
 
-    Making one reads a few tiles, or small copies of all if ``options`` ask to correct them.
+    Making one reads a few tiles, or small copies of all if ``options`` ask for a correction of
+    brightness that the scene does not carry.
 
     Parameters
     ----------
@@ -83,14 +78,14 @@ class Mosaic:
         greys: Greys | None = None,
     ) -> None:
         self.store = ImageStore(scene.tiles, rims=True, stated=greys.stated if greys else None)
-        self._window, self._feather, self._progress = window, options.blend == "feather", progress
-        self._scene = scene
-        self._stretches: dict[int, tuple[Limits, Limits]] = {}
+        self._scene, self._window, self._progress = scene, window, progress
+        self._options = options
         for row in scene.rows[scene.is_collapsed[scene.rows]].tolist():
             text = f"Tile {scene.tiles.ids[row]} is not drawn: its transform leaves it no area."
             self.store.enter(row, "tile", text)
-        sample = self._sample()
-        self.greys = greys or Greys(PixelType.of_most(sample), self.store.stated)
+        own = Greys.of(scene, window, self.store)
+        self.greys = greys or own
+        self._plane = UsualPlanes(self.store, self.greys.type)
         shapes = [(window.height, window.width)]
         while max(shapes[-1]) > CHUNK:
             shapes.append(((shapes[-1][0] + 1) // 2, (shapes[-1][1] + 1) // 2))
@@ -101,27 +96,19 @@ class Mosaic:
             dtype=self.greys.type.dtype,
             pixel_size_nm=None if size is None else size * window.step,
         )
-        self._shading = Shading()
-        if options.flat_field:
-            self._shading = Shading(field=flat_field(self.store, scene.rows, progress, self._plane))
-        if options.match_brightness:
-            self._shading = matched_brightness(
-                scene, self.store, self._shading, progress, self._plane
-            )
+        self._shading = None
+        if asked := asked_of(scene.tiles, options):
+            known = scene.brightness
+            # Offsets are in the grey values of the section's own type.
+            if known is None or known.asked != asked or own.type.dtype != self.greys.type.dtype:
+                known = estimate_brightness(scene, options, progress, self.greys)
+            self._shading = Shading(known, scene.tiles)
 
-    def _sample(self) -> list[Plane]:
-        """Read a few tiles from all over the window, until most of the voters agree."""
-        rows = np.random.default_rng(0).permutation(self._scene.visible(self._window))
-        levels = self._scene.levels(rows, self._window.step).tolist()
-        sample: list[Plane] = []
-        for plane in islice(filter(None, map(self.store.get, rows.tolist(), levels)), _VOTERS):
-            sample.append(plane)
-            if sum(kind_of(each) == kind_of(plane) for each in sample) > _VOTERS / 2:
-                break
-        if not sample:
-            reason = next(iter(self.store.faults.values()), "")
-            raise MontageError(f"There is no image to draw in this region. {reason}".strip())
-        return sample
+    def advice(self) -> str | None:
+        """Suggest the corrections that are off, if a few seams step visibly without them."""
+        if self._options.flat_field and self._options.match_brightness:
+            return None
+        return advice_on_steps(self._scene, self._window, self._options, self._plane, self._shading)
 
     def stream(self, sink: Sink) -> None:
         """Hand every chunk of every level to a sink, which must be safe for threads.
@@ -219,61 +206,32 @@ class Mosaic:
 
     def draw(self, window: Window) -> Pixels | None:
         """Draw a window of the world in the type of `canvas`; None if no tile reaches it."""
-        scene, shape = self._scene, (window.height, window.width)
-        rows = scene.visible(window)
-        total, weights = None, np.zeros(shape, np.float32)
-        padded = []
+        scene, blend = self._scene, None
+        rows = scene.stacked(scene.visible(window))
+        on_top, padded = [], []
         for patch in patches(scene, window, rows, scene.levels(rows, window.step), self._plane):
             pixels, (valid, real) = patch.pixels(sharp=True), patch.valid_and_real()
-            if len(rows) == 1 and self._shading.is_none:
-                alone = self._blank(*shape)
+            if len(rows) == 1 and self._shading is None:
+                alone = self._blank(window.height, window.width)
                 cv2.copyTo(pixels, real, alone[patch.area])
                 return alone
-            total = np.zeros(shape + self.canvas.channels, np.float32) if total is None else total
-            values, depth = self._shading.apply(patch, pixels.astype(np.float32)), patch.depth()
+            blend = blend or BLENDS[self._options.blend](scene, window, self.canvas.channels)
+            values = pixels.astype(np.float32)
+            if self._shading is not None:
+                self._shading.apply(patch, values)
             if patch.plane.has_rim:
                 padded.append((patch.area, values, real))
-            if self._feather:
-                cv2.accumulateProduct(
-                    values,
-                    cv2.merge([depth] * 3) if values.ndim == 3 else depth,
-                    total[patch.area],
-                    valid,
-                )
-                cv2.accumulate(depth, weights[patch.area], valid)
-            else:  # The tile in which a pixel lies deepest has it.
-                deepest = valid * (depth > weights[patch.area])
-                cv2.copyTo(values, deepest, total[patch.area])
-                cv2.copyTo(depth, deepest, weights[patch.area])
-        if total is None:
+            if scene.heights[patch.row]:
+                on_top.append((patch.area, values, valid))
+            else:
+                blend.add(patch, values, valid)
+        if blend is None:
             return None
-        if self._feather:
-            total /= np.maximum(weights, _LEAST_WEIGHT).reshape(
-                shape + (1,) * len(self.canvas.channels)
-            )
+        total = blend.picture()
         # What lies beside padding is drawn where nothing else is.
-        if padded and (bare := weights == 0).any():
+        if padded and (bare := blend.weights == 0).any():
             for area, values, real in padded:
                 cv2.copyTo(values, real & bare[area], total[area])
+        for area, values, valid in on_top:
+            cv2.copyTo(values, valid, total[area])
         return cast(total, self.canvas.dtype)
-
-    def _plane(self, row: int, level: int) -> Plane | None:
-        """Give a plane in the type of the mosaic, and enter what a conversion costs."""
-        plane, usual = self.store.get(row, level), self.greys.type
-        if plane is None or usual.fits(plane):
-            return plane
-        tiles, dtype = self.store.tiles, plane.pixels.dtype
-        stretch = usual.stretch_for(plane, self.store.stated, invert=tiles.imaging.invert)
-        source, target = self._stretches.setdefault(row, stretch)  # The same at every level.
-        name = self.store.name_of(row)
-        if source != target or not np.can_cast(dtype, usual.dtype):
-            self.store.enter(
-                row,
-                "channel",
-                f"{name}: its own values are not kept, as it is {dtype} and the mosaic is "
-                f"{usual.dtype}. Its {source[0]:g} to {source[1]:g} are drawn as "
-                f"{target[0]:g} to {target[1]:g}. Save all tiles in one bit depth.",
-            )
-        if plane.pixels.ndim == 3 and not usual.channels and np.ptp(plane.pixels, axis=2).any():
-            self.store.enter(row, "channel", f"{name}: its colour is drawn as grey, like the rest.")
-        return usual.convert(plane, source, target)

@@ -17,6 +17,7 @@ from napari_montage.images.greys import Limits
 from napari_montage.images.pixels import Pixels, to_grey
 from napari_montage.images.plane import Valid
 
+from .blending.shading import Shading
 from .scene import Scene, Window
 from .warp import Patch, Source, patch_of
 
@@ -35,7 +36,14 @@ _MOST_GAIN = 1.5
 """More would fade the tissue of one tile where the other is blank."""
 
 
-def paint(patches: Iterable[Patch], window: Window, limits: Limits, *, two_colour: bool) -> Picture:
+def paint(
+    patches: Iterable[Patch],
+    window: Window,
+    limits: Limits,
+    *,
+    two_colour: bool,
+    shading: Shading | None = None,
+) -> Picture:
     """Paint patches as RGBA, with hard seams so that a misalignment shows.
 
     In two colours, green is the lowest tile and magenta the highest. So the picture is grey
@@ -44,7 +52,10 @@ def paint(patches: Iterable[Patch], window: Window, limits: Limits, *, two_colou
     shape = (window.height, window.width)
     top, bottom, covered = (np.zeros(shape, np.uint8) for _ in range(3))
     for patch in patches:
-        pixels, valid = to_bytes(patch.pixels(), limits), patch.valid()
+        pixels = patch.pixels()
+        if shading is not None:
+            pixels = shading.apply(patch, pixels.astype(np.float32))
+        pixels, valid = to_bytes(pixels, limits), patch.valid()
         if two_colour:
             pixels = to_grey(pixels)
             cv2.copyTo(pixels, valid & ~covered[patch.area], bottom[patch.area])

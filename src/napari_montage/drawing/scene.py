@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +12,11 @@ from napari_montage.core.geometry.lenses import grid
 from napari_montage.core.geometry.polynomials import Transforms, monomials
 from napari_montage.core.geometry.sampling import BEND_MARGIN
 from napari_montage.core.geometry.tile_maps import TileMaps
+from napari_montage.core.records.brightness import Brightness, channel_of, covering, image_id
+from napari_montage.core.records.layers import Layer
+from napari_montage.core.records.project import Project
 from napari_montage.core.records.tiles import Tiles
+from napari_montage.images.layers import at_layer
 
 _LEAST_SCALE = 1e-6
 """World pixels a raw pixel, below which a tile has collapsed."""
@@ -65,11 +69,66 @@ class Scene:
     ----------
     rows : (R,) array
         The tiles to draw. Later ones are drawn over earlier ones.
+    estimates
+        The corrections of brightness to draw with, if one of them covers these tiles.
+    winners
+        The ids of the tiles that an export draws over all others, the topmost first.
+    guide
+        In the scene of one layer, the scene that it was made from.
     """
 
     tiles: Tiles
     transforms: Transforms
     rows: Indices
+    estimates: tuple[Brightness, ...] = ()
+    winners: tuple[str, ...] = ()
+    guide: Scene | None = field(default=None, repr=False)
+
+    @classmethod
+    def of(
+        cls, project: Project, transforms: Transforms, rows: Indices, tiles: Tiles | None = None
+    ) -> Scene:
+        """Show some tiles of a project with its brightness, and with its winners last."""
+        scene = cls(
+            tiles=project.tiles if tiles is None else tiles,
+            transforms=transforms,
+            rows=rows,
+            estimates=project.asked_brightness,
+            winners=project.winners,
+        )
+        return replace(scene, rows=scene.stacked(rows)) if project.winners else scene
+
+    def at_layer(self, layer: Layer) -> Scene:
+        """Show one layer. The layers of a scene share its cuts."""
+        return replace(self, tiles=at_layer(self.tiles, **layer._asdict()), guide=self.matched)
+
+    @property
+    def matched(self) -> Scene:
+        """The same tiles, showing the picture that they are matched on."""
+        return self if self.tiles.imaging.layer is None else self.guide or self._unlayered
+
+    @cached_property
+    def _unlayered(self) -> Scene:
+        imaging = replace(self.tiles.imaging, layer=None)
+        return replace(self, tiles=replace(self.tiles, imaging=imaging))
+
+    @cached_property
+    def brightness(self) -> Brightness | None:
+        """The one of `estimates` that covers these tiles in this channel."""
+        return covering(self.estimates, self.tiles, self.rows, channel_of(self.tiles))
+
+    @cached_property
+    def heights(self) -> Indices:
+        """How high each of the ``(N,)`` tiles lies among the winners; 0 if it is none."""
+        tiles, heights = self.tiles, np.zeros(len(self.tiles), np.intp)
+        if height := {name: k + 1 for k, name in enumerate(reversed(self.winners))}:
+            for row, name in enumerate(tiles.ids):
+                heights[row] = max(height.get(name, 0), height.get(image_id(tiles, row), 0))
+        return heights
+
+    def stacked(self, rows: Indices) -> Indices:
+        """Put the winners among some tiles last, the topmost at the end."""
+        return rows[self.heights[rows].argsort(kind="stable")]
 
     @cached_property
     def maps(self) -> TileMaps:
@@ -97,6 +156,14 @@ class Scene:
     def bounds(self) -> tuple[Floats, Floats]:
         """Give the box around all tiles."""
         return self.boxes[self.rows, 0].min(0), self.boxes[self.rows, 1].max(0)
+
+    def cropped_end(self) -> Floats:
+        """Give the greatest world x and y of the pixels that the crop leaves."""
+        left, top, right, bottom = self.tiles.imaging.crop
+        rows, nearest = self.rows, self.maps.nearest
+        extent = (self.tiles.size[rows] - (left + right, top + bottom)).clip(0)
+        corners = monomials(grid(extent, 2) + (left, top) - 0.5, 3) @ nearest.affines[rows]
+        return (corners.max(1) + BEND_MARGIN * nearest.bend_px[rows, None]).max(0)
 
     def visible(self, window: Window, among: Indices | None = None) -> Indices:
         """List the tiles that reach into a window, in drawing order."""

@@ -10,6 +10,7 @@ import numpy as np
 from napari_montage.core.arrays import Floats, Mask, lock
 from napari_montage.core.geometry.polynomials import Transforms
 
+from .brightness import Brightness, asked_of, image_id
 from .cameras import Correction
 from .ledger import Omission
 from .matches import Matches, Status
@@ -156,6 +157,10 @@ class Project:
         The result of the last solve, or None.
     seams, looks
         What the pixels have shown of the overlaps and of the tiles; None if none were read.
+    brightness
+        The shading, gains and offsets that have been estimated, for each section and channel.
+    winners
+        The ids of the tiles that are drawn over their neighbours, the topmost first.
 
     Examples
     --------
@@ -178,6 +183,8 @@ class Project:
     solution: Solution | None = None
     seams: SeamSites | None = None
     looks: TileLooks | None = None
+    brightness: tuple[Brightness, ...] = ()
+    winners: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if not len(self.tiles) == len(self.stage) == len(self.controls.anchor):
@@ -201,6 +208,17 @@ class Project:
         """Forget what the pixels of some tiles have shown, since their image or mask is new."""
         seams, looks = self.seams, self.looks
         return replace(self, seams=seams and seams.without(ids), looks=looks and looks.without(ids))
+
+    @property
+    def asked_brightness(self) -> tuple[Brightness, ...]:
+        """The estimates that answer the options in `rendering`. None do if those are off."""
+        asked = asked_of(self.tiles, self.rendering)
+        return tuple(each for each in self.brightness if each.asked == asked)
+
+    def without_brightness_of(self, row: int) -> Project:
+        """Forget the estimates that rest on a tile's image, since that is new."""
+        name = image_id(self.tiles, row)
+        return replace(self, brightness=tuple(b for b in self.brightness if name not in b.place_of))
 
     @property
     def omissions(self) -> list[Omission]:

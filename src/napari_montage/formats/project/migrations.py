@@ -43,6 +43,7 @@ def project_2_to_3(document: Document, arrays: NamedArrays) -> None:
     """Say that no camera is named, and that no pixels have been measured."""
     document["tiles"]["cameras"] = []
     document["seams"] = document["looks"] = None
+    document["brightness"], document["winners"] = [], []
 
 
 def _give_types(options: Document, kind: Any) -> None:

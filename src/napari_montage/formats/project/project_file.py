@@ -18,6 +18,7 @@ from napari_montage.core.geometry.lenses import Lens
 from napari_montage.core.geometry.local_warps import DisplacementGrid
 from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.quality.measures import deformation, measure
+from napari_montage.core.records.brightness import Brightness
 from napari_montage.core.records.matches import Matches
 from napari_montage.core.records.project import Controls, Project, Provenance
 from napari_montage.core.records.seams import SeamSites, TileLooks
@@ -107,6 +108,11 @@ def _content(project: Project, folder: Path) -> tuple[Document, NamedArrays]:
         "solution": None,
         "seams": seams and {"ids": seams.ids, "outlook": seams.outlook},
         "looks": looks and {"ids": looks.ids},
+        "brightness": [
+            {name: getattr(each, name) for name in ("asked", "channel", "ids", "zero")}
+            for each in project.brightness
+        ],
+        "winners": project.winners,
     }
     arrays = {
         **_arrays_of("tiles", tiles),
@@ -118,6 +124,8 @@ def _content(project: Project, folder: Path) -> tuple[Document, NamedArrays]:
         **(_arrays_of("seams", seams) if seams else {}),
         **(_arrays_of("looks", looks) if looks else {}),
     }
+    for number, each in enumerate(project.brightness):
+        arrays |= _arrays_of(f"brightness/{number}", each)
     if solution is not None:
         arrays |= _arrays_of("solution", solution) | _arrays_of("verdict", solution.verdict)
         document["solution"] = {k: getattr(solution, k) for k in ("lam", "backend", "precision")}
@@ -165,6 +173,11 @@ def _project(document: Document, arrays: NamedArrays, folder: Path) -> Project:
         provenance=msgspec.convert(provenance, Provenance, strict=False),
         seams=document["seams"] and _seams(document["seams"], arrays),
         looks=document["looks"] and _looks(document["looks"], arrays),
+        brightness=tuple(
+            _brightness(entry, arrays, f"brightness/{k}")
+            for k, entry in enumerate(document["brightness"])
+        ),
+        winners=msgspec.convert(document["winners"], tuple[str, ...]),
     )
     if document["solution"] is None:
         return project
@@ -214,6 +227,18 @@ def _seams(entry: Document, arrays: NamedArrays) -> SeamSites:
 def _looks(entry: Document, arrays: NamedArrays) -> TileLooks:
     ids = msgspec.convert(entry["ids"], tuple[str, ...])
     return TileLooks(ids=ids, values=column(arrays, "looks/values", float))
+
+
+def _brightness(entry: Document, arrays: NamedArrays, prefix: str) -> Brightness:
+    names = ("centres", "gain", "offset", "shading", "lift")
+    return Brightness(
+        asked=str(entry["asked"]),
+        channel=int(entry["channel"]),
+        ids=msgspec.convert(entry["ids"], tuple[str, ...]),
+        zero=float(entry["zero"]),
+        camera=column(arrays, f"{prefix}/camera", np.intp),
+        **{name: column(arrays, f"{prefix}/{name}", float) for name in names},
+    )
 
 
 def _solution(project: Project, entry: Document, arrays: NamedArrays) -> Solution:
