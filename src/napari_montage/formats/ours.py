@@ -13,7 +13,7 @@ from pathlib import Path
 
 from .base.registry import Format, Holds
 from .known import FORMATS
-from .mosaics.reading import place_of
+from .mosaics.recognising import place_of
 
 _TEXT_HEAD_BYTES = 2**22
 """Enough for the first tile spec, with a spline of many landmarks."""

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from napari_montage.formats.base.registry import Handlers
 
-from .reading import has_additions, place_of
+from .recognising import has_additions, place_of
 
 
 def _is_ours(path: Path, head: bytes) -> bool:

@@ -13,7 +13,6 @@ from napari_montage.core.errors import Progress
 from napari_montage.core.layout.sections import Sections
 from napari_montage.core.records.ledger import Omission
 from napari_montage.drawing.scene import Scene
-from napari_montage.formats.renderws.resolution import nanometres_per_z
 from napari_montage.images.files.contents import unused_contents
 from napari_montage.volume.inputs.options import Changes, of_pixels, overridden, with_changes
 from napari_montage.volume.runner.manifest import Section, read_volume
@@ -22,9 +21,10 @@ from napari_montage.volume.runner.store import Store
 from napari_montage.volume.runner.tidying import inputs_in
 from napari_montage.volume.tasks.final_transforms import placed_maps
 from napari_montage.workflow.inputs import loading
+from napari_montage.workflow.outputs import planning
 from napari_montage.workflow.outputs.exporting import MOSAIC_SUFFIXES
 from napari_montage.workflow.outputs.guard import check_output
-from napari_montage.workflow.outputs.stacking import Plane, draw_planes
+from napari_montage.workflow.outputs.stacking import write_plan
 
 from .accounting import omissions_in
 from .reporting import conclusion, left_out, report_of
@@ -83,20 +83,13 @@ def export_volume(
         unused.extend(omission for omission in found if omission.kind not in known)
         return scene
 
-    planes = [Plane(section.z, partial(inspected, section)) for section in every]
-    bounds = boxes[:, :2].min(0) - 0.5, boxes[:, 2:].max(0) - 0.5
+    chosen = [planning.Section(section.z, partial(inspected, section)) for section in every]
+    whole = planning.window_around(boxes[:, :2].min(0) - 0.5, boxes[:, 2:].max(0) - 0.5)
     options = overridden(volume.recipe, changes).rendering
-    nm_per_z = nanometres_per_z(store.project(every[0].source).tiles.origin)
-    drawn = draw_planes(
-        target,
-        planes,
-        bounds,
-        options,
-        region,
-        thickness_nm=thickness_nm,
-        progress=progress,
-        nm_per_z=nm_per_z,
-    )
+    window = planning.window_in(whole, region, options.scale)
+    first = with_changes(store.project(every[0].source), of_pixels(changes))
+    plan = planning.plan_for(chosen, window, options, first.tiles, thickness_nm)
+    drawn = write_plan(target, plan, progress)
     drawn.omissions += unused
     report = report_of(volume)
     return [*drawn.facts(), *left_out(report), *conclusion(report, drawn.doubts())]

@@ -35,17 +35,25 @@ class Drawn:
     lost: list[str] = field(default_factory=list)
     omissions: list[Omission] = field(default_factory=list)
     padded: list[str] = field(default_factory=list)
+    _entered: set[tuple[float, str, str]] = field(default_factory=set)
 
     def enter(self, store: ImageStore, rows: Indices) -> None:
-        """Account for the tiles that have been drawn from a store."""
+        """Account for the tiles that have been drawn from a store. Their layers count once."""
         tiles = store.tiles
+
+        def is_new(row: int, text: str) -> bool:
+            key = float(tiles.z[row]), tiles.ids[row], text
+            known = key in self._entered
+            self._entered.add(key)
+            return not known
+
         for row in rows.tolist():
             if not tiles.images[row].found:
                 store.get(row, 0)  # Which enters it, also if nothing has asked for it yet.
-        entries = [store.omissions[row] for row in sorted(store.omissions)]
+        entries = [each for row, each in sorted(store.omissions.items()) if is_new(row, each.text)]
         self.lost += [each.text for each in entries if each.kind == "tile" and not each.asked]
         self.omissions += [each for each in entries if each.kind != "tile" or each.asked]
-        self.padded += [tiles.ids[row] for row in sorted(store.padded)]
+        self.padded += [tiles.ids[row] for row in sorted(store.padded) if is_new(row, "padded")]
 
     def facts(self) -> list[str]:
         """Give the size, then all that the user should know."""

@@ -22,7 +22,7 @@ def inputs_of(project: Project) -> Iterator[str]:
     yield from project.provenance.files
     yield from project.provenance.other_inputs
     for image in project.tiles.images:
-        yield from filter(None, (image.path, image.mask))
+        yield from image.files
 
 
 def check_output(
