@@ -7,7 +7,7 @@ import platform
 
 from harness import SHARED, WORK
 
-PARTS = ("speed", "viewer", "accuracy", "images", "raw", "volumes", "million")
+PARTS = ("speed", "viewer", "accuracy", "images", "layout", "raw", "volumes", "million")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

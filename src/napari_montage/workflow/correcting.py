@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from napari_montage.core.arrays import pairs_among, sum_by
+from napari_montage.core.arrays import as_complex, pairs_among, starts_run, sum_by
 from napari_montage.core.correction import rewarping
 from napari_montage.core.correction.estimate import estimate, outlook
 from napari_montage.core.correction.sample import some_matches
@@ -19,10 +19,12 @@ from napari_montage.core.geometry.overlaps import find_overlaps
 from napari_montage.core.geometry.tile_maps import TileMaps
 from napari_montage.core.linalg.backends import Backend
 from napari_montage.core.quality.seams import seam_errors
+from napari_montage.core.quality.tears import has_jump
 from napari_montage.core.records.cameras import Camera, Correction, cameras_of
 from napari_montage.core.records.ledger import some_names
 from napari_montage.core.records.matches import Matches, Status
 from napari_montage.core.records.project import Project
+from napari_montage.core.records.seams import cell_side
 from napari_montage.core.records.settings import Settings
 from napari_montage.core.records.solution import Solution
 from napari_montage.core.records.tiles import Tiles
@@ -57,6 +59,8 @@ def corrected(project: Project, backend: Backend, progress: Progress) -> Project
     for round_ in range(_MOST_ROUNDS):
         measured = _measured(project, solution, matcher, progress)
         dense = dense_matches.completed(measured, others)
+        if round_:
+            dense = _without_tears(project.tiles, solution, dense)
         before = rewarping.with_corrections(project.tiles, dense).gaps(solution.transforms)
         progress("Estimating the distortion", round_ / _MOST_ROUNDS)
         found = estimate(project, solution, dense, backend)
@@ -151,6 +155,17 @@ def _matcher(project: Project, progress: Progress) -> Matcher | None:
     from napari_montage.matching.within.section import Matcher
 
     return Matcher(project.tiles, among, progress)
+
+
+def _without_tears(tiles: Tiles, solution: Solution, dense: Matches) -> Matches:
+    """Leave out the seams that a tear crosses, which a field must not bend tissue to close."""
+    lensed = rewarping.with_corrections(rewarping.with_fields(tiles, {}), dense)
+    starts, cell = np.flatnonzero(starts_run(dense.pair)), cell_side(tiles.size)
+    places, gaps = (
+        np.split(v, starts)[1:] for v in (as_complex(dense.p), lensed.gaps(solution.prior))
+    )
+    torn = [has_jump(*seam, cell, is_raw=False) for seam in zip(places, gaps, strict=True)]
+    return some_matches(dense, ~np.array(torn, bool)[dense.pair])
 
 
 def _source_note(measured: Matches, matcher: Matcher | None) -> str:

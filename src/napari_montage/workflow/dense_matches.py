@@ -18,6 +18,8 @@ _BEST_PX = 0.015
 """No site is taken to be more precise: resampling alone errs by this much."""
 _GIVEN_MATCH_PX = 0.3
 """The precision that is assumed of a usual match that was not measured densely."""
+_MISFIT_PX = 0.15
+"""What no model explains in real tiles. It keeps tissue from outweighing resin without bound."""
 _LEAST_SITES = 6
 """Fewer found sites do not vouch for a pair."""
 _POOLED_CELLS = 2
@@ -48,6 +50,7 @@ def pooled(tiles: Tiles, measured: Matches, usual_weight: float = 1.0) -> Matche
     if not len(measured):
         return measured
     measured = with_corrections(tiles, measured)
+    measured = replace(measured, weight=1 / (1 / measured.weight + _MISFIT_PX**2))
     squares = np.floor(measured.p / (_POOLED_CELLS * cell_side(tiles.size)))
     keys = np.column_stack([measured.pair, squares])
     _, first, label = np.unique(keys, axis=0, return_index=True, return_inverse=True)
@@ -56,7 +59,7 @@ def pooled(tiles: Tiles, measured: Matches, usual_weight: float = 1.0) -> Matche
         for end in (measured.p, measured.q)
     )
     weight = sum_by(label, measured.weight, len(first))
-    weight = np.minimum(weight / np.median(weight), 1) * usual_weight
+    weight = weight / np.median(weight) * usual_weight
     means = Matches.grouped(measured.p_tile[first], measured.q_tile[first], p, q, weight)
     return shown_matches(tiles, means)
 

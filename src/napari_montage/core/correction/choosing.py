@@ -13,7 +13,8 @@ from .tile_fit import Freedom, Posed, TileFit, agreeing, robust_weights
 
 _HELD_OUT = 0.25
 _STIFFNESSES = tuple(np.geomspace(1e-3, 1e4, 8).tolist())
-"""They are tried outward from 1, for as long as the loss falls."""
+"""They are tried in turn while the loss falls. A softer one must be worthwhile, since it lets a
+tile bend further where no seam shows it."""
 _UNSEEN_PX = 0.05
 """An error of this size does not show, so the loss takes it for noise."""
 _WORTHWHILE, _SIGMAS = 0.02, 2.0
@@ -73,10 +74,11 @@ def tried(
         return at(freedom.stiffness, weight)[0]
     place = int(abs(np.log(np.divide(_STIFFNESSES, freedom.stiffness))).argmin())
     first = best = at(_STIFFNESSES[place], weight)[0]
-    for onward in (_STIFFNESSES[place + 1 :], _STIFFNESSES[:place][::-1]):
+    stiffer, softer = _STIFFNESSES[place + 1 :], _STIFFNESSES[:place][::-1]
+    for onward, least_gain in ((stiffer, 0.0), (softer, _WORTHWHILE)):
         for stiffness in onward:
             trial = at(stiffness, weight)[0]
-            if trial.loss.mean() >= best.loss.mean():
+            if trial.loss.mean() >= best.loss.mean() - least_gain:
                 break
             best = trial
         if best is not first:

@@ -9,10 +9,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from napari_montage.core.arrays import Complexes, Floats, Indices, Numbers, as_points
+from napari_montage.core.geometry.lenses import grid
 from napari_montage.core.geometry.local_warps import DisplacementGrid
 from napari_montage.core.records.matches import Matches
 
@@ -27,7 +30,10 @@ _ROUNDS, _SWEEPS = 3, 3
 """How often matches are weighed anew, and how often each group's variance is then chosen."""
 _SPREADS_PX = np.geomspace(0.01, 100, 33)
 """The standard deviations that are tried for the factors of a group."""
-_STRAIN_RANGE = (1e-3, 0.05)
+_MOST_DOUBT, _SIZE_SAMPLES = 3e-4, 24
+"""A group may be unsure over the tile by this share of a side, on a grid of so many points. A
+shape that the seams hardly see, as under padding, could else bend the tile far for a trifle."""
+_STRAIN_RANGE = (2e-3, 0.05)
 """Tiles are never taken to be more rigid, or more supple."""
 
 
@@ -115,6 +121,15 @@ class _Design:
             own = (self._slot == slot) & (camera[tiles] >= 0)
             self._shapes[own] = self._columns(slot, posed.shares(tiles[own], points[own]))
 
+    @cached_property
+    def sizes(self) -> Complexes:
+        """The Gram matrix of the shapes over whole tiles, in squared shares of their sides."""
+        even, grams = grid(np.ones(2), _SIZE_SAMPLES), []
+        for slot, box in enumerate(self._boxes):
+            shapes = self._columns(slot, even) / np.ptp(box, axis=0).mean()
+            grams.append(shapes.conj().T @ shapes / len(even) / len(self._boxes))
+        return block_diag(*grams)
+
     def seen(self, world: Complexes) -> Complexes:
         """Mirror world vectors if the tiles are, so that a turn leads from tile to world."""
         return world.conj() if self._is_mirrored else world
@@ -186,6 +201,8 @@ def _likeliest_spreads(
             variances = _SPREADS_PX[:, None] ** 2
             sharpening = 1 + variances * strengths.clip(0)
             gains = (variances * pulls / sharpening / 2 - np.log(sharpening)).sum(1)
+            sizes = (axes.conj() * (design.sizes[np.ix_(own, own)] @ axes)).real.sum(0)
+            gains[(sizes * variances / sharpening).sum(1) > _MOST_DOUBT**2] = 0
             if gains.max() > group.nats:
                 spreads[number] = _SPREADS_PX[gains.argmax()]
     return spreads

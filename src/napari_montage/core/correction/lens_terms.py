@@ -17,7 +17,7 @@ from napari_montage.core.arrays import Complexes, Floats, Numbers
 from napari_montage.core.geometry.lenses import grid
 
 from . import splines
-from .tile_fit import AREA_SAMPLES, curved_part
+from .tile_fit import AREA_SAMPLES
 
 _SETTLING = (0.015, 0.03, 0.06)
 """The shares of a line over which a beam may settle. Sums of them make those between."""
@@ -71,9 +71,7 @@ def _profile(axis: int, shares: Floats, z: Complexes) -> Floats:
 
 
 def _any_smooth(shares: Floats, z: Complexes) -> Floats:
-    points, weights = splines.area_entries(shares, _AREA_CELLS)
-    columns = np.zeros((len(shares), (_AREA_CELLS + 3) ** 2))
-    np.put_along_axis(columns, points, weights, axis=1)
+    columns = splines.area_columns(shares, _AREA_CELLS)
     return columns @ _likeliest_shapes(_AREA_CELLS, _AREA_REACH, 2, _AREA_SHAPES)
 
 
@@ -94,12 +92,20 @@ ALL = (
 )
 
 
-def lens_columns(groups: tuple[Group, ...], shares: Floats, size: Floats) -> list[Numbers]:
-    """Evaluate each group at ``(n, 2)`` shares of a box of a ``(2,)`` size, less its affine.
+def lens_columns(groups: tuple[Group, ...], shares: Floats, size: Floats) -> list[Complexes]:
+    """Evaluate each group at ``(n, 2)`` shares of a box of a ``(2,)`` size.
 
-    On a regular grid of tiles, an affine of the lens cannot be told from the tiles' own.
+    No seam shows the shift, turn or scale of a lens, so each shape loses those of its nearest
+    affine: the tiles keep their area. It keeps its stretch, which no seam shows either, but which
+    optics and scan do have.
     """
-    both = np.concatenate([shares, grid(np.ones(2), AREA_SAMPLES)])
+    even = grid(np.ones(2), AREA_SAMPLES)
+    both = np.concatenate([shares, even])
     z = (both - 0.5) * size @ np.array([1, 1j]) / (np.hypot(*size) / 2)
+    linear = np.column_stack([np.ones(len(z)), z, z.conj()])
+    to_similarity = np.linalg.pinv(linear[len(shares) :])[:2]
     values = (group.shapes(both, z) for group in groups)
-    return [curved_part(shares, v[: len(shares)], v[len(shares) :]) for v in values]
+    return [
+        v[: len(shares)] - linear[: len(shares), :2] @ (to_similarity @ v[len(shares) :])
+        for v in values
+    ]

@@ -41,6 +41,13 @@ def area_entries(shares: Floats, cells: int) -> tuple[Indices, Floats]:
     return points.reshape(-1, 16), (by_y[:, :, None] * by_x[:, None]).reshape(-1, 16)
 
 
+def area_columns(shares: Floats, cells: int) -> Floats:
+    """Spread `area_entries` over all control points: ``(n, (cells + 3)²)``."""
+    columns = np.zeros((len(shares), (cells + 3) ** 2))
+    np.put_along_axis(columns, *area_entries(shares, cells), axis=1)
+    return columns
+
+
 @cache
 def smoothness(cells: int, reach: float, axes: int) -> sparse.csr_array:
     """Give the precision of control points that vary by about 1, and alike within a reach.

@@ -31,7 +31,7 @@ _FREE_PX = 1e4
 _HELD = 1e12
 """The precision, in px⁻², of every unknown of a tile that is held."""
 AREA_SAMPLES = 17
-"""A correction's nearest affine, on a grid of so many points a side, is the identity."""
+"""A correction keeps the area of its nearest affine, on a grid of so many points a side."""
 _ROBUST_SIGMAS = 3.0
 """A gap of so many standard errors halves the weight of its match."""
 _MOST_NOISE_PX = 1.0
@@ -172,10 +172,17 @@ class TileFit:
         return float(np.sqrt(np.median((slopes**2).mean((1, 2)))))
 
     def warps(self, unknowns: Complexes) -> dict[int, DisplacementGrid]:
-        """Give the field of each free tile as a warp of its frame, by row."""
+        """Give the field of each free tile as a warp of its frame, by row.
+
+        Its nearest affine is left to the solver, whose figures of area and shear then hold for
+        the whole map.
+        """
         posed, rows, each = self.posed, self.rows, unknowns.reshape(len(self.rows), -1)
         if self.field == "elastic":
-            points = each[:, self._terms :].reshape(len(rows), _CELLS + 3, -1)
+            points = each[:, self._terms :]
+            on_grid = splines.area_columns(grid(np.ones(2), AREA_SAMPLES), _CELLS) @ points.T
+            nodes = (grid(np.full(2, _CELLS + 2), _CELLS + 3) - 1) / _CELLS
+            points = curved_part(nodes, points.T, on_grid).T.reshape(len(rows), _CELLS + 3, -1)
         elif self._terms > posed.terms:
             terms = splines.control_points(lambda v: _polynomial(v, self._terms), _CELLS)
             points = np.moveaxis(terms[..., posed.terms :] @ each[:, posed.terms :].T, 2, 0)
@@ -220,13 +227,15 @@ class Normal:
 
 
 def robust_weights(weight: Floats, gaps: Complexes) -> Floats:
-    """Scale weights to the gaps that are left, and lower those of wild ones (Cauchy's weights).
+    """Allow for the misfit that the gaps show, and lower the weights of wild ones (Cauchy's).
 
-    The scale only ever lowers them: a supple fit leaves smaller gaps than the noise.
+    The misfit is added to each variance. As a factor it would also weaken the matches on resin,
+    whose noise is far above it.
     """
-    squared = weight * abs(gaps) ** 2
-    variance = max(float(np.median(squared[weight > 0])) / _RAYLEIGH_MEDIAN, 1.0)
-    return weight / (variance + squared / _ROBUST_SIGMAS**2)
+    used, squared, robust = weight > 0, abs(gaps[weight > 0]) ** 2, np.zeros(len(weight))
+    misfit = max(float(np.median(squared / _RAYLEIGH_MEDIAN - 1 / weight[used])), 0.0)
+    robust[used] = 1 / (1 / weight[used] + misfit + squared / _ROBUST_SIGMAS**2)
+    return robust
 
 
 def agreeing(posed: Posed, matches: Matches, gaps: Complexes) -> Matches:

@@ -6,18 +6,22 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from napari_montage.core.arrays import Mask
+from napari_montage.core.arrays import Mask, as_complex
 from napari_montage.core.errors import count
 from napari_montage.core.records.project import Project
+from napari_montage.core.records.seams import cell_side
 from napari_montage.core.records.solution import Solution
 
 from .problem_kinds import Problem, ProblemKind, Severity
 from .seams import SeamErrors, SeamState, seam_errors
+from .tears import has_jump
 
 _MENDS, _SHOWS_PX = 0.7, 0.2
 """A correction is advised if it leaves less than this share of a median that is above so much."""
 _STANDS_OUT = 2.5
 """A distortion explains an open seam, unless that is so many times as wide as the usual one."""
+_MOST_TEARS = 200
+"""So many seams are searched for a tear that hides among them."""
 
 
 def seam_problems(project: Project, solution: Solution) -> Iterator[Problem]:
@@ -29,6 +33,7 @@ def seam_problems(project: Project, solution: Solution) -> Iterator[Problem]:
     if advice := list(_advice(project, errors)):
         usual_px = np.quantile(errors.worst_px[errors.is_measured], 0.75)
         explained = is_off & (errors.worst_px < _STANDS_OUT * usual_px)
+        explained[_crossed_by_tears(project, errors)] = False
         if explained.any():
             number, worst_px = count(int(explained.sum()), "seam"), errors.worst_px[explained].max()
             kind, text = advice[0]
@@ -55,6 +60,16 @@ def seam_problems(project: Project, solution: Solution) -> Iterator[Problem]:
             is_seam=True,
             at=(x, y),
         )
+
+
+def _crossed_by_tears(project: Project, errors: SeamErrors) -> list[int]:
+    """List the seams whose gap jumps, among the worst."""
+    cell, at, crossed = cell_side(project.tiles.size), as_complex(errors.site_at), []
+    for k in np.argsort(-errors.worst_px)[: min(_MOST_TEARS, errors.is_measured.sum())].tolist():
+        own = slice(*np.searchsorted(errors.site_pair, [k, k + 1]))
+        if at[own].size and has_jump(at[own], errors.site_gap[own], cell, is_raw=True):
+            crossed.append(k)
+    return crossed
 
 
 def _advice(project: Project, errors: SeamErrors) -> Iterator[tuple[ProblemKind, str]]:

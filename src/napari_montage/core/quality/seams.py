@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from napari_montage.core.arrays import Floats, Indices, Mask, as_complex, sum_by
+from napari_montage.core.arrays import Complexes, Floats, Indices, Mask, as_complex, sum_by
 from napari_montage.core.geometry.polynomials import Transforms, cross
 from napari_montage.core.geometry.tile_maps import CoordinateFrame, TileMaps, to_tile_frame
 from napari_montage.core.records.project import Project
@@ -51,8 +51,8 @@ class SeamErrors:
         Whether enough sites were found for a figure.
     share_measured, share_lost : (P,) arrays
         The shares of the overlap whose sites are found, and lost.
-    site_pair, site_at, site_gap_px : (F,), (F, 2) and (F,) arrays
-        The overlap, the place and the gap of each found site.
+    site_pair, site_at, site_gap, site_gap_px : (F,), (F, 2), (F,) and (F,) arrays
+        The overlap and the place of each found site, its gap as ``x + iy``, and the length of that.
     """
 
     pairs: Indices
@@ -65,6 +65,7 @@ class SeamErrors:
     share_lost: Floats
     site_pair: Indices
     site_at: Floats
+    site_gap: Complexes
     site_gap_px: Floats
 
     def quantile_px(self, share: float) -> float | None:
@@ -98,8 +99,8 @@ def _errors(
     at, other = maps.forward(a, p, CoordinateFrame.LAST), maps.forward(b, q, CoordinateFrame.LAST)
     found, lost = sites.sight == Sight.FOUND, sites.sight == Sight.LOST
     area = abs(cross(*transforms.axes(np.arange(len(tiles)), tiles.centres)))
-    gap = abs(as_complex(at - other))[found] / max(float(np.sqrt(np.median(area))), 1e-12)
-    pair = sites.pair[found]
+    vectors = as_complex(at - other)[found] / max(float(np.sqrt(np.median(area))), 1e-12)
+    pair, gap = sites.pair[found], abs(vectors)
 
     every, number, missing = (
         sum_by(sites.pair, mask, length) for mask in (np.ones(len(a)), found, lost)
@@ -132,6 +133,7 @@ def _errors(
         share_lost=missing / np.maximum(every, 1),
         site_pair=pair,
         site_at=at[found],
+        site_gap=vectors,
         site_gap_px=gap,
     )
 

@@ -204,6 +204,7 @@ def _comparable(project: Project, pairs: Indices) -> Mask:
     tiles, controls = project.tiles, project.controls
     known = has_position(tiles, project.stage) & ~controls.frozen & ~controls.placed
     known &= ~tiles.named(project.provenance.vouched)
+    known &= project.provenance.layout == "given"  # One that was found only repeats the matches.
     return known[pairs].all(1) & (tiles.z[pairs[:, 0]] == tiles.z[pairs[:, 1]])
 
 
@@ -268,7 +269,10 @@ def _reach(project: Project, used: Mask) -> tuple[float, float]:
     points, halves = np.stack([matches.p[rows], matches.q[rows]]), tiles.halves[ends]
     at = (points - tiles.centres[ends]) / halves  # From −1 to 1 over the tile.
     unknown = np.array([bool(lens.unknown) for lens in tiles.lenses])[tiles.lens_index]
-    is_outside = (abs(at) > _OUTSIDE_HALVES + _OUTSIDE_PX / halves).any(2) & ~unknown[ends]
+    bulge = np.ones(1)
+    if tiles.has_warps:  # Undoing a barrel pushes the middle of each edge out beyond the corners.
+        bulge = (abs(tiles.outline(2) - tiles.centres[:, None]).max(1) / tiles.halves)[ends]
+    is_outside = (abs(at) > bulge * _OUTSIDE_HALVES + _OUTSIDE_PX / halves).any(2) & ~unknown[ends]
     outside = float(is_outside.any(0).mean())
     if len(rows) < _LEAST_FOR_MARGINS:
         return 0.0, outside

@@ -16,7 +16,7 @@ import numpy as np
 from napari_montage.core.arrays import Floats
 from napari_montage.core.geometry.affines import IDENTITY, carried
 from napari_montage.drawing.scene import Window
-from napari_montage.matching.signal.correlate import Signal, band_pass, find_peak
+from napari_montage.matching.signal.correlate import PATCH_BAND, Signal, band_pass, find_peak
 from napari_montage.matching.signal.repeats import without_repeats
 from napari_montage.matching.signal.tile_signal import TileSignal
 
@@ -143,8 +143,8 @@ def _match_patches(
         b.full.sample(relation, window, cv2.INTER_CUBIC),
     )
     first, second = (
-        band_pass(first * a.gain, first_valid, 1.2, 12),
-        band_pass(second * b.gain, second_valid, 1.2, 12),
+        band_pass(first * a.gain, first_valid, *PATCH_BAND),
+        band_pass(second * b.gain, second_valid, *PATCH_BAND),
     )
     if aperiodic:
         first, second = without_repeats(first), without_repeats(second)
