@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import compress
 from pathlib import Path
@@ -12,6 +13,7 @@ import numpy as np
 from napari_montage.core.errors import Progress
 from napari_montage.core.layout.sections import Sections
 from napari_montage.core.records.ledger import Omission
+from napari_montage.core.records.project import Project
 from napari_montage.drawing.scene import Scene
 from napari_montage.images.files.contents import unused_contents
 from napari_montage.volume.inputs.options import Changes, of_pixels, overridden, with_changes
@@ -20,6 +22,7 @@ from napari_montage.volume.runner.records import Placement
 from napari_montage.volume.runner.store import Store
 from napari_montage.volume.runner.tidying import inputs_in
 from napari_montage.volume.tasks.final_transforms import placed_maps
+from napari_montage.workflow.brightness import with_brightness
 from napari_montage.workflow.inputs import loading
 from napari_montage.workflow.outputs import planning
 from napari_montage.workflow.outputs.exporting import MOSAIC_SUFFIXES
@@ -37,17 +40,19 @@ def scene_of(
     store: Store, section: Section, images: Path | None = None, changes: Changes | None = None
 ) -> Scene:
     """Give a section as it lies in the volume, with its field."""
-    project, placed = (
-        store.project(section.montage.project),
-        Placement.read(store, section.placement),
-    )
-    project = with_changes(project, changes or {})
-    tiles = (project if images is None else loading.with_image_folder(project, images)).tiles
-    maps = placed_maps(tiles, placed).simplified(_CLOSE_PX)
-    return Scene(
-        tiles=maps.tiles,
-        transforms=maps.transforms,
-        rows=np.flatnonzero(~project.controls.excluded),
+    return _placed(store, section, _project_of(store, section, images, changes or {}))
+
+
+def _project_of(store: Store, section: Section, images: Path | None, changes: Changes) -> Project:
+    project = with_changes(store.project(section.montage.project), changes)
+    return project if images is None else loading.with_image_folder(project, images)
+
+
+def _placed(store: Store, section: Section, project: Project) -> Scene:
+    maps = placed_maps(project.tiles, Placement.read(store, section.placement))
+    maps = maps.simplified(_CLOSE_PX)
+    return Scene.of(
+        project, maps.transforms, np.flatnonzero(~project.controls.excluded), maps.tiles
     )
 
 
@@ -73,19 +78,20 @@ def export_volume(
     if sections is not None:
         every = list(compress(every, sections.among([section.z for section in every], folder)))
     check_output(target, inputs_in(store, volume, images), MOSAIC_SUFFIXES, overwrite=overwrite)
+    options = overridden(volume.recipe, changes).rendering
     unused: list[Omission] = []
     # The other planes of a file may belong to other sections; reading has accounted for those.
     known = {"plane", *(omission.kind for omission in ledger if not omission.asked)}
 
     def inspected(section: Section) -> Scene:
-        scene = scene_of(store, section, images, of_pixels(changes))
+        project = _project_of(store, section, images, of_pixels(changes))
+        scene = _placed(store, section, with_brightness(replace(project, rendering=options)))
         found = unused_contents([scene.tiles.images[row] for row in scene.rows])
         unused.extend(omission for omission in found if omission.kind not in known)
         return scene
 
     chosen = [planning.Section(section.z, partial(inspected, section)) for section in every]
     whole = planning.window_around(boxes[:, :2].min(0) - 0.5, boxes[:, 2:].max(0) - 0.5)
-    options = overridden(volume.recipe, changes).rendering
     window = planning.window_in(whole, region, options.scale)
     first = with_changes(store.project(every[0].source), of_pixels(changes))
     plan = planning.plan_for(chosen, window, options, first.tiles, thickness_nm)

@@ -29,12 +29,15 @@ class Drawn:
         The sections, masks, planes and channels that were not used.
     padded
         The ids of the tiles of which some pixels were taken for padding.
+    advice
+        A sentence on options that would improve the picture.
     """
 
     size: str = ""
     lost: list[str] = field(default_factory=list)
     omissions: list[Omission] = field(default_factory=list)
     padded: list[str] = field(default_factory=list)
+    advice: str | None = None
     _entered: set[tuple[float, str, str]] = field(default_factory=set)
 
     def enter(self, store: ImageStore, rows: Indices) -> None:
@@ -67,7 +70,7 @@ class Drawn:
                 f"({some_names(self.padded)}) is taken for padding, and is not drawn. "
                 "If it is specimen, use --padding none."
             )
-        return lines
+        return [*lines, self.advice] if self.advice else lines
 
     def doubts(self) -> list[str]:
         """Give the reasons not to trust the export, whatever the transforms are worth."""

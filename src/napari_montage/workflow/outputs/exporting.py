@@ -135,7 +135,7 @@ def draw(
 
     target = check_target(project, path, MOSAIC_SUFFIXES, overwrite=overwrite)
     chosen = chosen_tiles(project, z, several=target.suffix.lower() == ".zarr")
-    plan = plan_of(project, chosen, region, thickness_nm)
+    plan = plan_of(project, chosen, region, thickness_nm, progress)
     drawn = write_plan(target, plan, progress)
     rows = np.flatnonzero(chosen)
     if not plan.axes.sections:

@@ -4,14 +4,20 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
+
+from dask import is_dask_collection
 
 from napari_montage.core.errors import MontageError, silent
 from napari_montage.core.records.layers import AXES, Layer
 from napari_montage.core.records.project import Project
+from napari_montage.core.records.tile_images import HeldArray
 from napari_montage.drawing.lazy import Index, lazy_levels
-from napari_montage.drawing.mosaic import Greys, Mosaic
+from napari_montage.drawing.mosaic import Mosaic
+from napari_montage.drawing.scene import Scene
+from napari_montage.drawing.usual import Greys
 
 from .drawn import Drawn
 from .exporting import with_rendering
@@ -67,22 +73,50 @@ def mosaic(
     >>> levels[0][100:300, 100:400].compute().dtype
     dtype('uint8')
     """
-    project = with_rendering(project, rendering)
-    plan = plan_of(project, chosen_tiles(project, z, several=True), region, None)
+    project = with_rendering(_computed_in_place(project), rendering)
+    plan = plan_of(project, chosen_tiles(project, z, several=True), region, None, silent)
     _, first = next(mosaics_of(plan, Drawn(), silent))
     for omission in plan.omissions:
         _log.warning("%s", omission.text)
     lengths = tuple(plan.axes.written.values())
-    return lazy_levels(partial(_mosaic_at, plan, first.greys), lengths, first.canvas)
+    only = None if plan.axes.sections else plan.sections[0].scene()
+    return lazy_levels(partial(_mosaic_at, plan, only, first.greys), lengths, first.canvas)
 
 
-def _mosaic_at(plan: Plan, greys: Greys, index: Index) -> Mosaic | None:
+class _InPlace:
+    """A dask array whose slices are computed by the thread that asks for them.
+
+    A chunk that handed them to its own cluster would wait for workers that all wait likewise.
+    """
+
+    def __init__(self, array: Any) -> None:
+        self._array, self.shape, self.dtype = array, array.shape, array.dtype
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._array[index].compute(scheduler="synchronous")
+
+
+def _computed_in_place(project: Project) -> Project:
+    def wrapped(held: HeldArray | None) -> HeldArray | None:
+        if held is None or not is_dask_collection(held.values):
+            return held
+        return replace(held, values=_InPlace(held.values))
+
+    images = tuple(
+        replace(image, array=wrapped(image.array), mask_array=wrapped(image.mask_array))
+        for image in project.tiles.images
+    )
+    return replace(project, tiles=replace(project.tiles, images=images))
+
+
+def _mosaic_at(plan: Plan, only: Scene | None, greys: Greys, index: Index) -> Mosaic | None:
+    """Make the mosaic of a layer. Those of a single section share its scene, and so its cuts."""
     numbers = dict(zip(plan.axes.written, index, strict=True))
     at = Layer(*(numbers.get(axis, 0) for axis in AXES))
     if at.plane not in plan.sections:
         return None
     try:
-        return plan.mosaic(at, plan.sections[at.plane].scene(), greys, silent)
+        return plan.mosaic(at, only or plan.sections[at.plane].scene(), greys, silent)
     except MontageError as error:
         _log.warning("%s is empty. %s", plan.name_of(at) or "The mosaic", error)
         return None

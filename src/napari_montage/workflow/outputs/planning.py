@@ -22,12 +22,13 @@ from napari_montage.core.records.project import Project
 from napari_montage.core.records.settings import Rendering
 from napari_montage.core.records.tile_images import Imaging
 from napari_montage.core.records.tiles import Tiles
-from napari_montage.drawing.mosaic import Greys, Mosaic, whole_window
+from napari_montage.drawing.mosaic import Mosaic, whole_window
 from napari_montage.drawing.scene import Scene, Window
+from napari_montage.drawing.usual import Greys
 from napari_montage.formats.mosaics.contents import Axes, Place
 from napari_montage.formats.renderws.resolution import nanometres_per_z
 from napari_montage.formats.renderws.tile_specs import as_stated
-from napari_montage.images.layers import at_layer
+from napari_montage.workflow.brightness import with_brightness
 
 _MOST_EMPTINESS = 30_000
 """A canvas so many times larger than its tiles, none of which overlap, is taken for a mistake."""
@@ -92,7 +93,7 @@ class Plan:
         if not self.as_matched:
             own = at._replace(plane=_one_plane(scene.tiles.imaging)) if self.axes.sections else at
             try:
-                scene = replace(scene, tiles=at_layer(scene.tiles, **own._asdict()))
+                scene = scene.at_layer(own)
             except ValueError:
                 raise MontageError("It has fewer channels or time points than the first.") from None
         return Mosaic(scene, self.window, self.options, progress, greys)
@@ -138,7 +139,11 @@ def chosen_tiles(project: Project, z: float | Sections | None, *, several: bool)
 
 
 def plan_of(
-    project: Project, chosen: Mask, region: Sequence[float] | None, thickness_nm: float | None
+    project: Project,
+    chosen: Mask,
+    region: Sequence[float] | None,
+    thickness_nm: float | None,
+    progress: Progress,
 ) -> Plan:
     """Plan the export of some tiles: under the solution or, if there is none, as they came."""
     tiles, imaging = project.tiles, project.tiles.imaging
@@ -150,15 +155,17 @@ def plan_of(
     squeeze = imaging.pixel_aspect if imaging.is_stretched and not tiles.section_fields else 1.0
     if squeeze != 1:
         transforms = Transforms(transforms.coefficients / (1, squeeze))
-    scene = Scene(tiles=tiles, transforms=transforms, rows=np.flatnonzero(chosen))
+    scene = Scene.of(project, transforms, np.flatnonzero(chosen), tiles)
     if region is None:
         _check_emptiness(scene, chosen)
-    sections = [
-        Section(z, partial(replace, scene, rows=np.flatnonzero(chosen & (tiles.z == z))))
-        for z in np.unique(tiles.z[chosen]).tolist()
-    ]
-    whole = whole_window(scene) if len(sections) == 1 else window_around(*scene.bounds())
+    every = np.unique(tiles.z[chosen]).tolist()
+    whole = whole_window(scene) if len(every) == 1 else window_around(*scene.bounds())
     window = window_in(whole, region, project.rendering.scale)
+    scene = replace(scene, estimates=with_brightness(project, progress, chosen).asked_brightness)
+    sections = [
+        Section(z, partial(replace, scene, rows=scene.rows[tiles.z[scene.rows] == z]))
+        for z in every
+    ]
     return plan_for(sections, window, project.rendering, tiles, thickness_nm, squeeze=squeeze)
 
 
