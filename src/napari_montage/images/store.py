@@ -16,6 +16,7 @@ from napari_montage.images.masking.common_black import remembered_black
 
 from .greys import StatedRange
 from .plane import Plane, PlaneOptions, read_plane, reason_of
+from .texture import settled_imaging
 from .thumbnails import LONGEST_SIDE, Thumbnails
 
 DEFAULT_LIMIT_MB = 768
@@ -81,7 +82,7 @@ class ImageStore:
         self.stated = None if grey else stated or StatedRange.of(tiles)
         self._grey, self._rims = grey, rims
         self._cameras = CameraSurvey(tiles)
-        self._thumbnails = Thumbnails(tiles.imaging) if thumbnails else None
+        self._thumbnails = thumbnails
         small = np.ceil(np.log2(tiles.size.max(1) / LONGEST_SIDE)).clip(0)
         self._thumbnail_level: list[int] = small.astype(int).tolist()
         self._planes = _cache(self.limit_bytes)
@@ -99,8 +100,10 @@ class ImageStore:
         return self.tiles.images[row].path or self.tiles.ids[row]
 
     def has_image(self, row: int) -> bool:
-        """Say whether a tile has an image that has not failed."""
-        return self.tiles.images[row].found and row not in self.faults
+        """Say whether a tile has an image that has not failed, and reaches the layer's plane."""
+        image, layer = self.tiles.images[row], self.tiles.imaging.layer
+        is_beyond = layer and image.frames and layer.plane not in image.frames.planes
+        return image.found and row not in self.faults and not is_beyond
 
     def peek(self, row: int, level: int) -> tuple[Plane | None, bool]:
         """Give the cached plane nearest to a level, and whether it is of that level."""
@@ -179,16 +182,16 @@ class ImageStore:
 
     def _read(self, row: int, level: int) -> Plane:
         image, (width, height) = self.tiles.images[row], self.tiles.size[row].tolist()
-        small, imaging = self._thumbnail_level[row], self.tiles.imaging
+        small, imaging = self._thumbnail_level[row], settled_imaging(self.tiles)
         options = PlaneOptions(
             cameras=partial(self._cameras.around, row), black=partial(remembered_black, self.tiles)
         )
         read = partial(read_plane, image.unmasked(), (width, height), imaging)
-        if self._thumbnails is None or level < small or small == 0:
+        if not self._thumbnails or level < small or small == 0:
             plane = read(level, replace(options, grey=self._grey, with_rim=self._rims))
         else:
             read_small = partial(read, small, options)
-            thumbnail = self._thumbnails.of(image.unmasked(), (width, height), read_small)
+            thumbnail = Thumbnails(imaging).of(image.unmasked(), (width, height), read_small)
             plane = thumbnail.shrunk(2 ** (level - small))
         plane = plane.masked_by_hand(image)  # Last, so that an edit spoils no thumbnail.
         self._account_for(row, plane)

@@ -9,10 +9,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
+from napari_montage.core.errors import count
+
 Colour = tuple[int, int, int]
 """Red, green and blue, from 0 to 255."""
-Choice = int | Literal["mean", "max"]
-"""One channel or plane, from 0, or a projection of all."""
+Choice = int | Literal["mean", "max", "auto"]
+"""One channel or plane, from 0; a projection of all; or the most textured, yet to be found."""
 AXES = "tcz"
 """The letters of time, channel and plane, in the order of a `Layer`."""
 
@@ -54,6 +56,13 @@ class Layers:
         stated = (each for each in (self.names, self.colours) if each is not None)
         if min(self.shape) < 1 or any(len(each) != self.channels for each in stated):
             raise ValueError("no layer, or names or colours that do not fit the channels")
+
+    def __str__(self) -> str:
+        names = f" ({', '.join(self.names)})" if self.names else ""
+        parts = [count(self.times, "time point")] * (self.times > 1)
+        parts.append("RGB" if self.is_rgb else count(self.channels, "channel") + names)
+        parts += [count(self.planes, "plane")] * (self.planes > 1)
+        return " × ".join(parts)
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -103,12 +112,15 @@ class Frames:
         The channels within one frame, which count fastest. Plain RGB is one.
     runs
         Where the frames are, by ascending start. Without any, they follow the tile's own frame.
+    first_plane
+        The plane of the montage at which the tile's first lies, if tiles differ in depth.
     """
 
     axes: str = ""
     lengths: tuple[int, ...] = ()
     samples: int = 1
     runs: tuple[Run, ...] = ()
+    first_plane: int = 0
 
     def __post_init__(self) -> None:
         fits = len(self.axes) == len(self.lengths) and set(self.axes) <= set(AXES)
@@ -127,10 +139,16 @@ class Frames:
         times, channels, planes = (math.prod(n for own, n in pairs if own == a) for a in AXES)
         return times, channels * self.samples, planes
 
+    @property
+    def planes(self) -> range:
+        """The planes of the montage that the tile reaches."""
+        return range(self.first_plane, self.first_plane + self.shape[2])
+
     def find(self, layer: Layer) -> tuple[Run, int, int] | None:
         """Give a layer's run, its page in that file, and its sample; None if the tile lacks it."""
         channel, sample = divmod(layer.channel, self.samples)
-        left, frame, stride = {"t": layer.time, "c": channel, "z": layer.plane}, 0, 1
+        left = {"t": layer.time, "c": channel, "z": layer.plane - self.first_plane}
+        frame, stride = 0, 1
         for axis, length in zip(self.axes[::-1], self.lengths[::-1], strict=True):
             left[axis], index = divmod(left[axis], length)
             frame, stride = frame + index * stride, stride * length
@@ -139,3 +157,10 @@ class Frames:
         if any(left.values()) or run.file is None:
             return None
         return run, run.page + frame - run.start, sample
+
+    @property
+    def in_own_file(self) -> int:
+        """How many frames are in the tile's own file."""
+        ends = [*(run.start for run in self.runs[1:]), self.number]
+        own = (end - run.start for run, end in zip(self.runs, ends, strict=False) if run.file == "")
+        return sum(own) if self.runs else self.number

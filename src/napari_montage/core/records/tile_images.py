@@ -147,10 +147,11 @@ class TileImage:
     def files(self) -> tuple[str, ...]:
         """The paths of all that the tile is read from: its layers, and its mask."""
         runs = self.frames.runs if self.frames else ()
-        layers = (self._beside(run.file) for run in runs if run.file)
+        layers = (self.beside(run.file) for run in runs if run.file)
         return tuple(filter(None, dict.fromkeys((self.path, *layers, self.mask))))
 
-    def _beside(self, file: str) -> str:
+    def beside(self, file: str) -> str:
+        """Complete a path that starts from the folder of the image."""
         return os.path.normpath(os.path.join(os.path.dirname(self.path), file))
 
     def at(self, layer: Layer) -> TileImage | None:
@@ -162,7 +163,7 @@ class TileImage:
         run, page, sample = found
         return replace(
             self,
-            path=self._beside(run.file) if run.file else self.path,
+            path=self.beside(run.file) if run.file else self.path,
             page=page if self.frames.runs else self.page + page,
             channel=sample if self.frames.samples > 1 else self.channel,
             frames=None,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from array import array
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -18,6 +18,7 @@ from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.records.ledger import Omission, some_names
 from napari_montage.core.records.settings import LARGEST
 from napari_montage.core.records.tile_images import TileImage
+from napari_montage.formats.stacks.stack import FileKey, Stack
 
 from .files import MAX_COORDINATE, MAX_TILES
 
@@ -45,6 +46,13 @@ class ListedTile:
         The tile as its file has it, for a writer of the same format.
     camera
         The name of its camera or beam, if there are several. Each gets a lens of its own.
+    stack
+        Its layers, if the reader knows them. Otherwise the image tells.
+    fellows
+        If it has several files: the image and the stack of each, its own first. Their paths start
+        from the folder of its own.
+    first_plane
+        The depth of its first plane, in planes.
     """
 
     id: str
@@ -56,6 +64,26 @@ class ListedTile:
     lens: Lens = NO_LENS
     record: str = ""
     camera: str = ""
+    stack: Stack | None = None
+    fellows: dict[FileKey, tuple[TileImage, Stack | None]] | None = None
+    first_plane: float = 0.0
+
+    @property
+    def files(self) -> dict[FileKey, tuple[TileImage, Stack | None]]:
+        """The `fellows` with whole paths; or, if there are none, the tile's own file."""
+        if self.fellows is None:
+            return {FileKey(): (self.image, self.stack)}
+        (own, (_, stack)), *others = self.fellows.items()
+        return {own: (self.image, stack)} | {
+            key: (replace(image, path=self.image.beside(image.path), found=self.image.found), stack)
+            for key, (image, stack) in others
+        }
+
+    @property
+    def paths(self) -> set[str]:
+        """All files that are known so far to hold its layers."""
+        images = (stack.put_into(each) if stack else each for each, stack in self.files.values())
+        return {path for image in images for path in image.files if path != image.mask}
 
 
 @dataclass(kw_only=True)
@@ -68,6 +96,8 @@ class TileList:
         Whether the tiles' z may be a focus height, from which the sections are yet to be told.
     crop
         Margins that the input says are no picture, such as a data bar: left, top, right, bottom.
+    pixel_aspect
+        The height of a pixel over its width, if lenses stretch all tiles by that.
     """
 
     path: Path | str
@@ -80,6 +110,7 @@ class TileList:
     other_inputs: list[str] = field(default_factory=list)
     pixel_size_nm: float | None = None
     z_is_height: bool = False
+    pixel_aspect: float = 1.0
     crop: tuple[int, int, int, int] = (0, 0, 0, 0)
 
     def add(self, tile: ListedTile) -> None:

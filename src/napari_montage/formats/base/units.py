@@ -1,4 +1,4 @@
-"""Units of length, as headers and metadata spell them."""
+"""Units of length and time, as headers and metadata spell them."""
 
 from __future__ import annotations
 
@@ -28,6 +28,8 @@ _SPELLINGS = {
     1e9: ["m", *_metric("")],
 }
 NANOMETRES = {name: length for length, names in _SPELLINGS.items() for name in names}
+_SECONDS = {"ms": 1e-3, "msec": 1e-3, "millisecond": 1e-3, "s": 1, "sec": 1, "second": 1}
+_SECONDS |= {"min": 60, "minute": 60, "h": 3600, "hr": 3600, "hour": 3600}
 _BRACKETS = re.compile(r"[(\[{](.*)[)\]}]")
 _NO_UNIT = re.compile(
     r"\b(in(?= \S)|stage|image|global|absolute|left|top|corner|min|max|start|offset|pos|position"
@@ -45,6 +47,11 @@ def folded(text: str) -> str:
 def nanometres(unit: str) -> float | None:
     """Give the length of a unit, `PIXEL`, or None if it is unknown."""
     return NANOMETRES.get(folded(unit).strip(" .()[]{}"))
+
+
+def seconds(unit: str) -> float:
+    """Give the duration of a unit, or 0 if it is unknown."""
+    return _SECONDS.get(folded(unit), 0.0)
 
 
 def without_brackets(title: str) -> str:

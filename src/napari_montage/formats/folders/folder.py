@@ -6,6 +6,7 @@ import os
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,8 @@ from napari_montage.formats.base.listing import ListedTile, TileList, at_positio
 from napari_montage.formats.base.registry import Handlers, TileRequest
 from napari_montage.formats.ours import is_our_picture
 from napari_montage.formats.positions import ome
+from napari_montage.formats.stacks.by_name import gather, named_layers
+from napari_montage.formats.stacks.stack import Stack
 from napari_montage.images.files.header import is_mrc
 
 from .grid import grid_cells
@@ -54,7 +57,7 @@ class Contents:
 
     def enter_others(self, listing: TileList, folder: Path) -> None:
         """Account for the images that no tile of a listing is made of."""
-        used = {tile.image.path for tile in listing.tiles}
+        used = {path for tile in listing.tiles for path in tile.paths}
         for names, why in (
             (self.tiles, "that the metadata give no place of their own"),
             (self.unlike, "named unlike the rest"),
@@ -84,6 +87,8 @@ def contents_of(folder: Path) -> Contents:
     shapes = _by_shape(originals)
     usual = max(shapes.values(), key=len)
     tiles = usual if 2 * len(usual) > len(originals) else originals
+    if len(shapes) > 1 and (layered := named_layers(originals)):
+        tiles = [name for name in originals if name in layered]
     stems, own_shapes = set(map(stem_of, tiles)), {shape_of(tiles[0]), shape_of(usual[0])}
     foreign = [
         name
@@ -130,21 +135,26 @@ def _without_copies(names: Sequence[str]) -> tuple[list[str], list[str]]:
     return [name for name in names if name in kept], [name for name in names if name not in kept]
 
 
-def by_names(folder: Path, names: Sequence[str]) -> TileList:
-    """List images, all at the origin; `grid_positions` arranges them once sizes are known."""
+def by_names(folder: Path, names: Sequence[str], stacks: Sequence[Stack] = ()) -> TileList:
+    """List images, all at the origin; `grid_positions` arranges them once sizes are known.
+
+    ``stacks`` has the layers of each image, if they are known.
+    """
     listing = TileList(path=folder, format="folder")
-    refuse_layers(folder, names)
-    sections = numbering(names).of("section")
-    for name, z in zip(names, np.zeros(len(names)) if sections is None else sections, strict=True):
+    for name, stack in zip_longest(names, stacks):
+        image, origin = TileImage(path=name), at_position(0, 0)
         listing.add(
-            ListedTile(
-                id="",
-                z=float(z),
-                coefficients=at_position(0, 0),
-                image=TileImage(path=name),
-                record=name,
-            )
+            ListedTile(id="", z=0.0, coefficients=origin, image=image, record=name, stack=stack)
         )
+    if len(named := named_layers(names)) == len(names):
+        records = {each.place: each.record for each in reversed(named.values())}
+        for tile in listing.tiles:
+            tile.record = records[named[tile.record].place]
+        gather(listing, [(named[name].place, named[name].key) for name in names])
+    refuse_layers(folder, placing := [tile.record for tile in listing.tiles])
+    if (sections := numbering(placing).of("section")) is not None:
+        for tile, z in zip(listing.tiles, sections.tolist(), strict=True):
+            tile.z = z
     return listing
 
 

@@ -17,7 +17,7 @@ _ROLES = {
     "row": ("r", "row", "tr", "y"),
     "column": ("col", "column", "tc", "x"),
     "section": ("z", "sec", "section", "slice"),
-    "channel": ("ch", "chan", "channel", "wavelength", "cy", "det", "detector"),
+    "channel": ("ch", "chan", "channel", "wavelength", "det", "detector", "cy", "alexa", "af"),
     "time": ("time", "timepoint", "tp"),
 }
 _ROLE_OF = {word: role for role, words in _ROLES.items() for word in words}
@@ -27,8 +27,8 @@ _NUMBER = re.compile(
     r"(?<![^\W\d_])(?P<word>[^\W\d_]*)(?P<gap>[-+_ =]*)"
     r"(?P<digits>\d+)(?P<fraction>\.\d+(?![.\d]))?"
 )
-_MAPS = re.compile(r"tile_(\d{3,})-(\d{3,})-(\d{3,}_\d+-\d{3,})(?:\.s(\d+)(?=_e\d))?")
-"""Thermo Fisher MAPS gives the row, the column, two counters and perhaps the section."""
+_MAPS = re.compile(r"tile_(\d{3,})-(\d{3,})-(\d{3,})_(\d+)-(\d{3,})(?:\.s(\d+)(?=_e\d))?")
+"""Thermo Fisher MAPS gives the row, the column, a counter, channel, time and perhaps section."""
 _SIGNS = re.compile(r"[-+]*\d+")
 _COORDINATE_FRACTION = re.compile(r"([xy][-+_ =]*\d+)\.\d+(?![.\d])")
 
@@ -72,11 +72,14 @@ class Numbering:
     roles
         ``"row"``, ``"column"``, ``"section"``, ``"channel"``, ``"time"``, ``"focus"``, or
         empty if unknown.
+    columns
+        Their places among all the numbers of a name.
     """
 
     values: Floats
     words: list[str]
     roles: list[str]
+    columns: list[int]
 
     def of(self, role: str) -> Floats | None:
         """Give the first number that has a role."""
@@ -84,11 +87,11 @@ class Numbering:
 
 
 def _in_words(maps: re.Match[str]) -> str:
-    row, column, counters, section = maps.groups("0")
-    return f"_row{row}_col{column}_{counters}_section{section}"
+    row, column, counter, channel, time, section = maps.groups("0")
+    return f"_row{row}_col{column}_{counter}_ch{channel}_time{time}_section{section}"
 
 
-def _numbers_in(name: str) -> list[tuple[str, str, str]]:
+def numbers_in(name: str) -> list[tuple[str, str, str]]:
     """List the word, what parts it from the number, and the number. Only x and y have decimals."""
     found = []
     for word, gap, digits, fraction in _NUMBER.findall(_MAPS.sub(_in_words, stem_of(name))):
@@ -101,9 +104,9 @@ def _numbers_in(name: str) -> list[tuple[str, str, str]]:
 
 def numbering(names: Sequence[str]) -> Numbering:
     """Tabulate the numbers of some names. Names with unlike many numbers give none."""
-    found = [_numbers_in(name) for name in names]
+    found = [numbers_in(name) for name in names]
     if len({len(each) for each in found}) > 1 or not found[0]:
-        return Numbering(values=np.zeros((len(names), 0)), words=[], roles=[])
+        return Numbering(values=np.zeros((len(names), 0)), words=[], roles=[], columns=[])
     spellings = zip(*([word for word, _, _ in each] for each in found), strict=True)
     words = [own[0] if len(set(own)) == 1 else "" for own in spellings]
     values = np.array([[float(digits) for _, _, digits in each] for each in found])
@@ -115,6 +118,7 @@ def numbering(names: Sequence[str]) -> Numbering:
         values=values[:, varying],
         words=[words[k] for k in varying],
         roles=[roles[k] for k in varying],
+        columns=varying,
     )
 
 
@@ -162,7 +166,7 @@ def _repeats(values: Floats) -> bool:
 
 
 def refuse_layers(source: Path | str, names: Sequence[str]) -> None:
-    """Refuse names that give each place several times, as for channels or points in time."""
+    """Refuse names that give each place several times, and that were not gathered into tiles."""
     numbers = numbering(names)
     placing = [k for k, role in enumerate(numbers.roles) if role in ("row", "column", "section")]
     repeated = {"row", "column"} <= set(numbers.roles) and _repeats(numbers.values[:, placing])
@@ -191,7 +195,7 @@ def _worded_layers(names: Sequence[str]) -> tuple[str, str] | None:
 
 def _layers(source: Path | str, what: str, first: str, second: str) -> MontageError:
     return MontageError(
-        f"{source}: the names give {what}, as {first!r} and {second!r} do, and only one can be "
-        "stitched at a time. Put the images of each into a folder of their own, or describe the "
-        "names (--pattern)."
+        f"{source}: the names give {what}, as {first!r} and {second!r} do, and do not tell which "
+        "belong together. Put the images of each into a folder of their own, or describe the "
+        "names (--pattern), with {c} for the channel and {t} for the time."
     )

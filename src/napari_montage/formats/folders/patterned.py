@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-import os
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from napari_montage.core.arrays import Floats
-from napari_montage.core.errors import MontageError, count
-from napari_montage.core.records.ledger import Kind, Omission, some_names
+from napari_montage.core.errors import MontageError
 from napari_montage.core.records.settings import Reading
 from napari_montage.core.records.tile_images import TileImage
 from napari_montage.formats.base.listing import ListedTile, TileList, at_position, name_by_file
 from napari_montage.formats.ours import is_our_picture
+from napari_montage.formats.stacks.by_name import gather
+from napari_montage.formats.stacks.stack import FileKey
 from napari_montage.images.sources.opening import image_size
 
 from .grid import are_tile_steps, cells_near
@@ -46,25 +46,21 @@ def files_by_tile(folder: Path, pattern: Pattern, names: Sequence[str]) -> TileF
 
 
 def read_patterned(folder: Path, reading: Reading, suffixes: tuple[str, ...]) -> TileList:
-    """Make a tile of the first channel and time of each place. ``suffixes`` are those of images."""
+    """Make a tile of all channels and times of each place. ``suffixes`` are those of images."""
     pattern = Pattern(reading.pattern)
     paths = (path for path in folder.glob("/".join(["[!.]*"] * (pattern.depth + 1))))
     names = sorted((path.relative_to(folder).as_posix() for path in paths), key=natural)
     names = [name for name in names if name.lower().endswith(suffixes)]
     tiles = files_by_tile(folder, pattern, names)
-    layers = {layer for files in tiles.values() for layer in files}
-    first = min(layers, key=lambda layer: (natural(layer.channel), layer.time))
-    listing = TileList(path=folder, format="folder")
+    listing, keys = TileList(path=folder, format="folder"), []
     for place, files in tiles.items():
-        if first in files:
-            image = TileImage(path=files[first])
-            listing.add(
-                ListedTile(id="", z=place.section, coefficients=at_position(0, 0), image=image)
-            )
-    _place(listing, folder, [place for place in tiles if first in tiles[place]], pattern, reading)
-    listing.omissions += _other_layers(tiles, first)
-    fitting = {name: layer for files in tiles.values() for layer, name in files.items()}
-    listing.other_inputs += [os.path.abspath(folder / n) for n in fitting if fitting[n] != first]
+        for layer, name in files.items():
+            image, origin = TileImage(path=name), at_position(0, 0)
+            listing.add(ListedTile(id="", z=place.section, coefficients=origin, image=image))
+            keys.append((place, FileKey(time=layer.time, channel=layer.channel)))
+    gather(listing, keys)
+    _place(listing, folder, list(tiles), pattern, reading)
+    fitting = {name for files in tiles.values() for name in files.values()}
     others = (folder / name for name in names if name not in fitting)
     unfit = [path for path in others if not is_our_picture(path)]
     listing.add_unused(unfit, "whose names do not fit the pattern")
@@ -97,21 +93,3 @@ def _place(
         records = [str(number) for number in range(len(places))]
     for tile, record in zip(listing.tiles, records, strict=True):
         tile.record = record
-
-
-def _other_layers(tiles: TileFiles, first: Layer) -> Iterator[Omission]:
-    left: dict[tuple[Kind, str], list[str]] = defaultdict(list)
-    for files in tiles.values():
-        for layer, name in files.items():
-            if first not in files:
-                left["tile", "of places that lack the first channel or time point"].append(name)
-            elif layer.channel != first.channel:
-                left["channel", f"of other channels than {first.channel!r}"].append(name)
-            elif layer != first:
-                left["plane", f"of other time points than {first.time:g}"].append(name)
-    for (kind, why), names in left.items():
-        text = (
-            f"Left out {count(len(names), 'image')} {why}: {some_names(names)}. "
-            "To stitch another, write it into the pattern in place of its field."
-        )
-        yield Omission(kind=kind, number=len(names), text=text, names=tuple(names))

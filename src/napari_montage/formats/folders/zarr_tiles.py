@@ -5,18 +5,20 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
-from napari_montage.core.errors import MontageError, count
-from napari_montage.core.records.ledger import Kind, Omission, some_names
+from napari_montage.core.errors import MontageError
+from napari_montage.core.records.layers import Frames
 from napari_montage.core.records.tile_images import TileImage
 from napari_montage.formats.base.listing import TileList, name_by_file
 from napari_montage.formats.base.registry import Handlers, TileRequest
-from napari_montage.formats.base.units import nanometres
+from napari_montage.formats.base.units import nanometres, seconds
 from napari_montage.formats.ours import is_mosaic
 from napari_montage.formats.positions.ome import NoPositions, PlacedImage, add_placed
 from napari_montage.formats.probe import Probe
+from napari_montage.formats.stacks.stack import Facts, Stack, stack_of
 from napari_montage.images.files.header import naming_faults
 from napari_montage.images.files.ngff import Multiscale, is_group, is_zarr, multiscale_of
 from napari_montage.images.sources.ome_zarr import ZarrSource
@@ -26,11 +28,6 @@ from .names import natural, section_numbers
 
 _DEEPEST = 3
 """Groups within groups are followed so far: a plate has rows, wells and fields."""
-_UNUSED_AXES: dict[str, tuple[Kind, str]] = {
-    "c": ("channel", "channel"),
-    "z": ("plane", "plane"),
-    "t": ("plane", "time point"),
-}
 
 
 def _images_in(folder: Path, depth: int = _DEEPEST) -> Iterator[Path]:
@@ -77,23 +74,28 @@ def _placed(name: str, image: Multiscale, source: ZarrSource) -> PlacedImage:
         size=(source.shape[1], source.shape[0]),
         pixel_nm=(wide, high),
         unitless=False,
+        stack=replace(_stack(image, source), pixel_nm=(wide, high) if wide and high else None),
     )
 
 
-def _unused(lengths: dict[str, dict[str, int]]) -> Iterator[Omission]:
-    """Account for all but the first of each axis. ``lengths`` has those of each image."""
-    for axis, (kind, noun) in _UNUSED_AXES.items():
-        more = {name: own[axis] - 1 for name, own in lengths.items() if own.get(axis, 1) > 1}
-        if number := sum(more.values()):
-            text = (
-                f"No tile uses {count(number, noun)} of {count(len(more), 'image')}: "
-                f"{some_names(list(more))}. Only the first {noun} of an image is read."
-            )
-            yield Omission(kind=kind, number=number, text=text, names=tuple(more))
+def _stack(image: Multiscale, source: ZarrSource) -> Stack:
+    """Describe the frames as `ZarrSource` counts them. An axis without a meaning is planes."""
+    outer = {axis: n for axis, n in source.lengths.items() if axis not in "cyx"}
+    axes = "".join("t" if axis == "t" else "z" for axis in outer)
+    scale, units = (dict(zip(image.axes, v, strict=True)) for v in (image.scale, image.units))
+    facts = Facts(
+        names=image.names,
+        colours=image.colours,
+        plane_step_nm=float(scale.get("z", 0)) * (nanometres(units.get("z", "")) or 0.0),
+        time_step_s=float(scale.get("t", 0)) * seconds(units.get("t", "")),
+    )
+    frames = Frames(axes=axes, lengths=tuple(outer.values()), samples=source.channels)
+    with naming_faults(source.name, "it is damaged"):
+        return stack_of(frames, facts)
 
 
 def _read(request: TileRequest) -> TileList:
-    folder, images, lengths = request.path, [], {}
+    folder, images = request.path, []
     for path in _images_in(folder):
         if (image := multiscale_of(path)) is None:
             raise MontageError(f"{path}: it has no OME-Zarr metadata; the copy may be incomplete.")
@@ -101,7 +103,6 @@ def _read(request: TileRequest) -> TileList:
             source = ZarrSource(str(path))
         name = path.relative_to(folder).as_posix()
         images.append(_placed(name, image, source))
-        lengths[name] = source.lengths
     listing = TileList(path=folder, format="ome")
     try:
         add_placed(listing, images)
@@ -109,10 +110,9 @@ def _read(request: TileRequest) -> TileList:
     except NoPositions:
         has_places = False
     if not has_places:
-        listing = by_names(folder, list(lengths))
+        listing = by_names(folder, [each.name for each in images], [each.stack for each in images])
         listing.pixel_size_nm = images[0].pixel_nm[0] or None
     _number_groups(listing)
-    listing.omissions += _unused(lengths)
     return name_by_file(listing)
 
 

@@ -19,6 +19,8 @@ from napari_montage.formats.base.listing import ListedTile, TileList, at_positio
 from napari_montage.formats.base.registry import Handlers
 from napari_montage.formats.base.xml_text import root_name
 from napari_montage.formats.probe import Probe
+from napari_montage.formats.stacks.by_name import gather
+from napari_montage.formats.stacks.stack import FileKey
 from napari_montage.images.files.locate import Finder
 from napari_montage.images.files.sem_tags import sem_tags
 from napari_montage.images.sources.opening import image_size
@@ -37,10 +39,13 @@ from .acquisition import (
 from .maps_files import PROJECT_FILE, STITCHING_FILE, Plan, read_plans, read_stitching
 
 _NAME = re.compile(
-    r".*Tile_(?P<row>\d{1,9})-(?P<column>\d{1,9})-\d+_(?P<layer>\d+-\d+)"
+    r".*Tile_(?P<row>\d{1,9})-(?P<column>\d{1,9})-(?P<counter>\d{1,9})"
+    r"_(?P<channel>\d+)-(?P<time>\d{1,9})"
     rf"(?:\.s(?P<section>\d{{1,9}})(?P<energy>_e\d+)?)?{IMAGE_ENDING}",
     re.IGNORECASE,
 )
+_MOST_PLANES_SLACK = 1.25
+"""Numbers are those of planes if the places have them all, but for a fifth."""
 _SECTION_WORD = re.compile(r"(?<![a-z])(?:sec|section|slice)[-_ ]?(\d{1,9})", re.IGNORECASE)
 """People name the sets, and may mean a sample by ``S1``."""
 _NAMESPACE = "Fei.Applications.Perseus.Project"
@@ -109,26 +114,24 @@ def _cell(name: str) -> tuple[int, int] | str:
     return (int(found["column"]), int(found["row"])) if found else name
 
 
-def _one_for_each_place(listing: TileList, tile_set: _TileSet) -> list[str]:
-    """Choose the images of a set: of the first channel and plane, and of those the last take."""
-    chosen: dict[object, tuple[object, str]] = {}
-    earlier, layers = [], []
+def _last_takes(listing: TileList, tile_set: _TileSet) -> list[str]:
+    """Choose the images of a set: the last take of each layer of each place."""
+    chosen: dict[object, str] = {}
+    earlier = []
     for name in tile_set.names:
-        found = _NAME.fullmatch(name)
-        place = tile_set.section_of(name), _cell(name)
-        # Only array tomography counts its takes in the third number.
-        layer = found.group("layer", "energy") if found and found["section"] else name
-        if place in chosen and chosen[place][0] != layer:
-            layers.append(name)
-            continue
-        if place in chosen:
-            earlier.append(chosen[place][1])
-        chosen[place] = layer, name
+        if (key := (tile_set.section_of(name), _cell(name), _key(name))) in chosen:
+            earlier.append(chosen[key])
+        chosen[key] = name
     leave_out_retaken(listing, earlier)
-    listing.add_unused(
-        [tile_set.folder / name for name in layers], "with further channels or planes of the tiles"
-    )
-    return [name for _, name in chosen.values()]
+    return list(chosen.values())
+
+
+def _key(name: str) -> FileKey:
+    """Tell a tile's images apart. Array tomography counts takes where others count planes."""
+    if not (found := _NAME.fullmatch(name)):
+        return FileKey()
+    plane = 0.0 if found["section"] else float(found["counter"])
+    return FileKey(float(found["time"]), f"ch{found['channel']}{found['energy'] or ''}", plane)
 
 
 def _picture_size(listing: TileList, tile_set: _TileSet) -> tuple[float, float] | None:
@@ -167,8 +170,9 @@ def _corners(listing: TileList, tile_set: _TileSet, names: list[str]) -> list[tu
 
 def _listed(path: Path, tile_sets: list[_TileSet]) -> TileList:
     listing = TileList(path=path, format="maps", pixel_size_nm=tile_sets[0].plan.pixel_nm)
+    keys = []
     for tile_set in tile_sets:
-        names = _one_for_each_place(listing, tile_set)
+        names = _last_takes(listing, tile_set)
         folder = relative(str(tile_set.folder), folder_of(path))
         for name, corner in zip(names, _corners(listing, tile_set, names), strict=True):
             z, found = tile_set.section_of(name), _NAME.fullmatch(name)
@@ -181,7 +185,16 @@ def _listed(path: Path, tile_sets: list[_TileSet]) -> TileList:
                     image=TileImage(path=f"{folder}/{name}"),
                 )
             )
+            keys.append(((folder, z, _cell(name)), _key(name)))
         add_inputs(listing, filter(None, [tile_set.stitching]))
+    # A number that differs from place to place, each imaged once, only counts the tiles.
+    if len(places := {place for place, _ in keys}) < len(keys):
+        if len({key.plane for _, key in keys}) * len(places) > _MOST_PLANES_SLACK * len(keys):
+            keys = [(place, key._replace(plane=0.0)) for place, key in keys]
+        if not gather(listing, keys):
+            raise MontageError(
+                f"{path}: some places have more images than others, and the names do not tell why."
+            )
     move_to_corner(listing)
     return listing
 

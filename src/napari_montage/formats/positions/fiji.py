@@ -21,6 +21,7 @@ from napari_montage.formats.base.registry import Handlers
 from napari_montage.formats.base.safe_writing import write_bytes
 from napari_montage.formats.base.table import Numbers, is_blank
 from napari_montage.formats.base.text import read_lines
+from napari_montage.formats.stacks.by_name import gather_listed
 from napari_montage.images.files.locate import Finder
 
 from .series import Series, series_of
@@ -71,6 +72,9 @@ def read_tile_configuration(path: Path) -> TileList:
         series = _series(finder, first.path)[first.series :]
         is_stack = bool(series) and series[0].planes > 1 and not paged
         listing.z_is_height = is_stack or any(tile.z % 1 for tile in listing.tiles)
+        for tile in listing.tiles if is_stack else ():
+            tile.first_plane = tile.z
+    gather_listed(listing, [tile.image.path for tile in listing.tiles])
     return name_by_file(listing)
 
 

@@ -6,7 +6,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
@@ -17,12 +17,14 @@ from napari_montage.formats.base.registry import Handlers
 from napari_montage.formats.base.units import PIXEL, nanometres
 from napari_montage.formats.folders.names import numbering, refuse_layers
 from napari_montage.formats.probe import Probe
+from napari_montage.formats.stacks.by_name import gather_listed
+from napari_montage.formats.stacks.in_ome import ome_stack
+from napari_montage.formats.stacks.stack import Stack
 
 from .ome_files import FileSet
+from .stretching import aspect_of
 
 _NO_UNIT = "reference frame"
-_SAME_SIZE = 1e-3
-"""Pixel sizes that differ by a smaller share differ by their rounding."""
 
 
 class NoPositions(MontageError):
@@ -41,6 +43,7 @@ class PlacedImage:
     size: tuple[float, float]
     pixel_nm: tuple[float, float]
     unitless: bool
+    stack: Stack
 
 
 def _images_of(path: Path) -> list[Element]:
@@ -111,7 +114,7 @@ def read_ome(path: Path, files: Sequence[Path], pixel_size_nm: float) -> TileLis
                 f"{file}: it has no stage position, unlike {files[0].name}. Move it away, or open "
                 "the folder with a grid (--columns)."
             )
-        names = _file_names(root, file, file_set)
+        names = file_set.files_of(root, file)
         described.update(names.values())
         for number, element in enumerate(root.findall("{*}Image")):
             try:
@@ -124,25 +127,7 @@ def read_ome(path: Path, files: Sequence[Path], pixel_size_nm: float) -> TileLis
     if not images:
         raise MontageError(f"{path}: its OME-XML describes no image.")
     add_placed(listing, list(images.values()))
-    if not path.is_dir():
-        unused = sorted(filter(file_set.has, described - {image.path for image in images}))
-        why = "with further channels, planes or times of the tiles"
-        listing.add_unused([path.parent / name for name in unused], why)
     return name_by_file(listing)
-
-
-def _file_names(root: Element, file: Path, file_set: FileSet) -> dict[Element, str]:
-    """Give the file that each ``TiffData`` element means, under its present name."""
-    links = {}
-    for data in root.findall("{*}Image/{*}Pixels/{*}TiffData"):
-        link = data.find("{*}UUID")
-        links[data] = ("", "") if link is None else (link.get("FileName", ""), link.text or "")
-    only_one = len(set(links.values())) == 1 and file.suffix.lower() not in (".ome", ".xml")
-    names = {}
-    for name, uuid in set(links.values()):
-        is_own = only_one or uuid.strip() == file_set.uuid_of(file.name) or not (name or uuid)
-        names[name, uuid] = file.name if is_own else file_set.find(name, uuid.strip())
-    return {data: names[link] for data, link in links.items()}
 
 
 def _read_image(
@@ -175,6 +160,8 @@ def _read_image(
         source = TileImage(path=file.name, page=number)
     else:
         source = TileImage(path=names[data], page=int(data.get("IFD", 0)))
+    stack = ome_stack(pixels, names, source.path, number)
+    source = replace(source, page=stack.page or source.page)
     size = float(pixels.attrib["SizeX"]), float(pixels.attrib["SizeY"])
     unitless = _NO_UNIT in (x[1].lower(), y[1].lower())
     return PlacedImage(
@@ -186,6 +173,7 @@ def _read_image(
         size=size,
         pixel_nm=(wide, high),
         unitless=unitless,
+        stack=stack,
     )
 
 
@@ -193,19 +181,29 @@ def add_placed(listing: TileList, images: list[PlacedImage]) -> None:
     """Make tiles in a world of square pixels, as wide as most tiles' are."""
     unit = Counter(image.pixel_nm[0] for image in images).most_common(1)[0][0]
     listing.pixel_size_nm = unit or None
-    for image, z in zip(images, _z_values(listing, images), strict=True):
-        shares = (side / unit if side and unit else 1.0 for side in image.pixel_nm)
-        wide, high = (share if abs(share - 1) > _SAME_SIZE else 1.0 for share in shares)
+    for image in images:
+        wide, high = (aspect_of(unit, side) for side in image.pixel_nm)
         place = (image.x * wide, image.y * high, wide, 0.0, 0.0, high)
-        listing.add(ListedTile(id="", z=z, coefficients=place, image=image.image, size=image.size))
+        tile = ListedTile(id="", z=0.0, coefficients=place, image=image.image, size=image.size)
+        listing.add(replace(tile, stack=image.stack))
+    names = _names(images)
+    if gather_listed(listing, names):
+        rows = {image.image: row for row, image in enumerate(images)}
+        kept = [rows[tile.image] for tile in listing.tiles]
+        images, names = [images[row] for row in kept], [names[row] for row in kept]
+    for tile, z in zip(listing.tiles, _z_values(listing, images, names), strict=True):
+        tile.z = z
     if any(image.unitless for image in images):
         listing.notes.append("The stage positions have no unit, and are taken to be in µm.")
 
 
-def _z_values(listing: TileList, images: list[PlacedImage]) -> list[float]:
-    """Take the section from the names, or else give the heights that may tell it."""
+def _names(images: list[PlacedImage]) -> list[str]:
     files = [image.image.path for image in images]
-    names = files if len(set(files)) > 1 else [image.name + ".tif" for image in images]
+    return files if len(set(files)) > 1 else [image.name + ".tif" for image in images]
+
+
+def _z_values(listing: TileList, images: list[PlacedImage], names: list[str]) -> list[float]:
+    """Take the section from the names, or else give the heights that may tell it."""
     places = {(image.x, image.y) for image in images}
     if len(places) < len(images):
         refuse_layers(listing.path, names)

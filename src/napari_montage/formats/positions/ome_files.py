@@ -70,6 +70,19 @@ class FileSet:
             return name
         return self._names.get(uuid, name)
 
+    def files_of(self, root: Element, file: Path) -> dict[Element, str]:
+        """Give the file that each ``TiffData`` element means, under its present name."""
+        links = {}
+        for data in root.findall("{*}Image/{*}Pixels/{*}TiffData"):
+            link = data.find("{*}UUID")
+            links[data] = ("", "") if link is None else (link.get("FileName", ""), link.text or "")
+        only_one = len(set(links.values())) == 1 and file.suffix.lower() not in (".ome", ".xml")
+        names = {}
+        for name, uuid in set(links.values()):
+            is_own = only_one or uuid.strip() == self.uuid_of(file.name) or not (name or uuid)
+            names[name, uuid] = file.name if is_own else self.find(name, uuid.strip())
+        return {data: names[link] for data, link in links.items()}
+
     def has(self, name: str) -> bool:
         """Say whether a file is there."""
         return os.path.isfile(self._folder / name)

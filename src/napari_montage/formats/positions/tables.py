@@ -22,7 +22,10 @@ from napari_montage.formats.base.table import (
 )
 from napari_montage.formats.base.text import read_lines
 from napari_montage.formats.base.units import NANOMETRES, PIXEL, nanometres, unit_in
+from napari_montage.formats.folders.names import natural
 from napari_montage.formats.probe import Probe
+from napari_montage.formats.stacks.by_name import gather, gather_listed
+from napari_montage.formats.stacks.stack import FileKey
 
 Row = dict[str, str]
 
@@ -120,8 +123,7 @@ def read_position_table(path: Path, pixel_size_nm: float) -> TileList:
         # A number of a section has no unit, and is whole as a rule.
         is_length = bool(nanometres(table.units["z"])) or table.titles["z"].lower() != "z"
         listing.z_is_height = is_length or any(tile.z % 1 for tile in listing.tiles)
-    for column in ("channel", "time"):
-        _refuse_layers(listing, [row.get(column, "") for row in rows.values()], column)
+    _gather_layers(listing, list(rows.values()))
     return name_by_file(listing)
 
 
@@ -146,16 +148,28 @@ def _rows_in_use(table: Table, listing: TileList, path: Path) -> dict[int, Row]:
     return rows
 
 
-def _refuse_layers(listing: TileList, values: Sequence[str], column: str) -> None:
-    """Refuse a table that lists each place once for each channel or time."""
-    layers = len(set(values))
-    if 1 < layers <= len(values) / 2:
-        places = {(0 if listing.z_is_height else t.z, t.coefficients) for t in listing.tiles}
-        if len(places) * layers <= _LAYER_SLACK * len(values):
-            raise MontageError(
-                f"{listing.path}: the column {column} has {layers} values for the same places, "
-                f"and only one {column} can be stitched. Keep the rows of one."
-            )
+def _gather_layers(listing: TileList, rows: Sequence[Row]) -> None:
+    """Join the rows that a table has for each channel or time of one place."""
+    places = [(0 if listing.z_is_height else t.z, t.coefficients) for t in listing.tiles]
+    columns = [
+        column
+        for column in ("channel", "time")
+        if 1 < (layers := len({row.get(column, "") for row in rows})) <= len(rows) / 2
+        and len(set(places)) * layers <= _LAYER_SLACK * len(rows)
+    ]
+    if not columns:
+        gather_listed(listing, [tile.image.path for tile in listing.tiles])
+        return
+    cells = [{column: row.get(column, "") for column in columns} for row in rows]
+    times = sorted({each.get("time", "") for each in cells}, key=natural)
+    rank = {time: float(number) for number, time in enumerate(times)}
+    keys = [FileKey(rank[each.get("time", "")], each.get("channel", "")) for each in cells]
+    at_heights = [(tile.z, tile.coefficients) for tile in listing.tiles]
+    if not any(gather(listing, list(zip(at, keys, strict=True))) for at in (places, at_heights)):
+        raise MontageError(
+            f"{listing.path}: one place has several rows with the same {' and '.join(columns)}. "
+            "Keep one of them."
+        )
 
 
 def coordinate_row(line: str) -> tuple[str, list[str]] | None:

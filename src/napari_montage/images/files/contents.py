@@ -37,11 +37,11 @@ _LARGEST_LEVEL, _LARGEST_THUMBNAIL = 0.5, 0.25
 
 Cause = Literal["channel", "alpha", "plane", "slice"]
 _TEXTS: dict[Cause, str] = {
-    "channel": "A tile is read as one channel, or as RGB. To stitch another channel, save it as "
-    "files of its own.",
+    "channel": "A tile has only the channels that most tiles have, and a tile spec only one. To "
+    "stitch the others, save them as files of their own.",
     "alpha": "Alpha is not read, so transparent pixels are drawn like the others.",
-    "plane": "A tile is read as one plane, so further z planes, time points and series are left "
-    "out. To stitch them, save each as a file of its own.",
+    "plane": "A tile is one series, with the planes and time points that most tiles have; of an "
+    "MRC file or a tile spec, one frame. To stitch the others, save each as a file of its own.",
     "slice": "The tile specs name other slices.",
 }
 _NOUNS: dict[Cause, str] = {
@@ -164,6 +164,8 @@ def _unused_in_tiff(
                 used[frame.index] = frame
         for frame in used.values():
             extra = frame.samplesperpixel - channels_read(frame)
+            if any(image.frames and image.frames.samples > 1 for image in users):
+                extra = 0
             if extra == 1 and set(frame.extrasamples) - {EXTRASAMPLE.UNSPECIFIED}:
                 yield "alpha", budget.take() and not _is_opaque(samples_of(frame)[..., -1])
             else:
@@ -173,10 +175,16 @@ def _unused_in_tiff(
             pages = _unused_pages(tiff, used)
         else:  # ImageJ gives a stack of over 4 GB one directory.
             pages = tiff.series[0].size // tiff.pages.first.size - 1
+        pages -= sum(image.frames.in_own_file - 1 for image in _distinct(users) if image.frames)
         if pages > 0:
             channels = min(pages, len(used) * (_channel_pages(tiff) - 1))
             yield "channel", channels
             yield planes, pages - channels
+
+
+def _distinct(users: list[TileImage]) -> list[TileImage]:
+    """Give one of the parts of each tile that was cut."""
+    return list({(image.page, image.series): image for image in users}.values())
 
 
 def _unused_pages(tiff: TiffFile, used: dict[int, TiffPage]) -> int:

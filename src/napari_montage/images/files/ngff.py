@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import json
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from napari_montage.core.arrays import Floats
 from napari_montage.core.errors import MontageError
+from napari_montage.core.records.layers import Colour
 
 _GROUP_FILES = ("zarr.json", ".zattrs", ".zgroup")
 
@@ -27,6 +29,8 @@ class Multiscale:
         The arrays, finest first, within the image's folder.
     scale, translation : (K,) arrays
         From an index of the finest array to those units.
+    names, colours
+        What is stated for each channel, or None.
     """
 
     axes: tuple[str, ...]
@@ -34,6 +38,8 @@ class Multiscale:
     paths: tuple[str, ...]
     scale: Floats
     translation: Floats
+    names: tuple[str | None, ...] = ()
+    colours: tuple[Colour | None, ...] = ()
 
 
 def is_zarr(folder: Path) -> bool:
@@ -62,13 +68,31 @@ def multiscale_of(folder: Path) -> Multiscale | None:
     document = _document(folder)
     try:
         attributes = document.get("attributes", document)
-        images = attributes.get("ome", attributes).get("multiscales")
-        return _multiscale(images[0]) if images else None
+        ome = attributes.get("ome", attributes)
+        images = ome.get("multiscales")
+        return _with_channels(_multiscale(images[0]), ome.get("omero")) if images else None
     except (AttributeError, LookupError, TypeError, ValueError):
         raise MontageError(
             f"{folder}: its multiscales are not those of OME-Zarr 0.4 or 0.5, with axes x and y "
             "and a finite scale and translation for each axis."
         ) from None
+
+
+def _with_channels(image: Multiscale, omero: Any) -> Multiscale:
+    """Add the names and colours. They only adorn an image, so what is malformed is passed over."""
+    try:
+        names = [(each.get("label") or None) and str(each["label"]) for each in omero["channels"]]
+        codes = [str(each.get("color")).lstrip("#") for each in omero["channels"]]
+    except (AttributeError, LookupError, TypeError):
+        return image
+    return replace(image, names=tuple(names), colours=tuple(map(_colour, codes)))
+
+
+def _colour(code: str) -> Colour | None:
+    if not re.fullmatch("[0-9a-fA-F]{6}", code):
+        return None
+    red, green, blue = bytes.fromhex(code)
+    return red, green, blue
 
 
 def _multiscale(image: dict[str, Any]) -> Multiscale:

@@ -59,6 +59,22 @@ def frame_in(tiff: TiffFile, page: int, series: int) -> TiffPage:
     return frame.aspage()
 
 
+def is_unlisted(tiff: TiffFile, page: int) -> bool:
+    """Say whether a frame has no directory. ImageJ gives a stack of over 4 GB only one."""
+    if page == 0 or tiff.pages.is_multipage:
+        return False
+    series = tiff.series[0]
+    return series.is_truncated and page < series.size // tiff.pages.first.size
+
+
+def read_unlisted(tiff: TiffFile, page: int) -> NDArray[Any]:
+    """Read such a frame, which follows the first without a gap."""
+    first = tiff.pages.first
+    tiff.filehandle.seek(first.dataoffsets[0] + page * first.nbytes)
+    dtype = np.dtype(first.dtype).newbyteorder(tiff.byteorder)
+    return tiff.filehandle.read_array(dtype, first.size).reshape(first.shape)
+
+
 def no_such_frame(frame: int, frames: int) -> MontageError:
     """Make the error for a frame, counted from 0, that a file lacks."""
     return MontageError(f"it has {count(frames, 'frame')}, and frame {frame + 1:,} is asked for")

@@ -34,8 +34,9 @@ def common_black(image: TileImage, level: int) -> Mask:
     """
     rows, columns = (-(-side // 2**level) for side in source_of(image).shape)
     black = np.ones((rows, columns), bool)
-    for index in np.ndindex((image.frames or Frames()).shape):
-        if (layer := image.at(Layer(*index))) is None:
+    frames = image.frames or Frames()
+    for time, channel, plane in np.ndindex(frames.shape):
+        if (layer := image.at(Layer(time, channel, frames.first_plane + plane))) is None:
             continue
         with suppress(MontageError):  # A broken layer is named when its own turn comes.
             source = source_of(layer)

@@ -12,10 +12,12 @@ from napari_montage.images.files.mrc import Stack
 from napari_montage.images.files.tiff import (
     channels_read,
     frame_in,
+    is_unlisted,
     no_such_frame,
     open_tiff,
     palette_of,
     read_frame,
+    read_unlisted,
 )
 from napari_montage.images.pixels import pixel_type
 
@@ -28,7 +30,7 @@ class TiffSource(BaseSource):
     def __init__(self, path: str, file: IO[bytes], page: int, series: int) -> None:
         self.name, self._page, self._series = path, page, series
         with open_tiff(file) as tiff:
-            frame = frame_in(tiff, page, series)
+            frame = frame_in(tiff, 0 if is_unlisted(tiff, page) else page, series)
             self.shape = frame.imagelength, frame.imagewidth
             if (palette := palette_of(frame)) is None:
                 self.dtype, self.channels = pixel_type(np.dtype(frame.dtype)), frame.samplesperpixel
@@ -44,6 +46,8 @@ class TiffSource(BaseSource):
 
     def _values(self, level: int, window: Area, *, grey: bool) -> NDArray[Any]:
         with open_image(self.name) as (file, _), open_tiff(file) as tiff:
+            if is_unlisted(tiff, self._page):
+                return read_unlisted(tiff, self._page)[window]
             return read_frame(frame_in(tiff, self._page, self._series))[window]
 
 

@@ -31,8 +31,8 @@ def picture_of(image: TileImage, imaging: Imaging) -> ImageSource:
         return source_of(own) if image.frames is None else Projection([[own]], imaging)
     if image.frames is None:
         return source_of(image)
-    times, channels, planes = image.frames.shape
-    wanted = _taken(imaging.plane, planes)
+    times, channels, _ = image.frames.shape
+    wanted = _taken(imaging.plane, image.frames.planes)
     for time in range(times):
         stacks = {
             channel: stack
@@ -46,8 +46,8 @@ def picture_of(image: TileImage, imaging: Imaging) -> ImageSource:
     raise MontageError(f"{image.path}: the tile lacks plane {imaging.plane}.")
 
 
-def _taken(choice: Choice, length: int) -> Sequence[int]:
-    return [min(choice, length - 1)] if isinstance(choice, int) else range(length)
+def _taken(choice: Choice, planes: range) -> Sequence[int]:
+    return [min(max(choice, planes[0]), planes[-1])] if isinstance(choice, int) else planes
 
 
 class Projection:

@@ -26,7 +26,7 @@ def with_sections_only(project: Project, chosen: Mask) -> Project:
         asked=True,
     )
     images = (tiles.images[row] for row in np.flatnonzero(~chosen).tolist())
-    files = [file for image in images for file in (image.path, image.mask) if file]
+    files = [file for image in images for file in image.files]
     provenance = replace(
         part.provenance,
         omissions=entered(part.provenance.omissions, omission),

@@ -33,6 +33,7 @@ from .inside.looking import Found, look_inside
 from .listed import Lister
 from .matched import whole_name, with_found_matches, with_matches
 from .options import recipe_of, with_recipe
+from .picture import with_settled_picture
 
 StrPath = str | os.PathLike[str]
 _REACH_QUANTILE = 0.999
@@ -86,7 +87,8 @@ def load(
         The sections to keep: a number, several, or a text such as ``"1,4,7:9"``.
     **reading
         ``columns``, ``overlap``, ``order``, ``pattern``, ``axes``, ``frame``, ``crop``,
-        ``invert``, ``padding`` and ``pixel_size``, as ``docs/reference.md`` describes them.
+        ``invert``, ``padding``, ``pixel_size``, ``channel`` and ``plane``, as ``docs/reference.md``
+        describes them.
 
     Returns
     -------
@@ -157,6 +159,8 @@ def open_files(wanted: Wanted, choose: Callable[[Recipe], Recipe], progress: Pro
     if matches is not None and is_url(matches):  # Only the chosen sections are asked for.
         project = with_match_file(project, matches, progress)
     project = project if size is None else with_estimated_sizes(project, size)
+    if not (len(project.matches) or wanted.matches_follow):  # Given matches need no pixels.
+        project = with_settled_picture(project)
     is_newly_matched = matches is not None or (found is not None and len(project.matches))
     return with_axes_of_images(project, progress) if is_newly_matched else project
 

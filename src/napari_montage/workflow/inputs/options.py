@@ -15,6 +15,7 @@ from napari_montage.core.records.settings import Reading, Recipe
 from napari_montage.formats.folders.grid import gap_notes, grid_positions, layout_of
 
 from .markings import CROPPED
+from .picture import with_asked_picture
 
 
 def recipe_of(project: Project) -> Recipe:
@@ -79,10 +80,10 @@ def _on_grid(project: Project, old: Reading, new: Reading) -> Project:
 
 
 def _with_reading(project: Project, new: Reading) -> Project:
-    old, tiles = project.provenance.reading, project.tiles
-    if new == old:
+    if new == (old := project.provenance.reading):
         return project
-    notes = project.provenance.notes
+    project = with_asked_picture(project, old, new)
+    tiles, notes = project.tiles, project.provenance.notes
     if new.crop != old.crop:
         notes = tuple(note for note in notes if not note.startswith(CROPPED))
     project = replace(project, provenance=replace(project.provenance, reading=new, notes=notes))

@@ -34,6 +34,7 @@ def joined(root: Path, parts: dict[str, TileList]) -> tuple[TileList, bool]:
         whole.omissions += listing.omissions
         whole.other_inputs += listing.other_inputs
     whole.notes = list(dict.fromkeys(chain.from_iterable(each.notes for each in listings)))
+    whole.pixel_aspect = listings[0].pixel_aspect
     whole.crop = max((listing.crop for listing in listings), key=sum)
     if sizes := [each.pixel_size_nm for each in listings if each.pixel_size_nm]:
         whole.pixel_size_nm = sizes[0]

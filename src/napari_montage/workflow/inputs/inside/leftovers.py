@@ -37,7 +37,7 @@ def enter_leftovers(
     is_accounted
         Whether the reader has itself entered what it leaves out of each part.
     """
-    shown = {tile.image.path for tile in listing.tiles if tile.image.found}
+    shown = {path for tile in listing.tiles if tile.image.found for path in tile.paths}
     known = shown | {tile.image.mask for tile in listing.tiles} | set(listing.other_inputs)
     homes = {os.path.dirname(path) for path in shown}
     in_use = [folder for folder in tree.images if os.path.abspath(folder) in homes]
