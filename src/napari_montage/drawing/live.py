@@ -200,7 +200,7 @@ class LiveMosaic:
         tint, limits = self._tint, look.limits if look else EIGHT_BITS
         if look is not None:
             found = (look.adapt(store, patch) for patch in found)
-        shading = scene.brightness and Shading(scene.brightness, scene.tiles)
+        shading = Shading(scene.brightness, scene.tiles) if scene.brightness else None
         two_colour = self._two_colour and tint is None
         picture = paint(found, window, limits, two_colour=two_colour, shading=shading)
         if self._outlines:

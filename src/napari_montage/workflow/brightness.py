@@ -21,6 +21,34 @@ _NEIGHBOURS = 4
 """Each tile's motion is compared with that of so many others."""
 
 
+def level(project: Project, *, flat_field: bool = True, match_brightness: bool = True) -> Project:
+    """Estimate shading and exposure once, for every later picture and for the project file.
+
+    Parameters
+    ----------
+    project
+        Solve it first: the estimate compares the tiles where they overlap.
+    flat_field
+        Whether to take out the shading that the tiles of a camera share.
+    match_brightness
+        Whether to give each tile the gain and offset that make it agree with its neighbours.
+
+    Returns
+    -------
+    Project
+        With these two options in ``rendering``, and the estimates in ``brightness``.
+
+    Examples
+    --------
+    >>> import napari_montage as nm
+    >>> project = nm.load("sample_data/section/tiles.json", "sample_data/section/matches.json")
+    >>> nm.level(nm.solve(project)).brightness[0].gain.shape
+    (20,)
+    """
+    options = replace(project.rendering, flat_field=flat_field, match_brightness=match_brightness)
+    return with_brightness(replace(project, rendering=options))
+
+
 def with_brightness(
     project: Project, progress: Progress = silent, among: Mask | None = None
 ) -> Project:
@@ -36,9 +64,10 @@ def with_brightness(
     from napari_montage.drawing.scene import Scene  # These load OpenCV.
     from napari_montage.drawing.usual import NothingToDraw
 
-    tiles, transforms = project.tiles, project.solution and project.solution.transforms
-    if transforms is None:
-        tiles, transforms = as_stated(tiles, project.stage)
+    if project.solution is None:
+        tiles, transforms = as_stated(project.tiles, project.stage)
+    else:
+        tiles, transforms = project.tiles, project.solution.transforms
     records = project.asked_brightness
     for rows, channel in due:
         imaging = tiles.imaging if channel < 0 else replace(tiles.imaging, channel=channel)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_montage.core.arrays import Floats, Indices
+from napari_montage.core.arrays import Floats, Indices, Mask
 
 from .fields import TERMS, factor_of, terms_on_grid
 
@@ -47,6 +47,16 @@ class Sightings:
     values: Floats
     shares: Floats
 
+    def without(self, images: Mask) -> Sightings:
+        """Drop the cells of the images of an ``(n,)`` mask."""
+        keep = images[self.pairs].sum(1)[self.pair] == 0
+        return Sightings(
+            pairs=self.pairs,
+            pair=self.pair[keep],
+            values=self.values[keep],
+            shares=self.shares[keep],
+        )
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Survey:
@@ -78,12 +88,13 @@ class Survey:
         terms = np.column_stack([np.ones(SURVEY_SIDE**2), _terms()])
         known = terms.T * np.isfinite(maps)[:, None]
         ridge = np.diag(np.append(0, np.full(TERMS, _RIDGE)))
-        fitters = np.linalg.solve(known @ terms + ridge, known)[:, 1:].astype(np.float32)
+        fitters = np.linalg.solve(known @ terms + ridge, known)[:, 1:]
         return cls(values=np.nan_to_num(maps), level=np.nanmean(maps, axis=1), fitters=fitters)
 
-    def unevenness(self, shading: Floats, lift: Floats) -> tuple[Floats, Floats]:
-        """Give the field that the tiles still share under a correction, and its standard error."""
-        corrected = self.values * factor_of(_terms() @ shading) + _terms() @ lift
+    def unevenness(self, fields: Floats, zero: float) -> tuple[Floats, Floats]:
+        """Give the field that the tiles still share under a shading and a lift, and its error."""
+        shading, lift = fields
+        corrected = (self.values - zero) * factor_of(_terms() @ shading) + _terms() @ lift
         each = np.einsum("tkc,tc->tk", self.fitters, corrected)
         shared = np.median(each, axis=0)
         spread = MAD_TO_SIGMA * np.median(abs(each - shared), axis=0)

@@ -41,7 +41,7 @@ def asked_of(tiles: Tiles, options: Rendering) -> str:
 class Brightness:
     """The corrections of one channel of one section. All its planes and time points share them.
 
-    A grey value ``v`` is drawn as ``zero + (v − zero) · gain · exp(shading) + offset + lift``.
+    A grey value ``v`` is drawn as ``zero + (v − zero + offset) · gain · exp(shading) + lift``.
     Images are named by id, so the record stays true when tiles are dropped, cut or reordered.
 
     Attributes

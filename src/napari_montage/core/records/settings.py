@@ -326,14 +326,16 @@ class Rendering:
         "Fade from tile to tile, cut halfway, or cut along the seam where the tiles agree best.",
         choices=("feather", "hard", "seam"),
     )
-    flat_field: bool = _option(False, "Flat field", "Take out the shading that all tiles share.")
+    flat_field: bool = _option(
+        False, "Flat field", "Take out the shading that the tiles of a camera share."
+    )
     match_brightness: bool = _option(
-        False, "Match brightness", "Make neighbours equally bright where they overlap."
+        False, "Match brightness", "Level the tiles by a gain and an offset each."
     )
     zarr_version: str = _option(
         "0.4",
         "OME-Zarr version",
-        "0.5 packs chunks into shards, which makes far fewer files, but not every program reads it.",
+        "0.5 packs chunks into shards, and so has far fewer files, but not every program reads it.",
         choices=("0.4", "0.5"),
     )
 

@@ -20,8 +20,6 @@ from napari_montage.drawing.scene import Scene, Window
 from napari_montage.drawing.warp import patch_of
 from napari_montage.images.store import ImageStore
 
-from .sighting import detail_of
-
 _MOST_PIXELS = 40_000
 """An overlap is shrunk to about so many pixels, which bounds the time and the memory of a cut."""
 _MARGIN = 3
@@ -40,6 +38,9 @@ _MOST_COST, _COST_SCALE = 20.0, 10.0
 """Costs are capped and scaled to lie between OpenCV's cost of a step, 1, and that of a mask."""
 _FAINT = 0.02
 """Of the spread of the overlap: a smaller difference is never the usual one."""
+_TINY = np.float32(1e-12)
+"""Stands in for the spread of a picture that has none."""
+_Values = NDArray[np.float32]
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,9 +97,8 @@ def _find_cut(scene: Scene, pair: tuple[int, int], store: ImageStore) -> Cut:
     (first, in_first), (second, in_second) = (patch_of(scene, window, r, store.get) for r in pair)
     shown = [in_first > 0, in_second > 0]
     if (both := shown[0] & shown[1]).any():
-        spreads = [each[both].std() for each in (first, second)]
-        if _kinds_differ(store, pair):
-            second = second * np.float32(spreads[0] / max(spreads[1], 1e-20))
+        if len({plane.pixels.dtype for r in pair if (plane := store.peek(r, 0)[0])}) > 1:
+            second = second * (first[both].std() / max(second[both].std(), _TINY))  # One scale.
         blank = _blanks(first, second, both)
         shown = [own & ~bare for own, bare in zip(shown, blank, strict=True)]
     if (both := shown[0] & shown[1]).any():
@@ -106,15 +106,10 @@ def _find_cut(scene: Scene, pair: tuple[int, int], store: ImageStore) -> Cut:
     return Cut(window, shown[0].astype(np.int8) - shown[1])
 
 
-def _kinds_differ(store: ImageStore, pair: tuple[int, int]) -> bool:
-    """Say whether two tiles that were just read have different bit depths."""
-    return len({plane.pixels.dtype for row in pair if (plane := store.peek(row, 0)[0])}) > 1
-
-
-def _blanks(first: NDArray[np.float32], second: NDArray[np.float32], both: Mask) -> list[Mask]:
+def _blanks(first: _Values, second: _Values, both: Mask) -> list[Mask]:
     """Mask where each picture is blank, saturated or covered, while the other shows something."""
     inside = cv2.erode(both.view(np.uint8), np.ones((3, 3), np.uint8))
-    details = [cv2.blur(detail_of(each) * inside, _BLANK_BOX) for each in (first, second)]
+    details = [cv2.blur(abs(v - cv2.blur(v, (3, 3))) * inside, _BLANK_BOX) for v in (first, second)]
     faint = _FAINT * max(each[both].mean() for each in details)
     blanks = []
     for own, other in (details, details[::-1]):
@@ -124,17 +119,17 @@ def _blanks(first: NDArray[np.float32], second: NDArray[np.float32], both: Mask)
     return [blanks[0] & ~blanks[1], blanks[1] & ~blanks[0]]
 
 
-def _costs(first: NDArray[np.float32], second: NDArray[np.float32], both: Mask) -> NDArray:
+def _costs(first: _Values, second: _Values, both: Mask) -> _Values:
     """Give what a cut through each pixel costs, in usual differences between two pictures."""
-    difference = first - second
-    difference = cv2.blur(abs(difference - np.median(difference[both])) * both, (3, 3))
-    usual = max(np.median(difference[both]), _FAINT * first[both].std(), 1e-20)
+    signed = first - second
+    difference = cv2.blur(abs(signed - np.median(signed[both])) * both, (3, 3))
+    usual = max(np.median(difference[both]), _FAINT * first[both].std(), _TINY)
     depth = cv2.distanceTransform(both.view(np.uint8), cv2.DIST_L2, 3)
     cost = difference / usual + _EDGE_COST * (1 - depth / _CLEARANCE).clip(0)
     return (cost + _OFF_CENTRE_COST * (1 - depth / depth.max())).clip(0, _MOST_COST)
 
 
-def _cheapest_split(costs: NDArray, shown: list[Mask]) -> list[Mask]:
+def _cheapest_split(costs: _Values, shown: list[Mask]) -> list[Mask]:
     """Share out the pixels that both masks have, by a minimum cut of the grid."""
     # OpenCV's cost is the squared difference of two colour images, which these reproduce.
     root = cv2.merge([np.sqrt(_COST_SCALE / 3 * costs).astype(np.float32)] * 3)

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from napari_montage.core.arrays import Floats, Indices, z_curve
+from napari_montage.core.arrays import Floats, Indices, Mask, z_curve
 from napari_montage.core.brightness.evidence import SURVEY_SIDE, Sightings, Survey
 from napari_montage.core.brightness.fit import BrightnessFit
 from napari_montage.core.errors import Progress
@@ -30,12 +31,12 @@ _MOST_SURVEYED = 128
 """The median of more tiles of a camera would be no steadier, only slower."""
 _MOST_NEGATIVE = 0.01
 """Data with a greater share of negative values are signed: their 0 does not mean darkness."""
-_SIGNED_SPREADS = 4
-"""Signed data have no level. So many standard deviations stand in for it, as is usual in EM."""
-_UNLIKE_DETAIL, _UNLIKE_LEVEL = 4.0, 8.0
+_SIGNED_SPREADS = 8
+"""Their zero is first sought so many standard deviations of the cells below their median."""
+_UNLIKE_SPREAD, _UNLIKE_LEVEL = 4.0, 8.0
 """Two views of a cell that differ by such a factor show dirt or a blank, and not an exposure."""
 _USUAL_PERCENTILE = 75
-"""The usual level and detail are this percentile, so that a dark background does not set them."""
+"""The usual level and spread are this percentile, so that a dark background does not set them."""
 
 
 def estimate_brightness(
@@ -67,21 +68,22 @@ def brightness_from(
     image_of[scene.rows] = image
     camera = np.unique(cameras_of(tiles)[1][rows], return_inverse=True)[1]
     pairs = overlaps_of(scene)
-    cells, maps = _measure(scene, source, pairs, rows, camera, progress)
+    step = "Measuring brightness"
+    cells = list(in_threads(partial(cells_of, scene, source=source), list(pairs), progress, step))
+    maps = [_maps(scene, source, rows[camera == k], progress) for k in range(camera.max() + 1)]
     values = np.concatenate([each.ravel() for each in (*maps, *(c.values for c in cells))])
-    zero, unit, is_signed = _scale_of(values[np.isfinite(values)], dark, tiles.imaging.invert)
+    zero, unit = _scale_of(values[np.isfinite(values)], dark, invert=tiles.imaging.invert)
     levels = BrightnessFit(
-        sightings=_sightings(image_of[pairs], cells, zero, unit, is_signed=is_signed),
+        sightings=_sightings(image_of[pairs], cells, zero, unit),
         camera=camera,
         surveys=[Survey.of((each - zero) / unit) for each in maps],
-        is_signed=is_signed,
     ).solve(flat_field=options.flat_field, match_brightness=options.match_brightness)
     return Brightness(
         asked=asked_of(tiles, options),
         channel=channel_of(tiles),
         ids=tuple(image_id(tiles, row) for row in rows.tolist()),
         centres=scene.maps.centres(rows),
-        zero=zero,
+        zero=float(zero + unit * levels.zero),
         gain=np.exp(levels.own[:, 0]),
         offset=unit * levels.own[:, 1],
         camera=camera,
@@ -98,52 +100,45 @@ def overlaps_of(scene: Scene) -> Indices:
     return pairs[z_curve(scene.boxes[pairs].mean((1, 2)), side).argsort(kind="stable")]
 
 
-def _measure(
-    scene: Scene, source: Source, pairs: Indices, rows: Indices, camera: Indices, progress: Progress
-) -> tuple[list[Cells], list[Floats]]:
-    """Give the cells of each overlap, and the maps of some tiles of each camera."""
-    step = "Measuring brightness"
-    cells = list(in_threads(lambda p: cells_of(scene, p, source), list(pairs), progress, step))
-    maps = []
-    for number in range(camera.max() + 1):
-        own = rows[camera == number]
-        chosen = np.random.default_rng(0).permutation(own)[:_MOST_SURVEYED].tolist()
-        found = in_threads(lambda r: survey_of(scene, r, source), chosen, progress, "Surveying")
-        maps.append(np.reshape(list(found), (-1, SURVEY_SIDE**2)))
-    return cells, maps
+def _maps(scene: Scene, source: Source, rows: Indices, progress: Progress) -> Floats:
+    """Average some of a camera's tiles over cells."""
+    chosen = np.random.default_rng(0).permutation(rows)[:_MOST_SURVEYED].tolist()
+    found = in_threads(
+        partial(survey_of, scene, source=source), chosen, progress, "Finding shading"
+    )
+    return np.reshape(list(found), (-1, SURVEY_SIDE**2))
 
 
-def _scale_of(values: Floats, dark: float, is_inverted: bool) -> tuple[float, float, bool]:
-    """Give the zero of some grey values, their usual distance from it, and if they are signed.
+def _scale_of(values: Floats, dark: float, *, invert: bool) -> tuple[float, float]:
+    """Guess the zero of some grey values, and give their usual distance from it.
 
     The distance is negative in inverted data, so that a signal always counts upwards.
     """
-    sign = -1.0 if is_inverted else 1.0
+    sign = -1.0 if invert else 1.0
     signal = sign * (values - dark)
     if not signal.any():
-        return dark, sign, False
+        return dark, sign
     if (signal < 0).mean() > _MOST_NEGATIVE:
-        return float(np.median(values)), _SIGNED_SPREADS * float(values.std()) or 1.0, True
-    return dark, sign * float(np.percentile(abs(signal[signal != 0]), _USUAL_PERCENTILE)), False
+        unit = sign * (_SIGNED_SPREADS * float(values.std()) or 1.0)
+        return float(np.median(values)) - unit, unit
+    return dark, sign * float(np.percentile(abs(signal[signal != 0]), _USUAL_PERCENTILE))
 
 
-def _sightings(
-    pairs: Indices, cells: list[Cells], zero: float, unit: float, *, is_signed: bool
-) -> Sightings:
+def _sightings(pairs: Indices, cells: list[Cells], zero: float, unit: float) -> Sightings:
     """Join the cells of all overlaps, without those that show different things in their tiles."""
-    values, detail, shares = (
+    values, spreads, shares = (
         np.concatenate([np.zeros((0, *shape), np.float32), *(getattr(c, name) for c in cells)])
-        for name, shape in (("values", (2,)), ("detail", (2,)), ("shares", (2, 2)))
+        for name, shape in (("values", (2,)), ("spreads", (2,)), ("shares", (2, 2)))
     )
     pair = np.arange(len(cells)).repeat([len(each.values) for each in cells])
     values = (values - zero) / unit
-    keep = ~_is_unlike(detail, _UNLIKE_DETAIL)
-    if not is_signed:
-        keep &= ~_is_unlike(values, _UNLIKE_LEVEL)
+    keep = ~(_is_unlike(spreads, _UNLIKE_SPREAD) | _is_unlike(values, _UNLIKE_LEVEL))
+    # Where most cells differ, the rest agree only by chance.
+    keep &= (np.bincount(pair, keep) > np.bincount(pair) / 2)[pair]
     return Sightings(pairs=pairs, pair=pair[keep], values=values[keep], shares=shares[keep])
 
 
-def _is_unlike(amounts: Floats, factor: float) -> np.ndarray:
+def _is_unlike(amounts: Floats, factor: float) -> Mask:
     """Mask the ``(S, 2)`` amounts that differ by a factor, unless both are faint."""
     usual = np.percentile(amounts, _USUAL_PERCENTILE) if amounts.size else 0.0
     return amounts.max(1) > np.maximum(factor * amounts.min(1), usual / factor)

@@ -26,14 +26,14 @@ class Shading:
         """Correct a patch's pixels, grey or RGB, in place."""
         known = self._brightness
         place = known.place_of[image_id(self._tiles, patch.row)]
-        pixels -= np.float32(known.zero)
+        pixels += np.float32(known.offset[place] - known.zero)
         pixels *= np.float32(known.gain[place])
         if known.shading.size:
             factor, lift = self._maps_of(int(known.camera[place]))
             shape = pixels.shape[:2] + (1,) * (pixels.ndim - 2)
             pixels *= patch.stretched(factor).reshape(shape)
             pixels += patch.stretched(lift).reshape(shape)
-        pixels += np.float32(known.zero + known.offset[place])
+        pixels += np.float32(known.zero)
         return pixels
 
     def _maps_of(self, camera: int) -> tuple[_Map, _Map]:

@@ -22,9 +22,7 @@ _LEAST_CELL_PX = 5
 """In small pixels. A smaller cell would show misalignment and focus more than brightness."""
 _LEAST_COVER = 0.5
 """The share of a cell that must hold usable pixels."""
-_DETAIL = (3, 3)
-"""Detail is what differs from the mean of so many pixels."""
-_RAMPS = tuple(np.meshgrid(*[(np.arange(_SMALL_SIDE, dtype="f4") + 0.5) / _SMALL_SIDE] * 2))
+_RAMPS = ((np.indices((_SMALL_SIDE, _SMALL_SIDE))[::-1] + 0.5) / _SMALL_SIDE).astype(np.float32)
 """Maps that span a tile, and hold their own x and y as shares of it."""
 
 
@@ -34,15 +32,15 @@ class Cells:
 
     Attributes
     ----------
-    values, detail : (S, 2) array
-        The mean grey value in each tile, and the mean size of its detail.
+    values, spreads : (S, 2) array
+        The mean grey value in each tile, and the standard deviation of its pixels.
     shares : (S, 2, 2) array
         Where the cell lies in each tile, as x and y shares of its raw width and height.
     """
 
-    values: Floats
-    detail: Floats
-    shares: Floats
+    values: Pixels
+    spreads: Pixels
+    shares: Pixels
 
 
 def small_levels(scene: Scene, rows: Indices) -> Indices:
@@ -50,25 +48,25 @@ def small_levels(scene: Scene, rows: Indices) -> Indices:
     return np.log2(scene.tiles.size[rows].max(1) / _SMALL_SIDE).clip(0).astype(np.intp)
 
 
-def detail_of(pixels: NDArray[np.float32]) -> NDArray[np.float32]:
-    """Give how far each pixel is from the mean of its neighbours."""
-    return np.asarray(abs(pixels - cv2.blur(pixels, _DETAIL)), np.float32)
-
-
 def cells_of(scene: Scene, pair: Indices, source: Source) -> Cells:
-    """Draw two tiles through their whole maps, and average the pixels that both have unclipped."""
+    """Draw two tiles through their whole maps, and average the pixels that both have unsaturated.
+
+    Black counts, so that a black background holds the offsets and stays black.
+    """
     levels = small_levels(scene, pair)
     low, high = scene.boxes[pair, 0].max(0), scene.boxes[pair, 1].min(0)
     window = Window.around(low, high, float((2.0**levels * scene.scales[pair]).max()))
     drawn = np.zeros((2, 4, window.height, window.width), np.float32)
-    usable = np.zeros((2, window.height, window.width), bool)
+    usable, middles = np.zeros((2, window.height, window.width), bool), np.zeros(2, np.float32)
     for patch in patches(scene, window, pair, levels, source):
         side, pixels = int(patch.row == pair[1]), patch.pixels()
         grey = to_grey(pixels).astype(np.float32)
-        drawn[side][:, *patch.area] = grey, detail_of(grey), *map(patch.stretched, _RAMPS)
-        usable[side][patch.area] = (patch.valid() > 0) & _is_unclipped(pixels)
+        middles[side] = grey.mean()  # Squares that count from it keep their precision.
+        about = grey - middles[side]
+        drawn[side][:, *patch.area] = about, about**2, *map(patch.stretched, _RAMPS)
+        usable[side][patch.area] = (patch.valid() > 0) & (grey != _saturation(scene, pixels))
     # Beside a mask, resampling has mixed in what it hides.
-    both = cv2.erode(usable.all(0).view(np.uint8), np.ones(_DETAIL, np.uint8))
+    both = cv2.erode((usable[0] & usable[1]).view(np.uint8), np.ones((3, 3), np.uint8))
     x, y, width, height = cv2.boundingRect(both)
     means = np.zeros((0, 2, 4), np.float32)
     if width:
@@ -77,7 +75,8 @@ def cells_of(scene: Scene, pair: Indices, source: Source) -> Cells:
         box = np.s_[..., y : y + height, x : x + width]
         means = _averaged(drawn[box].reshape(8, height, width), both[box] > 0, size)
         means = means[np.isfinite(means[:, 0])].reshape(-1, 2, 4)
-    return Cells(values=means[..., 0], detail=means[..., 1], shares=means[..., 2:])
+    spreads = np.sqrt((means[..., 1] - means[..., 0] ** 2).clip(0))
+    return Cells(values=means[..., 0] + middles, spreads=spreads, shares=means[..., 2:].copy())
 
 
 def survey_of(scene: Scene, row: int, source: Source) -> Floats:
@@ -85,19 +84,22 @@ def survey_of(scene: Scene, row: int, source: Source) -> Floats:
     plane = source(row, int(small_levels(scene, np.array([row]))[0]))
     if plane is None:
         return np.full(SURVEY_SIDE**2, np.nan)
-    usable = _is_unclipped(plane.pixels)
+    grey = to_grey(plane.pixels).astype(np.float32)
+    usable = ~np.isin(grey, _ends(plane.pixels))
     if plane.valid is not None:
         usable &= plane.valid == 255
-    grey = to_grey(plane.pixels).astype(np.float32)
     return _averaged(grey[None], usable, (SURVEY_SIDE, SURVEY_SIDE))[:, 0].astype(float)
 
 
-def _is_unclipped(pixels: Pixels) -> Mask:
-    """Mask the pixels that are at neither end of their type: those hide their true value."""
+def _ends(pixels: Pixels) -> tuple[float, float]:
+    """Give the least and the greatest value of a type. A pixel at either hides its true one."""
     if pixels.dtype.kind == "f":
-        return np.ones(pixels.shape[:2], bool)
-    grey, ends = to_grey(pixels), np.iinfo(pixels.dtype)
-    return (grey > ends.min) & (grey < ends.max)
+        return -np.inf, np.inf
+    return np.iinfo(pixels.dtype).min, np.iinfo(pixels.dtype).max
+
+
+def _saturation(scene: Scene, pixels: Pixels) -> float:
+    return _ends(pixels)[0 if scene.tiles.imaging.invert else 1]
 
 
 def _averaged(
@@ -108,4 +110,5 @@ def _averaged(
         cv2.resize(each, size, interpolation=cv2.INTER_AREA).ravel()
         for each in (where.astype(np.float32), *(images * where))
     )
-    return np.column_stack(totals) / np.where(cover >= _LEAST_COVER, cover, np.nan)[:, None]
+    enough = np.where(cover >= _LEAST_COVER, cover, np.nan)
+    return np.asarray(np.column_stack(totals) / enough[:, None], np.float32)
