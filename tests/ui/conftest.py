@@ -23,6 +23,7 @@ from qtpy.QtWidgets import QApplication, QFileDialog, QMessageBox, QScrollArea, 
 
 from napari_montage.ui.canvas.layers import NAMES  # noqa: E402
 from napari_montage.ui.plugin import dock_of  # noqa: E402
+from napari_montage.workflow.session import findings  # noqa: E402
 
 LEFT, PLAIN = Qt.MouseButton.LeftButton, Qt.KeyboardModifier.NoModifier
 
@@ -47,6 +48,7 @@ class User:
         self.canvas = viewer.window._qt_viewer.canvas.native
         self.window = self.canvas.window()
         self._docks = []
+        self.wait_for_the_pixels = True
         self.open_dock()
 
     def open_dock(self):
@@ -93,13 +95,21 @@ class User:
     def wait(self):
         """Run the event loop until all that was asked for has been solved, read and drawn."""
         while True:
-            self.wait_until(lambda: self.dock.is_idle)
+            self.wait_until(self._is_done)
             # What napari does in a paint besides painting: it follows the camera, and asks the
             # layers for what is in view.
             self.viewer.window._qt_viewer.canvas.on_draw()
             run_pending_events()
-            if self.dock.is_idle:
+            if self._is_done():
                 return
+
+    def _is_done(self):
+        """Say whether the dock is idle, or has only the pixels to read if those do not count."""
+        if self.wait_for_the_pixels:
+            return self.dock.is_idle
+        with self._monkeypatch.context() as patch:
+            patch.setattr(self.hub.seams.jobs, "_live", [])
+            return self.dock.is_idle
 
     def wait_until(self, reached):
         """Sleep between events until something holds.
@@ -286,7 +296,15 @@ def viewer(qapp):
 
 
 @pytest.fixture
-def user(viewer, qtbot, monkeypatch):
+def default_correction():
+    """What the dock asks for on opening. A module that tests the correction overrides this."""
+    return "none"
+
+
+@pytest.fixture
+def user(viewer, qtbot, monkeypatch, default_correction):
+    if default_correction is not None:
+        monkeypatch.setattr(findings, "DEFAULT_CORRECTION", default_correction)
     gc.freeze()  # napari collects garbage whenever a layer goes; this spares it all older objects.
     made = User(viewer, qtbot, monkeypatch)
     yield made

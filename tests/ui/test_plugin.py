@@ -117,8 +117,10 @@ def test_the_raw_sample_opens_with_images_and_no_matches(user):
     assert not len(user.project.matches)
 
 
-def test_the_sample_opens_solved(user):
+@pytest.mark.parametrize("default_correction", [None])
+def test_the_sample_opens_solved_and_checked(user):
     user.sample("section")
+    assert "In the pixels the seams are 0.0" in user.dock.solve.status.text()
     assert nm.report(user.project)["trusted"]
     assert (
         max(

@@ -1,6 +1,7 @@
-"""The tutorial's repair, from the sample to the saved project."""
+"""The tutorial's chapters on repair and on raw tiles."""
 
 import numpy as np
+import pytest
 from numpy.testing import assert_array_equal
 
 import napari_montage as nm
@@ -77,3 +78,25 @@ def test_the_tutorial_repairs_the_section_with_problems(user, tmp_path):
     user.press(user.dock.overlay.two_colour)
     user.reveal(user.dock.problems)
     user.screenshot("repaired")
+
+
+@pytest.mark.parametrize("default_correction", [None])
+def test_the_tutorial_corrects_the_raw_tiles(user):
+    user.sample("raw")
+    correct = user.dock.settings.solver.widgets["correct"].native
+    assert correct.currentText() == "auto"
+    user.key("Home", correct)
+    user.press(user.dock.overlay.two_colour)
+    user.dock.layers.show("Residuals", False)
+    user.press(user.dock.load.find)
+    assert "lens" in " ".join(user.hub.doubts)
+    user.click(user.at("r1_c1", 400, 224))
+    user.hub.fly_to(user.at("r1_c1", 200, -60), user.at("r1_c1", 600, 500))
+    user.reveal(user.dock.problems)
+    user.screenshot("raw-before")
+    user.key("End", correct)
+    user.reveal(user.dock.load)
+    user.screenshot("raw-after")
+    found = nm.report(user.project)
+    assert (found["trusted"], found["correction"]["field"]) == (True, "elastic")
+    assert found["seam_median_px"] < 0.05

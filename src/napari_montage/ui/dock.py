@@ -23,10 +23,11 @@ from napari_montage.ui.canvas.neighbour import Neighbour
 from napari_montage.ui.model.hub import Hub
 from napari_montage.ui.model.state import Selection
 from napari_montage.ui.panels.edit import EditPanel, ToolBar, key_list
-from napari_montage.ui.panels.files import LoadPanel, OfferBar, RecoveryBar, SavePanel
+from napari_montage.ui.panels.files import LoadPanel, OfferBar, RecoveryBar
 from napari_montage.ui.panels.lam import LambdaPanel
 from napari_montage.ui.panels.overlay import Legend, OverlayPanel
 from napari_montage.ui.panels.problems import ProblemsPanel
+from napari_montage.ui.panels.save import SavePanel
 from napari_montage.ui.panels.seam import SeamPanel
 from napari_montage.ui.panels.solve import SolvePanel
 from napari_montage.ui.panels.volume import DepthBar, DepthPlot, SectionsPanel
@@ -66,9 +67,11 @@ class MontageDock(QWidget):
         self.depth, self.sections = DepthBar(hub, volumes), SectionsPanel(hub, volumes)
         self.depth_plot = DepthPlot(volumes)
         self.recovery, self.offer = RecoveryBar(documents), OfferBar(hub, documents, images)
-        self.load, self.save = LoadPanel(hub, documents), SavePanel(hub, documents, commands)
+        self.load = LoadPanel(hub, documents, napari_viewer)
+        self.save = SavePanel(hub, documents, commands)
         self.overlay, self.legend = OverlayPanel(hub, layers), Legend(hub, layers)
-        self.settings, self.solve = SettingsPanel(hub, documents), SolvePanel(hub, layers)
+        self.settings = SettingsPanel(hub, documents)
+        self.solve = SolvePanel(hub, layers, documents)
         self.problems = ProblemsPanel(hub, documents, commands)
         self.edit, self.tools = EditPanel(hub, commands), ToolBar(hub, commands)
         self.lam, self.seam = LambdaPanel(hub, documents), SeamPanel(hub)
@@ -155,7 +158,7 @@ class MontageDock(QWidget):
             column(
                 self.recovery,
                 self.offer,
-                (self.tasks, 4),
+                (self.tasks, 5),
                 self.depth,
                 self.tools,
                 self.solve,

@@ -94,11 +94,10 @@ class Solver:
             self._placed_prior = self._with_unsolved_tiles(self.prior.transforms)
 
     def serves(self, project: Project) -> bool:
-        """Say whether a project differs from this solver's by λ and scale keeping at most."""
+        """Say whether a project is this solver's, but for λ, scale keeping and the tolerance."""
         own = self.project
-        settings = replace(
-            project.settings, lam=own.settings.lam, keep_scale=own.settings.keep_scale
-        )
+        free = {name: getattr(own.settings, name) for name in ("lam", "keep_scale", "tolerance")}
+        settings = replace(project.settings, **free)
         return settings == own.settings and own.same_data_as(project)
 
     def system(self, *, keep_scale: bool, progress: Progress = silent) -> System:

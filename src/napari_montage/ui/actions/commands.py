@@ -12,12 +12,13 @@ from psygnal import Signal
 
 from napari_montage.core.arrays import Indices
 from napari_montage.core.errors import MontageError, count
+from napari_montage.core.records.ledger import some_names
 from napari_montage.core.records.matches import Status
 from napari_montage.core.records.project import Project
 from napari_montage.ui.model.hub import Hub
 from napari_montage.ui.model.state import Selection
 from napari_montage.workflow.matching import match_again
-from napari_montage.workflow.session import display, edits
+from napari_montage.workflow.session import display, edits, winning
 
 from .documents import Documents
 
@@ -43,6 +44,12 @@ _TEXTS = {
     "loosen": ("Loosen", "Shift-J", "Divide the tiles' λ by 10."),
     "exclude": ("Exclude", "Shift-X", "Leave the tiles out of the solve and the saved result."),
     "include": ("Include", "Shift-I", "Take excluded tiles back."),
+    "front": (
+        "Bring to front",
+        "Shift-T",
+        "Draw the tiles over their neighbours, also in exports.",
+    ),
+    "blend": ("Blend again", "Shift-B", "Take the tiles from the front."),
     "island": ("Whole island", "Shift-G", "Select all tiles that matches tie to the selection."),
     "only": ("Solve only the selection", "Shift-O", "Hold all other tiles, until switched off."),
     "left": ("←", "Control-Shift-Left", "Nudge the tiles 1 px left."),
@@ -102,6 +109,8 @@ class Commands:
             "loosen": tiles("Loosen", partial(edits.scale_stiffness, factor=0.1)),
             "exclude": tiles("Exclude", partial(edits.set_excluded, excluded=True)),
             "include": tiles("Include", partial(edits.set_excluded, excluded=False)),
+            "front": partial(self._stack, "Bring to front", winning.on_top),
+            "blend": partial(self._stack, "Blend again", winning.not_on_top),
             "island": self._select_island,
             "only": self._solve_only,
             "left": self._nudge(-1),
@@ -190,6 +199,12 @@ class Commands:
                 project, rows, seam=seam, shown=shown, wider=wider, progress=progress
             ),
         )
+
+    def _stack(self, label: str, edit: Callable[[Project, list[str]], Project]) -> None:
+        hub = self._hub
+        ids = [hub.project.tiles.ids[row] for row in self.selected_tiles()]
+        if hub.edit(label, lambda project: edit(project, ids)):
+            hub.say_instead(f"In front: {some_names(list(hub.project.winners)) or 'no tile'}.")
 
     def _select_island(self) -> None:
         rows = display.island_of(self._hub.frame, self.selected_tiles())

@@ -25,17 +25,24 @@ from napari_montage.formats.project.settings_file import read_settings
 from napari_montage.formats.recognise import aligned_folder
 from napari_montage.ui.model.hub import Hub
 from napari_montage.ui.widgets.dialogs import ask, pick_target
-from napari_montage.workflow import reporting
+from napari_montage.workflow import checking, correcting, reporting
 from napari_montage.workflow.inputs import loading
 from napari_montage.workflow.inputs.options import with_recipe
+from napari_montage.workflow.matching import match_all
 from napari_montage.workflow.outputs import exporting, saving
-from napari_montage.workflow.session import autosave
+from napari_montage.workflow.session import autosave, findings, opening
 from napari_montage.workflow.session.display import ShownSection
 
 _AUTOSAVE_MS = 1500
 """The most work that a crash can lose, and long enough to gather a burst of edits."""
 _DROP_MS = 400
 """The files of one drop come from napari within this time of each other."""
+_LIGHT_EDITS = ("settings", "matching", "rendering", "winners")
+"""The parts of a project that may be changed while a slow edit runs."""
+
+
+def _pending(project: Project) -> list[str]:
+    return ["The distortion is not corrected yet."] * findings.awaits_correction(project)
 
 
 class Documents:
@@ -55,6 +62,7 @@ class Documents:
     def __init__(self, hub: Hub, parent: QWidget) -> None:
         self._hub, self._parent = hub, parent
         self._autosave = autosave.Autosave()
+        self._autosave_fault: str | None = None
         self._waiting_matches: Path | str | None = None
         self._dropped: list[Path] = []
         self._timer = QTimer(singleShot=True, interval=_AUTOSAVE_MS)
@@ -62,6 +70,7 @@ class Documents:
         self._dropping = QTimer(singleShot=True, interval=_DROP_MS)
         self._dropping.timeout.connect(self._open_dropped)
         hub.session.edited.connect(self._changed)
+        hub.session.amended.connect(self._changed)
         hub.session.saved.connect(self.autosave)
 
     @property
@@ -81,15 +90,17 @@ class Documents:
                 self.mosaic_wanted.emit(path)
             return
         try:
-            roles = loading.sort_files(paths)
+            roles = opening.roles_of(paths)
             recipe = read_settings(roles["settings"]) if "settings" in roles else None
         except MontageError as error:
             self._hub.complain(str(error))
             return
         if "tiles" in roles:
-            self.open(roles["tiles"], roles.get("matches"), recipe)
+            self.open(roles["tiles"], roles.get("matches"), recipe, lens=roles.get("lens"))
         elif "matches" in roles:
             self.open_matches(roles["matches"])
+        elif "lens" in roles:
+            self.open_lens(roles["lens"])
         elif recipe is not None:
             self.open_settings(roles["settings"])
 
@@ -99,6 +110,7 @@ class Documents:
         matches: Path | str | None = None,
         recipe: Recipe | None = None,
         sections: Sections | None = None,
+        lens: Path | None = None,
     ) -> None:
         """Open a folder, a tile file, a project or the URL of a stack, or some of its sections."""
         if isinstance(tiles, Path) and place_of(tiles) is not None:
@@ -110,7 +122,7 @@ class Documents:
             return
         wanted = loading.Wanted(tiles=tiles, matches=matches, sections=sections)
         self.open_with(
-            partial(loading.open_files, wanted, lambda own: recipe or own),
+            partial(opening.opened, wanted, recipe, lens),
             tiles if sections is None else str(tiles),  # A part is not saved back over the whole.
         )
 
@@ -120,7 +132,7 @@ class Documents:
             self.change(
                 "Load matches",
                 lambda project, progress: loading.with_match_file(project, path, progress),
-                opening=True,
+                is_opening=True,
             )
         else:
             self._waiting_matches = path
@@ -130,24 +142,44 @@ class Documents:
         """Apply a settings file."""
         self._hub.edit("Load settings", lambda project: with_recipe(project, read_settings(path)))
 
+    def open_lens(self, path: Path) -> None:
+        """Put the lenses of a file on the tiles, in place of estimated ones."""
+        if self._hub.session.is_open:
+            self.change("Load lens", lambda project, _: correcting.with_lens_file(project, path))
+        else:
+            self._hub.complain(f"{path.name} holds a lens. Open the tiles first.")
+
+    def find_matches(self) -> None:
+        """Match all tiles. A correction that was stopped starts again with the new matches."""
+        self._hub.seams.resume()
+        self.change("Find matches", match_all)
+
+    def check_seams(self) -> None:
+        """Measure the seams of the solution or, with nothing to solve, of the tiles as they lie."""
+        hub = self._hub
+        if not (hub.is_solved or hub.solver.is_solving):
+            hub.solver.solve()
+        if hub.is_solved or hub.solver.is_solving:
+            hub.seams.check()
+        else:
+            self.change("Check seams", lambda project, step: checking.checked(project, None, step))
+
     def change(
-        self, label: str, work: Callable[[Project, Progress], Project], *, opening: bool = False
+        self, label: str, work: Callable[[Project, Progress], Project], *, is_opening: bool = False
     ) -> None:
         """Make an edit that takes a while. It is dropped if the data was edited meanwhile.
 
-        If it is the second half of ``opening`` an untouched section, it is no step to undo.
+        If it is the second half of opening an untouched section, it is no step to undo.
         """
         hub, base = self._hub, self._hub.project
-        opening = opening and not len(base.matches) and not hub.session.has_edits
+        is_opening = is_opening and not len(base.matches) and not hub.session.has_edits
 
         def done(project: Project) -> None:
             now = hub.project
-            project = replace(
-                project, settings=now.settings, matching=now.matching, rendering=now.rendering
-            )
+            project = replace(project, **{name: getattr(now, name) for name in _LIGHT_EDITS})
             if not now.same_data_as(base):
                 hub.complain(f"{label}: the section was edited meanwhile, so please do it again.")
-            elif opening:
+            elif is_opening:
                 hub.session.open(project, hub.session.path)
             else:
                 hub.session.commit(
@@ -167,7 +199,10 @@ class Documents:
                 drawn = exporting.draw(
                     project, path, None, section, overwrite=True, progress=progress
                 )
-                return drawn.facts(), [*reporting.doubts_of(project), *drawn.doubts()]
+                return [*drawn.facts(), *_pending(project)], [
+                    *reporting.doubts_of(project),
+                    *drawn.doubts(),
+                ]
 
             def done(account: tuple[list[str], list[str]]) -> None:
                 facts, doubts = account
@@ -217,9 +252,11 @@ class Documents:
         """Ask for a name, and write something in the background. It may have remarks."""
         hub = self._hub
 
+        pending = _pending(hub.project)
+
         def chosen(path: Path) -> None:
             def done(remarks: list[str] | None) -> None:
-                hub.say(" ".join([f"Saved {path}.", *(remarks or ())]))
+                hub.say(" ".join([f"Saved {path}.", *(remarks or ()), *pending]))
 
             hub.writer.submit(lambda _: write(path), done, replace=False)
 
@@ -235,7 +272,15 @@ class Documents:
             if session.has_edits
             else partial(autosave.discard, copy.path)
         )
-        self._hub.writer.submit(lambda _: work(), lambda _: None, replace=False)
+
+        def attempt(_: Progress) -> str | None:
+            try:
+                work()
+            except MontageError as error:
+                return str(error)
+            return None
+
+        self._hub.writer.submit(attempt, self._autosaved, replace=False)
 
     def close(self) -> None:
         """Queue a last autosave, and leave it for the next dock."""
@@ -244,7 +289,13 @@ class Documents:
         self.autosave()
         self._autosave.leave()
 
-    def _changed(self, label: str) -> None:
+    def _autosaved(self, fault: str | None) -> None:
+        """Complain once, and not after each edit, as of layers that are too large to be saved."""
+        if fault is not None and fault != self._autosave_fault:
+            self._hub.complain(fault)
+        self._autosave_fault = fault
+
+    def _changed(self, *_: object) -> None:
         if not self._timer.isActive():  # Not restarted: steady editing must not put it off.
             self._timer.start()
 

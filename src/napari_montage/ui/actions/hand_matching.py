@@ -6,6 +6,7 @@ from collections.abc import Callable, Generator
 from typing import Any
 
 from napari_montage.core.arrays import Floats
+from napari_montage.core.records.tiles import Tiles
 from napari_montage.matching.within.snap import snap
 from napari_montage.ui.model.hub import Hub
 from napari_montage.ui.model.state import Selection
@@ -18,11 +19,14 @@ _LEAST_SNAP_PX, _MOST_SNAP_PX = 20, 160
 
 
 class HandMatching:
-    """After the first click the other tile comes to the top, so that the feature can be seen."""
+    """After the first click the other tile comes to the top, so that the feature can be seen.
+
+    A correction may arrive at any moment, so points are carried to the tile frames of that time.
+    """
 
     def __init__(self, hub: Hub) -> None:
         self._hub = hub
-        self._first: tuple[int, Floats] | None = None
+        self._first: tuple[Tiles, int, Floats] | None = None
         hub.view.events.tool.connect(self._forget)
         hub.view.events.section.connect(self._forget)
         hub.session.opened.connect(self._forget)
@@ -32,14 +36,16 @@ class HandMatching:
         hub, ids = self._hub, self._hub.project.tiles.ids
         if self._first is None:
             if under:
-                self._first = under[0], display.to_tile(hub.frame, under[0], point)
+                marked = display.to_tile(hub.frame, under[0], point)
+                self._first = hub.frame.project.tiles, under[0], marked
                 partners = [row for row in under[1:] if row in (hub.view.selection.seam or ())]
                 hub.view.raised = next(iter(partners or under[1:]), None)
                 hub.view.sketch = ((point[0], point[1]),)
                 other = "another tile" if hub.view.raised is None else ids[hub.view.raised]
                 hub.say(f"Marked in {ids[under[0]]}. Now click the same feature in {other}.")
             return
-        (a, p), others = self._first, [row for row in under if row != self._first[0]]
+        then, a, marked = self._first
+        others = [row for row in under if row != a]
         self._forget()
         if not others:
             hub.say("No match added: the second click must be in another tile.")
@@ -47,14 +53,15 @@ class HandMatching:
         b = others[0]
 
         def add(q: Floats, note: str) -> None:
-            shown = hub.frame.transforms
+            shown, p = hub.frame.transforms, display.carried(then, hub.project.tiles, a, marked)
             hub.edit(
                 f"Add match ({note})",
                 lambda old: edits.add_matches(old, (a, b), p[None], q[None], shown),
             )
 
         hub.view.selection = Selection(seam=(min(a, b), max(a, b)))
-        self._snapped((a, b), p, point, pixel, add)
+        fixed = display.carried(then, hub.frame.project.tiles, a, marked)
+        self._snapped((a, b), fixed, point, pixel, add)
 
     def drag(self, row: int, end: int, pixel: float) -> Generator[None, Any, None]:
         """Move the p end (0) or the q end (1) of a match."""
@@ -72,6 +79,8 @@ class HandMatching:
                 hub.edit(
                     f"Move match ({note})", lambda project: edits.move_match(project, row, *ends)
                 )
+            else:
+                hub.say("No match moved: the matches have been replaced meanwhile.")
 
         if dropped is not None:
             self._snapped((tiles[1 - end], tiles[end]), ends[1 - end], dropped, pixel, move)
@@ -93,7 +102,8 @@ class HandMatching:
         def done(found: Floats | None) -> None:
             if hub.project.tiles.ids is frame.project.tiles.ids:
                 note = "not snapped" if found is None else "snapped"
-                then(display.to_tile(frame, tiles[1], click if found is None else found), note)
+                point = display.to_tile(frame, tiles[1], click if found is None else found)
+                then(display.carried(frame.project.tiles, hub.project.tiles, tiles[1], point), note)
 
         hub.pixels.submit(
             lambda _: snap(scene, store.get, tiles, clicks, reach), done, replace=False

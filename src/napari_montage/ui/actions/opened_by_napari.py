@@ -12,13 +12,14 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 from napari.layers import Image
+from napari.utils import Colormap
 from psygnal import Signal
 from qtpy.QtCore import QEvent, QObject
 from qtpy.QtGui import QDropEvent
 
 from napari_montage.core.errors import MontageError
 from napari_montage.formats.folders.folder import IMAGE_SUFFIXES
-from napari_montage.formats.mosaics.reading import Place, place_of, read_mosaic
+from napari_montage.formats.mosaics.reading import Place, StoredMosaic, place_of, read_mosaic
 from napari_montage.formats.recognise import aligned_folder
 from napari_montage.ui.canvas.convert import Chart
 from napari_montage.ui.canvas.copies import make_savable
@@ -120,18 +121,13 @@ class OpenedImages:
         except MontageError as error:
             self._hub.complain(str(error))
             return
-        multiscale = len(mosaic.levels) > 1
-        data = mosaic.levels if multiscale else mosaic.levels[0]
-        layer = Image(data, multiscale=multiscale, rgb=mosaic.rgb, name=path.name)
-        if multiscale:
-            make_savable(layer)
-        (y, x), (step, _) = mosaic.origin, mosaic.scale
-        self._keep(layer, Place(x, y, step))
-        self._viewer.layers.append(layer)
+        for layer in _layers_of(mosaic, path.name):
+            self._keep(layer, mosaic.place)
+            self._viewer.layers.append(layer)
         if not self._hub.session.is_open:
-            first = np.array([x, y])
-            size = np.array(layer.level_shapes[0][layer.ndim - 2 : layer.ndim][::-1])
-            self._camera.fit(first, first + step * size)
+            first = np.array(mosaic.origin)
+            size = np.array(layer.level_shapes[0][layer.ndim - 2 : layer.ndim])
+            self._camera.fit(first[::-1], (first + size * mosaic.scale)[::-1])
 
     def _keep(self, layer: Image, place: Place) -> None:
         self._places[layer] = place
@@ -146,9 +142,25 @@ class OpenedImages:
                 _put(layer, place, new)
 
 
+def _layers_of(mosaic: StoredMosaic, file_name: str) -> list[Image]:
+    """Make a lazy layer of each channel, in its name and colour."""
+    layers, multiscale = [], len(mosaic.levels) > 1
+    for number, (name, colour) in enumerate(zip(mosaic.names, mosaic.colours, strict=True)):
+        levels, style = mosaic.channel(number).levels, {"name": file_name}
+        if len(mosaic.names) > 1:
+            ramp = Colormap(np.array([(0, 0, 0), colour]) / 255, name=f"#{bytes(colour).hex()}")
+            style = {"name": f"{file_name} {name or number}", "colormap": ramp}
+            style["blending"] = "additive" if number else "translucent_no_depth"
+        data = levels if multiscale else levels[0]
+        layers.append(Image(data, multiscale=multiscale, rgb=mosaic.rgb, **style))
+        if multiscale:
+            make_savable(layers[-1])
+    return layers
+
+
 def _put(layer: Image, place: Place, chart: Chart) -> None:
     """Set the last two axes of a layer; any before them are sections or colours."""
-    layer.scale = (*layer.scale[:-2], *[place.step * chart.unit] * 2)
+    layer.scale = (*layer.scale[:-2], *np.array([place.aspect, 1]) * place.step * chart.unit)
     first = chart.to_layer(np.array([place.x, place.y])) * chart.unit
     layer.translate = (*layer.translate[:-2], *first)
     layer.units = (*layer.units[:-2], *[chart.unit_name] * 2)

@@ -11,11 +11,9 @@ import scipy.spatial  # noqa: F401
 from psygnal import Signal
 from qtpy.QtCore import QTimer
 
-from napari_montage.core.arrays import Indices
 from napari_montage.core.errors import Progress
 from napari_montage.core.linalg.backends import choose_backend
 from napari_montage.core.linalg.helper_process import HelperProcess
-from napari_montage.core.quality.problems import Problem, doubts, find_problems
 from napari_montage.core.records.project import Project
 from napari_montage.core.solver.sweep import Curve, Sweep, lam_grid
 from napari_montage.core.solver.tile_solver import Solver
@@ -23,8 +21,8 @@ from napari_montage.workflow.session.display import ShownSection
 from napari_montage.workflow.session.history import Session
 
 from .job_queue import JobQueue
+from .outcome import Outcome
 
-PLACEMENTS = ("stage", "prior", "solution")
 _REST_MS = 120
 """A dragged λ that stays this long is solved exactly; the steps of a moving hand come sooner."""
 
@@ -36,27 +34,6 @@ class _Prepared:
     solver: Solver
     sweeps: dict[bool, Sweep]
     lam_range: tuple[float, float] | None
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Outcome:
-    """A solved project, and what was found out about it off the GUI thread.
-
-    Attributes
-    ----------
-    doubts
-        The reasons, if any, not to trust it.
-    frames
-        One for each placement.
-    rejected
-        The matches of the pairs that are out of use.
-    """
-
-    project: Project
-    problems: list[Problem]
-    doubts: list[str]
-    frames: dict[str, ShownSection]
-    rejected: Indices
 
 
 class LiveSolver:
@@ -77,6 +54,8 @@ class LiveSolver:
         Signal: `curves` or `lam_range` has changed.
     state_changed
         Signal: a solve has started, ended or been cancelled.
+    backend
+        The back end, which other threads may use too.
     outcome
         The latest result, which stays on show until the next one comes.
     preview
@@ -89,14 +68,15 @@ class LiveSolver:
 
     def __init__(self, session: Session, backend: str) -> None:
         self._session, self._helper = session, HelperProcess()
-        self._backend = choose_backend(backend)
-        if self._backend.name == "cholmod":
-            self._backend = self._helper.backend
+        self.backend = choose_backend(backend)
+        if self.backend.name == "cholmod":
+            self.backend = self._helper.backend
         self.jobs = JobQueue("solver")
         self.outcome: Outcome | None = None
         self.preview: ShownSection | None = None
         self.is_solving = False
         self._prepared: _Prepared | None = None
+        self._asked: Project | None = None
         self._trying: float | None = None
         self._exact_under_way = False
         self._rest = QTimer(singleShot=True, interval=_REST_MS)
@@ -104,11 +84,12 @@ class LiveSolver:
         self.jobs.failed.connect(self._failed)
         session.opened.connect(self._opened)
         session.edited.connect(lambda label: self.solve())
+        session.amended.connect(self._amended)
 
     @property
     def backend_name(self) -> str:
         """``"cholmod"`` or ``"scipy"``."""
-        return self._backend.name
+        return self.backend.name
 
     @property
     def is_idle(self) -> bool:
@@ -129,7 +110,7 @@ class LiveSolver:
 
     def solve(self) -> None:
         """Solve the session's project, in place of whatever is running."""
-        project = self._session.project
+        self._asked = project = self._session.project
         if self.outcome is not None and self.outcome.project.tiles.ids != project.tiles.ids:
             self.outcome = self.preview = None  # After a cut or a join, its rows do not fit.
         self._stop_trying()
@@ -152,6 +133,13 @@ class LiveSolver:
         self.jobs.cancel()
         self.state_changed.emit()
         self.moved.emit()
+
+    def revise(self, old: Outcome, new: Outcome) -> None:
+        """Show another verdict on the same solution, unless a later one has come since."""
+        if self.outcome is old and new is not old:
+            self.outcome = new
+            self.state_changed.emit()
+            self.moved.emit()
 
     def try_lam(self, lam: float) -> None:
         """Show another λ: interpolated at once if the sweep is there, and exact once it rests."""
@@ -200,6 +188,10 @@ class LiveSolver:
         self.swept.emit()
         self.solve()
 
+    def _amended(self) -> None:
+        if self._asked is None or not self._asked.same_as(self._session.project):
+            self.solve()
+
     def _stop_trying(self) -> None:
         self._rest.stop()
         self._trying, self._exact_under_way = None, False
@@ -211,7 +203,7 @@ class LiveSolver:
         progress("Solving", 0.0)
         if prepared is None or not prepared.solver.serves(project):
             earlier = prepared.solver if prepared else None
-            solver = Solver(project, self._backend, earlier=earlier, progress=progress)
+            solver = Solver(project, self.backend, earlier=earlier, progress=progress)
             prepared = _Prepared(solver=solver, sweeps={}, lam_range=None)
             if settings.has_lambda:
                 solver.system(keep_scale=settings.keep_scale, progress=progress)
@@ -224,15 +216,7 @@ class LiveSolver:
             settings.lam, keep_scale=settings.keep_scale, progress=progress
         )
         progress("Looking for problems", 0.95)
-        project = replace(project, solution=solution)
-        frames = {placement: ShownSection.of(project, placement) for placement in PLACEMENTS}
-        rejected = frames["solution"].rejected_pairs()
-        _ = frames["solution"].ends  # Cached here, so that the GUI thread need not compute them.
-        problems = find_problems(project, solution)
-        reasons = doubts(project, solution, problems)
-        return prepared, Outcome(
-            project=project, problems=problems, doubts=reasons, frames=frames, rejected=rejected
-        )
+        return prepared, Outcome.of(replace(project, solution=solution))
 
     def _solved(self, result: tuple[_Prepared, Outcome]) -> None:
         prepared, outcome = result

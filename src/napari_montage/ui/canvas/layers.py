@@ -169,9 +169,8 @@ class Layers:
             self._soon.start()
             self._rest.start(2 * _REST_MS)
         scene, exact = hub.scene, hub.frame.is_exact
-        if self._changed(
-            "scene", hub.store, scene.transforms, scene.rows.tobytes(), hub.view.two_colour
-        ):
+        drawn = (scene.transforms, scene.rows.tobytes(), scene.estimates, hub.view.two_colour)
+        if self._changed("scene", hub.store, *drawn):
             self.mosaic.show(hub.store, scene, two_colour=hub.view.two_colour, roughly=not exact)
 
     def _follow(self, section: Scene) -> bool:

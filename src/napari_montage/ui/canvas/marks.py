@@ -83,7 +83,7 @@ def _selection(hub: Hub, chart: Chart, pixel: float) -> Iterator[tuple[Floats, C
     frame, selection = hub.frame, hub.view.selection
     tiles = np.array(selection.tiles or selection.seam or (), np.intp)
     tiles = tiles[hub.project.tiles.z[tiles] == hub.view.section]
-    yield convert.loops(chart, frame.maps.corners(tiles[:: len(tiles) // _MOST + 1])), SELECTED
+    yield convert.loops(chart, frame.outlines(tiles[:: len(tiles) // _MOST + 1])), SELECTED
     rows = marked_matches(hub)[:_MOST]
     p, q = frame.ends_of(rows)
     colours = match_colours(frame, rows)

@@ -20,9 +20,12 @@ from napari_montage.core.records.project import Project
 from napari_montage.drawing.scene import Scene
 from napari_montage.images.store import ImageStore
 from napari_montage.ui.background.job_queue import JobQueue
+from napari_montage.ui.background.live_brightness import LiveBrightness
+from napari_montage.ui.background.live_seams import LiveSeams
 from napari_montage.ui.background.live_solver import LiveSolver
 from napari_montage.ui.background.precedence import claim
-from napari_montage.workflow.session.display import ShownSection, describe_change
+from napari_montage.workflow.seam_report import describe_correction
+from napari_montage.workflow.session.display import ShownSection, describe_change, same_warps
 from napari_montage.workflow.session.history import Session
 
 from .state import Selection, View
@@ -41,6 +44,8 @@ class Hub:
         Signal: the least and greatest world corner of a box to look at.
     keeps_view
         Whether the project that is just being opened is another section of the same volume.
+    solver, seams, brightness
+        Keep the project solved; corrected and judged by its pixels; and evenly bright.
     files, exports, pixels, writer
         Job queues: for opening and matching, for mosaics, for reading a few images, and for saving.
     """
@@ -64,12 +69,21 @@ class Hub:
         self._timer.timeout.connect(self.redraw.emit)
         self.session.opened.connect(self._opened)
         self.session.edited.connect(self._edited)
+        self.session.amended.connect(self._renumbered)
         self.session.solved.connect(self._solved)
         self.solver = LiveSolver(self.session, backend)
         self.solver.moved.connect(self.invalidate)
         self.files, self.exports = JobQueue("files"), JobQueue("exports")
         self.pixels, self.writer = JobQueue("pixels"), JobQueue("writer")
-        self._queues = (self.solver.jobs, self.files, self.exports, self.pixels, self.writer)
+        self.seams = LiveSeams(self.session, self.solver, self.files)
+        self.seams.state_changed.connect(self.invalidate)
+        self.seams.corrected.connect(self._corrected)
+        self.brightness = LiveBrightness(self.session)
+        self.brightness.jobs.settled.connect(self.invalidate)
+        self.redraw.connect(self._follow_brightness)
+        followers = (self.seams.jobs, self.brightness.jobs)
+        self._readers = (*followers, self.files, self.exports, self.pixels)
+        self._queues = (self.solver.jobs, *self._readers, self.writer)
         for jobs in self._queues:
             jobs.failed.connect(self.complain)
         events = self.view.events
@@ -133,14 +147,12 @@ class Hub:
         if self._scene is None:
             project, view = self.project, self.view
             rows = np.flatnonzero((project.tiles.z == view.section) & ~project.controls.excluded)
+            scene = Scene.of(project, self.frame.transforms, rows)
+            rows = scene.rows
             height = np.zeros(len(rows), int)  # Higher tiles are drawn later.
             height[np.isin(rows, view.selection.seam or ())] = 1
             height[rows == view.raised] = 2
-            self._scene = Scene(
-                tiles=project.tiles,
-                transforms=self.frame.transforms,
-                rows=rows[height.argsort(kind="stable")],
-            )
+            self._scene = replace(scene, rows=rows[height.argsort(kind="stable")])
         return self._scene
 
     def open(
@@ -210,9 +222,14 @@ class Hub:
         self._closed = True
         self.writer.close(finish=True)
         self.solver.close()
-        for jobs in (self.files, self.exports, self.pixels):
+        for jobs in self._readers:
             jobs.close()
         self._timer.stop()
+
+    def _follow_brightness(self) -> None:
+        """Overlaps are compared only once the tiles have come to rest."""
+        if not (self.solver.is_solving or self.seams.is_correcting):
+            self.brightness.follow(self.view.section)
 
     def _limit_cache(self, limit_mb: int) -> None:
         if self._store is not None:
@@ -220,10 +237,10 @@ class Hub:
 
     def _current_frame(self) -> ShownSection:
         project, outcome, placement = self.project, self.solver.outcome, self.view.placement
-        if outcome is None:
-            if self._unsolved is None or not self._unsolved.project.same_as(project):
-                self._unsolved = ShownSection.of(project, placement)
-            frame = self._unsolved
+        if outcome is None or not same_warps(outcome.project.tiles, project.tiles):
+            frame = self._own_frame()
+            if outcome is not None and project.solution is None:  # Nearer than the stage.
+                frame = frame.with_transforms(outcome.frames[placement].transforms)
         else:
             frame = outcome.frames[placement]
             if placement == "solution" and self.solver.preview is not None:
@@ -234,6 +251,14 @@ class Hub:
         if placement != "stage" and frame.project.controls is not controls and controls.held.any():
             return frame.with_transforms(frame.transforms.where(controls.held, controls.anchor))
         return frame
+
+    def _own_frame(self) -> ShownSection:
+        """Show the project as it stands, while the solver has no outcome for its tiles."""
+        project, known = self.project, self._unsolved
+        if known and known.project.same_as(project) and known.project.solution is project.solution:
+            return known
+        self._unsolved = ShownSection.of(project, self.view.placement)
+        return self._unsolved
 
     def _opened(self) -> None:
         self._before = self._dragged = None
@@ -247,6 +272,10 @@ class Hub:
     def _edited(self, label: str) -> None:
         outcome = self.solver.outcome
         self._before = (label, outcome.frames["solution"]) if outcome else None
+        self._renumbered()
+
+    def _renumbered(self) -> None:
+        """Drop from the selection what its rows no longer name."""
         if self.project.tiles.ids != self._ids:  # Tiles have been cut or joined.
             self._ids, self._dragged, view = self.project.tiles.ids, None, self.view
             view.selection, view.raised, view.hovered = Selection(), None, None
@@ -254,6 +283,9 @@ class Hub:
             self.view.selection = replace(self.view.selection, matches=())
         self._matches = self.project.matches
         self.invalidate()
+
+    def _corrected(self) -> None:
+        self.say_instead(" ".join(describe_correction(self.project)) or "Nothing is corrected.")
 
     def _solved(self) -> None:
         if self._before is not None and self.project.solution is not None:

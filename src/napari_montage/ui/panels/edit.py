@@ -26,9 +26,10 @@ from napari_montage.workflow.session import edits
 _TOOLS = ("look", "select", "move", "match")
 _HOLDING = ("freeze", "release", "stiffen", "loosen")
 _MEMBERSHIP = ("exclude", "include", "island")
+_STACKING = ("front", "blend")
 _MATCHING = ("again", "wider")
 _NUDGES = ("left", "right", "up", "down", "anticlockwise", "clockwise")
-_ON_TILES = (*_HOLDING, *_MEMBERSHIP, *_MATCHING, *_NUDGES)
+_ON_TILES = (*_HOLDING, *_MEMBERSHIP, *_STACKING, *_MATCHING, *_NUDGES)
 _ON_MATCHES = ("reject", "restore", "automatic")
 
 
@@ -81,12 +82,14 @@ class EditPanel(QWidget):
                 row(*(made[name] for name in _MEMBERSHIP), self.image),
                 row(*(made[name] for name in _NUDGES)),
                 row(*(made[name] for name in _MATCHING), self.only),
+                row(*(made[name] for name in _STACKING)),
                 None,
             )
         )
         hub.view.events.selection.connect(self._refresh)
         hub.session.opened.connect(self._refresh)
         hub.session.edited.connect(self._refresh)
+        hub.session.amended.connect(self._refresh)
         self.setEnabled(False)
 
     def _weigh(self, weight: float) -> None:

@@ -6,6 +6,7 @@ import os
 import time
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from qtpy.QtWidgets import QComboBox, QDialog, QDialogButtonBox, QFormLayout, QLineEdit, QWidget
@@ -16,17 +17,15 @@ from napari_montage.core.records.ledger import unasked
 from napari_montage.formats.base.registry import Holds
 from napari_montage.formats.known import FORMATS
 from napari_montage.formats.renderws.service import Collection, Stack, is_url
-from napari_montage.ui.actions.commands import Commands
 from napari_montage.ui.actions.documents import Documents
 from napari_montage.ui.actions.opened_by_napari import OpenedImages
+from napari_montage.ui.actions.selected_layers import use_selected_layers
 from napari_montage.ui.model.hub import Hub
 from napari_montage.ui.widgets.dialogs import ask, pick_file, pick_folder
 from napari_montage.ui.widgets.option_forms import GRID_OPTIONS, Form
-from napari_montage.ui.widgets.parts import Text, button, column, command_button, row
+from napari_montage.ui.widgets.parts import Text, button, column, row
 from napari_montage.workflow import reporting
 from napari_montage.workflow.inputs import loading
-from napari_montage.workflow.matching import match_all
-from napari_montage.workflow.outputs import saving
 from napari_montage.workflow.session import autosave
 
 _URL_HELP = "Either may be a file instead. Matches without a stack go to the tiles that are open."
@@ -90,7 +89,7 @@ class UrlDialog(QDialog):
 class LoadPanel(QWidget):
     """Pick the files, read what they hold, arrange a folder's grid, and choose a section."""
 
-    def __init__(self, hub: Hub, documents: Documents) -> None:
+    def __init__(self, hub: Hub, documents: Documents, viewer: Any) -> None:
         super().__init__()
         self._hub, self._documents = hub, documents
         self.folder = button(
@@ -102,10 +101,13 @@ class LoadPanel(QWidget):
         )
         self.url_dialog = UrlDialog(self, documents)
         self.url = button("URL…", "Open sections of a Render stack.", self.url_dialog.open)
+        self.layers = button(
+            "Use selected layers",
+            "Take the image layers that are selected in napari as tiles.",
+            partial(use_selected_layers, viewer, documents),
+        )
         self.find = button(
-            "Find matches",
-            "Find point matches in the images.",
-            partial(documents.change, "Find matches", match_all),
+            "Find matches", "Find point matches in the images.", documents.find_matches
         )
         self.images = button(
             "Image folder…", "Say where the missing images are now.", self._pick_images
@@ -114,10 +116,11 @@ class LoadPanel(QWidget):
         self.section.setToolTip("The section on show. All sections are solved and saved together.")
         self.grid = Form(hub, "reading", only=GRID_OPTIONS)
         self.summary, self.left_out, self.notes = Text(_WELCOME), Text(), Text()
-        opening = row(self.folder, self.tiles, self.matches, self.url, self.find)
+        opening = row(self.folder, self.tiles, self.matches, self.url)
         self.setLayout(
             column(
                 opening,
+                row(self.layers, self.find),
                 self.summary,
                 self.left_out,
                 row(self.section, self.images, None),
@@ -181,53 +184,6 @@ class LoadPanel(QWidget):
             self.summary.tell(f"{name}: {reporting.describe_input(project)}")
             asking = [_MISSING_IMAGES] if missing else []
             self.notes.tell("\n".join([*asking, *reporting.notes(project)]))
-
-
-class SavePanel(QWidget):
-    """Write the results. Only an exact solution of the project as it stands can be saved."""
-
-    def __init__(self, hub: Hub, documents: Documents, commands: Commands) -> None:
-        super().__init__()
-        self._hub, self._documents = hub, documents
-        self.transforms = button(
-            "Transforms…", "Save the solution as Render tile specs or a layout.", self._transforms
-        )
-        self.matches = button(
-            "Matches…", "Save the matches that stand, as Render point matches.", self._matches
-        )
-        self.project = command_button(commands.by_name["save"])
-        self.mosaic = button(
-            "Mosaic…", "Export the picture, as the Settings tab says.", documents.export_mosaic
-        )
-        self.setLayout(
-            row(
-                "Save", (self.mosaic, 1), (self.transforms, 1), (self.matches, 1), (self.project, 1)
-            )
-        )
-        hub.redraw.connect(self._refresh)
-        hub.session.saved.connect(self._refresh)
-        self._refresh()
-
-    def _transforms(self) -> None:
-        kinds = FORMATS.filters_to_save(Holds.TILES)
-        self._documents.export(
-            "solved.json", kinds, partial(saving.save, self._hub.project, overwrite=True)
-        )
-
-    def _matches(self) -> None:
-        write = partial(saving.save_matches, self._hub.project, overwrite=True)
-        self._documents.export("edited_matches.json", FORMATS.filters_to_save(Holds.MATCHES), write)
-
-    def _refresh(self) -> None:
-        hub = self._hub
-        solved = (
-            hub.session.is_open and hub.project.solution is not None and hub.solver.preview is None
-        )
-        self.transforms.setEnabled(solved)
-        self.matches.setEnabled(solved)
-        self.mosaic.setEnabled(solved or (hub.session.is_open and not len(hub.project.matches)))
-        self.project.setEnabled(hub.session.is_open)
-        self.project.setText("Project… •" if hub.session.is_dirty else "Project…")
 
 
 class OfferBar(QWidget):

@@ -29,7 +29,7 @@ from napari_montage.ui.widgets.parts import (
 )
 from napari_montage.ui.widgets.tables import PlainList, Rows
 from napari_montage.workflow.outputs.saving import save_problems
-from napari_montage.workflow.session.display import focus_box
+from napari_montage.workflow.session.display import problem_box
 
 _FLIGHT_MARGIN = 0.2
 """The share of a problem's extent that is shown on each side of it, for its surroundings."""
@@ -181,7 +181,7 @@ class ProblemsPanel(QWidget):
             hub.view.section = float(sections[0])
         seam = (min(problem.tiles), max(problem.tiles)) if problem.is_seam else None
         hub.view.selection = Selection(tiles=() if seam else problem.tiles, seam=seam)
-        low, high = focus_box(hub.frame, problem.tiles, is_seam=problem.is_seam)
+        low, high = problem_box(hub.frame, problem)
         hub.redraw.emit()  # Another section refits the camera; that must come before the flight.
         margin = _FLIGHT_MARGIN * (high - low)
         hub.fly_to(low - margin, high + margin)

@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 from qtpy.QtWidgets import QWidget
 
 from napari_montage.core.records.ledger import unasked
+from napari_montage.ui.actions.documents import Documents
+from napari_montage.ui.background.job_queue import JobQueue
 from napari_montage.ui.canvas.layers import Layers
 from napari_montage.ui.model.hub import Hub
 from napari_montage.ui.widgets.parts import Bar, Choice, Scroll, Text, button, column, row
 from napari_montage.workflow.reporting import BACKEND_NAMES, describe_solution
+from napari_montage.workflow.session.findings import awaits_correction
 
 _NAMED_FAULTS = 10
 """The most unusable files that one message names; a missing folder can make thousands."""
@@ -22,23 +27,29 @@ _PLACEMENTS = {
 class SolvePanel(QWidget):
     """Solving starts by itself after every change; the button is for after a cancel."""
 
-    def __init__(self, hub: Hub, layers: Layers) -> None:
+    def __init__(self, hub: Hub, layers: Layers, documents: Documents) -> None:
         super().__init__()
         self._hub, self._layers = hub, layers
         self._faults = 0
-        self.solve = button("Solve", "Solve in the background.", hub.solver.solve)
+        self.solve = button("Solve", "Solve, and correct what is due.", self._solve)
+        self.check = button(
+            "Check seams", "Measure every overlap in the pixels.", documents.check_seams
+        )
         self.cancel = button("Cancel", "Stop what is running.", self._cancel)
         self.placement = Choice(hub.view, "placement", _PLACEMENTS)
         self.progress = Bar()
         self.status, self.message = Text(), Text()
-        top = row(self.solve, self.cancel, None, self.placement)
+        top = row(self.solve, self.check, self.cancel, None, self.placement)
         texts = Scroll(self.status, lines=3), Scroll(self.message, lines=2)
         self.setLayout(column(top, self.progress, *texts, margin=0, spacing=2))
-        for jobs in (hub.solver.jobs, hub.files, hub.exports):
-            jobs.progressed.connect(self._progressed)
+        followers = (hub.seams.jobs, hub.brightness.jobs)
+        self._queues = (hub.exports, hub.files, *followers, hub.solver.jobs)
+        for jobs in self._queues:
+            jobs.progressed.connect(partial(self._progressed, jobs))
             jobs.settled.connect(self._show_activity)
         layers.filled.connect(self._show_activity)
         hub.solver.state_changed.connect(self._refresh)
+        hub.seams.state_changed.connect(self._refresh)
         hub.session.opened.connect(self._opened)
         hub.said.connect(self.message.tell)
         self._refresh()
@@ -47,21 +58,31 @@ class SolvePanel(QWidget):
         self._faults = 0
         self.message.tell("")
 
-    def _cancel(self) -> None:
-        """Stop one thing: an export, else opening or matching, else the solve."""
-        for jobs in (self._hub.exports, self._hub.files):
-            if jobs.is_busy:
-                jobs.cancel()
-                return
-        self._hub.solver.cancel()
+    def _solve(self) -> None:
+        self._hub.seams.resume()
+        self._hub.solver.solve()
 
-    def _progressed(self, step: str, share: float) -> None:
+    def _foremost(self) -> JobQueue | None:
+        """Choose the work that the bar shows and that Cancel stops."""
+        return next((jobs for jobs in self._queues if jobs.is_busy), None)
+
+    def _cancel(self) -> None:
+        hub, jobs = self._hub, self._foremost()
+        if jobs is hub.seams.jobs:
+            hub.seams.cancel()
+        elif jobs is None or jobs is hub.solver.jobs:
+            hub.solver.cancel()
+        else:
+            jobs.cancel()
+
+    def _progressed(self, jobs: JobQueue, step: str, share: float) -> None:
         self.cancel.setEnabled(True)
-        self.progress.tell(f"{step}…", share)
+        if jobs is self._foremost():
+            self.progress.tell(f"{step}…", share)
 
     def _show_activity(self) -> None:
         hub = self._hub
-        busy = hub.solver.jobs.is_busy or hub.files.is_busy or hub.exports.is_busy
+        busy = self._foremost() is not None
         self.cancel.setEnabled(busy)
         if not busy:
             read, wanted = self._layers.mosaic.progress
@@ -88,6 +109,7 @@ class SolvePanel(QWidget):
         backend = BACKEND_NAMES[hub.solver.backend_name]
         has_matches = hub.session.is_open and len(hub.project.matches) > 0
         self.solve.setEnabled(has_matches and not hub.solver.is_solving)
+        self.check.setEnabled(self._can_check())
         self.placement.setEnabled(outcome is not None)
         self._show_activity()
         if hub.solver.is_solving:
@@ -102,4 +124,27 @@ class SolvePanel(QWidget):
             state = f"Solved on {backend}, but do not trust it as it is:"
         else:
             state = describe_solution(outcome.project, outcome.project.solution)
-        self.status.tell(" ".join([state, *doubts]), warning=bool(doubts))
+        if hub.seams.is_correcting:  # The doubts are about to be outdated.
+            state, doubts = "Correcting the distortion… Until then, this is a first solution.", []
+        self.status.tell(" ".join([state, *doubts, *self._on_seams()]), warning=bool(doubts))
+
+    def _can_check(self) -> bool:
+        """Say whether there are images whose seams nothing is going to measure by itself."""
+        hub = self._hub
+        if not hub.session.is_open or hub.seams.is_correcting or hub.seams.is_measuring:
+            return False
+        has_images = any(image.found for image in hub.project.tiles.images)
+        return has_images and (hub.project.seams is None or hub.seams.is_stopped)
+
+    def _on_seams(self) -> list[str]:
+        """Say what the pixels show, or why they do not."""
+        hub, outcome = self._hub, self._hub.solver.outcome
+        if outcome is None or not hub.is_solved or hub.seams.is_correcting:
+            return []
+        waiting = "Checking the seams…" if hub.seams.is_measuring else "The seams are unchecked."
+        lines = [outcome.seams or waiting]
+        if hub.seams.is_stopped and awaits_correction(hub.project):
+            lines.append("The correction was stopped; Solve starts it again.")
+        elif hub.seams.is_stopped and outcome.seams:
+            lines.append("New overlaps are unchecked until you press Solve.")
+        return lines

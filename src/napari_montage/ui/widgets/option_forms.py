@@ -7,7 +7,15 @@ from dataclasses import Field, fields, replace
 from functools import partial
 from typing import Any
 
-from magicgui.widgets import CheckBox, ComboBox, Container, FloatSpinBox, SpinBox, TupleEdit
+from magicgui.widgets import (
+    CheckBox,
+    ComboBox,
+    Container,
+    FloatSpinBox,
+    LineEdit,
+    SpinBox,
+    TupleEdit,
+)
 from qtpy.QtCore import QEvent, QObject
 from qtpy.QtWidgets import QAbstractSpinBox, QComboBox, QWidget
 
@@ -45,8 +53,6 @@ def _widget(option: Field[Any]) -> Any:
     if option.type is bool:
         return CheckBox(**common)
     if option.type is str:
-        from magicgui.widgets import LineEdit
-
         return LineEdit(**common)
     made: Any
     if isinstance(option.default, tuple):
@@ -94,7 +100,10 @@ class Form(QWidget):
         for box in self.findChildren(QAbstractSpinBox) + self.findChildren(QComboBox):
             box.installEventFilter(self)
         for widget in self.widgets:
-            widget.changed.connect(partial(self._change, widget.name, widget.label))
+            if isinstance(widget, LineEdit):
+                widget.native.editingFinished.connect(partial(self._typed, widget))
+            else:
+                widget.changed.connect(partial(self._change, widget.name, widget.label))
         hub.session.opened.connect(self._refresh)
         hub.session.edited.connect(self._refresh)
         self.setEnabled(False)
@@ -105,6 +114,12 @@ class Form(QWidget):
             event.ignore()
             return True
         return False
+
+    def _typed(self, box: LineEdit) -> None:
+        """Take a text once it is whole: its first letters may name nothing, or something else."""
+        if box.native.isModified():
+            box.native.setModified(False)
+            self._change(box.name, box.label, box.value.strip())
 
     def _change(self, name: str, label: str, value: Any) -> None:
         def edit(project: Project) -> Project:
@@ -137,9 +152,12 @@ class SettingsPanel(QWidget):
         self.save = button(
             "Save settings…", "Save all options, for --settings on the command line.", self._save
         )
+        self.lens = button(
+            "Load lens…", "Use a saved lens, in place of estimating one.", self._load_lens
+        )
         self.setLayout(
             column(
-                row(self.load, self.save),
+                row(self.load, self.save, self.lens),
                 "<b>Solver</b>",
                 self.solver,
                 "<b>Images and positions</b>",
@@ -159,6 +177,10 @@ class SettingsPanel(QWidget):
             self, self._hub, "Load settings", FORMATS.filters_to_save(Holds.SETTINGS)
         ):
             self._documents.open_settings(path)
+
+    def _load_lens(self) -> None:
+        if path := pick_file(self, self._hub, "Load a lens", FORMATS.filters_to_save(Holds.LENS)):
+            self._documents.open_lens(path)
 
     def _save(self) -> None:
         write = partial(save_settings, self._hub.project, overwrite=True)

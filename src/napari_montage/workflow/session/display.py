@@ -10,13 +10,26 @@ import numpy as np
 from napari_montage.core.arrays import Complexes, Floats, Indices, Mask, as_complex
 from napari_montage.core.geometry.overlaps import common_boxes
 from napari_montage.core.geometry.polynomials import Transforms
-from napari_montage.core.geometry.tile_maps import CoordinateFrame, TileMaps
+from napari_montage.core.geometry.sampling import edge_shares
+from napari_montage.core.geometry.tile_maps import (
+    CoordinateFrame,
+    TileMaps,
+    from_tile_frame,
+    to_tile_frame,
+)
 from napari_montage.core.layout import graph
 from napari_montage.core.masks.parts import own_corners
 from napari_montage.core.quality.measures import Quality, deformation, measure
+from napari_montage.core.quality.problem_kinds import Problem
 from napari_montage.core.records.project import Project
+from napari_montage.core.records.tiles import Tiles
 from napari_montage.drawing.scene import Scene
 from napari_montage.images.store import ImageStore
+
+_MOST_TRACED = 50
+"""A view of more tiles is too far out to show their bends."""
+_CLOSE_UP_PX = 150.0
+"""Half the side of a close-up of a seam, at which single pixels can still be seen."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -87,6 +100,13 @@ class ShownSection:
     def centres(self) -> Floats:
         """The ``(N, 2)`` world centres."""
         return self.maps.centres(np.arange(len(self.transforms)))
+
+    def outlines(self, rows: Indices) -> Floats:
+        """Trace the ``(R, n, 2)`` world edges of some tiles, with their bends if they are few."""
+        if self.maps.is_affine or not 0 < len(rows) <= _MOST_TRACED:
+            return self.maps.corners(rows)
+        edges = edge_shares(4) * self.project.tiles.size[rows, None] - 0.5
+        return self.maps.forward(rows[:, None], edges)
 
     def residuals(self, rows: Indices) -> tuple[Floats, Complexes]:
         """Give the q ends of some matches, and the vectors to their p ends at the mean scale."""
@@ -180,6 +200,19 @@ def to_world(frame: ShownSection, row: int, point: Floats) -> Floats:
     return frame.maps.forward(row, point[None], CoordinateFrame.LAST)[0]
 
 
+def same_warps(tiles: Tiles, other: Tiles) -> bool:
+    """Say, quickly, whether two snapshots of some tiles are known to have the same tile frames."""
+    return tiles.lenses is other.lenses and tiles.elastic is other.elastic
+
+
+def carried(old: Tiles, new: Tiles, row: int, point: Floats) -> Floats:
+    """Follow a point of a tile's frame across a correction, so that it stays on its pixel."""
+    if same_warps(old, new):
+        return point
+    raw = from_tile_frame(old, row, point[None], CoordinateFrame.RAW)
+    return to_tile_frame(new, row, raw, CoordinateFrame.RAW)[0]
+
+
 def island_of(frame: ShownSection, rows: Indices) -> Indices:
     """List the tiles that matches tie to some tiles, or that were placed by hand with them."""
     matches, placed = frame.project.matches, frame.project.controls.placed
@@ -201,6 +234,15 @@ def focus_box(
             common = box_corners(box.low[0], box.high[0])
             points = frame.maps.forward(rows[0], common, CoordinateFrame.LAST)
     return points.min(0), points.max(0)
+
+
+def problem_box(frame: ShownSection, problem: Problem) -> tuple[Floats, Floats]:
+    """Give the world box to look at: around the problem's own place, or else around its tiles."""
+    if problem.at is None:
+        return focus_box(frame, problem.tiles, is_seam=problem.is_seam)
+    half = float(frame.project.tiles.halves[list(problem.tiles)].max())
+    reach = min(half, _CLOSE_UP_PX) if problem.is_seam else half
+    return np.subtract(problem.at, reach), np.add(problem.at, reach)
 
 
 def box_corners(low: Floats, high: Floats) -> Floats:

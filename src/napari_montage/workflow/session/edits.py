@@ -193,6 +193,7 @@ def replace_image(project: Project, row: int, path: str) -> Project:
     )
     stale = np.flatnonzero((matches.p_tile == row) | (matches.q_tile == row))
     project = replace(project, tiles=tiles, provenance=provenance).unseen([name])
+    project = project.without_brightness_of(row)
     return set_status(project, stale, Status.REJECTED)
 
 

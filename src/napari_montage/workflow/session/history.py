@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -23,6 +24,8 @@ class Session:
     ----------
     opened, edited, solved
         Signals: another project; an edit, undo or redo, with its label; a new solution.
+    amended
+        Signal: the project has been completed by `amend`.
     path
         The project file, once there is one.
     serial
@@ -32,6 +35,7 @@ class Session:
     opened = Signal()
     edited = Signal(str)
     solved = Signal()
+    amended = Signal()
     saved = Signal()
 
     def __init__(self) -> None:
@@ -59,14 +63,15 @@ class Session:
         """Whether anything has changed since the project was opened or saved."""
         if self._clean is None:
             return self.is_open
-        return not self.project.same_as(self._clean)
+        return self.has_edits or not self.project.same_as(self._clean)
 
     @property
     def has_edits(self) -> bool:
         """Whether the unsaved changes go beyond settings, which are quickly made again."""
         if self._clean is None or self._project is None:
             return self.is_open
-        return not self._project.same_data_as(self._clean)
+        project, clean = self._project, self._clean
+        return not project.same_data_as(clean) or project.winners != clean.winners
 
     @property
     def undo_label(self) -> str | None:
@@ -102,6 +107,22 @@ class Session:
         self._project = replace(self._project, solution=solution)
         self.solved.emit()
         return True
+
+    def amend(self, complete: Callable[[Project], Project]) -> None:
+        """Offer something that was worked out to every snapshot. It adds no step.
+
+        So undo and redo find it again. ``complete`` returns a snapshot that it does not concern.
+        It counts as unsaved only if a project file lacks it: from the inputs it follows by itself.
+        """
+        for steps in (self._undo, self._redo):
+            for place, (label, project) in enumerate(list(steps)):
+                steps[place] = label, complete(project)
+        if self._clean is not None and self.path is None:
+            self._clean = complete(self._clean)
+        before = self.project
+        self._project = complete(before)
+        if self._project is not before:
+            self.amended.emit()
 
     def undo(self) -> None:
         """Take back the last step, if there is one."""

@@ -1,0 +1,55 @@
+"""A solved project with all that the dock shows of it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from napari_montage.core.arrays import Indices
+from napari_montage.core.quality.problems import Problem, doubts, find_problems
+from napari_montage.core.records.project import Project
+from napari_montage.workflow.seam_report import describe_seams
+from napari_montage.workflow.session.display import ShownSection
+from napari_montage.workflow.solving import solution_of
+
+PLACEMENTS = ("stage", "prior", "solution")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Outcome:
+    """A solved project, and what was found out about it off the GUI thread.
+
+    Attributes
+    ----------
+    doubts
+        The reasons, if any, not to trust it.
+    seams
+        What the pixels show, in a line. It is empty until an overlap has been examined.
+    frames
+        One for each placement.
+    rejected
+        The matches of the pairs that are out of use.
+    """
+
+    project: Project
+    problems: list[Problem]
+    doubts: list[str]
+    seams: str
+    frames: dict[str, ShownSection]
+    rejected: Indices
+
+    @classmethod
+    def of(cls, project: Project) -> Outcome:
+        """Work it out, which is too slow for the GUI thread."""
+        solution = solution_of(project)
+        frames = {placement: ShownSection.of(project, placement) for placement in PLACEMENTS}
+        _ = frames["solution"].ends  # Cached here, so that the GUI thread need not compute them.
+        problems = find_problems(project, solution)
+        is_examined = project.seams is not None and len(project.seams.pairs) > 0
+        return cls(
+            project=project,
+            problems=problems,
+            doubts=doubts(project, solution, problems),
+            seams=describe_seams(project, solution) if is_examined else "",
+            frames=frames,
+            rejected=frames["solution"].rejected_pairs(),
+        )

@@ -1,0 +1,101 @@
+"""The buttons that write the results."""
+
+from __future__ import annotations
+
+from functools import partial
+from pathlib import Path
+
+from qtpy.QtWidgets import QWidget
+
+from napari_montage.core.quality.problems import find_problems
+from napari_montage.formats.base.registry import Holds
+from napari_montage.formats.known import FORMATS
+from napari_montage.ui.actions.commands import Commands
+from napari_montage.ui.actions.documents import Documents
+from napari_montage.ui.model.hub import Hub
+from napari_montage.ui.widgets.parts import button, column, command_button, row
+from napari_montage.workflow import reporting
+from napari_montage.workflow.outputs import retakes, saving
+from napari_montage.workflow.report_page.saving import save_report
+from napari_montage.workflow.solving import solution_of
+
+_REPORTS = "Page (*.html *.htm);;JSON (*.json)"
+
+
+class SavePanel(QWidget):
+    """Write the results. Only an exact solution of the project as it stands can be saved."""
+
+    def __init__(self, hub: Hub, documents: Documents, commands: Commands) -> None:
+        super().__init__()
+        self._hub, self._documents = hub, documents
+        self.transforms = button(
+            "Transforms…", "Save the solution as Render tile specs or a layout.", self._transforms
+        )
+        self.matches = button(
+            "Matches…", "Save the matches that stand, as Render point matches.", self._matches
+        )
+        self.project = command_button(commands.by_name["save"])
+        self.mosaic = button(
+            "Mosaic…", "Export the picture, as the Settings tab says.", documents.export_mosaic
+        )
+        self.report = button(
+            "Report…", "Save a page with the verdict, a seam map and the worst seams.", self._report
+        )
+        self.retakes = button(
+            "To image again…", "Save the tiles and holes to image again, as CSV.", self._retakes
+        )
+        self.lens = button("Lens…", "Save the lens, for other sections.", self._lens)
+        results = (self.mosaic, self.transforms, self.matches, self.project)
+        rows = [
+            row(*((each, 1) for each in buttons))
+            for buttons in (results, (self.report, self.retakes, self.lens))
+        ]
+        self.setLayout(row("Save", (column(*rows, margin=0, spacing=2), 1)))
+        hub.redraw.connect(self._refresh)
+        hub.session.saved.connect(self._refresh)
+        self._refresh()
+
+    def _transforms(self) -> None:
+        kinds = FORMATS.filters_to_save(Holds.TILES)
+        self._documents.export(
+            "solved.json", kinds, partial(saving.save, self._hub.project, overwrite=True)
+        )
+
+    def _matches(self) -> None:
+        write = partial(saving.save_matches, self._hub.project, overwrite=True)
+        self._documents.export("edited_matches.json", FORMATS.filters_to_save(Holds.MATCHES), write)
+
+    def _report(self) -> None:
+        project = self._hub.project
+
+        def write(path: Path) -> None:
+            save_report(project, reporting.report(project), path, overwrite=True)
+
+        self._documents.export("report.html", _REPORTS, write)
+
+    def _retakes(self) -> None:
+        project = self._hub.project
+
+        def write(path: Path) -> None:
+            problems = find_problems(project, solution_of(project))
+            retakes.save_retakes(project, problems, path, overwrite=True)
+
+        self._documents.export("image_again.csv", FORMATS.filters_to_save(Holds.RETAKES), write)
+
+    def _lens(self) -> None:
+        write = partial(saving.save_lens, self._hub.project, overwrite=True)
+        self._documents.export("lens.json", FORMATS.filters_to_save(Holds.LENS), write)
+
+    def _refresh(self) -> None:
+        hub = self._hub
+        solved = (
+            hub.session.is_open and hub.project.solution is not None and hub.solver.preview is None
+        )
+        for each in (self.transforms, self.matches, self.report, self.retakes):
+            each.setEnabled(solved)
+        self.lens.setEnabled(
+            hub.session.is_open and hub.project.provenance.correction.lens != "none"
+        )
+        self.mosaic.setEnabled(solved or (hub.session.is_open and not len(hub.project.matches)))
+        self.project.setEnabled(hub.session.is_open)
+        self.project.setText("Project… •" if hub.session.is_dirty else "Project…")

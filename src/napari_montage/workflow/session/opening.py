@@ -1,0 +1,43 @@
+"""Read files into a project as the viewer does, whose defaults differ from those of a script."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from napari_montage.core.errors import MontageError, Progress
+from napari_montage.core.records.project import Project
+from napari_montage.core.records.settings import Recipe
+from napari_montage.formats.base.registry import Holds
+from napari_montage.formats.base.urls import is_url
+from napari_montage.formats.recognise import recognise
+from napari_montage.workflow.correcting import with_lens_file
+from napari_montage.workflow.inputs import loading
+
+from .findings import correcting_by_default
+
+
+def roles_of(paths: Sequence[Path]) -> dict[str, Path]:
+    """Tell which files hold the ``tiles``, the ``matches``, the ``settings`` and the ``lens``."""
+    lenses = [path for path in paths if path.suffix.lower() == ".json" and holds(path, Holds.LENS)]
+    if len(lenses) > 1:
+        raise MontageError(f"{lenses[0]} and {lenses[1]}: open one lens file at a time.")
+    roles = loading.sort_files([path for path in paths if path not in lenses])
+    return roles | {"lens": lenses[0]} if lenses else roles
+
+
+def holds(source: str | os.PathLike[str], content: Holds) -> bool:
+    """Say whether a path or URL is a file with some content."""
+    found = None if is_url(source) else recognise(Path(source))
+    return found is not None and found.holds is content
+
+
+def opened(
+    wanted: loading.Wanted, recipe: Recipe | None, lens: Path | None, progress: Progress
+) -> Project:
+    """Read the files. Unless a project or a settings file has the say, ask for a correction."""
+    project = loading.open_files(wanted, lambda own: recipe or own, progress)
+    if recipe is None and not holds(wanted.tiles, Holds.PROJECT):
+        project = correcting_by_default(project)
+    return project if lens is None else with_lens_file(project, lens)
