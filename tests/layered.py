@@ -7,7 +7,7 @@ import numpy as np
 from napari_montage.core.records.layers import Frames, Layers
 from napari_montage.core.records.tile_images import HeldArray, TileImage
 from napari_montage.simulate.tissue import tissue
-from napari_montage.workflow.inputs.arrays import project_from_arrays
+from napari_montage.workflow.inputs.arrays import from_arrays
 
 NAMES = ("DAPI", 'Réticulum <&"µ">', "BSE")
 COLOURS = ((0, 0, 255), (0, 255, 0), (255, 128, 0))
@@ -28,7 +28,7 @@ def layered(picture, sections=1, **imaging):
     stacks = [
         picture[..., y : y + 81, x : x + 601] + 1000 * z for z in range(sections) for x, y in STARTS
     ]
-    project = project_from_arrays([each[0, 0, 0] for each in stacks], ORIGIN + STARTS * sections)
+    project = from_arrays([each[0, 0, 0] for each in stacks], ORIGIN + STARTS * sections)
     frames = Frames(axes="tz", lengths=(times, planes), samples=channels)
     images = tuple(
         TileImage(found=True, array=HeldArray(values=each, axes="tczyx"), frames=frames)

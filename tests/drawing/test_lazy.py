@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 import napari_montage as nm
 from napari_montage.drawing.mosaic import Mosaic
 from napari_montage.formats.mosaics.reading import read_mosaic
-from napari_montage.workflow.inputs.arrays import project_from_arrays
+from napari_montage.workflow.inputs.arrays import from_arrays
 from napari_montage.workflow.outputs.lazy_mosaic import mosaic
 from tests.helpers import imaged, in_sections
 from tests.layered import layered, truth
@@ -18,7 +18,7 @@ POSITIONS = [(0, 0), (150.3, 20.6), (900, 930), (1010.5, 1000), (1903, 40), (185
 
 def scattered(dtype, channels=()):
     tiles = np.random.default_rng(0).uniform(20, 250, (len(POSITIONS), 200, 200, *channels))
-    return project_from_arrays(tiles.astype(dtype), POSITIONS)
+    return from_arrays(tiles.astype(dtype), POSITIONS)
 
 
 def assert_as_exported(project, folder, **options):
@@ -65,7 +65,7 @@ def test_workers_in_other_processes_draw_the_same(tmp_path):
     lazy_tiles = [dask.array.from_array(each) for each in truth(1, 1, 2)[0, 0]]
     arrays = [
         mosaic(files)[0],
-        mosaic(project_from_arrays(lazy_tiles, [(0, 0), (40, 100)]))[0],
+        mosaic(from_arrays(lazy_tiles, [(0, 0), (40, 100)]))[0],
         *mosaic(layered(truth(1, 2, 2)), blend="seam", match_brightness=True),
     ]
     wanted = dask.compute(*arrays, scheduler="threads")

@@ -1,5 +1,6 @@
 """Exports keep the axes, names, colours, sizes and place of the tiles' pixels."""
 
+import os
 import tracemalloc
 from dataclasses import replace
 
@@ -16,7 +17,8 @@ import napari_montage as nm
 from napari_montage.core.records.layers import Layers
 from napari_montage.formats.mosaics.reading import read_mosaic
 from napari_montage.formats.ours import is_ours
-from napari_montage.workflow.inputs.arrays import project_from_arrays
+from napari_montage.simulate.tissue import tissue
+from napari_montage.workflow.inputs.arrays import from_arrays
 from tests.formats.positions.test_stacks_and_series import write_ome
 from tests.helpers import in_sections
 from tests.layered import COLOURS, NAMES, ORIGIN, layered, truth
@@ -84,7 +86,7 @@ def test_we_open_our_exports_lazily_with_their_channels_and_place(tmp_path, name
 @pytest.mark.parametrize(("name", "version"), KINDS)
 def test_planes_of_rgb_stay_rgb(tmp_path, name, version):
     picture = np.random.default_rng(0).integers(1, 255, (2, 60, 1100, 3), np.uint8)
-    project = in_sections(project_from_arrays(picture, [(0, 0), (0, 0)]), [0, 1])
+    project = in_sections(from_arrays(picture, [(0, 0), (0, 0)]), [0, 1])
     is_volume = name.endswith("zarr")
     nm.render(project, tmp_path / name, zarr_version=version, z=None if is_volume else 1)
     mosaic = read_mosaic(tmp_path / name)
@@ -183,3 +185,37 @@ def test_ten_times_the_layers_take_no_more_memory(tmp_path, name, version):
         finally:
             tracemalloc.stop()
     assert peaks[2] < 1.3 * peaks[1]
+
+
+@pytest.mark.parametrize("in_files", [True, False])
+def test_three_channels_and_five_planes_come_back_from_a_wrong_stage(tmp_path, in_files):
+    base = tissue((400, 400), np.random.default_rng(1)).clip(10, 255).astype(np.uint16)
+    picture = base * np.arange(100, 250, 10, np.uint16).reshape(3, 5, 1, 1)
+    starts = [(0, 0), (170, 0), (0, 170), (170, 170)]
+    stacks = [picture[..., y : y + 230, x : x + 230] for x, y in starts]
+    stage = np.add(starts, [(0, 0), (5, -3), (-4, 2), (3, 6)])
+    if in_files:
+        lines = ["file,x,y"]
+        for k, (stack, (x, y)) in enumerate(zip(stacks, stage, strict=True)):
+            metadata = {"axes": "CZYX", "Channel": {"Name": list(NAMES)}}
+            tifffile.imwrite(
+                tmp_path / f"{k}.ome.tif", stack, photometric="minisblack", metadata=metadata
+            )
+            lines.append(f"{k}.ome.tif,{x},{y}")
+        (tmp_path / "tiles.csv").write_text("\n".join(lines))
+        project = nm.load(tmp_path / "tiles.csv")
+    else:
+        project = from_arrays(stacks, stage, channel_axis=0)
+    project = nm.solve(nm.find_matches(project), nm.Settings(model="translation"))
+    assert len(nm.render(project, tmp_path / "m.ome.zarr")) == 1
+    mosaic = read_mosaic(tmp_path / "m.ome.zarr")
+    assert mosaic.names == (NAMES if in_files else ("",) * 3)
+    assert abs(mosaic.levels[0].compute() / picture - 1).mean((2, 3)).max() < 0.005
+
+
+@pytest.mark.parametrize("share", [0.3, 0.9])
+def test_a_tiff_that_was_cut_short_is_refused(tmp_path, share):
+    nm.render(layered(truth(planes=2)), path := tmp_path / "m.ome.tif")
+    os.truncate(path, int(share * path.stat().st_size))
+    with pytest.raises(nm.MontageError, match="m.ome.tif: "):
+        read_mosaic(path)

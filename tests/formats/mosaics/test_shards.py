@@ -15,7 +15,7 @@ import napari_montage as nm
 from napari_montage.core.errors import Cancelled
 from napari_montage.formats.mosaics import shards
 from napari_montage.formats.mosaics.reading import read_mosaic
-from napari_montage.workflow.inputs.arrays import project_from_arrays
+from napari_montage.workflow.inputs.arrays import from_arrays
 from napari_montage.workflow.outputs.exporting import export
 from tests.helpers import in_sections
 from tests.layered import layered, truth
@@ -25,7 +25,7 @@ def scattered(dtype, channels=(), sections=1):
     """Tiles across the borders of chunks, with empty chunks between them."""
     places = [(0, 0), (900, 930), (2050, 40)]
     tiles = np.random.default_rng(0).uniform(20, 250, (3 * sections, 150, 150, *channels))
-    project = project_from_arrays(tiles.astype(dtype), places * sections)
+    project = from_arrays(tiles.astype(dtype), places * sections)
     return in_sections(project, np.arange(sections).repeat(3))
 
 

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import napari_montage as nm
-from napari_montage.workflow.inputs.arrays import project_from_arrays
+from napari_montage.workflow.inputs.arrays import from_arrays
 from napari_montage.workflow.outputs.tables import seams_table, tiles_table
 from tests.helpers import corners, falsified, imaged, section
 
@@ -47,7 +47,7 @@ def test_what_is_not_known_is_nan_and_the_columns_stay():
 
 
 def test_without_matches_there_are_no_seams():
-    tiles, seams = frames(project_from_arrays(np.ones((1, 8, 8)), [(3, 4)]))
+    tiles, seams = frames(from_arrays(np.ones((1, 8, 8)), [(3, 4)]))
     assert tiles[["image", "stage_x", "stage_y"]].to_numpy().tolist() == [["", 3, 4]]
     assert seams.empty and "median_px" in seams
 

@@ -35,7 +35,7 @@ class _Level:
         lengths = leading_axes(canvas, axes)
         self._letters, self._is_rgb = "".join(lengths), bool(canvas.channels)
         sides = [n if self._is_rgb and axis == "c" else 1 for axis, n in lengths.items()]
-        self._layout = {
+        self._layout: dict[str, Any] = {
             "name": str(level),
             "shape": (*lengths.values(), *canvas.shapes[level]),
             "chunks": (*sides, CHUNK, CHUNK),

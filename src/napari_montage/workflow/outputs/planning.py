@@ -17,7 +17,7 @@ from napari_montage.core.geometry.overlaps import find_overlaps
 from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.layout.sections import Sections, listed, name_of
 from napari_montage.core.records.layers import Layer
-from napari_montage.core.records.ledger import Omission
+from napari_montage.core.records.ledger import Kind, Omission
 from napari_montage.core.records.project import Project
 from napari_montage.core.records.settings import Rendering
 from napari_montage.core.records.tile_images import Imaging
@@ -118,8 +118,8 @@ class Plan:
             "but a PNG holds one picture: the one that is matched (--channel, --plane). "
             "Use .ome.tif or .ome.zarr to keep all."
         )
-        kind, number = "channel" if layers.channels > 1 else "plane", len(self.layers()) - 1
-        omission = Omission(kind=kind, number=number, text=text, asked=True)
+        kind: Kind = "channel" if layers.channels > 1 else "plane"
+        omission = Omission(kind=kind, number=len(self.layers()) - 1, text=text, asked=True)
         axes, section = Axes(pixel_aspect=self.axes.pixel_aspect), self.sections[0]
         return replace(
             self, sections={0: section}, axes=axes, as_matched=True, omissions=(omission,)

@@ -10,7 +10,7 @@ from pathlib import Path
 from napari_montage.core.errors import MontageError, Progress, count
 from napari_montage.core.layout.sections import name_of
 from napari_montage.core.records.layers import Layer
-from napari_montage.core.records.ledger import Omission
+from napari_montage.core.records.ledger import Kind, Omission
 from napari_montage.drawing.mosaic import Mosaic
 from napari_montage.drawing.scene import Scene
 from napari_montage.formats.mosaics.writing import write_mosaic
@@ -74,7 +74,7 @@ def mosaics_of(plan: Plan, account: Drawn, progress: Progress) -> Iterator[tuple
         except MontageError as error:
             name = plan.name_of(at)
             empty.append(f"{name} is empty. {error}" if name else str(error))
-            kind = "section" if plan.axes.sections else "plane"
+            kind: Kind = "section" if plan.axes.sections else "plane"
             # If no tile is in the window, the region is the cause.
             account.omissions += [
                 Omission(kind=kind, number=1, text=empty[-1], asked=not len(rows))

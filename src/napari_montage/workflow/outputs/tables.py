@@ -104,7 +104,8 @@ def seams_table(project: Project) -> Table:
     pairs, rows = np.unique(np.concatenate([matches.pairs, seen]), axis=0, return_inverse=True)
     row_of_match, seen_rows = rows[matches.pair], rows[len(matches.pairs) :]
 
-    used, gaps = np.zeros(len(matches), bool), np.zeros(len(matches))
+    used: Mask = np.zeros(len(matches), bool)
+    gaps: Floats = np.zeros(len(matches))
     if (solution := project.solution) is not None:
         used = solution.used
         gaps = abs(matches.gaps(solution.transforms)) / solution.quality.deformation.scale
