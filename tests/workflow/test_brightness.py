@@ -94,7 +94,7 @@ def test_each_channel_has_its_own_brightness_and_all_share_one_cut():
         images.append(pixels.astype(np.uint16) * 2 + k)  # A pixel's parity tells its tile.
     project = from_arrays(images, [(0, 0), (180, 0)], channel_axis=2)
     project = level(project, flat_field=False)
-    ratios = [each.gain[1] / each.gain[0] for each in project.brightness]
+    ratios = [each.gain[1] / each.gain[0] for each in project.brightness if each.channel >= 0]
     assert_allclose(ratios, [1 / 0.9, 0.8], atol=0.02)
     scene, options = scene_of(project), asking(project, blend="seam", match_brightness=False)
     window = mosaic.whole_window(scene)

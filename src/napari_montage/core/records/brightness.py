@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from napari_montage.core.arrays import Floats, Indices, lock
+from napari_montage.core.brightness.fields import TERMS
 
 from .settings import Rendering
 from .tiles import Tiles
@@ -25,7 +26,9 @@ def channel_of(tiles: Tiles) -> int:
     imaging = tiles.imaging
     if imaging.layer is not None:
         return imaging.layer.channel
-    return imaging.channel if isinstance(imaging.channel, int) else -1
+    if isinstance(imaging.channel, int):
+        return imaging.channel
+    return -1 if imaging.layers.channels > 1 else 0
 
 
 def asked_of(tiles: Tiles, options: Rendering) -> str:
@@ -81,8 +84,10 @@ class Brightness:
         shapes = [column.shape for column in (self.gain, self.offset, self.camera)]
         if shapes != [(images,)] * 3 or self.centres.shape != (images, 2):
             raise ValueError("columns of brightness of unequal length")
-        if self.shading.ndim != 2 or self.shading.shape != self.lift.shape:
-            raise ValueError("shading and lift of unequal shape")
+        if self.shading.shape[1:] not in ((0,), (TERMS,)) or self.shading.shape != self.lift.shape:
+            raise ValueError("shading or lift of a wrong shape")
+        if not (np.isfinite(self.zero) and self.gain.min() > 0):
+            raise ValueError("a zero that is not finite, or a gain that is not positive")
         if not 0 <= self.camera.min() <= self.camera.max() < len(self.shading):
             raise ValueError("brightness names a camera that is not there")
         lock(self)
