@@ -225,11 +225,11 @@ def report_of(tmp_path, *arguments):
         "fafb-section/layout_acquire.txt fafb-section/matches.json",
         "fafb-section/layout_acquire.txt",
         "fafb-ten-sections/tiles.json fafb-ten-sections/matches.json --z 2",
-        "confocal-fiji/TileConfiguration.txt",
+        "confocal-fiji/TileConfiguration.txt --correct auto",
         "confocal-fiji/TileConfiguration.registered.txt --model polynomial3",
-        "confocal-fiji --columns 4 --order snake",
-        "mussel-sem --columns 3",
-        "maps-powder --columns 2",
+        "confocal-fiji --columns 4 --order snake --tolerance 8",
+        "mussel-sem --columns 3 --correct auto",
+        "maps-powder --columns 2 --correct auto",
         "zircon-bse --columns 4",
     ],
 )
@@ -238,12 +238,18 @@ def test_real_sections_are_trusted(shared, tmp_path, monkeypatch, line):
     assert report_of(tmp_path, *line.split())["warnings"] == []
 
 
+@pytest.mark.parametrize("name", ["confocal-fiji", "mussel-sem"])
+def test_real_raw_tiles_are_untrusted_until_they_are_corrected(shared, tmp_path, name):
+    assert "open by up to" in " ".join(report_of(tmp_path, shared / "data" / name)["warnings"])
+
+
 def test_a_bowed_section_is_untrusted(shared, tmp_path):
     tiles = shared / "data/confocal-fiji/TileConfiguration.txt"
-    assert "is bowed" in report_of(tmp_path, tiles, "--model", "polynomial2")["warnings"][0]
+    assert "is bowed" in " ".join(report_of(tmp_path, tiles, "--model", "polynomial2")["warnings"])
 
 
 def test_undoing_a_barrel_lens_is_no_shrinking(shared, tmp_path):
     tool(shared, "make_tiles.py", tmp_path, "--lens", -20, "--rows", 3, "--cols", 3)
-    report = report_of(tmp_path, tmp_path / "tiles.json", "--model", "polynomial3")
+    flags = ("--model", "polynomial3", "--tolerance", 6)  # A cubic leaves the rims open.
+    report = report_of(tmp_path, tmp_path / "tiles.json", *flags)
     assert (report["warnings"], report["mean_area"] < 0.99) == ([], True)

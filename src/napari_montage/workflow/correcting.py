@@ -55,7 +55,8 @@ def corrected(project: Project, backend: Backend, progress: Progress) -> Project
     matcher = _matcher(project, progress)
     given = rewarping.without_corrections(project.tiles, project.matches)
     solution = _plain_solution(project, backend, progress)
-    others = some_matches(given, solution.used)
+    is_within = np.ptp(project.tiles.z[given.pairs], axis=1) == 0
+    others = some_matches(given, solution.used & is_within[given.pair])
     for round_ in range(_MOST_ROUNDS):
         measured = _measured(project, solution, matcher, progress)
         dense = dense_matches.completed(measured, others)

@@ -108,6 +108,9 @@ def solve(
         from .correcting import with_lens_file
 
         project = with_lens_file(project, Path(lens))
+        if project.seams is not None and correct is None and project.settings.correct == "none":
+            # Matches that were found without the lens are less exact, so they are found again.
+            project = replace(project, settings=replace(project.settings, correct="lens"))
     return solved(project, backend, silent)
 
 

@@ -19,8 +19,8 @@ from napari_montage.core.records.tiles import Tiles
 from . import choosing
 from .lens_fit import fit_lenses
 from .rewarping import uncorrected, with_corrections, with_fields, with_lenses
-from .sample import boxes_of, poses, sample_of, some_matches
-from .tile_fit import POLYNOMIALS, Freedom, Posed, TileFit, agreeing, robust_weights
+from .sample import blocks, boxes_of, poses, sample_of, some_matches
+from .tile_fit import POLYNOMIALS, Freedom, Posed, fit_fields
 
 _LEAST_JUDGES = 6
 """With fewer matches to hold out, no model can be judged, and so nothing is corrected."""
@@ -120,7 +120,7 @@ class _Section:
         self._gaps = with_corrections(tiles, dense).gaps(solution.transforms)
         mirrored = solution.nominal_area < 0
         usual = mirrored == (mirrored.mean() > 0.5)
-        self._in_sample = sample_of(dense, self._camera, solution.group)
+        self._in_sample = sample_of(dense, self._camera)
         if (alike := self._in_sample & usual[dense.p_tile] & usual[dense.q_tile]).any():
             self._in_sample = alike
         self.sample = some_matches(dense, self._in_sample)
@@ -132,6 +132,7 @@ class _Section:
             pose=self._pose.where(held, controls.anchor),
             boxes=boxes,
             held=held,
+            settled=held,
             stiffness=controls.stiffness,
             terms=max(len(model.powers), 3),
             backend=self._backend,
@@ -174,17 +175,16 @@ class _Section:
         """Fit the fields of all free tiles. Held tiles keep theirs."""
         held, old = self._project.controls.held, self._project.tiles.elastic
         kept = {row: old[row] for row in np.flatnonzero(held).tolist()} if old else {}
-        tiles = with_fields(lensed, kept)
         if freedom.field == "none":
-            return tiles
-        matches, posed = with_corrections(tiles, self._dense), self._posed(boxes_of(lensed), held)
-        posed_gaps, gaps = matches.gaps(posed.pose), self._gaps
-        for _ in range(2):
-            fit = TileFit(posed, agreeing(posed, matches, gaps), freedom.field)
-            weight = robust_weights(matches.weight, gaps)
-            unknowns = fit.factorised(weight, freedom).closing(posed_gaps)
-            gaps = posed_gaps + fit.design @ unknowns
-        return with_fields(lensed, kept | fit.warps(unknowns))
+            return with_fields(lensed, kept)
+        posed = self._posed(boxes_of(lensed), held)
+        for own, around in blocks(lensed, posed.pose, self._dense):
+            # A block meets the fields of those before it, so that no seam between them opens.
+            matches = with_corrections(with_fields(lensed, kept), some_matches(self._dense, around))
+            fields = fit_fields(posed, matches, self._gaps[around], freedom)
+            kept |= {row: field for row, field in fields.items() if own[row]}
+            posed = replace(posed, settled=posed.settled | own)
+        return with_fields(lensed, kept)
 
     def notes(self, *, has_lens: bool) -> list[str]:
         """Say where less is corrected than the user may think."""

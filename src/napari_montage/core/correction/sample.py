@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from napari_montage.core.arrays import Floats, Indices, Mask, renumbered, sum_by, unit
 from napari_montage.core.geometry.polynomials import Transforms
+from napari_montage.core.layout import graph
 from napari_montage.core.records.matches import Matches
 from napari_montage.core.records.tiles import Tiles
 
@@ -15,6 +18,8 @@ _TILES, _TILES_A_CAMERA, _MOST_TILES = 64, 12, 600
 """Lenses and stiffness come from so many tiles, so that their cost does not grow."""
 _TILES_A_PATCH = 16
 """With several sections or groups, the sample takes at least so many tiles from one."""
+_BLOCK_TILES, _HALO_TILES = 14, 2
+"""Fields are fitted in squares of so many tiles a side, with so many rings of tiles around them."""
 _OUTLINE = 8
 """Points along each side, for the box of a tile."""
 
@@ -45,7 +50,7 @@ def some_matches(matches: Matches, keep: Mask) -> Matches:
     return Matches.grouped(*ends, matches.weight[keep], status=matches.status[keep])
 
 
-def sample_of(matches: Matches, camera: Indices, group: Indices) -> Mask:
+def sample_of(matches: Matches, camera: Indices) -> Mask:
     """Mask the matches of a few compact, well measured patches of tiles that show every camera."""
     present = np.unique(matches.pairs)
     cameras = len(np.unique(camera[present]))
@@ -54,6 +59,7 @@ def sample_of(matches: Matches, camera: Indices, group: Indices) -> Mask:
         return np.ones(len(matches), bool)
     number = np.bincount(matches.pair, minlength=len(matches.pairs))
     worth = sum_by(matches.pairs, number.repeat(2), len(camera))
+    group = graph.components(len(camera), matches.pairs)
     labels, sizes = np.unique(group[present], return_counts=True)
     patches = max(wanted // max(_TILES_A_PATCH, cameras), 1)
     labels = labels[np.argsort(-sizes, kind="stable")]
@@ -74,3 +80,26 @@ def _grow(chosen: Mask, seed: int, size: int, pairs: Indices, number: Indices) -
         row = int((ties * ~chosen).argmax())
         if chosen[row] or not ties[row]:
             return
+
+
+def blocks(tiles: Tiles, pose: Transforms, matches: Matches) -> Iterator[tuple[Mask, Mask]]:
+    """Split sections into squares, so that time and memory grow no faster than the tiles.
+
+    A field hardly depends on tiles beyond the next but one.
+
+    Yields
+    ------
+    own : (N,) array
+        The tiles of a square.
+    around : (M,) array
+        The matches among them and the rings around them.
+    """
+    at = pose.apply_each(tiles.centres)
+    side = _BLOCK_TILES * np.median(np.ptp(pose.apply_each(tiles.corners), axis=1).mean(1))
+    keys = np.column_stack([tiles.z, (at - at.min(0)) // side])
+    block = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+    for label in np.unique(block[matches.pairs]):
+        near = block == label
+        for _ in range(_HALO_TILES):
+            near[matches.pairs[near[matches.pairs].any(1)]] = True
+        yield block == label, near[matches.pairs].all(1)[matches.pair]

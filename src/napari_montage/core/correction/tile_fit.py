@@ -34,6 +34,8 @@ AREA_SAMPLES = 17
 """A correction keeps the area of its nearest affine, on a grid of so many points a side."""
 _ROBUST_SIGMAS = 3.0
 """A gap of so many standard errors halves the weight of its match."""
+_MOST_ROUNDS, _SETTLED = 6, 0.9
+"""Fields are fitted again until nine tenths of the gaps no longer shrink to this share."""
 _MOST_NOISE_PX = 1.0
 """Of a greater gap, the rest is misfit."""
 _RAYLEIGH_MEDIAN = 1.386
@@ -52,6 +54,8 @@ class Posed:
         The least and greatest corner of each, in the frame of the matches.
     held : (N,) array
         The tiles that must stay at their pose.
+    settled : (N,) array
+        The tiles that get no field, since the matches already lie after theirs.
     stiffness : (N,) array
         The user's factors.
     terms
@@ -63,6 +67,7 @@ class Posed:
     pose: Transforms
     boxes: Floats
     held: Mask
+    settled: Mask
     stiffness: Floats
     terms: int
     backend: Backend
@@ -150,7 +155,7 @@ class TileFit:
         diagonal[:, posed.terms : self._terms] = freedom.stiffness
         diagonal *= posed.stiffness[rows, None]
         diagonal[:, 0] = _FREE_PX**-2
-        diagonal[posed.held[rows]] = _HELD
+        diagonal[posed.held[rows]] = diagonal[posed.settled[rows], posed.terms :] = _HELD
         prior = sparse.diags_array(diagonal.ravel())
         if self.field != "elastic":
             return prior
@@ -195,7 +200,7 @@ class TileFit:
         return {
             row: splines.as_warp(in_tile[k] @ np.array([1, 1j]), posed.boxes[row])
             for k, row in enumerate(rows.tolist())
-            if not posed.held[row]
+            if not (posed.held[row] or posed.settled[row])
         }
 
 
@@ -246,3 +251,21 @@ def agreeing(posed: Posed, matches: Matches, gaps: Complexes) -> Matches:
     """
     limited = gaps * (_MOST_NOISE_PX / np.maximum(abs(gaps), _MOST_NOISE_PX))
     return replace(matches, q=matches.q + posed.pose.pull_back(matches.q_tile, matches.q, limited))
+
+
+def fit_fields(
+    posed: Posed, matches: Matches, gaps: Complexes, freedom: Freedom
+) -> dict[int, DisplacementGrid]:
+    """Fit the fields of the free tiles that have matches, by row.
+
+    ``gaps`` are what the best fit so far leaves of the ``(M,)`` matches, in world pixels.
+    """
+    posed_gaps = matches.gaps(posed.pose)
+    for _ in range(_MOST_ROUNDS):  # Each knows better how well the matches can be fitted.
+        before = np.quantile(abs(gaps), 0.9)
+        fit = TileFit(posed, agreeing(posed, matches, gaps), freedom.field)
+        unknowns = fit.factorised(robust_weights(matches.weight, gaps), freedom).closing(posed_gaps)
+        gaps = posed_gaps + fit.design @ unknowns
+        if np.quantile(abs(gaps), 0.9) > _SETTLED * before:
+            break
+    return fit.warps(unknowns)

@@ -78,8 +78,10 @@ def doubts(project: Project, solution: Solution, problems: list[Problem]) -> lis
     ``problems`` come from `find_problems`. How they are put into rows has no say.
     """
     faults = [problem for problem in as_found(problems) if problem.severity == Severity.FAULT]
-    # The worst of each kind is entered last, and so stays.
-    quoted = {fault.kind: fault.text for fault in reversed(faults) if fault.kind in _QUOTED}
+    quoted: dict[str, str] = {}
+    for fault in faults:
+        if fault.kind in _QUOTED:
+            quoted.setdefault(fault.kind, fault.text)  # The worst of each kind comes first.
     counted = Counter(fault.kind for fault in faults if fault.kind not in _QUOTED)
     del counted[ProblemKind.FOLDED_TILE]  # The shape warnings count these.
 
