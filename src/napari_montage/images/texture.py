@@ -6,6 +6,7 @@ import threading
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -32,6 +33,21 @@ _CHOSEN: WeakKeyDictionary[Origin, dict[Imaging, Imaging]] = WeakKeyDictionary()
 _LOCK = threading.Lock()
 
 
+class Texture(NamedTuple):
+    """How much there is to match.
+
+    Attributes
+    ----------
+    detail
+        The amplitude of what is no noise, in grey values. It compares the planes of one channel.
+    clarity
+        The same over the noise. It compares channels, whose gains differ.
+    """
+
+    detail: float
+    clarity: float
+
+
 def settled_imaging(tiles: Tiles) -> Imaging:
     """Replace ``"auto"`` by the most textured channel or plane. The same tiles give the same."""
     imaging = tiles.imaging
@@ -53,12 +69,15 @@ def _most_textured(tiles: Tiles) -> Imaging:
     planes: Sequence[Choice] = sorted(
         _spread(layers.planes, _PLANES), key=lambda plane: abs(2 * plane + 1 - layers.planes)
     )
-    options = [
-        replace(imaging, channel=channel, plane=plane)
-        for channel in (channels if imaging.channel == "auto" else [imaging.channel])
-        for plane in (planes if imaging.plane == "auto" else [imaging.plane])
-    ]
-    return max(options, key=lambda option: sum(_score(image, option) for image in sample))
+    sharpest: list[tuple[Imaging, Texture]] = []
+    for channel in channels if imaging.channel == "auto" else [imaging.channel]:
+        options = (
+            replace(imaging, channel=channel, plane=plane)
+            for plane in (planes if imaging.plane == "auto" else [imaging.plane])
+        )
+        scored = ((option, _score(sample, option)) for option in options)
+        sharpest.append(max(scored, key=lambda each: each[1].detail))
+    return max(sharpest, key=lambda each: each[1].clarity)[0]
 
 
 def _spread(total: int, most: int) -> list[int]:
@@ -67,17 +86,19 @@ def _spread(total: int, most: int) -> list[int]:
     return [(2 * part + 1) * total // (2 * number) for part in range(number)]
 
 
-def _score(image: TileImage, imaging: Imaging) -> float:
-    with suppress(MontageError):  # A broken image is named when it is matched or drawn.
-        source = picture_of(image, imaging)
-        margins = [max((side - _SIDE) // 2, side // 8) for side in source.shape]
-        rows, columns = (slice(m, side - m) for m, side in zip(margins, source.shape, strict=True))
-        return texture_of(source.read(0, image.channel, (rows, columns)))
-    return 0.0
+def _score(sample: Sequence[TileImage], imaging: Imaging) -> Texture:
+    total = np.zeros(2)
+    for image in sample:
+        with suppress(MontageError):  # A broken image is named when it is matched or drawn.
+            source = picture_of(image, imaging)
+            margins = {side: max((side - _SIDE) // 2, side // 8) for side in source.shape}
+            rows, columns = (slice(margins[side], side - margins[side]) for side in source.shape)
+            total += texture_of(source.read(0, image.channel, (rows, columns)))
+    return Texture(*total)
 
 
-def texture_of(pixels: Pixels) -> float:
-    """Measure fine detail against noise, whatever the gain. Noise alone scores near 0.
+def texture_of(pixels: Pixels) -> Texture:
+    """Measure the fine detail of an image. Noise alone scores near 0.
 
     Two interleaved samples of an image share its detail, but not its noise.
     """
@@ -85,12 +106,13 @@ def texture_of(pixels: Pixels) -> float:
     values = values.mean(2) if values.ndim == 3 else values
     rows, columns = (side // (8 * _PATCHES) * 8 * _PATCHES for side in values.shape)
     if not (rows and columns and (contrast := values.var())):
-        return 0.0
+        return Texture(0.0, 0.0)
     first, second = (_detail(values[k:rows:2, k:columns:2]) for k in (0, 1))
     noise = np.mean((first - second) ** 2) / 2
     shared = (first * second).reshape(_PATCHES, -1, _PATCHES, first.shape[1] // _PATCHES)
-    ratios = shared.mean((1, 3)) / (noise + _CONTRAST_SHARE * contrast)
-    return float(np.mean(np.sign(ratios) * np.sqrt(abs(ratios))))
+    power = shared.mean((1, 3))
+    detail = float(np.mean(np.sign(power) * np.sqrt(abs(power))))
+    return Texture(detail, detail / np.sqrt(noise + _CONTRAST_SHARE * contrast))
 
 
 def _detail(values: Floats) -> Floats:

@@ -87,23 +87,18 @@ def test_numbers_that_skip_and_still_fill_the_grid_leave_no_hole(tmp_path, numbe
 @pytest.mark.parametrize(
     ("pattern", "cause"),
     [
-        ("cells_t{n}_r{r}_c{c}", "3 times"),
-        ("r{r}_c{c}_c{n}", "3 channels"),
-        ("c{n}_r{r}_c{c}", "3 channels"),
-        ("x{c}_y{r}_c{n}", "3 channels"),
-        ("tile{k}_c{n}", "3 channels"),
-        ("s{k}_ch0{n}", "3 channels"),
-        ("plate_w{n}_s{k}", "3 channels"),
         ("scan{n}_r{r}_c{c}", "3 images of each place"),
         ("r{r}_c{c}_{word}", "several channels"),
     ],
 )
-def test_times_and_channels_are_never_stacked(tmp_path, pattern, cause, columns):
+def test_names_that_repeat_each_place_without_a_plain_cause_are_refused(
+    tmp_path, pattern, cause, columns
+):
     fill(
         tmp_path,
         [
             pattern.format(n=n, k=k, r=r, c=c, word=word) + ".tif"
-            for n, word in enumerate(["DAPI", "GFP", "phase"], 1)
+            for n, word in enumerate(["left", "middle", "right"], 1)
             for k, (c, r) in enumerate(SQUARE)
         ],
     )

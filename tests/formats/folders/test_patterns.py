@@ -45,16 +45,18 @@ def test_x_and_y_are_pixels_if_they_can_be_and_an_index_alone_tells_no_layout(tm
     assert nm.load(tmp_path, pattern="{i}_*.tif").provenance.layout == "unknown"
 
 
-def test_the_first_channel_and_time_are_taken_and_all_else_is_in_the_ledger(tmp_path):
+def test_channels_and_times_are_kept_and_what_is_lacking_is_in_the_ledger(tmp_path):
     for dye, time in (("GFP", 1), ("DAPI", 2), ("DAPI", 1)):
         first = made(tmp_path, "{z}_{r}_{c}_{dye}_{time}.tif", dye=dye, time=time)
     fill(tmp_path, ["map.tif"])
     (tmp_path / first.pop()).unlink()
     project = nm.load(tmp_path, pattern="{z}_{row}_{col}_{c}_{t}.tif")
-    assert [f"{name}.tif" for name in project.tiles.ids] == first
+    assert [f"{name}.tif" for name in project.tiles.ids] == [*first, "11_1_1_GFP_1.tif"]
+    layers = project.tiles.imaging.layers
+    assert (layers.shape, layers.names) == ((2, 2, 1), ("DAPI", "GFP"))
     counts = {omission.kind: omission.number for omission in project.omissions}
-    assert counts == {"channel": 7, "plane": 7, "tile": 2, "file": 1}
-    assert len(project.provenance.other_inputs) == 17
+    assert counts == {"channel": 8, "file": 1}  # No tile has GFP at time 2.
+    assert sum(len(image.files) for image in project.tiles.images) == 23
 
 
 @pytest.mark.parametrize(

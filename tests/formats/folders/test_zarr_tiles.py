@@ -65,13 +65,13 @@ def test_two_sections_stitch(tmp_path, version, name, axes, sections):
     assert abs(errors - errors.mean(1, keepdims=True)).max() < 0.5
 
 
-def test_levels_windows_and_channels_are_read_and_the_unused_are_counted(tmp_path):
+def test_levels_windows_and_channels_are_read(tmp_path):
     pixels = np.random.default_rng(0).integers(0, 999, (3, 2, 257, 301), np.uint16)
     for column in range(2):
         write_image(tmp_path / f"r0_c{column}.ome.zarr", pixels, "czyx", {})
     project = nm.load(tmp_path)
     assert project.stage.coefficients[1, 0, 0] == pytest.approx(0.9 * 301)  # By their names.
-    assert {o.kind: o.number for o in project.omissions} == {"channel": 4, "plane": 2}
+    assert (project.tiles.imaging.layers.shape, project.omissions) == ((1, 3, 2), [])
     source = source_of(project.tiles.images[0])
     assert (source.levels, source.read(1).shape) == (2, (129, 151))
     assert_array_equal(source.read(1, 2)[:128, :150], pixels[2, 0, 1::2, 1::2])

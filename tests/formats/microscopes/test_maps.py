@@ -46,7 +46,7 @@ def test_sets_that_are_named_as_sections_make_a_series(tmp_path):
     assert not project.provenance.omissions
 
 
-def test_a_retake_replaces_its_tile_and_a_further_channel_is_named(tmp_path):
+def test_a_retake_replaces_its_tile_and_tiles_that_lack_a_channel_are_named(tmp_path):
     file = maps(tmp_path).files[0]
     first = tmp_path / "LayersData/Layer/tile set/Tile_001-001-000000_0-000.s0004_e00.tif"
     retake, channel = (first.name.replace(*c) for c in (("000000", "000077"), ("_0-", "_1-")))
@@ -55,7 +55,8 @@ def test_a_retake_replaces_its_tile_and_a_further_channel_is_named(tmp_path):
     project = nm.load(file)
     assert (len(project.tiles), project.tiles.ids[0] + ".tif") == (12, retake)
     left_out = {each.names: each.asked for each in project.provenance.omissions}
-    assert left_out == {(first.name,): True, (channel,): False}
+    assert left_out == {(first.name,): True, project.tiles.ids[1:]: False}
+    assert project.tiles.images[0].files[1].endswith(channel)
 
 
 def test_the_data_bar_is_cropped_and_does_not_lengthen_the_step(tmp_path):

@@ -10,7 +10,6 @@ import tifffile
 from numpy.testing import assert_allclose
 
 import napari_montage as nm
-from napari_montage.core.records.ledger import unasked
 from napari_montage.formats.positions.fiji import write_tile_configuration
 from napari_montage.images.store import ImageStore
 from napari_montage.simulate.tissue import tissue
@@ -128,8 +127,8 @@ def test_ome_times_in_the_names_are_no_sections(tmp_path):
     for k in range(4):
         image = {"pixels": flat(9), "at": (k % 2 * 0.72, 0, 5 + k / 100)}
         write_ome(tmp_path / f"t{k // 2}_tile{k % 2}.ome.tif", [image])
-    with pytest.raises(nm.MontageError, match="the names give 2 times"):
-        nm.load(tmp_path)
+    tiles = nm.load(tmp_path).tiles
+    assert (tiles.z.tolist(), tiles.imaging.layers.shape) == ([0, 0], (2, 1, 1))
 
 
 def test_oblong_pixels_are_stitched_in_true_proportion(tmp_path):
@@ -190,12 +189,16 @@ def test_renamed_ome_files_are_found_by_their_uuid(tmp_path, names):
         assert not project.provenance.omissions
 
 
-def test_ome_files_of_a_further_channel_are_counted(tmp_path):
+def test_ome_files_of_a_further_channel_are_kept(tmp_path):
     write_set(tmp_path, ["f0", "f1", "f2", "f3"], channels=2)
     for source in (tmp_path, tmp_path / "f0.ome.tif"):
         project = nm.load(source)
         assert values(project) == [10, 12]
-        assert "f1.ome.tif, f3.ome.tif" in unasked(project.provenance.omissions)[0]
+        assert not project.omissions
+        assert [image.files[1][-10:] for image in project.tiles.images] == [
+            "f1.ome.tif",
+            "f3.ome.tif",
+        ]
 
 
 @pytest.mark.parametrize("opened", ["m.tif", "m.tif.mdoc"])

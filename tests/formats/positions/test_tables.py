@@ -154,9 +154,8 @@ def test_a_column_of_sections_wins_over_the_height(load):
     assert project.tiles.z.tolist() == [4, 5]
 
 
-def test_a_table_of_several_channels_names_the_cause(load):
-    with pytest.raises(nm.MontageError, match="column channel has 2 values for the same places"):
-        load(with_heights("file,x,y,channel", ["SE"] * 9 + ["BSE"] * 9))
+def test_a_table_of_several_channels_has_one_tile_for_each_place(load):
+    assert len(load(with_heights("file,x,y,channel", ["SE"] * 9 + ["BSE"] * 9)).tiles) == 9
 
 
 @pytest.mark.parametrize(

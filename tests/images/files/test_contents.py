@@ -110,8 +110,9 @@ def test_files_that_cannot_be_read_are_passed_over(tmp_path):
 
 
 def test_loading_enters_the_channels_that_are_left_out(tmp_path):
-    for name in ("r0_c0.tif", "r0_c1.tif"):
-        tifffile.imwrite(tmp_path / name, planes(2), metadata={"axes": "CYX"})
+    tifffile.imwrite(tmp_path / "r0_c0.tif", planes(3), metadata={"axes": "CYX"}, photometric=1)
+    for name in ("r0_c1.tif", "r0_c2.tif"):
+        tifffile.imwrite(tmp_path / name, planes(1)[0])
     (entry,) = nm.load(tmp_path).provenance.omissions
     assert (entry.kind, entry.number, entry.asked) == ("channel", 2, False)
 

@@ -16,7 +16,7 @@ from napari_montage.drawing.mosaic import whole_window
 from napari_montage.drawing.scene import Scene
 from napari_montage.images.store import ImageStore
 from napari_montage.simulate.tissue import tissue
-from napari_montage.workflow.inputs.arrays import project_from_arrays
+from napari_montage.workflow.inputs.arrays import from_arrays
 from napari_montage.workflow.outputs.unnamed_images import unnamed_images
 from napari_montage.workflow.session.edits import replace_image
 
@@ -33,7 +33,7 @@ KINDS = {
 
 
 def of_arrays(images=TILES):
-    return project_from_arrays(images, STAGE, ids=IDS)
+    return from_arrays(images, STAGE, ids=IDS)
 
 
 def stitched(project, path):
@@ -101,12 +101,46 @@ def test_an_array_that_fails_is_named_by_its_tile_and_the_rest_is_drawn(tmp_path
     assert lines[-1].startswith("Do not trust")
 
 
-def test_the_channels_that_are_not_read_are_in_the_ledger(tmp_path):
-    project = of_arrays([np.dstack([TILES[0], ~TILES[0]]), *TILES[1:]])
+def test_the_channels_that_only_one_tile_has_are_in_the_ledger(tmp_path):
+    images = [np.stack([tile] * (3 if tile is TILES[0] else 2)) for tile in TILES]
+    project = from_arrays(images, STAGE, ids=IDS, channel_axis=0)
     (omission,) = project.omissions
     assert (omission.kind, omission.number, omission.names) == ("channel", 1, ("a",))
     assert nm.render(project, tmp_path / "a.ome.tif")[-1].startswith("Do not trust")
-    assert_array_equal(tifffile.imread(tmp_path / "a.ome.tif")[:250, :250], TILES[0][:250, :250])
+
+
+@pytest.mark.parametrize(
+    ("shape", "axis", "layers"),
+    [
+        ((40, 50, 3), None, (1, 1, 1)),
+        ((40, 50, 3), -1, (1, 3, 1)),
+        ((3, 40, 50), None, (1, 1, 3)),
+        ((5, 2, 40, 50), 1, (1, 2, 5)),
+        ((4, 5, 40, 50), None, (4, 1, 5)),
+        ((4, 5, 40, 50, 2), 4, (4, 2, 5)),
+    ],
+)
+def test_the_axes_of_a_tile(shape, axis, layers):
+    tiles = from_arrays([np.ones(shape)], [(0, 0)], channel_axis=axis).tiles
+    assert (tiles.imaging.layers.shape, tiles.size.tolist()) == (layers, [[50, 40]])
+
+
+def test_no_pixel_is_read_or_copied():
+    def fail(block):
+        raise AssertionError
+
+    lazy = dask.array.zeros((4, 2, 400, 400)).map_blocks(fail, meta=np.zeros((0,) * 4))
+    assert from_arrays(lazy, STAGE, channel_axis=0).tiles.imaging.channel == "auto"
+    assert of_arrays().tiles.images[0].array.values is TILES[0]
+    stored = from_arrays(zarr.array(np.stack(TILES)), STAGE)
+    assert not isinstance(stored.tiles.images[0].array.values, np.ndarray)
+
+
+def test_without_positions_the_layout_is_found():
+    order = [2, 0, 3, 1]
+    project = nm.solve(nm.find_matches(from_arrays([TILES[k] for k in order], None)))
+    found = project.solution.transforms.coefficients[:, 0]
+    assert abs(found - found[1] - TRUE[order]).max() < 0.3
 
 
 def test_the_guard_lets_an_export_replace_its_like_but_nothing_else(tmp_path):
@@ -132,7 +166,13 @@ def test_a_mask_in_memory_and_a_chosen_channel_are_said_to_go_unnamed(from_files
         ({"images": []}, "no images"),
         ({"images": [*TILES[:3], "d.png"]}, "Tile d: .*not an array"),
         ({"images": [*TILES[:3], TILES[3][0]]}, r"Tile d: .*shape is \(400,\)"),
-        ({"images": [*TILES[:3], np.stack(TILES)]}, "Tile d: .*Channels must come last"),
+        ({"images": [*TILES[:3], np.stack(TILES)]}, "Tile d has 1 channel × 4 planes"),
+        ({"images": [np.dstack(TILES)] * 4}, "Tile a: .*Say which axis counts the channels"),
+        ({"images": "tiles"}, "list of arrays"),
+        ({"channel_axis": 0}, r"Tile a: its shape is \(400, 400\)"),
+        ({"images": [np.stack(TILES)] * 4, "channel_axis": 3}, "no channel_axis 3"),
+        ({"pixel_size": (4, -1)}, "pixel_size is"),
+        ({"channel": "GFP"}, "no channel 'GFP'"),
         ({"images": [*TILES[:3], np.zeros((2, 40_000))]}, "Tile d: .*over 32,000"),
         ({"positions": STAGE[:3]}, r"4 images, but their shape is \(3, 2\)"),
         ({"positions": [(0, 0), (1,)]}, "not a table of numbers"),
@@ -143,7 +183,7 @@ def test_a_mask_in_memory_and_a_chosen_channel_are_said_to_go_unnamed(from_files
 )
 def test_bad_input_is_named(change, cause):
     with pytest.raises(nm.MontageError, match=cause):
-        project_from_arrays(**{"images": TILES, "positions": STAGE, "ids": IDS} | change)
+        from_arrays(**{"images": TILES, "positions": STAGE, "ids": IDS} | change)
 
 
 def test_a_saved_result_says_that_it_names_no_image(tmp_path, from_files):

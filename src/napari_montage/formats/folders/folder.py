@@ -151,6 +151,7 @@ def by_names(folder: Path, names: Sequence[str], stacks: Sequence[Stack] = ()) -
         for tile in listing.tiles:
             tile.record = records[named[tile.record].place]
         gather(listing, [(named[name].place, named[name].key) for name in names])
+        listing.tiles.sort(key=lambda tile: natural(tile.record))
     refuse_layers(folder, placing := [tile.record for tile in listing.tiles])
     if (sections := numbering(placing).of("section")) is not None:
         for tile, z in zip(listing.tiles, sections.tolist(), strict=True):

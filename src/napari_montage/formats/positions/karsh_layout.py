@@ -20,6 +20,8 @@ from napari_montage.formats.base.table import Numbers, is_blank, is_number, spli
 from napari_montage.formats.base.text import read_lines
 from napari_montage.images.files.locate import path_of
 
+from .image_folder import remember_folder
+
 _FIELDS, _CAMERA, _PATH = 12, 10, 11
 _RENDER_FIELDS, _RENDER_SCOPE, _RENDER_Z = 16, 12, 14
 """Render's own export has more columns, and its first is the section id, not z."""
@@ -136,7 +138,7 @@ def layout_would_lose(tiles: Tiles, *, is_polynomial: bool) -> str | None:
     return None
 
 
-def write_layout(path: Path, tiles: Tiles, transforms: Transforms, rows: Indices) -> None:
+def write_layout(path: Path, tiles: Tiles, transforms: Transforms, rows: Indices) -> list[str]:
     """Write some tiles. Of a layout that was read, only the six numbers change."""
     lines, cameras = [], _camera_numbers(tiles)
     if tiles.origin.format != "layout":  # Other readers of layouts expect ascending z.
@@ -158,6 +160,9 @@ def write_layout(path: Path, tiles: Tiles, transforms: Transforms, rows: Indices
         fields[2:8] = map(repr, (a, b, tx, c, d, ty))
         lines.append("\t".join(fields) + "\n")
     write_bytes(path, "".join(lines).encode(errors="backslashreplace"))
+    if tiles.origin.format != "layout":  # New lines have whole paths.
+        return []
+    return remember_folder(path, tiles, lambda record: path_of(record.split("\t")[_PATH]))
 
 
 def _camera_numbers(tiles: Tiles) -> list[str]:

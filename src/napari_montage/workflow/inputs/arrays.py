@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -115,12 +114,12 @@ def from_arrays(
 
 def _listed(images: Any) -> list[ArrayLike]:
     """Split an array of tiles. Indexing a Zarr array would read it, so dask stands between."""
-    if isinstance(images, str | os.PathLike | Mapping) or not isinstance(images, Iterable):
-        raise MontageError("The images must be a list of arrays. To open files, use load.")
     if hasattr(images, "shape") and not isinstance(images, np.ndarray):
         import dask.array
 
         images = dask.array.asarray(images)
+    if isinstance(images, str | Mapping) or not isinstance(images, Iterable):
+        raise MontageError("The images must be a list of arrays. To open files, use load.")
     if not (arrays := list(images)):
         raise MontageError("There are no images.")
     return arrays

@@ -14,6 +14,7 @@ from napari_montage.formats.base.listing import TileList
 from napari_montage.formats.base.registry import Format, TileRequest
 from napari_montage.formats.folders.tagged import place_by_tags
 from napari_montage.formats.positions.heights import settle_sections
+from napari_montage.formats.positions.image_folder import image_folders
 from napari_montage.formats.positions.stretching import stretch_by_lenses
 from napari_montage.formats.recognise import read_tiles
 from napari_montage.images.files.locate import locate
@@ -69,6 +70,7 @@ class Lister:
         first = [] if self.images is None else [self.images]
         if isinstance(listing.path, Path):
             first.append(listing.path if listing.path.is_dir() else listing.path.parent)
+            first += image_folders(listing.path)
         images = locate([tile.image for tile in listing.tiles], first)
         if folders and not any(image.found for image in images):
             images = locate(images, folders)
