@@ -80,10 +80,10 @@ def mosaics_of(plan: Plan, account: Drawn, progress: Progress) -> Iterator[tuple
                 Omission(kind=kind, number=1, text=empty[-1], asked=not len(rows))
             ]
             continue
-        is_first, greys = greys is None, mosaic.greys
+        if greys is None:
+            account.advice = mosaic.advice()  # The tiles that it reads stay for the drawing.
+        greys = mosaic.greys
         yield at, mosaic
-        if is_first:
-            account.advice = mosaic.advice()
         account.enter(mosaic.store, rows)
         mosaic.store.set_limit(0)  # Whoever still holds the mosaic does not hold its tiles.
     if greys is None:
