@@ -26,7 +26,7 @@ _MARGIN = 3
 """In those pixels, around the overlap: here each tile is alone, which ties it to its side."""
 _PHASE = 0.2137
 """Of a pixel. No edge of the raster then lies on the centre of a mosaic's pixel, and is a tie."""
-_PLANES_MB, _KEPT_CUTS = 96, 1024
+_PLANES_MB, _KEPT_CUTS = 32, 512
 """What is kept in memory: small copies of tiles, and cuts of about 40 kB."""
 _BLANK_RATIO, _BLANK_BOX, _LEAST_BLANK = 6.0, (5, 5), (9, 9)
 """A tile is blank where, over a box, the other has this much more detail; if the area is wide."""

@@ -25,8 +25,8 @@ from napari_montage.images.store import ImageStore
 
 from .sighting import Cells, cells_of, small_levels, survey_of
 
-_MEMORY_MB = 96
-"""Room for the small copies of some hundreds of tiles."""
+_MEMORY_MB = 32
+"""Room for the small copies of a hundred tiles or so, which is enough along a Z curve."""
 _MOST_SURVEYED = 128
 """The median of more tiles of a camera would be no steadier, only slower."""
 _MOST_NEGATIVE = 0.01
