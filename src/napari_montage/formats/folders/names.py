@@ -102,6 +102,14 @@ def numbers_in(name: str) -> list[tuple[str, str, str]]:
     return found
 
 
+def may_count_layers(name: str) -> bool:
+    """Tell from one name whether `numbering` might find a channel or a time in its like."""
+    words = [word for word, _, _ in numbers_in(name)]
+    roles = [_ROLE_OF.get(word) or _LETTERS.get(word) for word in words]
+    is_column = "row" in roles and "column" not in roles and "c" in words
+    return roles.count("channel") + roles.count("time") > is_column
+
+
 def numbering(names: Sequence[str]) -> Numbering:
     """Tabulate the numbers of some names. Names with unlike many numbers give none."""
     found = [numbers_in(name) for name in names]

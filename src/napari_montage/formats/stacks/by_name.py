@@ -12,7 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_montage.formats.base.listing import ListedTile, TileList
-from napari_montage.formats.folders.names import natural, numbering, numbers_in, shape_of
+from napari_montage.formats.folders.names import (
+    may_count_layers,
+    natural,
+    numbering,
+    numbers_in,
+    shape_of,
+)
 
 from .stack import FileKey, path_beside
 
@@ -48,6 +54,8 @@ def named_layers(names: Sequence[str], *, any_word: bool = False) -> dict[str, N
         shapes[shape_of(name)].append(name)
     sets = sorted(shapes.values(), key=len, reverse=True)
     if not sets or len(sets[0]) < 2:
+        return {}
+    if len(sets) == 1 and not may_count_layers(names[0]):  # Most folders end here.
         return {}
     first = _numbered(sets[0])
     places, found = {each.place for each in first.values()}, [first]

@@ -72,10 +72,12 @@ def stacks_of(images: Sequence[TileImage], own: set[str] | None = None) -> dict[
 
 
 def _stacks(tiles: Sequence[ListedTile]) -> list[Stack | None]:
-    """Give each tile's layers, in all its files. None means that they cannot be read."""
-    files = [tile.files if tile.image.found else {} for tile in tiles]
+    """Give each tile's layers, in all its files. A missing one is taken to be like the others."""
+    files = [tile.files for tile in tiles]
     unknown = [image for own in files for image, stack in own.values() if stack is None]
-    read = stacks_of(unknown, {tile.image.path for tile in tiles})
+    read = stacks_of([image for image in unknown if image.found], {t.image.path for t in tiles})
+    plain = Counter(stack for stack in read.values() if stack.page is None)
+    usual = max(plain, key=plain.__getitem__, default=Stack())
     keys = {key for own in files for key in own}
     grid = FileGrid(
         times=sorted({key.time for key in keys}),
@@ -86,10 +88,11 @@ def _stacks(tiles: Sequence[ListedTile]) -> list[Stack | None]:
     for own in files:
         known = {key: stack or read.get(image) for key, (image, stack) in own.items()}
         like = next(filter(None, known.values()), None)  # It stands in for one that fails.
-        if like is None or len(keys) == 1:
-            stacks.append(like)
+        if len(keys) == 1:
+            stacks.append(like or (usual if plain else None))
         else:
-            stacks.append(joined({key: (own[key][0], known[key] or like) for key in own}, grid))
+            each = {key: (own[key][0], known[key] or like or usual) for key in own}
+            stacks.append(joined(each, grid))
     return stacks
 
 
@@ -140,7 +143,7 @@ def _differing(
         for name, stack in stacks.items()
         if np.less(stack.layers.shape, layers.shape).any()
         or any(run.file is None for run in stack.frames.runs)
-        or not all(os.path.exists(file) for file in images[name].files if file != images[name].mask)
+        or (images[name].found and not all(map(os.path.exists, images[name].files)))
     ]
     kind: Kind = "channel" if layers.channels > 1 else "plane"
     for names, fate in (

@@ -73,3 +73,12 @@ def _with(project: Project, imaging: Imaging, notes: tuple[str, ...]) -> Project
         tiles=tiles if imaging == tiles.imaging else replace(tiles, imaging=imaging),
         provenance=replace(project.provenance, notes=notes),
     )
+
+
+def chosen_channel(project: Project) -> str:
+    """Spell, as the option takes it, the channel that ``auto`` has chosen; or give nothing."""
+    imaging = project.tiles.imaging
+    is_auto = project.provenance.reading.channel == Reading.channel and imaging.layers.channels > 1
+    if not (is_auto and isinstance(imaging.channel, int)):
+        return ""
+    return imaging.layers.names[imaging.channel] if imaging.layers.names else str(imaging.channel)
