@@ -158,7 +158,7 @@ class MontageDock(QWidget):
             column(
                 self.recovery,
                 self.offer,
-                (self.tasks, 5),
+                (self.tasks, 4),
                 self.depth,
                 self.tools,
                 self.solve,

@@ -40,7 +40,7 @@ class SolvePanel(QWidget):
         self.progress = Bar()
         self.status, self.message = Text(), Text()
         top = row(self.solve, self.check, self.cancel, None, self.placement)
-        texts = Scroll(self.status, lines=3), Scroll(self.message, lines=2)
+        texts = Scroll(self.status, lines=4), Scroll(self.message, lines=2)
         self.setLayout(column(top, self.progress, *texts, margin=0, spacing=2))
         followers = (hub.seams.jobs, hub.brightness.jobs)
         self._queues = (hub.exports, hub.files, *followers, hub.solver.jobs)
