@@ -82,6 +82,8 @@ class ListedTile:
     @property
     def paths(self) -> set[str]:
         """All files that are known so far to hold its layers."""
+        if self.fellows is None and self.stack is None:
+            return {self.image.path}
         images = (stack.put_into(each) if stack else each for each, stack in self.files.values())
         return {path for image in images for path in image.files if path != image.mask}
 

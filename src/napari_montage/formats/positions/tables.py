@@ -6,6 +6,7 @@ import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from unicodedata import normalize
 
 from napari_montage.core.errors import MontageError
 from napari_montage.core.records.tile_images import TileImage
@@ -160,7 +161,7 @@ def _gather_layers(listing: TileList, rows: Sequence[Row]) -> None:
     if not columns:
         gather_listed(listing, [tile.image.path for tile in listing.tiles])
         return
-    cells = [{column: row.get(column, "") for column in columns} for row in rows]
+    cells = [{key: normalize("NFC", row.get(key, "")) for key in columns} for row in rows]
     times = sorted({each.get("time", "") for each in cells}, key=natural)
     rank = {time: float(number) for number, time in enumerate(times)}
     keys = [FileKey(rank[each.get("time", "")], each.get("channel", "")) for each in cells]
