@@ -16,8 +16,8 @@ _STIFFNESSES = tuple(np.geomspace(1e-3, 1e4, 8).tolist())
 """They are tried in turn while the loss falls. A softer one must be worthwhile, since it lets a
 tile bend further where no seam shows it."""
 _UNSEEN_PX = 0.05
-"""An error of this size does not show, so the loss takes it for noise."""
-_WORTHWHILE, _SIGMAS = 0.02, 2.0
+"""An error of this size does not show: the loss takes it for noise, and no model is chosen for it."""
+_WORTHWHILE, _SIGMAS = 0.01, 2.0
 """A simpler model is given up only for so much less loss, and by so many standard errors."""
 
 
@@ -29,13 +29,14 @@ class Trial:
     ----------
     loss : (H,) array
         For each, the log of a Cauchy likelihood, negated.
-    median_px
-        Their median gap.
+    median_px, rms_px
+        Their median gap, and the root mean square of gaps that are cut off at a pixel.
     """
 
     freedom: Freedom
     loss: Floats
     median_px: float
+    rms_px: float
 
 
 def held_out(matches: Matches) -> Mask:
@@ -66,7 +67,8 @@ def tried(
         )
         left = abs(gaps[judges])
         loss, median = np.log1p(left**2 / (4 * variance)), float(np.median(left))
-        trial = Trial(freedom=chosen, loss=loss, median_px=median)
+        rms = float(np.sqrt(np.mean(np.minimum(left, 1) ** 2)))
+        trial = Trial(freedom=chosen, loss=loss, median_px=median, rms_px=rms)
         return trial, robust_weights(matches.weight, gaps)
 
     weight = at(freedom.stiffness, robust_weights(matches.weight, gaps))[1]
@@ -91,6 +93,8 @@ def simplest(trials: list[Trial]) -> int:
     best = min(trials, key=lambda trial: trial.loss.mean())
 
     def is_beaten(trial: Trial) -> bool:
+        if trial.rms_px < np.hypot(best.rms_px, _UNSEEN_PX):
+            return False
         excess = trial.loss - best.loss
         return bool(excess.mean() > max(_WORTHWHILE, _SIGMAS * excess.std() / len(excess) ** 0.5))
 

@@ -21,11 +21,13 @@ from napari_montage.matching.signal.correlate import PATCH_BAND, Signal, band_pa
 
 _STILL_PX, _NEAR_PX, _FAR_PX = 0.6, 4, 40
 """A cell that is off by less than the first needs no search. The others are how far it goes."""
+_SIGMA_PX = 1.4
+"""A little more smoothing than the matcher's, since slopes weigh fine detail more than peaks do."""
 _RIM_PX = 2
 """Smoothing drags the outermost pixels inward, so these are left out."""
 _LEAST_COVER = 0.2
 """A cell of which both pictures have a smaller share is no site."""
-_CHANCE_PX = 6.0
+_CHANCE_PX = 6.4
 """Unrelated pictures of n pixels correlate by about this over √n, which is the unit of scores."""
 _SURE_ALONE, _SURE_TOGETHER = 4.0, 5.0
 """The score that a cell needs by itself, or summed with its neighbours."""
@@ -35,7 +37,7 @@ _NOISE_AREA_PX = 9.0
 """Smoothing spreads each pixel's noise over so many, which raises the variance of a shift."""
 _WORST_VARIANCE = 1.0
 """A shift that is less sure, in px², is not reported."""
-_NOISE_IN_BAND = 0.053
+_NOISE_IN_BAND = 0.04
 """The share of white noise's energy that is left in the band."""
 _LEAST_TEXTURE = 2.5
 """A cell has texture if its band holds so many times the energy that its noise explains."""
@@ -85,7 +87,7 @@ class _Picture:
 
     def __init__(self, pixels: Signal, valid: Valid) -> None:
         self._pixels = pixels
-        band = band_pass(pixels, valid, *PATCH_BAND)
+        band = band_pass(pixels, valid, _SIGMA_PX, PATCH_BAND[1])
         rim = np.ones((2 * _RIM_PX + 1,) * 2, np.uint8)
         self.inside = (cv2.erode(valid, rim) > 0).astype(np.float32)
         self.planes = np.empty((3, *band.shape), np.float32)

@@ -98,7 +98,8 @@ def measure_overlap(
     def to_first(points: Floats) -> Floats:
         return maps.inverse(a, maps.forward(b, points) + shift, tolerance_px=_INVERSE_PX)
 
-    side, box = cell_side(sizes), _common_box(sizes, to_second, to_first)
+    boxes = np.array([_box_of_data(plane) for plane in planes])
+    side, box = cell_side(sizes), _common_box(boxes, to_second, to_first)
     if box is None:
         return PairSites.none()
     window = _window_of_cells(box, side, between=held_out)
@@ -126,14 +127,23 @@ def _raster(plane: Plane) -> Raster:
     return Raster(pixels=plane.pixels, valid=valid, origin=np.zeros(2), step=1.0)
 
 
-def _common_box(sizes: Floats, to_second: Relation, to_first: Relation) -> Floats | None:
+def _box_of_data(plane: Plane) -> Floats:
+    """Give the least and greatest corner of what is not padded, cropped or masked."""
+    rows, columns = plane.pixels.shape
+    x, y, width, height = (
+        (0, 0, columns, rows) if plane.valid is None else cv2.boundingRect(plane.valid)
+    )
+    return np.array([[x, y], [x + width, y + height]], float)
+
+
+def _common_box(boxes: Floats, to_second: Relation, to_first: Relation) -> Floats | None:
     """Give the least and greatest corner of the overlap in the first tile, if there is one."""
-    ours, theirs = edge_shares(_OUTLINE_POINTS) * sizes[:, None]
+    ours, theirs = boxes[:, :1] + edge_shares(_OUTLINE_POINTS) * np.diff(boxes, axis=1)
     landed, arrived = to_second(ours), to_first(theirs)
     outline = np.concatenate(
         [
-            ours[((landed >= 0) & (landed <= sizes[1])).all(1)],
-            arrived[((arrived >= 0) & (arrived <= sizes[0])).all(1)],
+            ours[((landed >= boxes[1, 0]) & (landed <= boxes[1, 1])).all(1)],
+            arrived[((arrived >= boxes[0, 0]) & (arrived <= boxes[0, 1])).all(1)],
         ]
     )
     if not len(outline) or np.ptp(outline, axis=0).min() < _LEAST_WIDTH_PX:
