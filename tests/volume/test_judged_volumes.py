@@ -78,6 +78,6 @@ def test_ten_fafb_sections_jointly_and_seamless(shared, tmp_path):
 @pytest.mark.usefixtures("without_cluster")
 def test_undoing_a_barrel_lens_is_no_shrinking(shared, tmp_path):
     tool(shared, "make_tiles.py", tmp_path, "--lens", -20, "--rows", 3, "--cols", 3)
-    settings = nm.Settings(model="polynomial3")
+    settings = nm.Settings(model="polynomial3", tolerance=6)  # A cubic leaves the rims open.
     report = nm.align(tmp_path / "tiles.json", output=tmp_path / "out", settings=settings)
     assert (report["warnings"], report["mean_area"] < 0.99) == ([], True)

@@ -2,17 +2,26 @@
 
 from __future__ import annotations
 
+import json
 from argparse import Namespace
 from dataclasses import fields
+from itertools import compress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from napari_montage.core.errors import MontageError
 from napari_montage.core.records.settings import Aligning, Recipe
+from napari_montage.formats.base.safe_writing import write_bytes
 from napari_montage.formats.base.urls import public
 from napari_montage.formats.recognise import aligned_folder
 
 from .choosing import chooser
 from .terminal import progress_line, say
+
+if TYPE_CHECKING:
+    from napari_montage.core.records.project import Project
+    from napari_montage.volume.inputs.options import Changes
+    from napari_montage.volume.runner.manifest import Section, Volume
 
 
 def volume_in(args: Namespace) -> Path | None:
@@ -21,6 +30,24 @@ def volume_in(args: Namespace) -> Path | None:
     if folder is not None and args.matches is not None:
         raise MontageError(f"{folder} is an aligned volume, which has its matches.")
     return folder
+
+
+def volume_behind(args: Namespace) -> Path | None:
+    """Give the folder also if TILES is its tile specs. It knows where the images are."""
+    if (folder := volume_in(args)) is not None or not isinstance(args.tiles, Path):
+        return folder
+    if aligned_folder(args.tiles.parent) is None:
+        return None
+    from napari_montage.volume.outputs.result_files import folder_behind
+
+    return folder_behind(args.tiles)
+
+
+def _changes(args: Namespace) -> Changes:
+    from napari_montage.volume.inputs.options import changes_in
+
+    recipe = chooser(args)(Recipe())
+    return changes_in(recipe, _given(args, recipe))
 
 
 def _given(args: Namespace, recipe: Recipe) -> list[str]:
@@ -47,7 +74,8 @@ def align(args: Namespace) -> None:
     )
     engine = Engine(Store(args.output.absolute()), cluster, bars=True)
     names = (args.tiles, args.matches, args.images, args.transforms, args.rough)
-    inputs, recipe = Inputs.of(*names, args.z), chooser(args)(Recipe())
+    inputs, recipe = Inputs.of(*names, args.z, args.lens), chooser(args)(Recipe())
+    wanted = pipeline.Extras(lens=vars(args).get("save_lens"), retake=vars(args).get("retake"))
     stack = args.output_stack
     report = pipeline.run(
         engine,
@@ -58,18 +86,18 @@ def align(args: Namespace) -> None:
         stack=stack,
         overwrite=args.overwrite,
         given=_given(args, recipe),
+        wanted=wanted,
     )
-    written = [args.output / "tiles.json", args.output / "report.json", *filter(None, [stack])]
+    written = [args.output / "tiles.json", args.output / "report.json"]
+    written += filter(None, [stack, wanted.lens, wanted.retake])
     say(f"Wrote {', '.join(public(each) for each in written)}", *summary(report))
 
 
 def render_volume(folder: Path, args: Namespace) -> None:
     """Export sections of an aligned volume."""
-    from napari_montage.volume.inputs.options import changes_in
     from napari_montage.volume.outputs.exporting import export_volume
 
-    recipe = chooser(args)(Recipe())
-    changes = changes_in(recipe, _given(args, recipe))
+    changes = _changes(args)
     with progress_line() as progress:
         told = export_volume(
             folder,
@@ -83,3 +111,57 @@ def render_volume(folder: Path, args: Namespace) -> None:
             progress=progress,
         )
     say(f"Wrote {args.output}", *told)
+
+
+def _chosen(folder: Path, args: Namespace) -> tuple[Volume, list[Section]]:
+    from napari_montage.volume.runner.manifest import read_volume
+
+    volume = read_volume(folder)
+    if args.z is None:
+        return volume, volume.sections
+    is_chosen = args.z.among([section.z for section in volume.sections], folder)
+    return volume, list(compress(volume.sections, is_chosen))
+
+
+def section_to_check(folder: Path, args: Namespace) -> Project | None:
+    """Give the section of a volume that ``--z`` names, or None unless it names just one."""
+    from napari_montage.volume.checking import placed_section
+    from napari_montage.volume.runner.store import Store
+
+    volume, chosen = _chosen(folder, args)
+    if args.z is None or len(chosen) > 1:
+        return None
+    return placed_section(Store(folder.absolute()), volume, chosen[0], _changes(args), args.images)
+
+
+def check_volume(folder: Path, args: Namespace) -> None:
+    """Measure the seams of an aligned volume, and say whether to trust it."""
+    from napari_montage.volume.checking import checked
+    from napari_montage.volume.outputs.extras import write_retakes
+    from napari_montage.volume.outputs.reporting import conclusion
+    from napari_montage.volume.outputs.seam_report import describe_seams
+    from napari_montage.volume.runner.store import Store
+    from napari_montage.volume.runner.tidying import inputs_in
+    from napari_montage.workflow.outputs.guard import check_output
+    from napari_montage.workflow.report_page.saving import PAGE_SUFFIXES
+
+    store, (volume, chosen) = Store(folder.absolute()), _chosen(folder, args)
+    is_page = args.report is not None and args.report.name.lower().endswith(PAGE_SUFFIXES)
+    if is_page or args.problems is not None:
+        raise MontageError(
+            f"{args.problems or args.report}: a page or a problem list is of one section of a "
+            "volume. Choose it (--z), or ask for a report in .json."
+        )
+    for target, suffixes in ((args.report, ()), (args.retake, (".csv",))):
+        if target is not None:
+            inputs = inputs_in(store, volume, args.images)
+            check_output(target, inputs, suffixes, overwrite=args.overwrite)
+    with progress_line() as progress:
+        report, retakes = checked(
+            store, volume, chosen, _changes(args), images=args.images, progress=progress
+        )
+    if args.report is not None:
+        write_bytes(args.report, json.dumps(report, indent=1).encode() + b"\n")
+    if args.retake is not None:
+        write_retakes(args.retake, retakes)
+    say(*describe_seams(report), *conclusion(report))

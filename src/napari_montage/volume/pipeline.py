@@ -6,29 +6,45 @@ import json
 import time
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import closing
-from dataclasses import fields
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
 from napari_montage.core.errors import MontageError
 from napari_montage.core.layout.sections import Sections
 from napari_montage.core.linalg.backends import choose_backend
-from napari_montage.core.records.settings import Aligning, Matching, Reading, Recipe, Settings
+from napari_montage.core.records.settings import (
+    STAGES,
+    Aligning,
+    Matching,
+    Reading,
+    Recipe,
+    Settings,
+)
 from napari_montage.formats.base.urls import public
 from napari_montage.formats.renderws.service import check_new_stack, write_stack
 from napari_montage.volume.inputs.intake import Inputs, Intake, read_tiles, take_in
-from napari_montage.volume.inputs.options import Changes, changes_in, of_reading
+from napari_montage.volume.inputs.options import Changes, changes_in, of_reading, overridden
 from napari_montage.volume.outputs.reporting import report_of
 from napari_montage.volume.runner.cluster import Cluster
 from napari_montage.volume.runner.engine import Engine, code_stamp
 from napari_montage.volume.runner.manifest import Volume
 from napari_montage.volume.runner.store import Store
+from napari_montage.volume.tasks.montage import LensFile
 from napari_montage.volume.tasks.rough_alignment import runs_of
 from napari_montage.workflow.inputs.loading import StrPath
 
-from . import stages
-from .outputs import result_files
+from . import montages, stages
+from .outputs import extras, result_files
 from .runner import tidying
+
+
+@dataclass(frozen=True, kw_only=True)
+class Extras:
+    """Where to write the lenses, and the list of places to image again."""
+
+    lens: Path | None = None
+    retake: Path | None = None
 
 
 def align(
@@ -37,6 +53,10 @@ def align(
     *,
     output: StrPath,
     settings: Settings | None = None,
+    correct: str | None = None,
+    lens: StrPath | None = None,
+    save_lens: StrPath | None = None,
+    tolerance: float | None = None,
     z: str | float | Iterable[float] | None = None,
     images: StrPath | None = None,
     transforms: StrPath | None = None,
@@ -65,6 +85,15 @@ def align(
         the first has finished.
     settings
         How to solve. Without them, projects keep their own.
+    correct
+        ``"none"``, ``"lens"``, ``"elastic"`` or ``"auto"``, in place of that of the settings. Each
+        camera gets one lens for the whole volume, estimated from several sections.
+    lens
+        A lens file, whose lenses are used and not estimated.
+    save_lens
+        Where to write the lenses, for other volumes and sections.
+    tolerance
+        In pixels, in place of that of the settings.
     z
         The sections to align: one, several, or text such as ``"0:10,15"``. By default all.
     images
@@ -117,10 +146,12 @@ def align(
     named = [*options, *(option.name for option in fields(Settings) if settings is not None)]
     aligning = some(Aligning)
     recipe = Recipe(reading=some(Reading), matching=some(Matching), solver=settings or Settings())
+    asked = {"correct": correct, "tolerance": tolerance}
+    changes = {name: value for name, value in asked.items() if value is not None}
     if options:
         raise TypeError(f"align() got an unexpected keyword argument {next(iter(options))!r}")
     sections = None if z is None else Sections.parse(_as_text(z))
-    inputs = Inputs.of(tiles, matches, images, transforms, rough, sections)
+    inputs = Inputs.of(tiles, matches, images, transforms, rough, sections, lens)
     engine = Engine(
         Store(Path(output).absolute()),
         Cluster(scheduler=scheduler, workers=workers, gigabytes_each=aligning.memory),
@@ -128,12 +159,13 @@ def align(
     return run(
         engine,
         inputs,
-        recipe,
+        overridden(recipe, changes),
         aligning,
         backend=backend,
         stack=output_stack,
         overwrite=overwrite,
-        given=named,
+        given=[*named, *changes],
+        wanted=Extras(lens=None if save_lens is None else Path(save_lens)),
     )
 
 
@@ -152,18 +184,22 @@ def run(
     stack: str | None = None,
     overwrite: bool = False,
     given: Collection[str] = (),
+    wanted: Extras | None = None,
 ) -> dict[str, Any]:
     """Do what `align` does.
 
     An option of the recipe overrides a project's own if it is not the default, or is ``given``.
     """
     store, start, changes = engine.store, time.perf_counter(), changes_in(recipe, given)
+    wanted = wanted or Extras()
     sources = [each for each in (inputs.tiles, inputs.matches, inputs.rough) if each is not None]
     if not recipe.solver.regularise:
         raise MontageError("A volume cannot be aligned without regularisation.")
     backend = choose_backend(backend).name
     for text in filter(None, [aligning.freeze_sections, *dict(aligning.stiffen_sections)]):
         Sections.parse(text)
+    lens_path = None if inputs.lens is None else Path(inputs.lens)
+    lens = None if lens_path is None else LensFile.at(lens_path)
     tidying.check_folder(store, filter(None, [*sources, inputs.transforms]), overwrite=overwrite)
     if stack is not None:
         check_new_stack(stack, sources, overwrite=overwrite)
@@ -174,9 +210,15 @@ def run(
         rough = None if inputs.rough is None else _read_rough(engine, inputs, changes, intake)
         tidying.check_results(store, intake.files, overwrite=overwrite)
         _check_evidence(intake, inputs)
-        volume = stages.make_montages(engine, intake, changes, aligning, backend)
+        _check_extras(store, wanted, intake, changes, has_lens=bool(lens), overwrite=overwrite)
+        if rough is None and not aligning.runs("rough") and any(map(aligning.runs, STAGES[2:])):
+            montages.check_layouts(intake.sections)
+        volume = montages.make_montages(
+            engine, intake, changes, aligning, backend=backend, lens=lens
+        )
         _across(engine, volume, intake, rough)
         stages.finish(engine, volume, range(len(volume.sections)))
+        stages.look_ahead(engine, volume)
         found = result_files.write_found_matches(engine, volume, intake)
     volume.tasks = {
         label: {"computed": engine.computed[label], "reused": engine.reused[label], "seconds": s}
@@ -189,7 +231,30 @@ def run(
     tidying.clear_outdated_work(store, code_stamp())
     if stack is not None:
         write_stack(stack, result_files.collections(store, volume), sources, overwrite=overwrite)
+    if wanted.retake is not None:
+        extras.write_retakes(wanted.retake, extras.retakes_of(store, volume))
+    if wanted.lens is not None:
+        extras.save_lenses(store, volume, lens_path, wanted.lens)
     return json.loads(json.dumps(report_of(volume)))
+
+
+def _check_extras(
+    store: Store,
+    wanted: Extras,
+    intake: Intake,
+    changes: Changes,
+    *,
+    has_lens: bool,
+    overwrite: bool,
+) -> None:
+    if wanted.retake is not None:
+        extras.check_extra(store, wanted.retake, ".csv", intake.files, overwrite=overwrite)
+    if wanted.lens is None:
+        return
+    asked = (overridden(cut.recipe, changes).solver.correct for cut in intake.sections)
+    if not has_lens and all(correct == "none" for correct in asked):
+        raise MontageError(f"{wanted.lens}: no lens would be estimated; add --correct lens.")
+    extras.check_extra(store, wanted.lens, ".json", intake.files, overwrite=overwrite)
 
 
 def _check_evidence(intake: Intake, inputs: Inputs) -> None:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from napari_montage.core.arrays import Mask, changed
-from napari_montage.core.errors import MontageError
+from napari_montage.core.errors import MontageError, silent
 from napari_montage.core.geometry.affines import IDENTITY, best_affines, chained, followed_by
 from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.layout.sections import name_of
@@ -26,7 +26,9 @@ from napari_montage.volume.runner.records import MatchRows, MontageGeometry, Pla
 from napari_montage.volume.runner.store import Store
 from napari_montage.volume.tasks.final_transforms import placement_of
 from napari_montage.volume.tasks.montage import keep_montage
+from napari_montage.volume.tasks.pixels import with_tolerance
 from napari_montage.volume.tasks.rough_alignment import rough_settings, stay
+from napari_montage.workflow.correcting import corrected
 from napari_montage.workflow.outputs.guard import check_output
 from napari_montage.workflow.solving import solution_of
 
@@ -39,7 +41,7 @@ from .tasks import joint_solve
 def section_project(store: Store, volume: Volume, k: int) -> Project:
     """Give a section as an ordinary solved project, which lies where the volume has it."""
     section = volume.sections[k]
-    project = store.project(section.montage.project)
+    project = with_tolerance(store.project(section.montage.project), volume.recipe.solver.tolerance)
     tiles, solution = project.tiles, solution_of(project)
     joint = Transforms(Placement.read(store, section.placement).joint)
     before, after = (each.apply_each(tiles.corners) for each in (solution.transforms, joint))
@@ -82,6 +84,8 @@ def solve_between(store: Store, z: float, project: Project) -> Volume:
         check_output(repair, (), (), overwrite=False)
     store.prepare()
     volume.backend = choose_backend("scipy" if volume.backend == "scipy" else "auto").name
+    if project.is_correction_due:
+        project = corrected(project, choose_backend(volume.backend), silent)
     settings, held = project.settings, project.controls.held
     solution = Solver(project, choose_backend(volume.backend)).solve(
         settings.lam, keep_scale=settings.keep_scale

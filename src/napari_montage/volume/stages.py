@@ -1,29 +1,23 @@
-"""Which tasks each stage runs. This is the client's part, and sees names of files, not matches."""
+"""Which tasks follow the montages. This is the client's part, which sees only names of files."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import numpy as np
 
 from napari_montage.core.errors import MontageError
 from napari_montage.core.geometry.affines import chained, undone
-from napari_montage.core.layout.sections import Sections, name_of
+from napari_montage.core.layout.sections import name_of
 from napari_montage.core.layout.slabs import bytes_needed, plan_slabs, shares
 from napari_montage.core.models import MODEL_BY_NAME
-from napari_montage.core.records.ledger import some_names
-from napari_montage.core.records.settings import Aligning, Settings
 from napari_montage.core.solver.choose_lambda import rounded
-from napari_montage.volume.inputs.cutting import Cut
-from napari_montage.volume.inputs.intake import Intake
-from napari_montage.volume.inputs.options import Changes, agreed, of_pixels, overridden
-from napari_montage.volume.inputs.sources import stamp_of
+from napari_montage.volume.inputs.options import to_join_by
 from napari_montage.volume.runner.engine import Engine
-from napari_montage.volume.runner.manifest import Pair, Section, Volume, repair_name
-from napari_montage.volume.runner.store import Store
+from napari_montage.volume.runner.manifest import Pair, Section, Volume
 
-from .tasks import final_transforms, joint_solve, montage, rough_alignment, section_pairs
+from .tasks import final_transforms, joint_solve, montage, pixels, rough_alignment, section_pairs
 
 _FURTHEST_BRIDGE = 5
 """Where matching leaves a break, it reaches over so many more sections than its depth."""
@@ -35,113 +29,15 @@ Places = tuple[int, int]
 """Two sections, by their places in the volume's list, the earlier first."""
 
 
-def make_montages(
-    engine: Engine, intake: Intake, changes: Changes, aligning: Aligning, backend: str
-) -> Volume:
-    """Solve every section, finding its matches first if none were given."""
-    cuts, folder = intake.sections, engine.store.folder
-    z = [cut.z for cut in cuts]
-    recipes = [overridden(cut.recipe, {**changes, "regularise": True}) for cut in cuts]
-    frozen = _chosen(aligning.freeze_sections, z, "Frozen sections")
-    stiffness = np.ones(len(cuts))
-    for text, factor in aligning.stiffen_sections:
-        stiffness[_chosen(text, z, "Stiffened sections")] *= factor
-    repaired = [
-        k for k, at in enumerate(z) if (folder / repair_name(at)).exists() and not frozen[k]
-    ]
-    solving = aligning.runs("montage") or (aligning.runs("seamless") and not aligning.runs("fine"))
-    wanting = [
-        k
-        for k, cut in enumerate(cuts)
-        if cut.has_images and not (cut.has_matches or (k, k) in intake.pieces)
-        if (solving or aligning.runs("fine")) and not frozen[k] and k not in repaired
-    ]
-    calls = [(cuts[k].project,) for k in wanting]
-    stamps = engine.map("Checking images", montage.stamp_images, calls, keep=False)
-    searches = [
-        (cuts[k].project, stamp, recipes[k].matching)
-        for k, stamp in zip(wanting, stamps, strict=True)
-    ]
-    found = engine.map("Matching within", montage.match_within, searches)
-    matched = dict(zip(wanting, found, strict=True))
-    rest = [k for k in range(len(cuts)) if k not in repaired]
-    solves = []
-    for k in rest:
-        project = matched[k].project if k in matched else cuts[k].project
-        pieces, keep_input = intake.pieces.get((k, k), []), bool(frozen[k]) or not solving
-        solves.append(
-            (project, pieces, recipes[k].solver, backend, cuts[k].size_is_guessed, keep_input)
-        )
-    montages = dict(zip(rest, engine.map("Montages", montage.make_montage, solves), strict=True))
-    repairs = [
-        (
-            cuts[k].project,
-            repair_name(z[k]),
-            stamp_of([folder / repair_name(z[k])]),
-            of_pixels(changes),
-        )
-        for k in repaired
-    ]
-    montages |= zip(repaired, engine.map("Repairs", montage.read_repair, repairs), strict=True)
-    sections = [
-        Section(
-            z=cut.z,
-            tiles=cut.tiles,
-            source=cut.project,
-            has_images=cut.has_images,
-            montage=montages[k],
-            frozen=bool(frozen[k]),
-            repaired=k in repaired,
-            stiffness=float(stiffness[k]),
-            failure=matched[k].failure if k in matched else "",
-            frame=cut.recipe.reading.frame,
-        )
-        for k, cut in enumerate(cuts)
-    ]
-    recipe, differing = agreed(recipes)
-    return Volume(
-        recipe=recipe,
-        aligning=aligning,
-        backend=backend,
-        sections=sections,
-        notes=[*intake.notes, *_on_options(cuts, differing), *_on_repairs(engine.store, sections)],
-        inputs=list(dict.fromkeys(intake.files)),
-        not_chosen=[cut.project for cut in intake.not_chosen],
-        omissions=intake.omissions,
-        doubts=intake.doubts,
-    )
-
-
-def _on_options(cuts: list[Cut], differing: list[str]) -> list[str]:
-    """Say where the options that projects bring cannot be followed."""
-    notes = []
-    if names := [option.name for option in fields(Settings) if option.name in differing]:
-        notes.append(f"The sections differ in {', '.join(names)}; the joint solve takes defaults.")
-    if not all(cut.recipe.solver.regularise for cut in cuts):
-        notes.append("A project was saved without regularisation, but a volume is solved with it.")
-    return notes
-
-
-def _on_repairs(store: Store, sections: list[Section]) -> list[str]:
-    """Name the repairs that this run does not use."""
-    used = {store.folder / repair_name(section.z) for section in sections if section.repaired}
-    idle = sorted(path.name for path in store.repairs.glob("[!.]*.montage") if path not in used)
-    text = f"Kept in repairs, but of no free section of this run: {some_names(idle)}."
-    return [text] if idle else []
-
-
-def _chosen(text: str, z: list[float], what: str) -> np.ndarray:
-    return Sections.parse(text).among(z, what) if text else np.zeros(len(z), bool)
-
-
 def judged(engine: Engine, volume: Volume, pieces: dict[Places, list[str]]) -> list[Pair]:
     """Judge the matches between sections. ``pieces`` names the files of each pair's matches."""
-    calls = []
+    calls, settings = [], to_join_by(volume.recipe.solver)
     for places, names in pieces.items():
         a, b = (volume.sections[k].montage for k in places)
         frames = {volume.sections[k].frame or volume.recipe.reading.frame for k in places}
-        lensed = None if frames == {"last"} else (a.project, b.project)
-        calls.append(((a.sheet, b.sheet), names, lensed, volume.recipe.solver))
+        is_plain = frames == {"last"} and not (a.correction or b.correction)
+        lensed = None if is_plain else (a.project, b.project)
+        calls.append(((a.sheet, b.sheet), names, lensed, settings))
     links = engine.map("Judging matches across", section_pairs.make_link, calls)
     return [
         Pair(a=a, b=b, pieces=pieces[a, b], link=link)
@@ -160,16 +56,20 @@ def wanted_pairs(volume: Volume, reach: int) -> list[Places]:
     ]
 
 
+def _stamp(engine: Engine, sections: Iterable[Section]) -> None:
+    unstamped = [section for section in sections if not section.stamp]
+    calls = [(section.montage.project,) for section in unstamped]
+    stamps = engine.map("Checking images", montage.stamp_images, calls, keep=False)
+    for section, stamp in zip(unstamped, stamps, strict=True):
+        section.stamp = stamp
+
+
 def _imaged(
     engine: Engine, volume: Volume, pairs: Iterable[Places]
 ) -> dict[int, tuple[str, str, str]]:
     """Give the project, the sheet and the stamp of the images for the sections of some pairs."""
     sections = {k: volume.sections[k] for pair in pairs for k in pair}
-    unstamped = [section for section in sections.values() if not section.stamp]
-    calls = [(section.montage.project,) for section in unstamped]
-    stamps = engine.map("Checking images", montage.stamp_images, calls, keep=False)
-    for section, stamp in zip(unstamped, stamps, strict=True):
-        section.stamp = stamp
+    _stamp(engine, sections.values())
     return {k: (s.montage.project, s.montage.sheet, s.stamp) for k, s in sections.items()}
 
 
@@ -224,7 +124,11 @@ def take_rough(engine: Engine, volume: Volume, given: dict[float, str] | None) -
     staying = [s for s in volume.sections if given is None or s.frozen]
     if given is not None and (lacking := [s.z for s in moving if s.z not in given]):
         raise MontageError(f"The rough alignment has no section {name_of(lacking[0])}.")
-    calls = [(s.montage.sheet, s.source, (given or {})[s.z]) for s in moving]
+    calls = []
+    for s in moving:
+        is_corrected = s.montage.correction is not None
+        own = s.montage.project if is_corrected else s.source
+        calls.append((s.montage.sheet, own, (given or {})[s.z], is_corrected))
     names = engine.map("Rough alignment", rough_alignment.take_rough, calls)
     names += engine.map(
         "Rough alignment", rough_alignment.stay, [(s.montage.sheet,) for s in staying]
@@ -291,7 +195,7 @@ def joint_of(volume: Volume, places: Iterable[int]) -> joint_solve.Joint:
 
 def method_of(volume: Volume) -> joint_solve.Method:
     """Collect the options of a joint solve."""
-    settings, aligning = replace(volume.recipe.solver, lam=volume.lam), volume.aligning
+    settings, aligning = replace(to_join_by(volume.recipe.solver), lam=volume.lam), volume.aligning
     return joint_solve.Method(
         settings=settings,
         solver=aligning.solver,
@@ -302,7 +206,11 @@ def method_of(volume: Volume) -> joint_solve.Method:
 
 def align_finely(engine: Engine, volume: Volume) -> list[list[final_transforms.Share]]:
     """Solve slab by slab. Gives each section's shares of them."""
-    sections, settings, aligning = volume.sections, volume.recipe.solver, volume.aligning
+    sections, settings, aligning = (
+        volume.sections,
+        to_join_by(volume.recipe.solver),
+        volume.aligning,
+    )
     volume.joined = [(pair.a, pair.b) for pair in volume.pairs if pair.holds]
     choose_weights(volume)
     matches = np.array([section.montage.matches for section in sections], float)
@@ -376,4 +284,30 @@ def finish(engine: Engine, volume: Volume, places: Iterable[int]) -> None:
     spellings = [(section.montage.project, section.placement) for section in chosen.values()]
     specs = engine.map("Writing tile specs", final_transforms.write_specs, spellings)
     for section, measured, name in zip(chosen.values(), figures, specs, strict=True):
-        section.figures, section.specs = measured, name
+        section.figures, section.specs, section.seen = measured, name, None
+    _judge_pixels(engine, volume, [s for s in chosen.values() if s.montage.has_seams])
+
+
+def _judge_pixels(engine: Engine, volume: Volume, chosen: list[Section]) -> None:
+    """Judge some sections by their pixels, and sum up all that have been."""
+    _stamp(engine, chosen)
+    tolerance = volume.recipe.solver.tolerance
+    calls = [(s.montage.project, s.montage.sheet, s.placement, s.stamp, tolerance) for s in chosen]
+    judged = engine.map("Judging seams", pixels.judge_section, calls)
+    for section, seen in zip(chosen, judged, strict=True):
+        section.seen = seen
+    names = [section.seen.findings for section in volume.sections if section.seen]
+    volume.findings = engine.one("Summing up seams", pixels.sum_up, names) if names else None
+
+
+def look_ahead(engine: Engine, volume: Volume) -> None:
+    """Ask what a correction would mend in the usual montage or, if nothing, in the worst."""
+    ranked = sorted(
+        (section.seen.montage_seam_median_px, section.montage.project)
+        for section in volume.sections
+        if section.seen and section.seen.montage_seam_median_px and not section.frozen
+    )
+    for _, name in dict.fromkeys([ranked[len(ranked) // 2], ranked[-1]] if ranked else []):
+        volume.outlook = engine.one("Outlook", pixels.look_ahead, name, volume.backend)
+        if volume.outlook is not None:
+            return

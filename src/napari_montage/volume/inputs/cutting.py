@@ -51,6 +51,9 @@ class Cut:
     groups: tuple[str, ...]
     has_images: bool
     has_matches: bool
+    has_layout: bool
+    has_seams: bool
+    is_corrected: bool
     size_is_guessed: bool
     recipe: Recipe
 
@@ -173,6 +176,9 @@ def cut_tiles(
             groups=tuple(dict.fromkeys(tiles.groups)),
             has_images=any(image.found for image in tiles.images),
             has_matches=len(part.matches) > 0,
+            has_layout=read.layout != "unknown" or len(tiles) == 1,
+            has_seams=part.seams is not None,
+            is_corrected=read.correction.asked != "none",
             size_is_guessed=guessed,
             recipe=recipe_of(whole),
         )

@@ -58,6 +58,7 @@ class Inputs:
     transforms: str | None = None
     rough: str | None = None
     sections: Sections | None = None
+    lens: str | None = None
 
     @classmethod
     def of(cls, tiles: StrPath, *others: StrPath | Sections | None) -> Inputs:
@@ -67,7 +68,7 @@ class Inputs:
 
     def paths(self) -> list[str]:
         """Give the whole names of those that are no URLs."""
-        given = (self.tiles, self.matches, self.images, self.transforms, self.rough)
+        given = (self.tiles, self.matches, self.images, self.transforms, self.rough, self.lens)
         return [os.path.abspath(each) for each in given if each is not None and not is_url(each)]
 
 

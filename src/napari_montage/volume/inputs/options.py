@@ -7,12 +7,13 @@ from dataclasses import fields, replace
 from typing import Any
 
 from napari_montage.core.records.project import Project
-from napari_montage.core.records.settings import Reading, Recipe
+from napari_montage.core.records.settings import Reading, Recipe, Settings
 from napari_montage.workflow.inputs.options import recipe_of, with_recipe
 
 Changes = Mapping[str, Any]
 """Values by the name of their option, which no two parts of a `Recipe` share."""
 _OF_PIXELS = ("crop", "invert", "padding", "pixel_size")
+_CORRECTING = ("correct", "polynomials", "elastic_stiffness")
 
 
 def options_in(recipe: Recipe) -> dict[str, Any]:
@@ -37,6 +38,16 @@ def of_reading(changes: Changes) -> Changes:
 def of_pixels(changes: Changes) -> Changes:
     """Keep those of them that move no tile and no match, and so suit a solved section."""
     return {name: changes[name] for name in _OF_PIXELS if name in changes}
+
+
+def to_correct_by(settings: Settings) -> Settings:
+    """Keep the settings that a correction reads, so that no other makes it run again."""
+    return Settings(**{name: getattr(settings, name) for name in ("model", "filter", *_CORRECTING)})
+
+
+def to_join_by(settings: Settings) -> Settings:
+    """Reset the settings that only montages and verdicts read, likewise."""
+    return replace(settings, **{n: getattr(Settings, n) for n in ("tolerance", *_CORRECTING)})
 
 
 def overridden(recipe: Recipe, changes: Changes) -> Recipe:

@@ -20,6 +20,7 @@ from napari_montage.volume.tasks.rough_alignment import runs_of
 from napari_montage.workflow.reporting import verdict
 
 from .accounting import false_pairs, omissions_in, pair_names
+from .seam_report import correction_notes, describe_seams, seam_keys
 
 _UNUSUAL = 3.0
 """A section is remarked on if a residual is so many times the volume's median."""
@@ -49,6 +50,8 @@ class Standing:
     ----------
     state
         ``aligned``, ``frozen``, ``repaired`` or ``unmatched``.
+    field
+        What each tile has of its own, as in `Correction`.
     badness
         About 1 for a usual section; the list is sorted by it.
     """
@@ -63,6 +66,10 @@ class Standing:
     residual_within_px: float | None
     residual_across_px: float | None
     problems: int
+    seam_median_px: float | None = None
+    seam_p99_px: float | None = None
+    montage_seam_median_px: float | None = None
+    field: str = "none"
     warnings: tuple[str, ...] = ()
     badness: float = 0.0
 
@@ -112,15 +119,16 @@ def _misshapen(row: Standing, usual_area: float) -> list[str]:
 
 
 def _standing(section: Section, *, tying: bool, joined: bool) -> Standing:
-    figures, montage = section.figures, section.montage
+    figures, montage, seen = section.figures, section.montage, section.seen
+    judgement = montage if seen is None else seen.judgement
     assert figures is not None
     state = "repaired" if section.repaired else "aligned"
     if section.frozen:
         state = "frozen"
-    warnings = [] if section.frozen else [*filter(None, [section.failure]), *montage.warnings]
+    warnings = [] if section.frozen else [*filter(None, [section.failure]), *judgement.warnings]
     if not (section.frozen or (tying and figures.across)):
-        warnings += montage.apart
-    elif figures.loose_tiles > (0 if montage.apart else section.tiles / 2) and not section.frozen:
+        warnings += judgement.apart
+    elif figures.loose_tiles > (0 if judgement.apart else section.tiles / 2) and not section.frozen:
         warnings.append(f"No match holds {count(figures.loose_tiles, 'tile')} in place.")
     warnings += [text for text in unasked(section.undrawn)[:_SHOWN] if text not in warnings]
     if tying and not joined and state == "aligned":
@@ -140,7 +148,11 @@ def _standing(section: Section, *, tying: bool, joined: bool) -> Standing:
         montage_residual_px=montage.residual_px,
         residual_within_px=figures.within_px,
         residual_across_px=_mean(list(figures.across)),
-        problems=montage.problems,
+        problems=judgement.problems,
+        seam_median_px=seen.seam_median_px if seen else None,
+        seam_p99_px=seen.seam_p99_px if seen else None,
+        montage_seam_median_px=seen.montage_seam_median_px if seen else None,
+        field=montage.correction.field if montage.correction else "none",
         warnings=tuple(warnings),
     )
 
@@ -242,6 +254,7 @@ def report_of(volume: Volume) -> dict[str, Any]:
     notes = volume.notes + [
         f"Section {name_of(s.z)} is taken from {repair_name(s.z)}." for s in sections if s.repaired
     ]
+    notes += correction_notes(volume)
     return {
         "version": __version__,
         "settings": {**asdict(volume.recipe.solver), **asdict(volume.aligning)},
@@ -261,6 +274,7 @@ def report_of(volume: Volume) -> dict[str, Any]:
             [(s.montage.matches, s.montage.residual_px) for s in sections]
         ),
         "mean_area": area,
+        **seam_keys(volume),
         "trusted": not warnings,
         "warnings": warnings,
         "notes": notes,
@@ -320,7 +334,7 @@ def summary(report: dict[str, Any]) -> list[str]:
     lines.append(f"{said} area {report['mean_area']:.4f}.")
     for a, b in report["lost_between"][:_SHOWN]:
         lines.append(f"Sections are missing between {name_of(a)} and {name_of(b)}.")
-    return [*lines, *conclusion(report)]
+    return [*lines, *describe_seams(report), *conclusion(report)]
 
 
 def left_out(report: dict[str, Any]) -> list[str]:

@@ -131,7 +131,7 @@ class Engine:
             key = f"{code_stamp()}-{digest(call.encode())}" if keep else None
             if key is not None and (earlier := self.store.recall(key)) is not None:
                 with suppress(ValueError):  # A damaged note is as good as none.
-                    results[k] = msgspec.convert(json.loads(earlier), kind)
+                    results[k] = msgspec.convert(json.loads(earlier), kind, str_keys=True)
             if k not in results:
                 jobs[k] = partial(_run, self.store, code_stamp(), key, task, arguments)
         self.reused[label] += len(results)
@@ -140,7 +140,7 @@ class Engine:
             for k, result in outcomes:
                 if isinstance(result, _Failure):
                     raise MontageError(result.message)
-                results[k] = msgspec.convert(json.loads(result), kind)
+                results[k] = msgspec.convert(json.loads(result), kind, str_keys=True)
                 self.computed[label] += 1
                 advance()
         self.seconds[label] = self.seconds.get(label, 0.0) + time.perf_counter() - start

@@ -10,6 +10,7 @@ import msgspec
 
 from napari_montage.core.errors import MontageError
 from napari_montage.core.layout.sections import listed, name_of
+from napari_montage.core.records.cameras import Camera
 from napari_montage.core.records.ledger import Omission
 from napari_montage.core.records.settings import Aligning, Recipe
 from napari_montage.formats.base.safe_writing import write_bytes
@@ -19,6 +20,7 @@ from napari_montage.formats.recognise import MANIFEST
 from napari_montage.volume.tasks.final_transforms import Figures
 from napari_montage.volume.tasks.joint_solve import Slab
 from napari_montage.volume.tasks.montage import Montage
+from napari_montage.volume.tasks.pixels import Findings, Outlook, Seen
 from napari_montage.volume.tasks.section_pairs import Link
 
 _VOLUME = StoredFormat(name="napari-montage volume", noun="a napari-montage volume")
@@ -42,6 +44,8 @@ class Section:
         In which its matches to other sections are kept; if empty, that of the volume's options.
     undrawn
         What was left out when it was drawn in order to be matched to other sections.
+    seen
+        What its pixels say, if they were read.
     """
 
     z: float
@@ -60,6 +64,7 @@ class Section:
     figures: Figures | None = None
     frame: str = ""
     undrawn: tuple[Omission, ...] = ()
+    seen: Seen | None = None
 
 
 @dataclass(kw_only=True)
@@ -89,6 +94,24 @@ class Pair:
 
 
 @dataclass(kw_only=True)
+class LensEstimate:
+    """The lenses that were estimated for the whole volume.
+
+    Attributes
+    ----------
+    projects
+        Those that carry them.
+    z
+        The sections that they come from.
+    """
+
+    projects: list[str] = field(default_factory=list)
+    cameras: list[Camera] = field(default_factory=list)
+    z: list[float] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+@dataclass(kw_only=True)
 class Volume:
     """An alignment.
 
@@ -108,6 +131,8 @@ class Volume:
         For the guard: the files that were read, and the projects of the sections left out.
     omissions, doubts
         What reading left out, and what speaks against the input. Montages have their own.
+    findings, outlook
+        What the pixels of all sections show, and what a correction would mend in one of them.
     """
 
     recipe: Recipe
@@ -128,6 +153,9 @@ class Volume:
     not_chosen: list[str] = field(default_factory=list)
     omissions: list[Omission] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
+    lenses: LensEstimate = field(default_factory=LensEstimate)
+    findings: Findings | None = None
+    outlook: Outlook | None = None
 
     def index(self, z: float) -> int:
         """Find the place of a section."""
@@ -165,7 +193,7 @@ def read_volume(folder: Path) -> Volume:
     path = folder / MANIFEST
     text = read_utf8(path)
     try:
-        volume = msgspec.convert(_VOLUME.upgrade(json.loads(text)), Volume)
+        volume = msgspec.convert(_VOLUME.upgrade(json.loads(text)), Volume, str_keys=True)
         if not _is_whole(volume):
             raise ValueError("a section is missing")
     except MontageError as error:

@@ -20,7 +20,7 @@ from napari_montage.formats.base.safe_writing import write_bytes
 from napari_montage.formats.project.project_file import SUFFIX, project_bytes, read_project
 
 Arrays = dict[str, NDArray[Any]]
-_NAME = r"[0-9a-f]{32}\.(?:npz|montage|specs)"
+_NAME = r"[0-9a-f]{32}\.(?:npz|montage|specs|seams)"
 
 
 def digest(*parts: bytes) -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from napari_montage.core.geometry.section_field import fit_field
 from napari_montage.core.geometry.tile_maps import TileMaps
 from napari_montage.core.outliers.section_pairs import pins_down
 from napari_montage.core.quality.measures import deformation
+from napari_montage.core.records.project import Project
 from napari_montage.core.records.tiles import Tiles
 from napari_montage.core.solver.whole_sections import plain_tiles
 from napari_montage.formats.renderws.corrections import shared_transforms
@@ -22,6 +23,7 @@ from napari_montage.formats.renderws.tile_specs import tile_specs
 from napari_montage.volume.runner.records import MatchRows, MontageGeometry, Placement
 from napari_montage.volume.runner.store import Store
 from napari_montage.workflow.outputs.masks import with_mask_files
+from napari_montage.workflow.solving import solution_of
 
 Share = tuple[str, list[list[float]], float]
 """A slab's transforms for a section, the affine into the common frame, and their share."""
@@ -96,6 +98,13 @@ def placed_maps(tiles: Tiles, placement: Placement) -> TileMaps:
     if (spline := placement.spline) is not None:
         tiles = tiles.with_section_field(spline)
     return TileMaps(tiles=tiles, transforms=Transforms(placement.base))
+
+
+def placed_project(montage: Project, placement: Placement) -> Project:
+    """Give a montage the maps that are written for it. The rest of its solution stays its own."""
+    maps = placed_maps(montage.tiles, placement)
+    solution = replace(solution_of(montage), transforms=maps.transforms)
+    return replace(montage, tiles=maps.tiles, solution=solution)
 
 
 def measure(

@@ -2,45 +2,77 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
-from napari_montage.core.errors import MontageError, silent
+from napari_montage.core.arrays import Mask, as_complex
+from napari_montage.core.correction.sample import boxes_of
+from napari_montage.core.errors import MontageError, NothingMatched, silent
 from napari_montage.core.geometry.frames import from_frame
 from napari_montage.core.layout import graph
-from napari_montage.core.layout.sections import name_of
+from napari_montage.core.layout.sections import listed
 from napari_montage.core.linalg.backends import choose_backend
-from napari_montage.core.quality.problem_kinds import ProblemKind
+from napari_montage.core.quality.problem_kinds import Problem, ProblemKind
 from napari_montage.core.quality.problems import Severity, as_found, doubts, find_problems
+from napari_montage.core.records.cameras import Correction
 from napari_montage.core.records.ledger import Omission, unasked
 from napari_montage.core.records.matches import Matches
 from napari_montage.core.records.project import Project
 from napari_montage.core.records.settings import Matching, Settings
 from napari_montage.core.records.solution import Solution
 from napari_montage.core.solver.tile_solver import Solver
+from napari_montage.formats.project.lens_file import read_lenses
 from napari_montage.volume.inputs.cutting import rows_of
 from napari_montage.volume.inputs.options import Changes, with_changes
 from napari_montage.volume.inputs.sources import stamp_of
 from napari_montage.volume.runner.records import MatchRows, MontageGeometry
-from napari_montage.volume.runner.store import Store
+from napari_montage.volume.runner.store import Store, digest
+from napari_montage.workflow.correcting import with_given_lenses
 from napari_montage.workflow.inputs import loading
+from napari_montage.workflow.inputs.options import restaged
 from napari_montage.workflow.matching import match_all
+from napari_montage.workflow.measuring import with_seams_measured
 from napari_montage.workflow.omissions import omissions_of
+
+_APART = (ProblemKind.ISLAND, ProblemKind.UNCONNECTED_TILE)
+"""Other sections can vouch for tiles that have no matches among themselves."""
+_OF_SEAMS = (ProblemKind.OPEN_SEAM, ProblemKind.TORN_SEAM)
+"""These are judged where the volume has the tiles, and not in the montage."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class Montage:
-    """A solved project, its geometry, the matches that it used, and what the report needs.
+class Judgement:
+    """What speaks against a section.
+
+    Attributes
+    ----------
+    warnings, apart
+        Reasons for doubt; the latter are of tiles that other sections may yet hold in place.
+    """
+
+    problems: int
+    warnings: tuple[str, ...]
+    apart: tuple[str, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Montage(Judgement):
+    """A solved project, its geometry, the matches that it used, and what these say of it.
 
     Attributes
     ----------
     noise
         The residual in pixels at a weight of 1.
-    warnings, apart
-        Reasons for doubt; the latter are of tiles that other sections may yet hold in place.
     omissions
         What reading and matching left out of this section.
+    has_seams
+        Whether its pixels have been read, so that they can judge it.
+    correction
+        What was done about its distortion, if anything was tried.
     """
 
     project: str
@@ -49,10 +81,38 @@ class Montage:
     matches: int
     residual_px: float | None
     noise: float
-    problems: int
-    warnings: tuple[str, ...]
-    apart: tuple[str, ...]
     omissions: tuple[Omission, ...] = ()
+    has_seams: bool = False
+    correction: Correction | None = None
+
+
+@dataclass(frozen=True)
+class LensFile:
+    """A user's lens file, with the digest of its content."""
+
+    path: str
+    content: str
+
+    @classmethod
+    def at(cls, path: Path) -> LensFile:
+        """Refuse a file that cannot be used, before any work is done."""
+        read_lenses(path)
+        return cls(str(path.absolute()), digest(path.read_bytes()))
+
+    def put_on(self, project: Project) -> Project:
+        """Give each camera of a section its lens."""
+        with naming_sections(project):
+            return with_given_lenses(project, read_lenses(Path(self.path)), self.path)
+
+
+@contextmanager
+def naming_sections(project: Project) -> Iterator[None]:
+    """Begin the message of any error with the sections that it is about."""
+    try:
+        yield
+    except MontageError as error:
+        z = np.unique(project.tiles.z).tolist()
+        raise MontageError(f"Section {listed(z)}: {error}") from None
 
 
 @dataclass(frozen=True)
@@ -69,18 +129,44 @@ def stamp_images(store: Store, project: str) -> str:
     return stamp_of(path for image in images for path in (image.path, image.mask) if path)
 
 
-def match_within(store: Store, project: str, stamp: str, matching: Matching) -> Matched:
+def match_within(
+    store: Store, name: str, stamp: str, matching: Matching, lens: LensFile | None
+) -> Matched:
     """Find the matches of a section. One that has none, such as a blank, is no error."""
+    project = replace(store.project(name), matching=matching)
+    if lens is not None:
+        project = lens.put_on(project)
     try:
-        found = match_all(replace(store.project(project), matching=matching), silent)
+        return Matched(store.put_project(match_all(project, silent)))
+    except NothingMatched as error:
+        with suppress(MontageError):  # The pixels may tell why, and what to image again.
+            project = with_seams_measured(project, project.stage, silent)
+        return Matched(store.put_project(project), str(error))
     except MontageError as error:
-        return Matched(project, str(error))
-    return Matched(store.put_project(found))
+        return Matched(store.put_project(project), str(error))
+
+
+def with_pieces(
+    store: Store, project: Project, pieces: list[str], *, size_is_guessed: bool
+) -> Project:
+    """Give a section the matches that came for it, if any did."""
+    if not pieces:
+        return project
+    matches = Matches.grouped(*rows_of(store, pieces))
+    matches = from_frame(project.tiles, matches, project.provenance.reading.frame)
+    project = replace(project, matches=matches)
+    if project.provenance.layout == "unknown":  # Only the matches say where the tiles lie.
+        stage = project.stage
+        project = restaged(project, stage.moved(1, -as_complex(stage.coefficients[:, 0])))
+    if size_is_guessed:
+        project = loading.with_estimated_sizes(project, project.tiles.size * np.nan)
+    return project
 
 
 def make_montage(
     store: Store,
     name: str,
+    stamp: str,
     pieces: list[str],
     settings: Settings,
     backend: str,
@@ -89,17 +175,10 @@ def make_montage(
 ) -> Montage:
     """Solve a section. With ``keep_input`` that serves only to judge its matches."""
     project = replace(store.project(name), settings=settings)
-    if pieces:
-        matches = Matches.grouped(*rows_of(store, pieces))
-        matches = from_frame(project.tiles, matches, project.provenance.reading.frame)
-        project = replace(project, matches=matches)
-        if size_is_guessed:
-            project = loading.with_estimated_sizes(project, project.tiles.size * np.nan)
-    try:
+    project = with_pieces(store, project, pieces, size_is_guessed=size_is_guessed)
+    with naming_sections(project):
         solver = Solver(project, choose_backend(backend))
         solution = solver.solve(settings.lam, keep_scale=settings.keep_scale)
-    except MontageError as error:
-        raise MontageError(f"Section {name_of(project.tiles.z[0])}: {error}") from None
     if keep_input:
         stage = project.stage
         solution = replace(solution, transforms=stage, prior=stage, quality=solver.quality(stage))
@@ -118,15 +197,19 @@ def read_repair(store: Store, name: str, repair: str, stamp: str, changes: Chang
 
 
 def keep_montage(store: Store, project: Project, solution: Solution, *, one_body: bool) -> Montage:
-    """Store a solved section."""
+    """Store a solved section. If its pixels have been read, its sites are brought up to date."""
+    if project.seams is not None:
+        project = with_seams_measured(project, solution.transforms, silent)
     tiles, controls, matches = project.tiles, project.controls, project.matches
-    # Where no loop shows which pair is right, the neighbouring sections are the better judge.
-    used = solution.used & ~solution.verdict.undecided[matches.pair]
+    used = _used(project, solution)
     pairs = matches.pairs[np.unique(matches.pair[used])]
     group, alone = graph.components(len(tiles), pairs), graph.degrees(len(tiles), pairs) == 0
     group[alone & (controls.held | controls.excluded)] = 0  # The user has said where they belong.
+    correction = project.provenance.correction
+    is_corrected = correction != Correction()
+    corners = np.stack([tiles.centres - tiles.halves, tiles.centres + tiles.halves], axis=1)
     sheet = MontageGeometry(
-        boxes=np.stack([tiles.centres - tiles.halves, tiles.centres + tiles.halves], axis=1),
+        boxes=boxes_of(tiles) if is_corrected else corners,  # A bent edge may pass its corners.
         montage=solution.transforms.coefficients,
         prior=solution.prior.coefficients,
         nominal_area=solution.nominal_area,
@@ -137,14 +220,8 @@ def keep_montage(store: Store, project: Project, solution: Solution, *, one_body
     )
     ties = MatchRows(matches.p_tile, matches.q_tile, matches.p, matches.q, matches.weight)
     ties = ties.only(used)
-    problems = find_problems(project, solution)
-    others = [
-        problem
-        for problem in as_found(problems)
-        if problem.kind not in (ProblemKind.ISLAND, ProblemKind.UNCONNECTED_TILE)
-    ]
-    # Other sections can vouch for tiles that have no matches among themselves.
-    warnings = doubts(project, solution, others) if len(ties) else unasked(project.omissions)
+    unseen = replace(project, seams=None, looks=None)
+    judgement = judgement_of(unseen, solution, find_problems(unseen, solution))
     provenance = replace(project.provenance, files=())
     return Montage(
         project=store.put_project(replace(project, solution=solution, provenance=provenance)),
@@ -154,8 +231,27 @@ def keep_montage(store: Store, project: Project, solution: Solution, *, one_body
         residual_px=solution.quality.mean_residual_px if len(ties) else None,
         noise=solution.quality.mean_residual_px
         * float(np.sqrt(ties.weight.sum() / (len(ties) or 1))),
+        omissions=tuple(omissions_of(replace(project, solution=solution))),
+        has_seams=project.seams is not None,
+        correction=correction if is_corrected else None,
+        **vars(judgement),
+    )
+
+
+def _used(project: Project, solution: Solution) -> Mask:
+    """Mask the matches to go on with. Where no loop shows which is right, other sections judge."""
+    return solution.used & ~solution.verdict.undecided[project.matches.pair]
+
+
+def judgement_of(project: Project, solution: Solution, problems: list[Problem]) -> Judgement:
+    """Sort the reasons to doubt a montage, but for its open and torn seams."""
+    found = [problem for problem in as_found(problems) if problem.kind not in _OF_SEAMS]
+    if _used(project, solution).any():
+        warnings = doubts(project, solution, [each for each in found if each.kind not in _APART])
+    else:
+        warnings = unasked(project.omissions)
+    return Judgement(
         problems=sum(problem.severity > Severity.NOTE for problem in problems),
         warnings=tuple(warnings),
-        apart=tuple(each for each in doubts(project, solution, problems) if each not in warnings),
-        omissions=tuple(omissions_of(replace(project, solution=solution))),
+        apart=tuple(each for each in doubts(project, solution, found) if each not in warnings),
     )

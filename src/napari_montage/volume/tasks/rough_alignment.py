@@ -9,7 +9,9 @@ import numpy as np
 from napari_montage.core.arrays import Floats, Indices, Mask, as_complex, as_points, unit
 from napari_montage.core.errors import MontageError
 from napari_montage.core.geometry.affines import best_affines, chained, identities
+from napari_montage.core.geometry.lenses import grid
 from napari_montage.core.geometry.polynomials import Transforms
+from napari_montage.core.geometry.sampling import edge_shares
 from napari_montage.core.layout import graph
 from napari_montage.core.layout.sections import name_of
 from napari_montage.core.linalg.backends import choose_backend
@@ -23,6 +25,8 @@ from napari_montage.volume.runner.store import Store
 
 _MOST_LOG_AREA = 3
 """A rough alignment that changes a body's area by more than e³, twenty times, is not one."""
+_ALL_OVER = (grid(np.full(2, 4.0), 5) + 0.5) / 5
+"""Shares of a tile's sides. A lens moves all corners outwards, or inwards, but keeps the area."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,7 +113,7 @@ def _bridge(
         placed |= members[leader]
 
 
-def take_rough(store: Store, sheet: str, own: str, given: str) -> str:
+def take_rough(store: Store, sheet: str, own: str, given: str, is_corrected: bool) -> str:
     """Fit a section's bodies to where another tile file has the tiles of the same ids."""
     geometry, tiles, theirs = (
         MontageGeometry.read(store, sheet),
@@ -123,8 +127,9 @@ def take_rough(store: Store, sheet: str, own: str, given: str) -> str:
             f"such as {tiles.ids[0]!r}."
         )
     # Through raw pixels, because the other file may split its transforms differently.
-    source = Transforms(geometry.montage).apply_each(tiles.corners)[known]
-    target = theirs.stage.apply_each(theirs.tiles.corners)[rows[known]]
+    shares = _ALL_OVER if is_corrected else edge_shares(1)
+    source = Transforms(geometry.montage).apply_each(tiles.to_tile_frame(shares))[known]
+    target = theirs.stage.apply_each(theirs.tiles.to_tile_frame(shares))[rows[known]]
     bodies, body = np.unique(geometry.body[known], return_inverse=True)
     fitted = best_affines(body, source, target)
     if (abs(np.log(abs(np.linalg.det(fitted[:, 1:])) + 1e-300)) > _MOST_LOG_AREA).any():
