@@ -136,6 +136,14 @@ def test_a_lens_carries_to_another_section_of_its_camera(tmp_path):
         nm.solve(section()[0], lens=tmp_path / "lens.json")
 
 
+def test_sound_tiles_are_left_alone_and_their_lens_is_the_identity(tmp_path):
+    project = nm.solve(matched(RawRecipe(grid=GRID))[0], correct="auto")
+    assert not project.tiles.has_warps
+    nm.save_lens(project, tmp_path / "lens.json")
+    again = nm.solve(project, lens=tmp_path / "lens.json")
+    assert_allclose(landed(again), landed(project), atol=0.1)
+
+
 @pytest.mark.parametrize("cameras", [2, 5])
 def test_each_camera_gets_its_own_lens(cameras):
     recipe = replace(LENS, grid=replace(GRID, rows=4, columns=4), cameras=cameras)

@@ -18,7 +18,6 @@ from napari_montage.core.records.settings import Settings
 from napari_montage.formats.base.registry import Holds
 from napari_montage.formats.base.urls import is_url, public
 from napari_montage.formats.known import RENDER_MATCHES
-from napari_montage.formats.recognise import recognise
 from napari_montage.formats.renderws.service import Stack
 from napari_montage.workflow import checking, correcting, matching, reporting, solving
 from napari_montage.workflow.inputs import loading
@@ -26,7 +25,8 @@ from napari_montage.workflow.inputs.samples import sample_files
 from napari_montage.workflow.outputs import exporting, retakes, saving
 from napari_montage.workflow.outputs.guard import check_not_input
 from napari_montage.workflow.report_page.saving import save_report
-from napari_montage.workflow.session import edits
+from napari_montage.workflow.session import edits, findings
+from napari_montage.workflow.session.opening import holds
 
 from .choosing import chooser
 from .terminal import progress_line, say
@@ -105,13 +105,11 @@ def render(args: Namespace) -> None:
         sections = Stack(args.tiles).chosen(args.z)
         if len(sections) > 1:
             raise MontageError(f"Choose a section (--z) among {listed(sections)}.")
-    found = None if is_url(args.tiles) else recognise(args.tiles)
-    is_project = found is not None and found.holds is Holds.PROJECT
+    is_project = holds(args.tiles, Holds.PROJECT)
     # Cutting a section out of a saved project would discard its solution.
     project = _project(args, whole=is_project and args.matches is None)
     saving.checked_format(project, args.output, Holds.MOSAIC, overwrite=args.overwrite)
-    if not (is_project or args.settings or "correct" in args or "model" in args):
-        project = _correcting_by_default(project)
+    project = project if is_project else _correcting_by_default(project, args)
     _check_lens_output(project, args)
     project, remarks = _placed(project, args, is_folder=os.path.isdir(args.tiles))
     with progress_line() as progress:
@@ -135,10 +133,10 @@ def render(args: Namespace) -> None:
         say(reporting.verdict(reasons))
 
 
-def _correcting_by_default(project: Project) -> Project:
-    """Ask for ``auto``, if there are images to measure."""
-    has_images = any(image.found for image in project.tiles.images)
-    return edits.with_settings(project, correct="auto") if has_images else project
+def _correcting_by_default(project: Project, args: Namespace) -> Project:
+    """Ask for the usual correction, unless a settings file or a flag has the say."""
+    is_chosen = args.settings or "correct" in args or "model" in args
+    return project if is_chosen else findings.correcting_by_default(project)
 
 
 def _check_lens_output(project: Project, args: Namespace) -> None:
@@ -255,6 +253,8 @@ def open_viewer(args: Namespace) -> None:
 
         return launch_volume(folder, args.z, args.backend)
     project = None if args.tiles is None else _project(args)
+    if project is not None and not holds(args.tiles, Holds.PROJECT):
+        project = _correcting_by_default(project, args)
     whole_file = isinstance(args.tiles, Path) and args.z is None
     _launch(project, args.tiles if whole_file else None, args.backend)
 
@@ -263,7 +263,8 @@ def demo(args: Namespace) -> None:
     """Open a sample."""
     tiles, matches = sample_files("raw" if args.raw else "problems" if args.problems else "section")
     wanted = loading.Wanted(tiles=tiles, matches=matches)
-    _launch(loading.open_files(wanted, chooser(args), silent), None, "auto")
+    project = loading.open_files(wanted, chooser(args), silent)
+    _launch(_correcting_by_default(project, args), None, "auto")
 
 
 def _launch(project: Project | None, path: Path | None, backend: str) -> None:

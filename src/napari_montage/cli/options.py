@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 from napari_montage._version import __version__
 from napari_montage.core.errors import MontageError
-from napari_montage.core.records.settings import BACKENDS, STAGES, Aligning, Recipe
+from napari_montage.core.records.settings import BACKENDS, CORRECTIONS, STAGES, Aligning, Recipe
 from napari_montage.formats.base.registry import Holds
 from napari_montage.formats.base.urls import is_url, public, scrubbed
 from napari_montage.formats.known import FORMATS
@@ -235,6 +235,9 @@ def make_parser() -> argparse.ArgumentParser:
     sample = demo.add_mutually_exclusive_group()
     sample.add_argument("--problems", action="store_true", help="the one that needs repair")
     sample.add_argument("--raw", action="store_true", help="the one whose tiles are bent")
+    demo.add_argument(
+        "--correct", choices=CORRECTIONS, default=argparse.SUPPRESS, help="Default: auto."
+    )
     _add_settings_file(demo)
 
     opener = command("open", "open tiles and matches, a project or an aligned volume in napari")

@@ -63,8 +63,7 @@ def corrected(project: Project, backend: Backend, progress: Progress) -> Project
         if round_:
             dense = _without_tears(project.tiles, solution, dense)
         before = rewarping.with_corrections(project.tiles, dense).gaps(solution.transforms)
-        progress("Estimating the distortion", round_ / _MOST_ROUNDS)
-        found = estimate(project, solution, dense, backend)
+        found = estimate(project, solution, dense, backend, progress)
         matches = dense_matches.renewed(found.tiles, given, measured)
         project = replace(project, tiles=found.tiles, matches=matches)
         project = _with(project, replace(found.correction, asked=old.asked))

@@ -51,10 +51,12 @@ def with_seams_measured(
     tiles, among = project.tiles, readable(project)
     maps = TileMaps(tiles=tiles, transforms=transforms)
     old = (project.seams or SeamSites.none(tiles.ids)).among(tiles)
-    pairs = _due(old, maps, among)
+    overlaps = find_overlaps(tiles, transforms, among).pairs
+    old = _still_telling(old, overlaps, among)
+    pairs = _due(old, maps, overlaps)
     unseen = among & ~tiles.named(project.looks.ids if project.looks else ())
     if not len(pairs) and not unseen.any():
-        return project if project.seams else replace(project, seams=old)
+        return project if project.seams is old else replace(project, seams=old)
     needed = unseen | (graph.degrees(len(tiles), pairs) > 0)
     matcher = matcher or Matcher(tiles, needed, progress)
     search = project.matching.search or default_search(tiles)
@@ -67,11 +69,17 @@ def _found(sites: SeamSites) -> Indices:
     return sum_by(sites.pair, sites.sight == Sight.FOUND, len(sites.pairs))
 
 
-def _due(old: SeamSites, maps: TileMaps, among: Mask) -> Indices:
+def _still_telling(old: SeamSites, overlaps: Indices, among: Mask) -> SeamSites:
+    """Forget the pairs that never showed the same tissue, once their tiles have parted."""
+    is_torn = sum_by(old.pair, old.sight == Sight.LOST, len(old.pairs)) > _found(old)
+    have_parted = among[old.pairs].all(1) & ~pairs_among(np.sort(old.pairs), overlaps)
+    return old.only(~(is_torn & have_parted))
+
+
+def _due(old: SeamSites, maps: TileMaps, pairs: Indices) -> Indices:
     """List the overlaps that are new, or that were poorly found and have moved since."""
     from napari_montage.matching.seams.section import offsets_of
 
-    pairs = find_overlaps(maps.tiles, maps.transforms, among).pairs
     has_moved = abs(offsets_of(maps, old.pairs) - old.offsets).max(1, initial=0) > _MOVED_PX
     is_well_found = _found(old) > _WELL_FOUND * np.bincount(old.pair, minlength=len(old.pairs))
     return pairs[~pairs_among(pairs, np.sort(old.pairs[is_well_found | ~has_moved]))]

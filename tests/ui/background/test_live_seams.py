@@ -299,3 +299,12 @@ def test_the_lens_the_report_and_the_list_are_saved_and_the_lens_loads(user, raw
     user.drop(user.dock, tmp_path / "lens.json")
     user.wait()
     assert user.project.provenance.correction.lens == "given"
+
+
+def test_a_tile_that_comes_back_leaves_no_torn_seam_behind(user, raw):
+    user.press_and_pick(user.dock.load.tiles, raw[0] / "corrected.montage")
+    user.key("W")
+    user.drag(user.at("r0_c2", 200, 100), user.at("r0_c2", 200, 100) + (-160, 0))
+    assert user.hub.doubts
+    user.key("Shift+R")
+    assert user.hub.doubts == []

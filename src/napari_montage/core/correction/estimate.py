@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from napari_montage.core.arrays import Floats, Indices, Mask
-from napari_montage.core.errors import count
+from napari_montage.core.errors import Progress, count, silent
 from napari_montage.core.linalg.backends import Backend
 from napari_montage.core.models import MODEL_BY_NAME
 from napari_montage.core.records.cameras import Correction, cameras_of
@@ -38,7 +38,13 @@ class Estimate:
     correction: Correction
 
 
-def estimate(project: Project, solution: Solution, dense: Matches, backend: Backend) -> Estimate:
+def estimate(
+    project: Project,
+    solution: Solution,
+    dense: Matches,
+    backend: Backend,
+    progress: Progress = silent,
+) -> Estimate:
     """Correct the tiles of a project as its settings ask.
 
     A lens that was given stays. So does one that held tiles already have, as do their fields.
@@ -54,7 +60,7 @@ def estimate(project: Project, solution: Solution, dense: Matches, backend: Back
     if not _is_enough(dense):
         note = "Too little could be measured in the overlaps, so no distortion is corrected."
         return Estimate(tiles=project.tiles, correction=replace(old, notes=(note,)))
-    section = _Section(project, solution, dense, backend)
+    section = _Section(project, solution, dense, backend, progress)
     trials = section.trials(Freedom(stiffness=settings.elastic_stiffness or old.stiffness or 1.0))
     name = {"lens": "lens", "elastic": "elastic"}.get(settings.correct)
     name = name or list(trials)[choosing.simplest(list(trials.values()))]
@@ -83,7 +89,8 @@ def outlook(
     if not _is_enough(dense):
         return {}
     wish = replace(project.settings, correct="elastic")
-    trials = _Section(replace(project, settings=wish), solution, dense, backend).trials(Freedom())
+    section = _Section(replace(project, settings=wish), solution, dense, backend, silent)
+    trials = section.trials(Freedom())
     return {name: trial.median_px for name, trial in trials.items()}
 
 
@@ -105,8 +112,14 @@ class _Section:
     """
 
     def __init__(
-        self, project: Project, solution: Solution, dense: Matches, backend: Backend
+        self,
+        project: Project,
+        solution: Solution,
+        dense: Matches,
+        backend: Backend,
+        progress: Progress,
     ) -> None:
+        self._progress = progress
         self._project, self._dense, self._backend = project, dense, backend
         tiles, controls, old = project.tiles, project.controls, project.provenance.correction
         self.keeps_lens = bool(
@@ -140,6 +153,7 @@ class _Section:
 
     def lensed(self, freedom: Freedom, unseen: Mask) -> tuple[Tiles, Freedom]:
         """Estimate the lenses without some of the sample's matches. Also learn the strain."""
+        self._progress("Estimating the lens", 0.0)
         if self.keeps_lens or (self._camera[self.sample.pairs] < 0).all():
             return self.plain, freedom
         matches = replace(self.sample, weight=self.sample.weight * ~unseen)
@@ -151,6 +165,7 @@ class _Section:
 
     def _trial(self, tiles: Tiles, freedom: Freedom) -> choosing.Trial:
         """Try a kind of field on tiles with or without their lenses, at its best stiffness."""
+        self._progress("Choosing a model", 0.0)
         is_given = freedom.field == "elastic" and self._project.settings.elastic_stiffness > 0
         posed, matches = self._posed(boxes_of(tiles)), with_corrections(tiles, self.sample)
         seek = freedom.field != "none" and not is_given
@@ -179,6 +194,7 @@ class _Section:
             return with_fields(lensed, kept)
         posed = self._posed(boxes_of(lensed), held)
         for own, around in blocks(lensed, posed.pose, self._dense):
+            self._progress("Fitting the fields", float(posed.settled.mean()))
             # A block meets the fields of those before it, so that no seam between them opens.
             matches = with_corrections(with_fields(lensed, kept), some_matches(self._dense, around))
             fields = fit_fields(posed, matches, self._gaps[around], freedom)

@@ -12,6 +12,7 @@ import numpy as np
 from napari_montage.core.errors import MontageError
 from napari_montage.core.geometry.affines import IDENTITY, followed_by, undone
 from napari_montage.core.geometry.frames import to_frame
+from napari_montage.core.geometry.affines import IDENTITY
 from napari_montage.core.geometry.lenses import Polynomial
 from napari_montage.core.models import MODEL_BY_NAME
 from napari_montage.core.quality.problems import Problem
@@ -192,6 +193,14 @@ def save_lens(project: Project, path: StrPath, *, overwrite: bool = False) -> No
         A name that ends in ``.json``.
     overwrite
         Allow the path to be one of the project's input files, or a file of another program.
+
+    Examples
+    --------
+    >>> import napari_montage as nm
+    >>> raw = nm.find_matches(nm.load("sample_data/raw/tiles.json"))
+    >>> nm.save_lens(nm.solve(raw, correct="lens"), "lens.json")
+    >>> nm.report(nm.solve(raw, lens="lens.json"))["correction"]["lens"]
+    'given'
     """
     target = check_lens_target(project, path, overwrite=overwrite)
     cameras, numbers = cameras_of(project.tiles)
@@ -200,6 +209,8 @@ def save_lens(project: Project, path: StrPath, *, overwrite: bool = False) -> No
         for row, number in enumerate(numbers.tolist())
         if (correction := project.tiles.lens(row).correction) is not None
     }
+    if not lenses and project.provenance.correction.held_out_px:  # The seams show that it has none.
+        lenses = dict.fromkeys(cameras, Polynomial(IDENTITY))
     if not lenses:
         why = " ".join(project.provenance.correction.notes) or "Solve with --correct lens."
         raise MontageError(f"{target}: there is no lens to save, as none was estimated. {why}")
