@@ -3,15 +3,20 @@ from .core.errors import MontageError
 from .core.records.project import Project
 from .core.records.settings import Settings
 from .volume.pipeline import align
+from .workflow.brightness import level
 from .workflow.checking import check
+from .workflow.inputs.arrays import from_arrays
 from .workflow.inputs.loading import load
 from .workflow.matching import find_matches
 from .workflow.outputs.exporting import render
+from .workflow.outputs.lazy_mosaic import mosaic
 from .workflow.outputs.saving import save, save_lens, save_matches
+from .workflow.outputs.tables import seams_table, tiles_table
 from .workflow.reporting import report
 from .workflow.session.cutting import cut
 from .workflow.session.edits import freeze, stiffen
 from .workflow.session.painting import mask
+from .workflow.session.winning import on_top
 from .workflow.solving import solve, sweep
 
 __all__ = [
@@ -24,14 +29,20 @@ __all__ = [
     "cut",
     "find_matches",
     "freeze",
+    "from_arrays",
+    "level",
     "load",
     "mask",
+    "mosaic",
+    "on_top",
     "render",
     "report",
     "save",
     "save_lens",
     "save_matches",
+    "seams_table",
     "solve",
     "stiffen",
     "sweep",
+    "tiles_table",
 ]

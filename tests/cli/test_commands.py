@@ -154,4 +154,6 @@ def test_solving_loads_neither_qt_nor_napari_and_suits_any_terminal(run):
 def test_the_public_surface_is_deliberate():
     promised = {"MontageError", "Project", "Settings", "__version__", "load", "find_matches"}
     promised |= {"freeze", "stiffen", "solve", "sweep", "report", "save", "save_matches", "render"}
+    promised |= {"check", "cut", "from_arrays", "mask", "save_lens"}
+    promised |= {"mosaic", "seams_table", "tiles_table"}
     assert set(nm.__all__) == promised | {"align"}

@@ -8,7 +8,6 @@ import napari_montage as nm
 from napari_montage.drawing.mosaic import Mosaic
 from napari_montage.formats.mosaics.reading import read_mosaic
 from napari_montage.workflow.inputs.arrays import from_arrays
-from napari_montage.workflow.outputs.lazy_mosaic import mosaic
 from tests.helpers import imaged, in_sections
 from tests.layered import layered, truth
 
@@ -23,7 +22,7 @@ def scattered(dtype, channels=()):
 
 def assert_as_exported(project, folder, **options):
     nm.render(project, folder / "a.ome.zarr", **options)
-    exported, lazy = read_mosaic(folder / "a.ome.zarr").levels, mosaic(project, **options)
+    exported, lazy = read_mosaic(folder / "a.ome.zarr").levels, nm.mosaic(project, **options)
     assert [level.shape for level in lazy] == [level.shape for level in exported]
     assert len(lazy) > 1
     for ours, theirs in zip(dask.compute(*lazy), dask.compute(*exported), strict=True):
@@ -54,7 +53,7 @@ def test_so_does_a_volume_with_a_lost_section(tmp_path):
 def test_only_the_chunks_that_are_looked_at_are_drawn(monkeypatch):
     drawn, chunk = [], Mosaic.chunk
     monkeypatch.setattr(Mosaic, "chunk", lambda own, *at: drawn.append(at) or chunk(own, *at))
-    levels = mosaic(layered(truth()))
+    levels = nm.mosaic(layered(truth()))
     assert drawn == []
     assert_array_equal(levels[0][2, 4, :9, 1030:1040], truth()[0, 2, 4, :9, 1030:1040])
     assert drawn == [(0, 1)]
@@ -64,9 +63,9 @@ def test_workers_in_other_processes_draw_the_same(tmp_path):
     files, _ = imaged(tmp_path, 2, 2, size=(128, 128))
     lazy_tiles = [dask.array.from_array(each) for each in truth(1, 1, 2)[0, 0]]
     arrays = [
-        mosaic(files)[0],
-        mosaic(from_arrays(lazy_tiles, [(0, 0), (40, 100)]))[0],
-        *mosaic(layered(truth(1, 2, 2)), blend="seam", match_brightness=True),
+        nm.mosaic(files)[0],
+        nm.mosaic(from_arrays(lazy_tiles, [(0, 0), (40, 100)]))[0],
+        *nm.mosaic(layered(truth(1, 2, 2)), blend="seam", match_brightness=True),
     ]
     wanted = dask.compute(*arrays, scheduler="threads")
     with Client(n_workers=1, threads_per_worker=1, dashboard_address=None):
@@ -78,11 +77,11 @@ def test_a_broken_tile_is_logged_once(tmp_path, caplog):
     project, _ = imaged(tmp_path, 2, 2, size=(128, 128))
     with open(broken := project.tiles.images[1].path, "wb") as file:
         file.write(b"no image")
-    (level,) = mosaic(project)
+    (level,) = nm.mosaic(project)
     assert level.compute().any() and level.compute().any()
     assert sum(broken in message for message in caplog.messages) == 1
 
 
 def test_an_unknown_option_is_refused():
     with pytest.raises(nm.MontageError, match="'blending' is no option"):
-        mosaic(scattered(np.uint8), blending="hard")
+        nm.mosaic(scattered(np.uint8), blending="hard")

@@ -13,7 +13,7 @@ from napari_montage.matching.layout.shortlist import Candidates
 from napari_montage.matching.within.section import Matcher
 from napari_montage.simulate.endless_tissue import tissue_window
 from napari_montage.workflow.finding_layout import with_layout
-from napari_montage.workflow.inputs.arrays import project_from_arrays
+from napari_montage.workflow.inputs.arrays import from_arrays
 from tests.helpers import in_sections, problems
 
 SIDE = 320
@@ -41,7 +41,7 @@ def cut(places, scene=SCENE, *, turn_deg=0.0, noise=4.0, size=(SIDE, SIDE), seed
 
 
 def unplaced(images):
-    project = project_from_arrays(images, [(SIDE * k, 0) for k in range(len(images))])
+    project = from_arrays(images, [(SIDE * k, 0) for k in range(len(images))])
     return replace(project, provenance=replace(project.provenance, layout="unknown"))
 
 

@@ -17,9 +17,10 @@ from napari_montage.core.records.project import Project
 from napari_montage.core.records.settings import Settings
 from napari_montage.formats.base.registry import Holds
 from napari_montage.formats.base.urls import is_url, public
-from napari_montage.formats.known import RENDER_MATCHES
+from napari_montage.formats.known import FORMATS, RENDER_MATCHES
 from napari_montage.formats.renderws.service import Stack
 from napari_montage.workflow import checking, correcting, matching, reporting, solving
+from napari_montage.workflow.brightness import with_brightness
 from napari_montage.workflow.inputs import loading
 from napari_montage.workflow.inputs.samples import sample_files
 from napari_montage.workflow.outputs import exporting, retakes, saving
@@ -27,10 +28,18 @@ from napari_montage.workflow.outputs.guard import check_not_input
 from napari_montage.workflow.report_page.saving import save_report
 from napari_montage.workflow.session import edits, findings
 from napari_montage.workflow.session.opening import holds
+from napari_montage.workflow.session.winning import on_top
 
 from .choosing import chooser
 from .terminal import progress_line, say
-from .volume_commands import align, render_volume, volume_in
+from .volume_commands import (
+    align,
+    check_volume,
+    render_volume,
+    section_to_check,
+    volume_behind,
+    volume_in,
+)
 
 
 def _project(args: Namespace, *, whole: bool = False) -> Project:
@@ -94,12 +103,10 @@ def match(args: Namespace) -> None:
 def render(args: Namespace) -> None:
     """Export the mosaic, stitching first where the input has only rough positions."""
     _check_outputs(args, args.output, args.save_lens)
-    folder = volume_in(args)
-    if isinstance(args.tiles, Path) and not (folder or args.matches or args.stitch):
-        from napari_montage.volume.outputs.result_files import folder_behind
-
-        folder = folder_behind(args.tiles)  # It knows where the images are, and has the splines.
+    folder = volume_in(args) if args.matches or args.stitch else volume_behind(args)
     if folder is not None:
+        if args.on_top:
+            raise MontageError(f"{folder}: --on-top is for tiles or a project, not for a volume.")
         return render_volume(folder, args)
     if is_url(args.tiles) and args.output.suffix.lower() != ".zarr":
         sections = Stack(args.tiles).chosen(args.z)
@@ -111,6 +118,7 @@ def render(args: Namespace) -> None:
     saving.checked_format(project, args.output, Holds.MOSAIC, overwrite=args.overwrite)
     project = project if is_project else _correcting_by_default(project, args)
     _check_lens_output(project, args)
+    project = on_top(project, args.on_top) if args.on_top else project
     project, remarks = _placed(project, args, is_folder=os.path.isdir(args.tiles))
     with progress_line() as progress:
         drawn = exporting.draw(
@@ -187,7 +195,11 @@ def solve(args: Namespace) -> None:
     saving.check_result_target(project, args.output, overwrite=args.overwrite)
     _check_reports(project, args)
     _check_lens_output(project, args)
+    keeps_brightness = _keeps_brightness(args)
     project = _solved(project, args)
+    if keeps_brightness:
+        with progress_line() as progress:
+            project = with_brightness(project, progress)
     problems = find_problems(project, solving.solution_of(project))
     start = time.perf_counter()
     lost = saving.save(project, args.output, overwrite=args.overwrite)
@@ -197,11 +209,25 @@ def solve(args: Namespace) -> None:
     _save_lens(project, args)
 
 
+def _keeps_brightness(args: Namespace) -> bool:
+    """Say whether the output is a project. Refuse flags that any other would lose."""
+    is_project = isinstance(args.output, Path) and FORMATS.writer_of(args.output, Holds.PROJECT)
+    if not is_project and (vars(args).get("flat_field") or vars(args).get("match_brightness")):
+        raise MontageError(f"{public(args.output)}: only a .montage project keeps brightness.")
+    return bool(is_project)
+
+
 def check(args: Namespace) -> None:
     """Measure the seams of a montage as it stands, and say whether to trust it."""
     _check_outputs(args, args.report, args.retake, args.problems)
     start = time.perf_counter()
-    tolerance, project = getattr(args, "tolerance", None), _project(args)
+    tolerance, folder = getattr(args, "tolerance", None), volume_behind(args)
+    if folder is None:
+        project = _project(args)
+    elif (section := section_to_check(folder, args)) is not None:
+        project = section
+    else:
+        return check_volume(folder, args)
     seconds = {"read": time.perf_counter() - start, "write": 0.0}
     _check_reports(project, args)
     with progress_line() as progress:

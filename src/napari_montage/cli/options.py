@@ -116,12 +116,13 @@ def _add_settings_file(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_options(
-    parser: argparse.ArgumentParser, section: str, only: str | None = None
+    parser: argparse.ArgumentParser, section: str, *only: str
 ) -> Callable[..., object]:
     """Add a flag for each option. One that is not given leaves a file's own value alone."""
     add = parser.add_argument_group(section).add_argument
     options = Aligning() if section == "aligning" else getattr(Recipe(), section)
-    for option in (each for each in fields(options) if each.metadata and only in (None, each.name)):
+    wanted = (each for each in fields(options) if not only or each.name in only)
+    for option in (each for each in wanted if each.metadata):
         flag, default = "--" + option.name.replace("_", "-"), option.default
         how: dict[str, Any] = {"type": option.type, "choices": option.metadata.get("choices")}
         if option.name == "lam":
@@ -207,6 +208,10 @@ def _add_reports(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--problems", metavar="PROBLEMS.csv", type=_file, help="write the problem list"
     )
+    _add_retake_output(parser)
+
+
+def _add_retake_output(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--retake", metavar="RETAKE.csv", type=_file, help="write the places to image again"
     )
@@ -259,15 +264,18 @@ def make_parser() -> argparse.ArgumentParser:
     _add_lens_output(solve)
     _add_inputs(solve)
     _add_solver(solve)
+    _add_options(solve, "rendering", "flat_field", "match_brightness")
 
     check = command("check", "measure the seams of anyone's montage in its pixels, without a solve")
     _add_reports(check)
     check.add_argument("--overwrite", action="store_true", help="replace a file of another program")
     _add_inputs(check, matches=False)
-    _add_options(check, "solver", only="tolerance")
+    _add_options(check, "solver", "tolerance")
 
     align = command("align", "align a volume: montages, rough, fine; a rerun resumes")
     _add_output(align, "a folder, for tiles.json, report.json and the work")
+    _add_lens_output(align)
+    _add_retake_output(align)
     _add_inputs(align)
     _add_aligning(align)
     _add_solver(align, by_tile=False)
@@ -293,6 +301,13 @@ def make_parser() -> argparse.ArgumentParser:
         action=argparse.BooleanOptionalAction,
         help="match and solve first, or draw the tiles where the input puts them. "
         "Default: stitch a folder of images, or tiles that come with matches",
+    )
+    add(
+        "--on-top",
+        metavar="ID",
+        action="append",
+        default=[],
+        help="draw a tile whole, over its neighbours. Repeatable, the topmost first",
     )
     _add_lens_output(render)
     _add_options(render, "rendering")

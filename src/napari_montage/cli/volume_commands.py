@@ -75,7 +75,7 @@ def align(args: Namespace) -> None:
     engine = Engine(Store(args.output.absolute()), cluster, bars=True)
     names = (args.tiles, args.matches, args.images, args.transforms, args.rough)
     inputs, recipe = Inputs.of(*names, args.z, args.lens), chooser(args)(Recipe())
-    wanted = pipeline.Extras(lens=vars(args).get("save_lens"), retake=vars(args).get("retake"))
+    wanted = pipeline.Extras(lens=args.save_lens, retake=args.retake)
     stack = args.output_stack
     report = pipeline.run(
         engine,

@@ -126,19 +126,32 @@ class Mosaic:
             "Drawing the mosaic",
         )
         waiting = list(blocks[::-1])
+        reached = (self._scene.visible(self._part(level, *block)).tolist() for block in blocks)
+        last_block = {tile: b for b, tiles in zip(blocks, reached, strict=True) for tile in tiles}
+        ending: dict[tuple[int, int], list[int]] = {block: [] for block in blocks}
+        for tile, block in last_block.items():
+            ending[block].append(tile)
 
         def gather(at: int, row: int, column: int) -> Pixels | None:
             if not waiting or tuple(k >> (at - level) for k in waiting[-1]) != (row, column):
                 return None
             if at == level:
-                waiting.pop()
-                return next(drawn)
+                pixels = next(drawn)
+                self._let_go(np.array(ending[waiting.pop()], np.intp))
+                return pixels
             return self._join(at, row, column, gather, sink)
 
         try:
             gather(top, 0, 0)
         finally:
             drawn.close()
+
+    def _let_go(self, rows: np.ndarray) -> None:
+        """Take tiles that no later block needs out of the cache."""
+        levels = self._scene.levels(rows, self._window.step)
+        for row, level in zip(rows.tolist(), levels.tolist(), strict=True):
+            if self.store.peek(row, level)[1]:
+                self.store.take(row, level)
 
     def chunk(self, row: int, column: int) -> Pixels:
         """Draw one chunk of level 0, counted in chunks, as `stream` does. Any thread may ask."""

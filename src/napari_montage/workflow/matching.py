@@ -27,6 +27,7 @@ from napari_montage.core.records.seams import SeamSites
 from napari_montage.core.records.settings import Matching, Settings
 from napari_montage.core.solver.tile_solver import Solver
 from napari_montage.workflow.inputs.options import with_axes
+from napari_montage.workflow.inputs.picture import with_settled_picture
 from napari_montage.workflow.measuring import readable, with_seams_measured
 from napari_montage.workflow.session.edits import released_by_matching
 
@@ -104,6 +105,7 @@ def match_all(project: Project, progress: Progress) -> Project:
     from napari_montage.matching.within.section import Matcher, merged
     from napari_montage.workflow.finding_layout import with_layout
 
+    project = with_settled_picture(project)
     tiles, old = project.tiles, project.matches
     if not has_neighbours(tiles):
         return project

@@ -12,7 +12,7 @@ from napari_montage.core.quality.seams import SeamState, seam_errors
 from napari_montage.core.records.project import Project
 from napari_montage.core.records.solution import Solution
 
-_FIELDS = {
+FIELDS = {
     "polynomial2": "a quadratic",
     "polynomial3": "a cubic",
     "elastic": "an elastic field",
@@ -53,12 +53,16 @@ def describe_seams(project: Project, solution: Solution) -> str:
         return "The seams are unchecked: no pixels were read. `napari-montage check` reads them."
     if (median := errors.quantile_px(0.5)) is None:
         return "The seams are unchecked: no overlap has anything to measure."
-    states = Counter(errors.state)
+    return describe_figures(median, errors.quantile_px(0.99) or median, Counter(errors.state))
+
+
+def describe_figures(median_px: float, p99_px: float, states: Counter[SeamState]) -> str:
+    """Give two quantiles of the gaps, and the number of overlaps in each state."""
     words = {SeamState.UNMEASURED: "with nothing to measure"}
     each = ", ".join(f"{states[s]:,} {words.get(s, s.value)}" for s in SeamState if states[s])
     return (
-        f"In the pixels the seams are {median:.2f} px apart, and 99% are within "
-        f"{errors.quantile_px(0.99):.2f} px. {count(len(errors.state), 'overlap')}: {each}."
+        f"In the pixels the seams are {median_px:.2f} px apart, and 99% are within "
+        f"{p99_px:.2f} px. {count(states.total(), 'overlap')}: {each}."
     )
 
 
@@ -71,7 +75,7 @@ def describe_correction(project: Project) -> list[str]:
         parts.append(f"{whose}, {'as given' if done.lens == 'given' else 'as the seams show it'}")
     if done.field != "none":
         stiffness = f" of stiffness {done.stiffness:g}" if done.field == "elastic" else ""
-        parts.append(f"{_FIELDS[done.field]}{stiffness} for each tile")
+        parts.append(f"{FIELDS[done.field]}{stiffness} for each tile")
     if parts:
         return [f"Corrected: {'; '.join(parts)}.", *done.notes]
     return ["The seams show no distortion to correct."] * bool(done.held_out_px) + [*done.notes]

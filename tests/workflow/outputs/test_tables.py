@@ -7,12 +7,11 @@ from numpy.testing import assert_allclose
 
 import napari_montage as nm
 from napari_montage.workflow.inputs.arrays import from_arrays
-from napari_montage.workflow.outputs.tables import seams_table, tiles_table
 from tests.helpers import corners, falsified, imaged, section
 
 
 def frames(project):
-    return pd.DataFrame(tiles_table(project)), pd.DataFrame(seams_table(project))
+    return pd.DataFrame(nm.tiles_table(project)), pd.DataFrame(nm.seams_table(project))
 
 
 def test_the_tables_agree_with_the_report(tmp_path):

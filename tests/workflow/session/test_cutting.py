@@ -9,7 +9,7 @@ from napari_montage.core.geometry.lenses import Lens
 from napari_montage.core.geometry.overlaps import find_overlaps
 from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.geometry.tile_maps import TileMaps
-from napari_montage.workflow.inputs.arrays import project_from_arrays
+from napari_montage.workflow.inputs.arrays import from_arrays
 from napari_montage.workflow.inputs.loading import load
 from napari_montage.workflow.session.cutting import cut, cut_through, join
 from napari_montage.workflow.session.painting import mask
@@ -77,14 +77,14 @@ def test_overlaps_know_the_outlines_of_parts():
 @pytest.mark.parametrize("scale", [1, 0.25])
 def test_parts_that_have_not_moved_draw_as_the_whole(tmp_path, scale):
     pixels = np.random.default_rng(0).integers(50, 200, (256, 256), np.uint8)
-    project = project_from_arrays([pixels], [(0, 0)])
+    project = from_arrays([pixels], [(0, 0)])
     parted = cut(project, "0", [(30, 90), (120, 131), (150, 200)])
     assert_array_equal(*(picture(each, tmp_path, scale=scale) for each in (project, parted)))
 
 
 def test_matched_brightness_leaves_no_step_at_a_cut(tmp_path):
     images = [np.full((256, 256), grey, np.uint8) for grey in (100, 140)]
-    parted = cut(project_from_arrays(images, [(0, 0), (200, 0)]), "0", [(99, 0), (99, 9)])
+    parted = cut(from_arrays(images, [(0, 0), (200, 0)]), "0", [(99, 0), (99, 9)])
     drawn = picture(parted, tmp_path, match_brightness=True)
     assert drawn.min() > 110 and np.ptp(drawn) <= 1
 

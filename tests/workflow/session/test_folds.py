@@ -5,7 +5,7 @@ import pytest
 
 import napari_montage as nm
 from napari_montage.drawing.scene import Scene
-from napari_montage.workflow.inputs.arrays import project_from_arrays
+from napari_montage.workflow.inputs.arrays import from_arrays
 from napari_montage.workflow.session.cutting import cut_through
 from tests.helpers import imaged, problems, section
 from tests.torn import error_px, torn
@@ -57,7 +57,7 @@ def test_a_part_without_matches_follows_its_sibling_and_is_named():
 
 
 def test_a_lone_tile_that_is_cut_stays_in_one_place():
-    project = project_from_arrays([np.full((99, 99), 9, np.uint8)], [(5, 7)])
+    project = from_arrays([np.full((99, 99), 9, np.uint8)], [(5, 7)])
     solved = nm.solve(nm.find_matches(nm.cut(project, "0", [(0, 50), (9, 50)])))
     assert abs(solved.solution.transforms.coefficients - project.stage.coefficients).max() < 1e-6
     assert nm.report(solved)["trusted"]

@@ -9,7 +9,7 @@ import napari_montage as nm
 from napari_montage.core.geometry.overlaps import find_overlaps
 from napari_montage.core.records.tile_images import HeldArray, Imaging
 from napari_montage.images.store import ImageStore
-from napari_montage.workflow.inputs.arrays import project_from_arrays
+from napari_montage.workflow.inputs.arrays import from_arrays
 from napari_montage.workflow.session.cutting import cut
 from napari_montage.workflow.session.history import Session
 from napari_montage.workflow.session.painting import mask
@@ -23,7 +23,7 @@ def box(left, top, right, bottom):
 
 def flat_pair(side, greys=(100, 140)):
     images = [np.full((side, side), grey, np.uint8) for grey in greys]
-    return project_from_arrays(images, [(0, 0), (side // 2, 0)], ids="ab")
+    return from_arrays(images, [(0, 0), (side // 2, 0)], ids="ab")
 
 
 @pytest.mark.parametrize("options", [{}, {"blend": "hard"}, {"scale": 0.25}])
@@ -70,7 +70,7 @@ def test_paint_does_not_sway_the_brightness(tmp_path):
 def test_paint_adds_to_mask_crop_and_padding():
     pixels = np.random.default_rng(0).integers(50, 200, (256, 256), np.uint8)
     pixels[:, :40] = 0
-    project = project_from_arrays([pixels], [(0, 0)])
+    project = from_arrays([pixels], [(0, 0)])
     own = HeldArray(values=np.array([[1, 1], [1, 0]], np.uint8))
     for image in (project.tiles.images[0], replace(project.tiles.images[0], mask_array=own)):
         tiles = replace(project.tiles, images=(image,), imaging=Imaging(crop=(0, 9, 0, 0)))

@@ -16,7 +16,7 @@ _STIFFNESSES = tuple(np.geomspace(1e-3, 1e4, 8).tolist())
 """They are tried in turn while the loss falls. A softer one must be worthwhile, since it lets a
 tile bend further where no seam shows it."""
 _UNSEEN_PX = 0.05
-"""An error of this size does not show: the loss takes it for noise, and no model is chosen for it."""
+"""An error of this size does not show: it counts as noise, and no model is chosen for it."""
 _WORTHWHILE, _SIGMAS = 0.01, 2.0
 """A simpler model is given up only for so much less loss, and by so many standard errors."""
 

@@ -92,7 +92,7 @@ ALL = (
 )
 
 
-def lens_columns(groups: tuple[Group, ...], shares: Floats, size: Floats) -> list[Complexes]:
+def lens_columns(groups: tuple[Group, ...], shares: Floats, size: Floats) -> list[Numbers]:
     """Evaluate each group at ``(n, 2)`` shares of a box of a ``(2,)`` size.
 
     No seam shows the shift, turn or scale of a lens, so each shape loses those of its nearest

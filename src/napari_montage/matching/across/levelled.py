@@ -11,8 +11,8 @@ from napari_montage.core.arrays import Indices
 from napari_montage.core.errors import MontageError, silent
 from napari_montage.core.geometry.lenses import grid
 from napari_montage.core.geometry.polynomials import monomials
+from napari_montage.drawing.blending.shading import Shading
 from napari_montage.drawing.scene import Scene, Window
-from napari_montage.drawing.shading import Shading
 from napari_montage.drawing.warp import patches
 from napari_montage.images.pixels import cast
 from napari_montage.images.plane import Plane, Valid

@@ -12,11 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_montage.core.arrays import Floats
-from napari_montage.core.errors import MontageError, silent
+from napari_montage.core.errors import silent
 from napari_montage.core.geometry.affines import carried
 from napari_montage.core.geometry.polynomials import monomials
+from napari_montage.core.records.settings import Rendering
+from napari_montage.drawing.blending.estimating import brightness_from
+from napari_montage.drawing.blending.shading import Shading
 from napari_montage.drawing.scene import Scene, Window
-from napari_montage.drawing.shading import Shading, flat_field, matched_brightness
 from napari_montage.images.plane import Valid
 from napari_montage.images.pool import in_threads
 from napari_montage.matching.signal.tile_signal import Raster
@@ -99,11 +101,8 @@ def _shared_shading(scene: Scene, store: Levelled) -> Shading | None:
     """Level many tiles together, which keeps the structures that are larger than one of them."""
     if sum(map(store.has_image, scene.rows.tolist())) < _MANY_TILES:
         return None
-    try:
-        field = flat_field(store, scene.rows, silent)
-    except MontageError:
-        return None
-    return matched_brightness(scene, store, Shading(field=field), silent)
+    both = Rendering(flat_field=True, match_brightness=True)
+    return Shading(brightness_from(scene, store.get, both, silent), scene.tiles)
 
 
 def match_overviews(a: Overview, b: Overview) -> tuple[Floats, Floats] | None:

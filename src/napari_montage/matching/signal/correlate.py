@@ -15,8 +15,8 @@ from napari_montage.images.plane import Valid
 Signal = NDArray[np.float32]
 PATCH_BAND = (1.2, 12)
 """The sigma and reach of `band_pass` within a section: finer detail is mostly noise, and coarser
-is shading. Matching and measuring must keep near one band, because a camera's coma moves fine and coarse
-detail differently: on real TEM tiles by a pixel, from one end of the spectrum to the other."""
+is shading. Matching and measuring must keep near one band, because a camera's coma moves fine
+and coarse detail differently: on real TEM tiles by a pixel, across the spectrum."""
 
 
 def band_pass(pixels: Signal, valid: Valid, sigma: float, reach: int) -> Signal:

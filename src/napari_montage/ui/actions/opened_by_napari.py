@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from pathlib import Path
 from typing import Any
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, WeakSet
 
 import numpy as np
 from napari.layers import Image
@@ -21,6 +21,7 @@ from napari_montage.core.errors import MontageError
 from napari_montage.formats.folders.folder import IMAGE_SUFFIXES
 from napari_montage.formats.mosaics.reading import Place, StoredMosaic, place_of, read_mosaic
 from napari_montage.formats.recognise import aligned_folder
+from napari_montage.ui.canvas import exported
 from napari_montage.ui.canvas.convert import Chart
 from napari_montage.ui.canvas.copies import make_savable
 from napari_montage.ui.canvas.layers import Layers
@@ -82,7 +83,8 @@ class OpenedImages:
     def __init__(self, viewer: Any, hub: Hub, layers: Layers, documents: Documents) -> None:
         self._viewer, self._hub, self._camera = viewer, hub, layers.camera
         self._places: WeakKeyDictionary[Image, Place] = WeakKeyDictionary()
-        self._chart = self._camera.chart
+        self._chart, self._documents = self._camera.chart, documents
+        self._stand_ins: WeakSet[Image] = WeakSet()
         viewer.layers.events.inserted.connect(self._inserted)
         documents.mosaic_wanted.connect(self._add_mosaic)
         hub.redraw.connect(self._follow_chart)
@@ -103,7 +105,14 @@ class OpenedImages:
                 self._viewer.layers.remove(layer)
 
     def _inserted(self, event: Any) -> None:
-        self._notice(unwrapped(event.value))
+        layer = unwrapped(event.value)
+        self._notice(layer)
+        # napari's own reader knows neither channels nor a TIFF's pyramid, so ours takes over.
+        if layer in self._places and layer.source.reader_plugin == "napari":
+            path = Path(layer.source.path)
+            if path.suffix.lower() != ".png":
+                self._stand_ins.add(layer)
+                self._documents.drop([path])
 
     def _notice(self, layer: Any) -> None:
         if not isinstance(layer, Image) or layer.source.reader_plugin != "napari":
@@ -121,6 +130,9 @@ class OpenedImages:
         except MontageError as error:
             self._hub.complain(str(error))
             return
+        for stand_in in list(self._stand_ins):
+            if Path(stand_in.source.path) == path and stand_in in self._viewer.layers:
+                self._viewer.layers.remove(stand_in)
         for layer in _layers_of(mosaic, path.name):
             self._keep(layer, mosaic.place)
             self._viewer.layers.append(layer)
@@ -152,7 +164,7 @@ def _layers_of(mosaic: StoredMosaic, file_name: str) -> list[Image]:
             style = {"name": f"{file_name} {name or number}", "colormap": ramp}
             style["blending"] = "additive" if number else "translucent_no_depth"
         data = levels if multiscale else levels[0]
-        layers.append(Image(data, multiscale=multiscale, rgb=mosaic.rgb, **style))
+        layers.append(exported.Image(data, multiscale=multiscale, rgb=mosaic.rgb, **style))
         if multiscale:
             make_savable(layers[-1])
     return layers

@@ -32,6 +32,7 @@ from napari_montage.formats.renderws.tile_specs import used_shared
 from napari_montage.volume.runner.store import Arrays, Store
 from napari_montage.workflow.inputs import loading
 from napari_montage.workflow.inputs.options import recipe_of
+from napari_montage.workflow.inputs.picture import chosen_channel
 
 from .options import Changes, overridden
 from .sources import Source
@@ -84,6 +85,8 @@ class CutTiles:
         All that were read for it, but for images.
     homes
         The real paths of the folders in which its images were found.
+    channel
+        The name or number of the channel that was found to be the most textured, if one was.
     """
 
     sections: list[Cut]
@@ -93,6 +96,7 @@ class CutTiles:
     omissions: tuple[Omission, ...]
     files: tuple[str, ...]
     homes: list[str]
+    channel: str = ""
 
 
 @dataclass(kw_only=True)
@@ -202,6 +206,7 @@ def cut_tiles(
         omissions=read.omissions if several else (),
         files=read.files,
         homes=sorted(set(map(os.path.realpath, homes))),
+        channel=chosen_channel(whole),
     )
 
 

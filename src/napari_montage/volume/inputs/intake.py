@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import compress, islice, repeat
@@ -140,6 +141,25 @@ def _not_chosen(z: list[float]) -> list[Omission]:
     return [Omission(kind="section", number=len(z), text=text, names=names, asked=True)]
 
 
+def _first_sources(
+    tiles: str, inputs: Inputs, reading: Changes, shared: Path | None
+) -> tuple[Series, list[Source]]:
+    if is_url(tiles):
+        sections = Stack(tiles).chosen(inputs.sections)
+        return Series(taken={}), [Source(place=tiles, stamp="", number=z) for z in sections]
+    series = tile_series(Path(tiles), Reading(**reading))
+    return series, tile_sources(series, shared, matches_follow=inputs.matches is not None)
+
+
+def _channel_of_most(found: list[CutTiles], intake: Intake) -> str:
+    """Choose one channel if the sections chose several, since they are matched to each other."""
+    if len(votes := Counter(each.channel for each in found if each.channel)) < 2:
+        return ""
+    channel = votes.most_common(1)[0][0]
+    intake.notes.append(f"Channel {channel} is matched: it is the most textured in most sections.")
+    return channel
+
+
 def read_tiles(
     engine: Engine, tiles: str, inputs: Inputs, reading: Changes, intake: Intake
 ) -> tuple[list[CutTiles], str]:
@@ -160,20 +180,16 @@ def read_tiles(
         names = sorted((cut.z, cut.names) for each in found for cut in each.sections)
         return engine.one("Indexing tiles", index_tiles, names)
 
-    if is_url(tiles):
-        series, sources = (
-            Series(taken={}),
-            [Source(place=tiles, stamp="", number=z) for z in Stack(tiles).chosen(inputs.sections)],
-        )
-    else:
-        series = tile_series(Path(tiles), Reading(**reading))
-        sources = tile_sources(series, shared, matches_follow=matches_follow)
+    series, sources = _first_sources(tiles, inputs, reading, shared)
     found = cut(repeat(Renaming()))
     if series.folders:
         sections = sum(len(each.sections) for each in found)
         series = with_folders(series, [each.homes for each in found], sections)
     if series.mixed:
         sources = tile_sources(series, shared, matches_follow=matches_follow)
+        found = cut(repeat(Renaming()))
+    if channel := _channel_of_most(found, intake):
+        reading = {**reading, "channel": channel}
         found = cut(repeat(Renaming()))
     alike = len({cut.z for each in found for cut in each.sections}) == 1 and len(sources) > 1
     numbered = [(alike or series.mixed) and len(each.sections) == 1 for each in found]

@@ -10,7 +10,7 @@ from napari_montage.core.errors import count
 from napari_montage.core.layout.sections import listed, name_of
 from napari_montage.core.quality.seams import SeamState
 from napari_montage.volume.runner.manifest import Volume
-from napari_montage.workflow.seam_report import _FIELDS as FIELDS
+from napari_montage.workflow.seam_report import FIELDS, describe_figures
 
 _ROUTINE = "Dense matches replace"
 """Begins the note that every section has whose correction went as usual."""
@@ -85,8 +85,7 @@ def describe_seams(report: dict[str, Any]) -> list[str]:
         lines = ["The seams are unchecked: no overlap has anything to measure."]
     else:
         states = Counter({SeamState(name): n for name, n in report["seam_states"].items()})
-        median, p99 = report["seam_median_px"], report["seam_p99_px"]
-        lines = [f"The seams are {median:.2f} px apart, 99% within {p99:.2f} px; {dict(states)}."]
+        lines = [describe_figures(report["seam_median_px"], report["seam_p99_px"], states)]
     if others := len(report["sections"]) - report["checked_sections"]:
         lines.append(f"That leaves out {count(others, 'section')} whose pixels were not read.")
     if number := report["places_to_retake"]:

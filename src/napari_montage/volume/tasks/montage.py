@@ -126,7 +126,7 @@ class Matched:
 def stamp_images(store: Store, project: str) -> str:
     """Sum up the files of a section's images, so that work on them is redone when they change."""
     images = store.project(project).tiles.images
-    return stamp_of(path for image in images for path in (image.path, image.mask) if path)
+    return stamp_of(path for image in images for path in image.files)
 
 
 def match_within(

@@ -195,9 +195,6 @@ def _imaging(pixel_size: float | Sequence[float]) -> Imaging:
     )
 
 
-project_from_arrays = from_arrays
-
-
 def _checked_ids(ids: Iterable[object], number: int) -> tuple[str, ...]:
     names = tuple(map(str, ids))
     if len(names) != number:

@@ -12,7 +12,6 @@ import numpy as np
 from napari_montage.core.errors import MontageError
 from napari_montage.core.geometry.affines import IDENTITY, followed_by, undone
 from napari_montage.core.geometry.frames import to_frame
-from napari_montage.core.geometry.affines import IDENTITY
 from napari_montage.core.geometry.lenses import Polynomial
 from napari_montage.core.models import MODEL_BY_NAME
 from napari_montage.core.quality.problems import Problem

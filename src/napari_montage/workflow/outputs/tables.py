@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_montage.core.arrays import Floats, Indices, Mask, sum_by
+from napari_montage.core.arrays import Floats, Indices, Mask, Numbers, sum_by
 from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.geometry.tile_maps import CoordinateFrame, TileMaps
 from napari_montage.core.quality.problems import Problem, as_found, find_problems
@@ -105,7 +105,7 @@ def seams_table(project: Project) -> Table:
     row_of_match, seen_rows = rows[matches.pair], rows[len(matches.pairs) :]
 
     used: Mask = np.zeros(len(matches), bool)
-    gaps: Floats = np.zeros(len(matches))
+    gaps: Numbers = np.zeros(len(matches))
     if (solution := project.solution) is not None:
         used = solution.used
         gaps = abs(matches.gaps(solution.transforms)) / solution.quality.deformation.scale

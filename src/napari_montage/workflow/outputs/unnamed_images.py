@@ -25,11 +25,17 @@ def unnamed_images(project: Project) -> list[str]:
         ("mask", masks, "The masks are in memory, and in no file."),
         ("channel", channels, "The format cannot pick one out of an image."),
     )
-    return [
+    notes = [
         f"The result names no {noun} for {count(len(ids), 'tile')}: {some_names(ids)}. {cause}"
         for noun, ids, cause in causes
         if ids
     ]
+    if not (layers := tiles.imaging.layers).is_single and not arrays:
+        notes.append(
+            f"The tiles have {layers}, but the result names only the first image of each. The "
+            "transforms hold for all. A project (.montage) keeps them together."
+        )
+    return notes
 
 
 def _has_unnamed_mask(image: TileImage) -> bool:

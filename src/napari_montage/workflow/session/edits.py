@@ -17,6 +17,7 @@ from napari_montage.core.records.matches import Matches, Status
 from napari_montage.core.records.project import Project
 from napari_montage.core.records.settings import LARGEST
 from napari_montage.images.sources.opening import image_size
+from napari_montage.workflow.inputs.layering import with_own_layers
 
 _STIFFNESS_RANGE = (1e-6, 1e6)
 """Beyond it a tile is as good as limp or rigid, and the system only loses precision."""
@@ -184,8 +185,9 @@ def replace_image(project: Project, row: int, path: str) -> Project:
     old, name, known = tiles.images[row], tiles.ids[row], project.provenance
     image = replace(old, path=os.path.abspath(path), found=True, replaced=True)
     image = replace(image, page=0, series=0, sliced=False, cutout=None, channel=None, array=None)
+    image = with_own_layers(image, tiles.imaging.layers)
     tiles = replace(tiles, images=(*tiles.images[:row], image, *tiles.images[row + 1 :]))
-    spared = [old.path] if old.found and old.path else []
+    spared = [file for file in old.files if file != old.mask] if old.found else []
     provenance = replace(
         known,
         outdated=tuple(dict.fromkeys((*known.outdated, name))),
