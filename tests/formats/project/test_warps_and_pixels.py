@@ -203,3 +203,18 @@ def test_format_2_opens_whole():
     assert_array_equal(tiles.images[1].array.values, np.arange(32).reshape(4, 4, 2))
     assert_array_equal(tiles.images[1].mask_array.values, np.tri(4))
     assert_allclose(corners(nm.solve(project)), corners(project), atol=1e-5)
+
+
+def test_format_3_opens_whole():
+    project = nm.load(FIXTURES / "format-3.montage")
+    tiles, report = project.tiles, nm.report(project)
+    assert tiles.ids == ("r0_c0", "r0_c1", "r1_c0", "r1_c1#1", "r1_c1#2")
+    assert (set(tiles.cameras), project.winners) == ({"left"}, ("r0_c1",))
+    assert tiles.images[0].shows(np.array([[35.0, 15.0], [15.0, 35.0]])).tolist() == [False, True]
+    assert (report["correction"]["lens"], report["correction"]["stiffness"]) == ("estimated", 10)
+    assert all(tiles.elastic) and not project.is_correction_due
+    assert (len(project.seams.p), len(project.looks.ids)) == (324, 5)
+    assert report["seam_median_px"] == pytest.approx(0.03492, abs=1e-5)
+    finest = nm.mosaic(project)[0]  # Two channels, under the brightness that was stored.
+    assert (finest.shape, float(finest.mean())) == ((2, 335, 332), pytest.approx(80.19, abs=0.05))
+    assert_allclose(corners(nm.solve(project)), corners(project), atol=1e-5)

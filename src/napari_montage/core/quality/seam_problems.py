@@ -16,10 +16,12 @@ from .problem_kinds import Problem, ProblemKind, Severity
 from .seams import SeamErrors, SeamState, seam_errors
 from .tears import has_jump
 
-_MENDS, _SHOWS_PX = 0.7, 0.2
+_MENDS, _SHOWS_PX = 0.7, 0.1
 """A correction is advised if it leaves less than this share of a median that is above so much."""
 _STANDS_OUT = 2.5
 """A distortion explains an open seam, unless that is so many times as wide as the usual one."""
+_SEEN_OF_RIM = 0.75
+"""A distortion is worst on the very rim, of which a cell's mean shows only about this share."""
 _MOST_TEARS = 200
 """So many seams are searched for a tear that hides among them."""
 
@@ -34,11 +36,14 @@ def seam_problems(project: Project, solution: Solution) -> Iterator[Problem]:
         usual_px = np.quantile(errors.worst_px[errors.is_measured], 0.75)
         explained = is_off & (errors.worst_px < _STANDS_OUT * usual_px)
         explained[_crossed_by_tears(project, errors)] = False
+        rim_px = (errors.quantile_px(0.99) or 0.0) / _SEEN_OF_RIM
+        is_fault = explained.any() or rim_px > project.settings.tolerance
         if explained.any():
             number, worst_px = count(int(explained.sum()), "seam"), errors.worst_px[explained].max()
             kind, text = advice[0]
             advice[0] = kind, f"{number} open by up to {worst_px:,.1f} px. {text}"
-        yield from (_distortion(*each, errors, explained) for each in advice)
+        severity = Severity.FAULT if is_fault else Severity.WARNING
+        yield from (_distortion(*each, severity, errors, explained) for each in advice)
     for k in np.flatnonzero((is_off & ~explained) | (states == SeamState.TORN)).tolist():
         if is_off[k]:
             kind = ProblemKind.OPEN_SEAM
@@ -93,13 +98,15 @@ def _advice(project: Project, errors: SeamErrors) -> Iterator[tuple[ProblemKind,
         yield ProblemKind.BENT_TILES, text
 
 
-def _distortion(kind: ProblemKind, text: str, errors: SeamErrors, explained: Mask) -> Problem:
-    """Make the one row of a distortion. It is a fault if it opens a seam beyond the tolerance."""
+def _distortion(
+    kind: ProblemKind, text: str, severity: Severity, errors: SeamErrors, explained: Mask
+) -> Problem:
+    """Make the one row of a distortion."""
     worst = int((errors.worst_px * (explained if explained.any() else 1)).argmax())
     x, y = errors.worst_at[worst].tolist()
     return Problem(
         kind=kind,
-        severity=Severity.FAULT if explained.any() else Severity.WARNING,
+        severity=severity,
         tiles=tuple(np.unique(errors.pairs[errors.is_measured]).tolist()),
         text=text,
         size=float(errors.worst_px[worst]),

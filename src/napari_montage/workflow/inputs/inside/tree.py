@@ -24,7 +24,7 @@ DEEPEST = 4
 MOST_FOLDERS, MOST_ENTRIES = 20_000, 500_000
 """A level of subfolders that goes beyond either is not looked at, so that a look takes seconds."""
 _LATER_WORDS = re.compile(
-    r"register|registr|montage|solved|stitched|aligned|correct|optimi[sz]|publish|truth|result|final|refined"
+    r"register|registration|montage|solved|stitched|aligned|correct|optimi[sz]|publish|truth|result|final|refined"
     r"|global.positions|trakem|backup|copy|(?<![a-z])(old|bak)(?![a-z])"
 )
 """These mark what a program or a person has made of the acquisition's own file."""
