@@ -20,8 +20,8 @@ _MENDS, _SHOWS_PX = 0.7, 0.1
 """A correction is advised if it leaves less than this share of a median that is above so much."""
 _STANDS_OUT = 2.5
 """A distortion explains an open seam, unless that is so many times as wide as the usual one."""
-_SEEN_OF_RIM = 0.75
-"""A distortion is worst on the very rim, of which a cell's mean shows only about this share."""
+_SEEN_OF_RIM = 0.65
+"""A distortion is worst on the very rim, of which a cell's mean may show only this share."""
 _MOST_TEARS = 200
 """So many seams are searched for a tear that hides among them."""
 
