@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from napari_montage.core.arrays import Floats, Indices, as_complex, at_most, complex_median, z_curve
+from napari_montage.core.arrays import Floats, Indices, as_complex, at_most, complex_median
 from napari_montage.core.errors import Progress
 from napari_montage.core.geometry.tile_maps import TileMaps
 from napari_montage.core.records.seams import SeamSites, Sight
@@ -53,8 +53,7 @@ def measure_overlaps(
         How far to seek an overlap whose tissue is not found nearby, in pixels; 0 does not.
     """
     tiles, step = maps.tiles, "Measuring seams" if held_out else "Matching densely"
-    at = maps.transforms.apply_each(tiles.centres)[pairs].mean(1)
-    pairs = pairs[np.lexsort((z_curve(at, float(np.median(tiles.size))), tiles.z[pairs[:, 0]]))]
+    pairs = pairs[matcher.by_locality(pairs, maps.transforms)]
 
     def measure(least_energy: float, job: tuple[Indices, complex]) -> PairSites:
         pair, moved = job

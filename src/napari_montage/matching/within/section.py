@@ -93,7 +93,7 @@ class Matcher:
                     self._known[key] = found  # The seams on which the axes are tried come again.
             return self._known.get(key)
 
-        order = self._by_locality(pairs, flat).tolist()
+        order = self.by_locality(pairs, flat).tolist()
         found = dict(zip(order, in_threads(work, order, self._progress, step), strict=True))
         return [found[k] for k in range(len(pairs))]
 
@@ -137,7 +137,7 @@ class Matcher:
                 break
         return matched
 
-    def _by_locality(self, pairs: Indices, transforms: Transforms) -> Indices:
+    def by_locality(self, pairs: Indices, transforms: Transforms) -> Indices:
         """Order pairs along a Z curve, so that a tile is still in memory for its next pair."""
         at = transforms.apply_each(self._tiles.centres)[pairs].mean(1)
         keys = z_curve(at, float(np.median(self._tiles.size)))
