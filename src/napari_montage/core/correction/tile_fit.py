@@ -16,6 +16,7 @@ from napari_montage.core.arrays import Complexes, Floats, Indices, Mask, Numbers
 from napari_montage.core.geometry.lenses import grid
 from napari_montage.core.geometry.local_warps import DisplacementGrid
 from napari_montage.core.geometry.polynomials import Transforms, monomials
+from napari_montage.core.layout import graph
 from napari_montage.core.linalg.backends import Backend
 from napari_montage.core.records.matches import Matches
 
@@ -27,7 +28,7 @@ _TERMS = {"none": 3, "polynomial2": 6, "polynomial3": 10, "elastic": 3}
 _CELLS, _REACH = 8, 0.2
 """The cells a side of an elastic field, and the share of a side within which it is alike."""
 _FREE_PX = 1e4
-"""The prior of a translation: so wide that it only says where a group lies as a whole."""
+"""The prior of a translation: as good as none. One tile of each group says where that lies."""
 _HELD = 1e12
 """The precision, in px⁻², of every unknown of a tile that is held."""
 AREA_SAMPLES = 17
@@ -130,6 +131,8 @@ class TileFit:
     def __init__(self, posed: Posed, matches: Matches, field: str) -> None:
         self.posed, self.field = posed, field
         self.rows = np.unique(matches.pairs)
+        groups = graph.components(len(posed.held), matches.pairs)
+        self._pinned = graph.one_of_each(groups, posed.held)[self.rows]
         self._terms = max(posed.terms, _TERMS[field])
         self._size = self._terms + (field == "elastic") * (_CELLS + 3) ** 2
         ends = ((matches.p_tile, matches.p), (matches.q_tile, matches.q))
@@ -154,7 +157,7 @@ class TileFit:
         diagonal[:, 1 : posed.terms] = (freedom.strain * radius[:, None]) ** -2
         diagonal[:, posed.terms : self._terms] = freedom.stiffness
         diagonal *= posed.stiffness[rows, None]
-        diagonal[:, 0] = _FREE_PX**-2
+        diagonal[:, 0] = np.where(self._pinned, 1.0, _FREE_PX**-2)
         diagonal[posed.held[rows]] = diagonal[posed.settled[rows], posed.terms :] = _HELD
         prior = sparse.diags_array(diagonal.ravel())
         if self.field != "elastic":
@@ -217,6 +220,9 @@ class Normal:
         self, weighted: sparse.csr_array, matrix: sparse.csc_matrix, backend: Backend
     ) -> None:
         self.weighted = weighted
+        self._scale = matrix.diagonal()[:, None] ** -0.5  # Held and free tiles differ by 10²⁰.
+        scaling = sparse.diags_array(self._scale[:, 0])
+        matrix = sparse.csc_matrix(scaling @ matrix @ scaling)
         matrix.sort_indices()
         self._factor = backend.analyse(matrix, 1)
         self._factor.factorise(matrix.data)
@@ -224,7 +230,8 @@ class Normal:
     def solve(self, right: Complexes) -> Complexes:
         """Solve for ``(R · k, ...)`` right-hand sides."""
         parts = as_points(right).reshape(len(right), -1)
-        return (self._factor.solve(parts).reshape(*right.shape, 2)) @ np.array([1, 1j])
+        solution = self._scale * self._factor.solve(self._scale * parts)
+        return solution.reshape(*right.shape, 2) @ np.array([1, 1j])
 
     def closing(self, gaps: Complexes) -> Complexes:
         """Give the unknowns that best close ``(M,)`` gaps."""
