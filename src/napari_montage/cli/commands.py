@@ -1,4 +1,4 @@
-"""What each command does."""
+"""What each command does. A step that a plain solve does not need is imported where it is used."""
 
 from __future__ import annotations
 
@@ -19,11 +19,10 @@ from napari_montage.formats.base.registry import Holds
 from napari_montage.formats.base.urls import is_url, public
 from napari_montage.formats.known import FORMATS, RENDER_MATCHES
 from napari_montage.formats.renderws.service import Stack
-from napari_montage.workflow import checking, correcting, matching, reporting, solving
-from napari_montage.workflow.brightness import with_brightness
+from napari_montage.workflow import matching, reporting, solving
 from napari_montage.workflow.inputs import loading
 from napari_montage.workflow.inputs.samples import sample_files
-from napari_montage.workflow.outputs import exporting, retakes, saving
+from napari_montage.workflow.outputs import retakes, saving
 from napari_montage.workflow.outputs.guard import check_not_input
 from napari_montage.workflow.report_page.saving import save_report
 from napari_montage.workflow.session import edits, findings
@@ -52,6 +51,8 @@ def _project(args: Namespace, *, whole: bool = False) -> Project:
     )
     project = loading.open_files(wanted, chooser(args), silent)
     if args.lens is not None:
+        from napari_montage.workflow import correcting
+
         project = correcting.with_lens_file(project, args.lens)
     if args.freeze:
         project = edits.freeze(project, args.freeze)
@@ -102,6 +103,8 @@ def match(args: Namespace) -> None:
 
 def render(args: Namespace) -> None:
     """Export the mosaic, stitching first where the input has only rough positions."""
+    from napari_montage.workflow.outputs import exporting
+
     _check_outputs(args, args.output, args.save_lens)
     folder = volume_in(args) if args.matches or args.stitch else volume_behind(args)
     if folder is not None:
@@ -198,6 +201,8 @@ def solve(args: Namespace) -> None:
     keeps_brightness = _keeps_brightness(args)
     project = _solved(project, args)
     if keeps_brightness:
+        from napari_montage.workflow.brightness import with_brightness
+
         with progress_line() as progress:
             project = with_brightness(project, progress)
     problems = find_problems(project, solving.solution_of(project))
@@ -219,6 +224,8 @@ def _keeps_brightness(args: Namespace) -> bool:
 
 def check(args: Namespace) -> None:
     """Measure the seams of a montage as it stands, and say whether to trust it."""
+    from napari_montage.workflow import checking
+
     _check_outputs(args, args.report, args.retake, args.problems)
     start = time.perf_counter()
     tolerance, folder = getattr(args, "tolerance", None), volume_behind(args)

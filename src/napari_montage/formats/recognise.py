@@ -16,6 +16,7 @@ from .folders.folder import IMAGE_SUFFIXES
 from .folders.names import natural
 from .known import FOLDER, FORMATS, LAYOUT, MATCH_TABLE, MRC_MONTAGE, OTHER_JSON, RENDER_MATCHES
 from .matches import point_matches
+from .microscopes.known import MICROSCOPES
 from .probe import Probe
 
 MANIFEST = "volume.json"
@@ -47,7 +48,9 @@ def recognise(path: Path) -> Format | None:
         if found := _claimant(probe, FORMATS.installed):
             return found
         raise not_read(path)
-    if found := _claimant(probe, FORMATS.built_in) or _claimant(probe, FORMATS.installed):
+    # No microscope's format is JSON, so a solve of tile specs need not import them all.
+    likely = [each for each in FORMATS.built_in if not (each in MICROSCOPES and probe.is_json)]
+    if found := _claimant(probe, likely) or _claimant(probe, FORMATS.installed):
         return found
     probe.check_readable()
     is_named_json = path.suffix.lower() == ".json" and not probe.is_mrc
