@@ -31,6 +31,9 @@ def camera_pattern(store: ImageStore, rows: Indices, progress: Progress) -> Sign
     rows = rows[(store.tiles.size[rows] == size).all(1) & ~is_masked_by_hand(store.tiles)[rows]]
     if len(rows) < 4 or size.prod() > _MOST_PIXELS:
         return None
+    # Neighbouring sections show much the same tissue, which would pass for the camera's.
+    sections, counts = np.unique(store.tiles.z[rows], return_counts=True)
+    rows = rows[store.tiles.z[rows] == sections[counts.argmax()]]
     chosen = np.random.default_rng(0).permutation(rows)[:_SAMPLE].tolist()
     planes = [
         p for p in in_threads(lambda row: store.get(row, 0), chosen, progress, "Reading tiles") if p
