@@ -13,7 +13,7 @@ from napari_montage.core.records.brightness import asked_of
 from napari_montage.core.records.settings import Rendering
 from napari_montage.images.canvas import CHUNK, Canvas, Sink
 from napari_montage.images.pixels import Pixels, cast
-from napari_montage.images.pool import in_threads
+from napari_montage.images.pool import in_threads, thread_count
 from napari_montage.images.store import ImageStore
 
 from .blending.blends import BLENDS
@@ -26,6 +26,8 @@ from .warp import patches
 
 _BLOCK_LEVEL = 1
 """One thread makes all chunks under a chunk of this level."""
+_TILES_A_THREAD, _LEAST_CACHE_MB = 16, 32
+"""An export keeps so many tiles and their masks for each thread, or this much if they are small."""
 
 
 def whole_window(scene: Scene) -> Window:
@@ -116,6 +118,7 @@ class Mosaic:
         Blocks are drawn along a Z curve. So a tile is still in memory when it is next needed,
         and only a few chunks of each coarser level wait for their siblings.
         """
+        self._limit_cache()
         top = len(self.canvas.shapes) - 1
         level = min(_BLOCK_LEVEL, top)
         blocks = self._blocks(top, 0, 0, level, self._scene.rows)
@@ -132,19 +135,32 @@ class Mosaic:
         for tile, block in last_block.items():
             ending[block].append(tile)
 
-        def gather(at: int, row: int, column: int) -> Pixels | None:
+        # A closure that named itself would keep this mosaic until the garbage collector ran.
+        def gather(
+            again: Callable[..., Pixels | None], at: int, row: int, column: int
+        ) -> Pixels | None:
             if not waiting or tuple(k >> (at - level) for k in waiting[-1]) != (row, column):
                 return None
             if at == level:
                 pixels = next(drawn)
                 self._let_go(np.array(ending[waiting.pop()], np.intp))
                 return pixels
-            return self._join(at, row, column, gather, sink)
+            return self._join(at, row, column, partial(again, again), sink)
 
         try:
-            gather(top, 0, 0)
+            gather(gather, top, 0, 0)
         finally:
             drawn.close()
+
+    def _limit_cache(self) -> None:
+        """Keep a fixed number of tiles, and read again the few that are needed much later.
+
+        Those lie along the border of what is drawn, which grows with the side of the mosaic.
+        """
+        store = self.store
+        tile_bytes = float(store.tiles.size.prod(1).max()) * store.bytes_a_pixel
+        wanted_mb = max(_TILES_A_THREAD * thread_count() * tile_bytes / 2**20, _LEAST_CACHE_MB)
+        store.set_limit(min(wanted_mb, store.limit_bytes / 2**20))
 
     def _let_go(self, rows: np.ndarray) -> None:
         """Take tiles that no later block needs out of the cache."""

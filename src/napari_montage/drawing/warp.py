@@ -129,7 +129,7 @@ class Patch:
 
     def depth(self) -> NDArray[np.float32]:
         """Give each pixel's distance from the edge of the data, as a share of the tile."""
-        return self.stretched(self.plane.depth)
+        return self.stretched(self.plane.depth())
 
     def stretched(self, field: NDArray[np.float32]) -> NDArray[np.float32]:
         """Resample a small map that spans the tile."""

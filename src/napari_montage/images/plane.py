@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import cv2
 import numpy as np
@@ -77,9 +76,11 @@ class Plane:
         mask_bytes = 0 if self.valid is None else self.valid.nbytes
         return self.pixels.nbytes + mask_bytes + _OBJECT_BYTES
 
-    @cached_property
     def depth(self) -> NDArray[np.float32]:
-        """A small map of the distance to the edge of the data, as a share of the shorter side."""
+        """Make a small map of the distance to the edge of the data, as a share of the shorter side.
+
+        It is not kept: it is quick to make, and would outweigh the pixels of a coarse level.
+        """
         rows, columns = self.pixels.shape[:2]
         size = (
             max(1, columns * _DEPTH_SIDE // max(rows, columns)),

@@ -48,6 +48,11 @@ class _SerialOpenCV:
 _SERIAL_OPENCV = _SerialOpenCV()
 
 
+def thread_count() -> int:
+    """Give the number of threads that `in_threads` works with."""
+    return min(cores(), _MOST_THREADS)
+
+
 def in_threads(
     work: Callable[[T], R], items: Sequence[T], progress: Progress, step: str
 ) -> Generator[R, None, None]:
@@ -55,7 +60,7 @@ def in_threads(
 
     A caller that may stop before the end must close the generator.
     """
-    threads = min(cores(), _MOST_THREADS)
+    threads = thread_count()
     under_way: deque[Future[R]] = deque()
     with _SERIAL_OPENCV, ThreadPoolExecutor(threads, "montage-pool") as pool:
         try:
