@@ -229,7 +229,7 @@ def report_of(tmp_path, *arguments):
         "confocal-fiji/TileConfiguration.registered.txt --model polynomial3",
         "confocal-fiji --columns 4 --order snake --tolerance 8",
         "mussel-sem --columns 3 --correct auto",
-        "maps-powder --columns 2 --correct auto",
+        "maps-powder --tolerance 5",  # Parallax shifts a tall grain by 4 px.
         "zircon-bse --columns 4",
     ],
 )

@@ -187,6 +187,13 @@ def test_a_tear_is_not_bent_shut_and_heads_the_list(correct, slip):
     assert report["problems"][0]["kind"] in ("misplaced tile", "open seam")
 
 
+def test_a_tear_that_a_field_has_closed_all_the_same_is_a_fault(monkeypatch):
+    monkeypatch.setattr(correcting, "has_jump", lambda *_, is_raw: False)
+    project, _ = matched(replace(RAW, tears=(Tear(tile="r1_c1", slip_px=(0, 25)),)))
+    report = nm.report(nm.solve(project, correct="auto", tolerance=50))
+    assert "deformed tile" in " ".join(report["warnings"])
+
+
 def test_check_scores_tile_specs_without_moving_them(tmp_path, capsys):
     make_raw_section(RAW, tmp_path)
     specs, report = tmp_path / "solved.json", tmp_path / "report.json"

@@ -78,4 +78,4 @@ def describe_correction(project: Project) -> list[str]:
         parts.append(f"{FIELDS[done.field]}{stiffness} for each tile")
     if parts:
         return [f"Corrected: {'; '.join(parts)}.", *done.notes]
-    return ["The seams show no distortion to correct."] * bool(done.held_out_px) + [*done.notes]
+    return ["The seams prove no distortion to correct."] * bool(done.held_out_px) + [*done.notes]

@@ -239,6 +239,6 @@ def _thin_evidence(tiles: Tiles, matches: Matches) -> list[str]:
         return []
     one_way = ", all running one way" if len(set(sides.tolist())) == 1 and len(sides) > 1 else ""
     return [
-        f"Only {count(len(sides), 'seam')}{one_way} could show the lens, so only what they "
-        "prove is corrected. A lens saved from a larger section (--lens) is better."
+        f"Only {count(len(sides), 'seam')}{one_way} could show the lens, so only what is "
+        "proven is corrected. A lens saved from a larger section (--lens) is better."
     ]

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 
 from napari_montage.core.arrays import Mask, as_complex
 from napari_montage.core.errors import count
+from napari_montage.core.geometry.local_warps import DisplacementGrid
 from napari_montage.core.records.project import Project
 from napari_montage.core.records.seams import cell_side
 from napari_montage.core.records.solution import Solution
+from napari_montage.core.records.tiles import Tiles
 
 from .problem_kinds import Problem, ProblemKind, Severity
 from .seams import SeamErrors, SeamState, seam_errors
@@ -20,14 +23,17 @@ _MENDS, _SHOWS_PX = 0.7, 0.1
 """A correction is advised if it leaves less than this share of a median that is above so much."""
 _STANDS_OUT = 2.5
 """A distortion explains an open seam, unless that is so many times as wide as the usual one."""
-_SEEN_OF_RIM = 0.65
-"""A distortion is worst on the very rim, of which a cell's mean may show only this share."""
+_SEEN_OF_RIM = 0.6
+"""A lens is worst on the very rim, of which a cell's mean may show only this share."""
+_STEEPEST_FIELD = 0.08
+"""A greater strain within a tile is a fault."""
 _MOST_TEARS = 200
 """So many seams are searched for a tear that hides among them."""
 
 
 def seam_problems(project: Project, solution: Solution) -> Iterator[Problem]:
     """Name the seams that are open or torn, and what they have in common."""
+    yield from _steep_fields(project)
     if (errors := seam_errors(project, solution.transforms)) is None:
         return
     states = np.array(errors.state, object)
@@ -36,12 +42,14 @@ def seam_problems(project: Project, solution: Solution) -> Iterator[Problem]:
         usual_px = np.quantile(errors.worst_px[errors.is_measured], 0.75)
         explained = is_off & (errors.worst_px < _STANDS_OUT * usual_px)
         explained[_crossed_by_tears(project, errors)] = False
-        rim_px = (errors.quantile_px(0.99) or 0.0) / _SEEN_OF_RIM
-        is_fault = explained.any() or rim_px > project.settings.tolerance
+        (kind, text), p99_px = advice[0], errors.quantile_px(0.99) or 0.0
+        is_rim_off = p99_px > _SEEN_OF_RIM * project.settings.tolerance
+        is_fault = explained.any() or (kind == ProblemKind.LENS_ERROR and is_rim_off)
         if explained.any():
             number, worst_px = count(int(explained.sum()), "seam"), errors.worst_px[explained].max()
-            kind, text = advice[0]
             advice[0] = kind, f"{number} open by up to {worst_px:,.1f} px. {text}"
+        elif is_fault:
+            advice[0] = kind, f"At the very rim, seams are likely beyond the tolerance. {text}"
         severity = Severity.FAULT if is_fault else Severity.WARNING
         yield from (_distortion(*each, severity, errors, explained) for each in advice)
     for k in np.flatnonzero((is_off & ~explained) | (states == SeamState.TORN)).tolist():
@@ -65,6 +73,32 @@ def seam_problems(project: Project, solution: Solution) -> Iterator[Problem]:
             is_seam=True,
             at=(x, y),
         )
+
+
+def _steep_fields(project: Project) -> Iterator[Problem]:
+    """Name the tiles whose seams are closed only because a field bends them as no beam does."""
+    for row, strain in enumerate(_strains(project.tiles)):
+        if strain > _STEEPEST_FIELD and not project.controls.excluded[row]:
+            yield Problem(
+                kind=ProblemKind.DEFORMED_TILE,
+                severity=Severity.FAULT,
+                tiles=(row,),
+                text=f"Its field strains it by up to {strain:.0%}. It may be torn or folded.",
+                size=100 * strain,
+                unit="%",
+            )
+
+
+@lru_cache(1)  # It does not change with λ.
+def _strains(tiles: Tiles) -> list[float]:
+    """Measure the steepest slope between the inner control points of each estimated field."""
+
+    def steepest(field: DisplacementGrid) -> float:
+        inner = as_complex(field.shifts[1:-1, 1:-1])
+        slopes = (abs(np.diff(inner, axis=1 - k)) / field.spacing[k] for k in (0, 1))
+        return max(float(slope.max(initial=0)) for slope in slopes)
+
+    return [steepest(field) if field and field.order == 3 else 0.0 for field in tiles.elastic]
 
 
 def _crossed_by_tears(project: Project, errors: SeamErrors) -> list[int]:

@@ -105,14 +105,14 @@ def _errors(
     every, number, missing = (
         sum_by(sites.pair, mask, length) for mask in (np.ones(len(a)), found, lost)
     )
-    is_measured = number >= _STRETCH_SITES
+    is_measured = number >= 2 * _STRETCH_SITES - 1  # So that stretch is no better than the median.
     is_torn = (missing >= _LEAST_LOST) & (missing > _LOST_SHARE * (number + missing))
     order, ends = np.lexsort((gap, pair)), np.cumsum(number).astype(np.intp)[is_measured]
-    middle = order[ends - (number[is_measured].astype(np.intp) + 1) // 2]
+    middle = order[ends - number[is_measured].astype(np.intp) // 2 - 1]
     stretch = order[ends - _STRETCH_SITES]
     median_px, worst_px = np.zeros((2, length))
     median_px[is_measured] = gap[middle]
-    worst_px[is_measured] = np.maximum(gap[stretch], gap[middle])
+    worst_px[is_measured] = gap[stretch]
 
     amid = np.where(is_torn[sites.pair], lost, True)
     total = np.maximum(sum_by(sites.pair, amid, length), 1)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from napari_montage.core.arrays import Complexes
 
-_NEAR_CELLS = 3.5
-"""Sites are compared within so many cells, since those on the tear itself are lost."""
+_NEAR_CELLS = 8
+"""Sites are compared within so many cells, since those on and beside the tear are lost."""
 _JUMP_PX, _JUMP_SLOPE = 4.0, 0.05
 """Their gaps jump if they differ by more than so many pixels, plus this share of their distance."""
 _RAW_FACTOR = 2.5

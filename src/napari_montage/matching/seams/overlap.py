@@ -35,8 +35,9 @@ _GOOD_ERROR_PX, _GOOD_SHARE = 0.06, 0.15
 """A shift is steadied by its neighbours until its standard error is below either of these."""
 _POOR_ERROR_PX = 0.25
 """One that stays above this, and above that share, would overstate the gap of a good seam."""
-_ALIKE_PX = 1.5
-"""Only neighbours this near, beyond the noise, are averaged, so that a tear stays sharp."""
+_ALIKE_PX, _ALIKE_SHARE = 1.5, 0.4
+"""Only neighbours this near, beyond the noise, are averaged, so that a tear stays sharp. One within
+this share of a wide gap still seconds it."""
 
 Relation = Callable[[Floats], Floats]
 """Maps ``(..., 2)`` raw pixels of one tile to those of another."""
@@ -214,6 +215,10 @@ def _steadied(flow: Flow) -> Flow:
         weights = weights * (abs(shifts - own[unsure, None, None]) < allowed[:, None, None])
         weight[unsure] = weights.sum((1, 2))
         shift[unsure] = (shifts * weights).sum((1, 2)) / weight[unsure]
-    poor = is_unsure(_POOR_ERROR_PX)
+    # A gap counts only if a neighbour seconds it: one alone is a speck, or an edge that slides.
+    apart = abs(around(own, 1) - own[..., None, None])
+    alike = apart < np.maximum(_ALIKE_PX, _ALIKE_SHARE * abs(own))[..., None, None]
+    is_alone = (alike & (around(flow.weight, 1) > 0)).sum((2, 3)) < 2
+    poor = is_unsure(_POOR_ERROR_PX) | (is_alone & (abs(shift) > _ALIKE_PX))
     shift[poor] = weight[poor] = 0
     return replace(flow, shift=as_points(shift), weight=weight, energy=flow.energy * ~poor)
