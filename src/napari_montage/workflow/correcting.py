@@ -18,6 +18,7 @@ from napari_montage.core.geometry.lenses import Warp
 from napari_montage.core.geometry.overlaps import find_overlaps
 from napari_montage.core.geometry.tile_maps import TileMaps
 from napari_montage.core.linalg.backends import Backend
+from napari_montage.core.machine import one_blas_thread
 from napari_montage.core.quality.seams import seam_errors
 from napari_montage.core.quality.tears import has_jump
 from napari_montage.core.records.cameras import Camera, Correction, cameras_of
@@ -44,6 +45,7 @@ _WORTH_MENDING_PX = {0.5: 0.3, 0.99: 1.5}
 """What a correction would do is worked out if one of these quantiles of the seams is above so."""
 
 
+@one_blas_thread()
 def corrected(project: Project, backend: Backend, progress: Progress) -> Project:
     """Correct a project as its settings ask, and measure its seams anew. It is not solved."""
     asked, old = project.settings.correcting, project.provenance.correction
@@ -87,9 +89,9 @@ def with_outlook(project: Project, solution: Solution, backend: Backend) -> Proj
     if not any((errors.quantile_px(at) or 0) > px for at, px in _WORTH_MENDING_PX.items()):
         return project
     sites = dense_matches.found_in(seams, project.tiles)
-    return replace(
-        project, seams=replace(seams, outlook=outlook(project, solution, sites, backend))
-    )
+    with one_blas_thread():
+        promised = outlook(project, solution, sites, backend)
+    return replace(project, seams=replace(seams, outlook=promised))
 
 
 def with_lens_file(project: Project, path: Path) -> Project:

@@ -16,6 +16,7 @@ from napari_montage.core.geometry.overlaps import find_overlaps
 from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.geometry.tile_maps import TileMaps
 from napari_montage.core.layout import graph
+from napari_montage.core.machine import one_blas_thread
 from napari_montage.core.records.project import Project
 from napari_montage.core.records.seams import SeamSites, Sight, TileLooks
 
@@ -60,7 +61,8 @@ def with_seams_measured(
     needed = unseen | (graph.degrees(len(tiles), pairs) > 0)
     matcher = matcher or Matcher(tiles, needed, progress)
     search = project.matching.search or default_search(tiles)
-    new = measure_overlaps(matcher, maps, pairs, progress, held_out=True, search=search)
+    with one_blas_thread():
+        new = measure_overlaps(matcher, maps, pairs, progress, held_out=True, search=search)
     looks = _with_looks(project, matcher, np.flatnonzero(unseen), progress)
     return replace(project, seams=_better_of(old, new), looks=looks)
 
