@@ -35,6 +35,9 @@ from napari_montage.volume.tasks.rough_alignment import runs_of
 from napari_montage.workflow.inputs.loading import StrPath
 
 from . import montages, stages
+from .dense.stage import align_densely
+from .fit.stage import judge_fit
+from .folds.stage import find_folds
 from .outputs import extras, result_files
 from .runner import tidying
 
@@ -216,8 +219,12 @@ def run(
         volume = montages.make_montages(
             engine, intake, changes, aligning, backend=backend, lens=lens
         )
+        find_folds(engine, volume)
         _across(engine, volume, intake, rough)
+        if aligning.runs("dense"):
+            align_densely(engine, volume)
         stages.finish(engine, volume, range(len(volume.sections)))
+        judge_fit(engine, volume)
         stages.look_ahead(engine, volume)
         found = result_files.write_found_matches(engine, volume, intake)
     volume.tasks = {

@@ -353,7 +353,7 @@ class Recipe:
     rendering: Rendering = Rendering()
 
 
-STAGES = ("montage", "rough", "fine", "seamless")
+STAGES = ("montage", "rough", "fine", "seamless", "dense")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -366,6 +366,12 @@ class Aligning:
     stiffen_sections: tuple[tuple[str, float], ...] = ()
     seamless: bool = _option(
         False, "Seamless", "End with a spline for each section, which closes its seams again."
+    )
+    dense: bool = _option(
+        False, "Dense", "End with a smooth field for each section, which follows warps and folds."
+    )
+    dense_stiffness: float = _option(
+        0.0, "Dense stiffness", "How stiff that field is. 0 chooses it from the data.", most=1e9
     )
     depth: int = _option(
         2, "Depth", "How many sections ahead to seek matches in the images.", least=1, most=100
@@ -409,4 +415,6 @@ class Aligning:
 
     def runs(self, stage: str) -> bool:
         """Say whether a stage is asked for."""
-        return stage in self.stages or (stage == "seamless" and self.seamless)
+        return stage in self.stages or {"seamless": self.seamless, "dense": self.dense}.get(
+            stage, False
+        )

@@ -17,6 +17,8 @@ from napari_montage.formats.base.safe_writing import write_bytes
 from napari_montage.formats.base.text import read_utf8
 from napari_montage.formats.project.versions import StoredFormat
 from napari_montage.formats.recognise import MANIFEST
+from napari_montage.volume.dense.records import Dense
+from napari_montage.volume.folds.records import Folds
 from napari_montage.volume.tasks.final_transforms import Figures
 from napari_montage.volume.tasks.joint_solve import Slab
 from napari_montage.volume.tasks.montage import Montage
@@ -65,6 +67,7 @@ class Section:
     frame: str = ""
     undrawn: tuple[Omission, ...] = ()
     seen: Seen | None = None
+    folds: Folds | None = None
 
 
 @dataclass(kw_only=True)
@@ -156,6 +159,7 @@ class Volume:
     lenses: LensEstimate = field(default_factory=LensEstimate)
     findings: Findings | None = None
     outlook: Outlook | None = None
+    dense: Dense | None = None
 
     def index(self, z: float) -> int:
         """Find the place of a section."""

@@ -1,0 +1,1 @@
+"""The dense stage: a smooth field for each section, solved jointly along z."""

@@ -1,0 +1,1 @@
+"""How well neighbouring sections fit, by their pixels."""

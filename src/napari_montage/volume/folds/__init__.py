@@ -1,0 +1,1 @@
+"""Folds and tears of the sections of a volume."""
