@@ -8,3 +8,7 @@ from napari_montage.volume.runner.manifest import Volume
 
 def find_folds(engine: Engine, volume: Volume) -> None:
     """Find, mask and cut the folds of each section."""
+
+
+def cut_at_folds(engine: Engine, volume: Volume) -> None:
+    """Cut the tiles that folds cross."""
