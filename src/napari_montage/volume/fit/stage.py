@@ -6,5 +6,5 @@ from napari_montage.volume.runner.engine import Engine
 from napari_montage.volume.runner.manifest import Volume
 
 
-def judge_fit(engine: Engine, volume: Volume) -> None:
+def judge_fit(engine: Engine, volume: Volume, places: list[int] | None = None) -> None:
     """Compare each section with the next."""

@@ -48,6 +48,10 @@ class Section:
         What was left out when it was drawn in order to be matched to other sections.
     seen
         What its pixels say, if they were read.
+    renumbered_from
+        Its z in the input, if an order has given it another.
+    mirrored
+        Whether it was turned over, since it is the mirror image of its neighbours.
     """
 
     z: float
@@ -68,6 +72,13 @@ class Section:
     undrawn: tuple[Omission, ...] = ()
     seen: Seen | None = None
     folds: Folds | None = None
+    renumbered_from: float | None = None
+    mirrored: bool = False
+
+    @property
+    def input_z(self) -> float:
+        """Its z in the input, by which its repair is named."""
+        return self.z if self.renumbered_from is None else self.renumbered_from
 
 
 @dataclass(kw_only=True)
