@@ -12,27 +12,24 @@ from qtpy.QtCore import QEvent, QSize, Qt
 from qtpy.QtGui import QDragEnterEvent, QDropEvent, QKeyEvent, QShowEvent
 from qtpy.QtWidgets import QApplication, QFrame, QScrollArea, QSizePolicy, QTabWidget, QWidget
 
-from napari_montage.ui.actions.commands import Commands
-from napari_montage.ui.actions.documents import Documents
-from napari_montage.ui.actions.gestures import Gestures
 from napari_montage.ui.actions.keys import Keys
 from napari_montage.ui.actions.opened_by_napari import CanvasDrops, OpenedImages, dropped_files
-from napari_montage.ui.actions.volumes import Volumes
-from napari_montage.ui.canvas.layers import Layers
 from napari_montage.ui.canvas.neighbour import Neighbour
-from napari_montage.ui.model.hub import Hub
 from napari_montage.ui.model.state import Selection
-from napari_montage.ui.panels.edit import EditPanel, ToolBar, key_list
+from napari_montage.ui.panels.edit import EditPanel
 from napari_montage.ui.panels.files import LoadPanel, OfferBar, RecoveryBar
+from napari_montage.ui.panels.history import HistoryPanel
 from napari_montage.ui.panels.lam import LambdaPanel
 from napari_montage.ui.panels.overlay import Legend, OverlayPanel
 from napari_montage.ui.panels.problems import ProblemsPanel
 from napari_montage.ui.panels.save import SavePanel
 from napari_montage.ui.panels.seam import SeamPanel
 from napari_montage.ui.panels.solve import SolvePanel
+from napari_montage.ui.panels.tools import ToolBar
 from napari_montage.ui.panels.volume import DepthBar, DepthPlot, SectionsPanel
 from napari_montage.ui.widgets.option_forms import SettingsPanel
 from napari_montage.ui.widgets.parts import column
+from napari_montage.ui.workbench import Workbench
 
 
 def _scrolling(*widgets: Any) -> QScrollArea:
@@ -54,27 +51,31 @@ class MontageDock(QWidget):
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__()
         self._viewer = napari_viewer
-        self.hub = hub = Hub(self.backend)
-        self.layers = layers = Layers(napari_viewer, hub)
-        self.documents = documents = Documents(hub, self)
-        self.commands = commands = Commands(hub, documents)
-        gestures = Gestures(napari_viewer, hub, layers.camera)
-        self._keys, self._drops = Keys(napari_viewer, commands), CanvasDrops(documents, self)
+        self.bench = bench = Workbench(napari_viewer, self, self.backend)
+        self.hub, self.layers, self.documents = hub, layers, documents = (
+            bench.hub,
+            bench.layers,
+            bench.documents,
+        )
+        self.commands, self.volumes = commands, volumes = bench.commands, bench.volumes
+        self.closers = bench.closers
+        self._drops = CanvasDrops(documents, self)
         images = OpenedImages(napari_viewer, hub, layers, documents)
-        self.volumes = volumes = Volumes(hub, documents)
         self.neighbour = Neighbour(napari_viewer, hub, layers, volumes)
+        bench.wait_for(lambda: self.neighbour.is_idle)
 
-        self.depth, self.sections = DepthBar(hub, volumes), SectionsPanel(hub, volumes)
-        self.depth_plot = DepthPlot(volumes)
+        self.depth, self.sections = DepthBar(bench), SectionsPanel(bench)
+        self.depth_plot = DepthPlot(bench)
         self.recovery, self.offer = RecoveryBar(documents), OfferBar(hub, documents, images)
         self.load = LoadPanel(hub, documents, napari_viewer)
         self.save = SavePanel(hub, documents, commands)
-        self.overlay, self.legend = OverlayPanel(hub, layers), Legend(hub, layers)
+        self.overlay, self.legend = OverlayPanel(bench), Legend(bench)
         self.settings = SettingsPanel(hub, documents)
-        self.solve = SolvePanel(hub, layers, documents)
-        self.problems = ProblemsPanel(hub, documents, commands)
-        self.edit, self.tools = EditPanel(hub, commands), ToolBar(hub, commands)
-        self.lam, self.seam = LambdaPanel(hub, documents), SeamPanel(hub)
+        self.problems, self.history = ProblemsPanel(bench), HistoryPanel(bench)
+        self.edit, self.tools = EditPanel(bench), ToolBar(bench)
+        self.lam, self.seam = LambdaPanel(bench), SeamPanel(bench)
+        self.solve = SolvePanel(bench)
+        self._keys = Keys(napari_viewer, commands)
         self.tasks, self.details = QTabWidget(), QTabWidget()
         self._fill_tabs()
         self._had_volume = True
@@ -89,18 +90,15 @@ class MontageDock(QWidget):
         napari_viewer.events.theme.connect(self._apply_theme)
         self._apply_theme()
         images.notice_all()
-        self.closers = ExitStack()
         self.closers.callback(napari_viewer.events.theme.disconnect, self._apply_theme)
-        hooks = (gestures, self._keys, self._drops, images)
-        for part in (layers, hub, self.seam.jobs, documents, *hooks, self.neighbour):
-            self.closers.callback(part.close)  # The last is closed first.
+        for part in (self._keys, self._drops, images, self.neighbour):
+            self.closers.callback(part.close)
         self.shut_down = _at_the_end(self, self.closers)
 
     @property
     def is_idle(self) -> bool:
         """Whether everything that was asked for has been solved, read and drawn."""
-        parts = (self.hub, self.layers, self.lam, self.documents, self.neighbour)
-        return all(part.is_idle for part in parts) and not self.seam.jobs.is_busy
+        return self.bench.is_idle
 
     def sizeHint(self) -> QSize:
         """Ask for what fits beside the canvas on a small screen."""
@@ -150,7 +148,7 @@ class MontageDock(QWidget):
         self.tasks.addTab(self.sections, "Volume")
         self.details.addTab(self.lam, "λ")
         self.details.addTab(self.seam, "Seam")
-        self.details.addTab(_scrolling(key_list(self.commands)), "Keys")
+        self.details.addTab(self.history, "History")
         self.details.addTab(self.depth_plot, "Along z")
 
     def _lay_out(self) -> None:

@@ -120,10 +120,16 @@ class Commands:
             "anticlockwise": self._turn(-1),
             "clockwise": self._turn(1),
         }
-        self.by_name = {
-            name: Command(label=label, key=key, tip=tip, run=partial(self._guarded, actions[name]))
-            for name, (label, key, tip) in _TEXTS.items()
-        }
+        self.by_name: dict[str, Command] = {}
+        for name, (label, key, tip) in _TEXTS.items():
+            self.add(name, label=label, key=key, tip=tip, run=actions[name])
+
+    def add(
+        self, name: str, *, label: str, key: str, tip: str, run: Callable[[], object]
+    ) -> Command:
+        """Enter a command, while the dock is being made. It runs only with a section open."""
+        self.by_name[name] = Command(label=label, key=key, tip=tip, run=partial(self._guarded, run))
+        return self.by_name[name]
 
     def selected_tiles(self) -> Indices:
         """Give the selected tiles, or those of the selected seam."""

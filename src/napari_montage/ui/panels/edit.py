@@ -1,19 +1,14 @@
-"""The mouse tools, and the buttons that act on the selection."""
+"""The buttons that act on the selection."""
 
 from __future__ import annotations
 
-import html
-
-from qtpy.QtWidgets import QCheckBox, QDoubleSpinBox, QLabel, QWidget
+from qtpy.QtWidgets import QCheckBox, QDoubleSpinBox, QWidget
 from superqt.utils import signals_blocked
 
 from napari_montage.core.errors import count
-from napari_montage.ui.actions.commands import Commands
-from napari_montage.ui.model.hub import Hub
 from napari_montage.ui.model.state import Selection
 from napari_montage.ui.widgets.dialogs import pick_file
 from napari_montage.ui.widgets.parts import (
-    Choice,
     Line,
     button,
     column,
@@ -21,9 +16,9 @@ from napari_montage.ui.widgets.parts import (
     command_tip,
     row,
 )
+from napari_montage.ui.workbench import Workbench
 from napari_montage.workflow.session import edits
 
-_TOOLS = ("look", "select", "move", "match")
 _HOLDING = ("freeze", "release", "stiffen", "loosen")
 _MEMBERSHIP = ("exclude", "include", "island")
 _STACKING = ("front", "blend")
@@ -33,31 +28,12 @@ _ON_TILES = (*_HOLDING, *_MEMBERSHIP, *_STACKING, *_MATCHING, *_NUDGES)
 _ON_MATCHES = ("reject", "restore", "automatic")
 
 
-class ToolBar(QWidget):
-    """What the mouse does, undo and redo."""
-
-    def __init__(self, hub: Hub, commands: Commands) -> None:
-        super().__init__()
-        self._hub, named = hub, commands.by_name
-        options = {name: (named[name].label, command_tip(named[name])) for name in _TOOLS}
-        self.tool = Choice(hub.view, "tool", options)
-        self.undo, self.redo = command_button(named["undo"]), command_button(named["redo"])
-        self.setLayout(row(self.tool, None, self.undo, self.redo))
-        hub.view.events.tool.connect(lambda tool: hub.say(named[tool].tip))
-        hub.session.opened.connect(self._refresh)
-        hub.session.edited.connect(self._refresh)
-        self._refresh()
-
-    def _refresh(self, *_: object) -> None:
-        self.undo.setEnabled(self._hub.session.undo_label is not None)
-        self.redo.setEnabled(self._hub.session.redo_label is not None)
-
-
 class EditPanel(QWidget):
     """A button is enabled while the selection holds something for it to act on."""
 
-    def __init__(self, hub: Hub, commands: Commands) -> None:
+    def __init__(self, bench: Workbench) -> None:
         super().__init__()
+        hub, commands = bench.hub, bench.commands
         self._hub, self._commands = hub, commands
         self.buttons = {
             name: command_button(commands.by_name[name]) for name in (*_ON_TILES, *_ON_MATCHES)
@@ -135,15 +111,3 @@ def _describe(selection: Selection, ids: tuple[str, ...]) -> str:
     if selection.tiles:
         return f"Selected: {count(len(selection.tiles), 'tile')}"
     return "Click a tile or an overlap to select it."
-
-
-def key_list(commands: Commands) -> QLabel:
-    """List the shortcuts."""
-    rows = [
-        f"<tr><td><b>{html.escape(command.shortcut)}</b>&nbsp;</td><td>{html.escape(command.tip)}</td></tr>"
-        for command in commands.by_name.values()
-    ]
-    label = QLabel(f"<table>{''.join(rows)}</table>")
-    label.setWordWrap(True)
-    label.setMargin(4)
-    return label

@@ -13,10 +13,9 @@ from napari_montage.core.quality.problems import shape_warnings
 from napari_montage.formats.base.registry import Holds
 from napari_montage.formats.known import FORMATS
 from napari_montage.formats.project.sweep_files import COLOURS, NAMES
-from napari_montage.ui.actions.documents import Documents
-from napari_montage.ui.model.hub import Hub
 from napari_montage.ui.widgets.parts import Line, button, column, row
 from napari_montage.ui.widgets.plots import AreaHistogram, SweepPlot
+from napari_montage.ui.workbench import Workbench
 from napari_montage.workflow.outputs.saving import save_sweep
 from napari_montage.workflow.session.display import ShownSection, describe_frame
 from napari_montage.workflow.session.edits import with_settings
@@ -36,8 +35,9 @@ def _step_of(lam: float) -> int:
 class LambdaPanel(QWidget):
     """A drag only shows other λ. Its end makes one edit, which is solved exactly."""
 
-    def __init__(self, hub: Hub, documents: Documents) -> None:
+    def __init__(self, bench: Workbench) -> None:
         super().__init__()
+        hub, documents = bench.hub, bench.documents
         self._hub, self._documents = hub, documents
         self._tried: float | None = None
         self.slider = QSlider(Qt.Orientation.Horizontal, singleStep=5, pageStep=_STEPS_A_DECADE)
@@ -86,6 +86,7 @@ class LambdaPanel(QWidget):
         hub.session.opened.connect(self._forget)
         hub.session.opened.connect(lambda: self.number.setModified(False))
         hub.session.edited.connect(self._forget)
+        bench.wait_for(lambda: self.is_idle)
         self._enable(enabled=False)
 
     @property

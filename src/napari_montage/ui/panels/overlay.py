@@ -10,9 +10,9 @@ from qtpy.QtWidgets import QCheckBox, QDoubleSpinBox, QSizePolicy, QSpinBox, QWi
 from superqt.utils import signals_blocked
 
 from napari_montage.ui.canvas.convert import COLOUR_MAPS, TITLES
-from napari_montage.ui.canvas.layers import NAMES, Layers
-from napari_montage.ui.model.hub import Hub
+from napari_montage.ui.canvas.layers import NAMES
 from napari_montage.ui.widgets.parts import Choice, Line, column, row
+from napari_montage.ui.workbench import Workbench
 from napari_montage.workflow.session.display import describe_tile
 
 _COLOURINGS = {
@@ -28,8 +28,9 @@ _COLOURINGS = {
 class OverlayPanel(QWidget):
     """Choose what is drawn."""
 
-    def __init__(self, hub: Hub, layers: Layers) -> None:
+    def __init__(self, bench: Workbench) -> None:
         super().__init__()
+        hub, layers = bench.hub, bench.layers
         self._hub, self._layers, view = hub, layers, hub.view
         self.shown = {name: QCheckBox(name, checked=True) for name in NAMES[:3]}
         for name, box in self.shown.items():
@@ -119,8 +120,9 @@ class _ColourBar(QWidget):
 class Legend(QWidget):
     """The colour scale, the scale of the vectors, and the tile under the mouse."""
 
-    def __init__(self, hub: Hub, layers: Layers) -> None:
+    def __init__(self, bench: Workbench) -> None:
         super().__init__()
+        hub, layers = bench.hub, bench.layers
         self._hub, self._layers = hub, layers
         self.bar, self.scale, self.hovered = _ColourBar(), Line(), Line()
         self.setLayout(column(self.bar, self.scale, self.hovered, margin=0, spacing=1))

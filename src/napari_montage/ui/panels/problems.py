@@ -13,9 +13,6 @@ from qtpy.QtWidgets import QHeaderView, QWidget
 from napari_montage.core.quality.problems import Problem, Severity
 from napari_montage.formats.base.registry import Holds
 from napari_montage.formats.known import FORMATS
-from napari_montage.ui.actions.commands import Commands
-from napari_montage.ui.actions.documents import Documents
-from napari_montage.ui.model.hub import Hub
 from napari_montage.ui.model.state import Selection
 from napari_montage.ui.widgets.parts import (
     WARNING_COLOUR,
@@ -28,6 +25,7 @@ from napari_montage.ui.widgets.parts import (
     row,
 )
 from napari_montage.ui.widgets.tables import PlainList, Rows
+from napari_montage.ui.workbench import Workbench
 from napari_montage.workflow.outputs.saving import save_problems
 from napari_montage.workflow.session.display import problem_box
 
@@ -90,8 +88,9 @@ class ProblemsPanel(QWidget):
 
     counted = Signal(int)
 
-    def __init__(self, hub: Hub, documents: Documents, commands: Commands) -> None:
+    def __init__(self, bench: Workbench) -> None:
         super().__init__()
+        hub, documents, commands = bench.hub, bench.documents, bench.commands
         self._hub, self._documents = hub, documents
         self.table = _Table()
         self.list = PlainList(self.table)

@@ -13,10 +13,9 @@ from qtpy.QtWidgets import QCheckBox, QWidget
 
 from napari_montage.core.errors import count
 from napari_montage.drawing.preview import SeamPicture, seam_picture
-from napari_montage.ui.background.job_queue import JobQueue
 from napari_montage.ui.canvas.marks import match_colours
-from napari_montage.ui.model.hub import Hub
 from napari_montage.ui.widgets.parts import Text, button, column, row
+from napari_montage.ui.workbench import Workbench
 
 _FLICKER_MS = 400
 """How long each tile shows: a shift then reads as motion, and the eye can still follow it."""
@@ -25,9 +24,10 @@ _FLICKER_MS = 400
 class SeamPanel(QWidget):
     """The overlap of the selected seam at full resolution, with its matches."""
 
-    def __init__(self, hub: Hub) -> None:
+    def __init__(self, bench: Workbench) -> None:
         super().__init__()
-        self._hub, self.jobs = hub, JobQueue("seam")
+        hub = bench.hub
+        self._hub, self.jobs = hub, bench.queue("seam")
         self.picture: SeamPicture | None = None
         self._drawn: tuple[Any, ...] = ()
         self._centred_on: tuple[int, int] | None = None
@@ -64,7 +64,6 @@ class SeamPanel(QWidget):
         self._timer.timeout.connect(self._flip)
         self.flicker.toggled.connect(self._show_image)
         self.spots.sigClicked.connect(self._spot_clicked)
-        self.jobs.failed.connect(hub.complain)
         hub.redraw.connect(self._refresh)
         self._show(None, None)
 

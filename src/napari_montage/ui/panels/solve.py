@@ -7,11 +7,9 @@ from functools import partial
 from qtpy.QtWidgets import QWidget
 
 from napari_montage.core.records.ledger import unasked
-from napari_montage.ui.actions.documents import Documents
 from napari_montage.ui.background.job_queue import JobQueue
-from napari_montage.ui.canvas.layers import Layers
-from napari_montage.ui.model.hub import Hub
 from napari_montage.ui.widgets.parts import Bar, Choice, Scroll, Text, button, column, row
+from napari_montage.ui.workbench import Workbench
 from napari_montage.workflow.reporting import BACKEND_NAMES, describe_solution
 from napari_montage.workflow.session.findings import awaits_correction
 
@@ -27,8 +25,9 @@ _PLACEMENTS = {
 class SolvePanel(QWidget):
     """Solving starts by itself after every change; the button is for after a cancel."""
 
-    def __init__(self, hub: Hub, layers: Layers, documents: Documents) -> None:
+    def __init__(self, bench: Workbench) -> None:
         super().__init__()
+        hub, layers, documents = bench.hub, bench.layers, bench.documents
         self._hub, self._layers = hub, layers
         self._faults = 0
         self.solve = button("Solve", "Solve, and correct what is due.", self._solve)
@@ -42,8 +41,7 @@ class SolvePanel(QWidget):
         top = row(self.solve, self.check, self.cancel, None, self.placement)
         texts = Scroll(self.status, lines=4), Scroll(self.message, lines=2)
         self.setLayout(column(top, self.progress, *texts, margin=0, spacing=2))
-        followers = (hub.seams.jobs, hub.brightness.jobs)
-        self._queues = (hub.exports, hub.files, *followers, hub.solver.jobs)
+        self._queues = bench.watched
         for jobs in self._queues:
             jobs.progressed.connect(partial(self._progressed, jobs))
             jobs.settled.connect(self._show_activity)

@@ -13,8 +13,6 @@ from superqt.utils import signals_blocked
 
 from napari_montage.core.layout.sections import name_of
 from napari_montage.formats.project.sweep_files import COLOURS
-from napari_montage.ui.actions.volumes import Volumes
-from napari_montage.ui.model.hub import Hub
 from napari_montage.ui.widgets.parts import (
     WARNING_COLOUR,
     Choice,
@@ -27,6 +25,7 @@ from napari_montage.ui.widgets.parts import (
 )
 from napari_montage.ui.widgets.plots import MARKER, ThemedPlots
 from napari_montage.ui.widgets.tables import PlainList, Rows
+from napari_montage.ui.workbench import Workbench
 from napari_montage.volume.outputs.reporting import Standing, worst_first
 
 _NEIGHBOURS = {
@@ -45,8 +44,9 @@ _LEAST_RESIDUAL_AXIS_PX = 0.1
 class DepthBar(QWidget):
     """Goes through the sections, and puts the open one back. Hidden without a volume."""
 
-    def __init__(self, hub: Hub, volumes: Volumes) -> None:
+    def __init__(self, bench: Workbench) -> None:
         super().__init__()
+        hub, volumes = bench.hub, bench.volumes
         self._hub, self._volumes = hub, volumes
         self.slider, self.label = QSlider(Qt.Orientation.Horizontal), QLabel()
         self.slider.setToolTip("The section on show. The arrow keys go one by one.")
@@ -108,8 +108,9 @@ class _Sections(Rows):
 class SectionsPanel(QWidget):
     """Worst first. Choosing a section opens it."""
 
-    def __init__(self, hub: Hub, volumes: Volumes) -> None:
+    def __init__(self, bench: Workbench) -> None:
         super().__init__()
+        hub, volumes = bench.hub, bench.volumes
         self._hub, self._volumes = hub, volumes
         self.table = _Sections("z", "Within", "Across", "Area", "Remark")
         self.list, self.detail = PlainList(self.table), Text()
@@ -147,8 +148,9 @@ class SectionsPanel(QWidget):
 class DepthPlot(ThemedPlots):
     """Deformation above residuals, against z. A click opens the nearest section."""
 
-    def __init__(self, volumes: Volumes) -> None:
+    def __init__(self, bench: Workbench) -> None:
         super().__init__()
+        volumes = bench.volumes
         self._volumes = volumes
         self.setToolTip("Mean tile area with its mean deviation, and residuals. Click to go there.")
         self.residual.setLabel("bottom", "z")
