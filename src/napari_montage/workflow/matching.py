@@ -307,13 +307,29 @@ def match_again(
     wider
         Whether to search three times as far as usual.
     """
+    ends = (2,) if seam else (1, 2)
+    return renew_pairs(project, rows, ends, shown, wider=wider, progress=progress)[0]
+
+
+def renew_pairs(
+    project: Project,
+    rows: Indices,
+    ends: tuple[int, ...],
+    shown: Transforms,
+    *,
+    wider: bool,
+    progress: Progress,
+) -> tuple[Project, Indices]:
+    """Do as `match_again` does, and also list the ``(P, 2)`` pairs that were found.
+
+    A pair is tried if the number of its tiles that are among the ``rows`` is one of ``ends``.
+    """
     from napari_montage.matching.within.section import Matcher, merged
 
     tiles, among, old = project.tiles, _with_images(project), project.matches
     search = _search_px(project) * (_WIDER if wider else 1)
     pairs, is_seam = _neighbours(project, shown, among, search)
-    ends_chosen = np.isin(pairs, rows)
-    chosen = ends_chosen.all(1) if seam else ends_chosen.any(1)
+    chosen = np.isin(np.isin(pairs, rows).sum(1), ends)
     if not chosen.any():
         raise MontageError("These tiles have no neighbour with an image within the search radius.")
     pairs, by_features = pairs[chosen], is_seam[chosen] & project.matching.features
@@ -326,7 +342,7 @@ def match_again(
     keep = ~pairs_among(old.pairs, renewed)[old.pair] | (old.status == Status.KEPT)
     matches = merged(old, keep, pairs, found)
     project = _with_matches(project, matches, matcher, [_Attempt(pairs=pairs, found=found)])
-    return released_by_matching(project, np.unique(renewed), shown)
+    return released_by_matching(project, np.unique(renewed), shown), renewed
 
 
 def _with_images(project: Project) -> Mask:
