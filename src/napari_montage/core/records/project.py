@@ -14,6 +14,7 @@ from .brightness import Brightness, asked_of, image_id
 from .cameras import Correction
 from .ledger import Omission
 from .matches import Matches, Status
+from .repair import CheckedProblem, Repair
 from .seams import SeamSites, TileLooks
 from .settings import Matching, Reading, Rendering, Settings
 from .solution import Solution
@@ -161,6 +162,15 @@ class Project:
         The shading, gains and offsets that have been estimated, for each section and channel.
     winners
         The ids of the tiles that are drawn over their neighbours, the topmost first.
+    behind
+        The ids of the tiles that are drawn under their neighbours, the lowest first.
+    checked
+        The problems that the user has marked as checked.
+    repair
+        After an edit by hand in the dock: what keeps the solve to the tiles around it. Any other
+        change that bears on the solve drops it.
+    pinned_lam
+        The automatic λ that such an edit has written into the settings, or None.
 
     Examples
     --------
@@ -185,10 +195,24 @@ class Project:
     looks: TileLooks | None = None
     brightness: tuple[Brightness, ...] = ()
     winners: tuple[str, ...] = ()
+    behind: tuple[str, ...] = ()
+    checked: tuple[CheckedProblem, ...] = ()
+    repair: Repair | None = None
+    pinned_lam: float | None = None
 
     def __post_init__(self) -> None:
         if not len(self.tiles) == len(self.stage) == len(self.controls.anchor):
             raise ValueError("tiles and transforms of unequal number")
+        if self.repair is not None and self.repair.basis != self.basis:
+            object.__setattr__(self, "repair", None)
+        if self.pinned_lam != self.settings.lam:
+            object.__setattr__(self, "pinned_lam", None)
+
+    @property
+    def basis(self) -> tuple[object, ...]:
+        """All that a solve depends on. The records in it are equal only to themselves."""
+        options = [value for name, value in vars(self.settings).items() if name != "tolerance"]
+        return self.stage, self.matches, self.controls, *options
 
     def same_data_as(self, other: Project) -> bool:
         """Say whether two snapshots differ by their settings and their solution at most."""
@@ -197,7 +221,8 @@ class Project:
 
     def same_as(self, other: Project) -> bool:
         """Say whether they differ by their solution, or options that do not bear on it."""
-        return self.same_data_as(other) and self.settings == other.settings
+        is_asked_alike = self.settings == other.settings and self.repair is other.repair
+        return self.same_data_as(other) and is_asked_alike
 
     @property
     def is_correction_due(self) -> bool:

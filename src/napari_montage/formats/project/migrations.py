@@ -46,6 +46,12 @@ def project_2_to_3(document: Document, arrays: NamedArrays) -> None:
     document["brightness"], document["winners"] = [], []
 
 
+def project_3_to_4(document: Document, arrays: NamedArrays) -> None:
+    """Say that no tile is sent to the back, no problem checked, and no repair under way."""
+    document["behind"], document["checked"] = [], []
+    document["repair"] = document["pinned_lam"] = None
+
+
 def _give_types(options: Document, kind: Any) -> None:
     """Give each option the type of its default. Format 1 holds whatever a script passed.
 

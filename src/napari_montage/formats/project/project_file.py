@@ -17,21 +17,21 @@ from napari_montage.core.errors import MontageError
 from napari_montage.core.geometry.lenses import Lens
 from napari_montage.core.geometry.local_warps import DisplacementGrid
 from napari_montage.core.geometry.polynomials import Transforms
-from napari_montage.core.quality.measures import deformation, measure
 from napari_montage.core.records.brightness import Brightness
 from napari_montage.core.records.matches import Matches
 from napari_montage.core.records.project import Controls, Project, Provenance
+from napari_montage.core.records.repair import CheckedProblem
 from napari_montage.core.records.seams import SeamSites, TileLooks
 from napari_montage.core.records.settings import Matching, Rendering, Settings
-from napari_montage.core.records.solution import Solution, Verdict
 from napari_montage.core.records.tile_images import Imaging
 from napari_montage.core.records.tiles import Origin, Tiles
 from napari_montage.formats.base.files import cause
 from napari_montage.formats.base.safe_writing import replacing
 
 from .archive import column, index_column, open_archive, write_archive
-from .migrations import project_1_to_2, project_2_to_3
+from .migrations import project_1_to_2, project_2_to_3, project_3_to_4
 from .stored_images import both_ways, either_way, image_arrays, image_entry, read_images
+from .stored_solutions import read_repair, read_solution
 from .stored_warps import WarpTable, read_warps, warp_in
 from .versions import Document, NamedArrays, StoredFormat
 
@@ -39,7 +39,7 @@ SUFFIX = ".montage"
 _PROJECT = StoredFormat(
     name="napari-montage project",
     noun="a napari-montage project",
-    steps=(project_1_to_2, project_2_to_3),
+    steps=(project_1_to_2, project_2_to_3, project_3_to_4),
 )
 _PATHS = ("files", "other_inputs")
 """The fields of `Provenance` that list files."""
@@ -82,7 +82,7 @@ def read_project(path: Path) -> Project:
 
 def _content(project: Project, folder: Path) -> tuple[Document, NamedArrays]:
     tiles, solution, table = project.tiles, project.solution, WarpTable()
-    seams, looks = project.seams, project.looks
+    seams, looks, repair = project.seams, project.looks, project.repair
     provenance = asdict(project.provenance)
     for key in _PATHS:
         provenance[key] = [both_ways(file, folder) for file in provenance[key]]
@@ -113,6 +113,10 @@ def _content(project: Project, folder: Path) -> tuple[Document, NamedArrays]:
             for each in project.brightness
         ],
         "winners": project.winners,
+        "behind": project.behind,
+        "checked": [asdict(each) for each in project.checked],
+        "repair": repair and {"lam": repair.lam},
+        "pinned_lam": project.pinned_lam,
     }
     arrays = {
         **_arrays_of("tiles", tiles),
@@ -129,6 +133,8 @@ def _content(project: Project, folder: Path) -> tuple[Document, NamedArrays]:
     if solution is not None:
         arrays |= _arrays_of("solution", solution) | _arrays_of("verdict", solution.verdict)
         document["solution"] = {k: getattr(solution, k) for k in ("lam", "backend", "precision")}
+    if repair is not None:
+        arrays |= _arrays_of("repair", repair) | _arrays_of("repair/verdict", repair.verdict)
     return document, arrays
 
 
@@ -178,10 +184,15 @@ def _project(document: Document, arrays: NamedArrays, folder: Path) -> Project:
             for k, entry in enumerate(document["brightness"])
         ),
         winners=msgspec.convert(document["winners"], tuple[str, ...]),
+        behind=msgspec.convert(document["behind"], tuple[str, ...]),
+        checked=msgspec.convert(document["checked"], tuple[CheckedProblem, ...]),
+        pinned_lam=msgspec.convert(document["pinned_lam"], float | None),
     )
-    if document["solution"] is None:
-        return project
-    return replace(project, solution=_solution(project, document["solution"], arrays))
+    return replace(
+        project,
+        solution=read_solution(project, document["solution"], arrays),
+        repair=read_repair(project, document["repair"], arrays),
+    )
 
 
 def _tiles(document: Document, arrays: NamedArrays, folder: Path) -> Tiles:
@@ -238,28 +249,4 @@ def _brightness(entry: Document, arrays: NamedArrays, prefix: str) -> Brightness
         zero=float(entry["zero"]),
         camera=column(arrays, f"{prefix}/camera", np.intp),
         **{name: column(arrays, f"{prefix}/{name}", float) for name in names},
-    )
-
-
-def _solution(project: Project, entry: Document, arrays: NamedArrays) -> Solution:
-    number, matches = len(project.tiles), project.matches
-    transforms = Transforms(column(arrays, "solution/transforms", float, number))
-    nominal_area = column(arrays, "solution/nominal_area", float, number)
-    used = column(arrays, "solution/used", bool, len(matches))
-    shape = deformation(project.tiles, transforms, nominal_area, ~project.controls.excluded)
-    return Solution(
-        transforms=transforms,
-        prior=Transforms(column(arrays, "solution/prior", float, number)),
-        lam=None if entry["lam"] is None else float(entry["lam"]),
-        backend=str(entry["backend"]),
-        precision=float(entry["precision"]),
-        used=used,
-        verdict=Verdict(
-            outlier=column(arrays, "verdict/outlier", bool, len(matches)),
-            stray=column(arrays, "verdict/stray", bool, len(matches)),
-            undecided=column(arrays, "verdict/undecided", bool, len(matches.pairs)),
-        ),
-        group=column(arrays, "solution/group", np.intp, number),
-        nominal_area=nominal_area,
-        quality=measure(matches, used, transforms, shape),
     )

@@ -15,6 +15,8 @@ from napari_montage.core.records.solution import Solution
 
 _STEPS = 200
 """The length of the history. Snapshots share what is unchanged, so each costs little."""
+_MARKS = ("winners", "behind", "checked")
+"""The edits that move no tile."""
 
 
 class Session:
@@ -71,7 +73,8 @@ class Session:
         if self._clean is None or self._project is None:
             return self.is_open
         project, clean = self._project, self._clean
-        return not project.same_data_as(clean) or project.winners != clean.winners
+        is_marked = any(getattr(project, name) != getattr(clean, name) for name in _MARKS)
+        return is_marked or not project.same_data_as(clean)
 
     @property
     def undo_label(self) -> str | None:
