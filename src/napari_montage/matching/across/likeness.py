@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import cv2
 import numpy as np
-from scipy import fft
 
 from napari_montage.images.plane import Valid
 from napari_montage.matching.signal.correlate import Signal, band_pass, find_peak
@@ -40,30 +41,44 @@ def texture(pixels: Signal, valid: Valid) -> Signal:
     return np.tanh(signal / np.float32(2 * typical)) if typical > 0 else signal
 
 
+def spectrum(signal: Signal, shape: Sequence[int]) -> Signal:
+    """Transform a picture, padded with zeros to a shape, into OpenCV's packed spectrum."""
+    rows, columns = signal.shape
+    padded = np.zeros(shape, np.float32)
+    padded[:rows, :columns] = signal
+    return np.asarray(cv2.dft(padded), np.float32)
+
+
+def correlated(first: Signal, second: Signal, *, turned: bool = False) -> Signal:
+    """Correlate two spectra. If ``turned``, the first picture is turned by 180° about pixel 0."""
+    product = cv2.mulSpectrums(second, first, 0, conjB=not turned)
+    return np.asarray(cv2.idft(product, flags=cv2.DFT_REAL_OUTPUT | cv2.DFT_SCALE), np.float32)
+
+
 def locate(first: Signal, second: Signal, reach: int) -> Hit | None:
     """Seek a texture in one that is larger by a reach on every side. Both are 0 without data.
 
     The correlation at all other shifts, also beyond the reach, tells what chance can do.
     """
-    shape = [fft.next_fast_len(side, True) for side in second.shape]
-    surface = fft.irfft2(fft.rfft2(first, shape).conj() * fft.rfft2(second, shape), shape)
+    shape = [cv2.getOptimalDFTSize(side) for side in second.shape]
+    surface = correlated(spectrum(first, shape), spectrum(second, shape))
     peak = find_peak(np.ascontiguousarray(surface[: 2 * reach + 1, : 2 * reach + 1]), 4)
     if peak is None or peak.rival > _MOST_RIVAL:
         return None
     column, row = np.rint(peak.at).astype(int).tolist()
     under = second[row : row + first.shape[0], column : column + first.shape[1]]
     evidence = abs(first * under)
-    both = evidence > 0
-    if (number := np.count_nonzero(both)) < _LEAST_SHARE * first.size:
+    both = (evidence > 0).view(np.uint8)
+    if (number := cv2.countNonZero(both)) < _LEAST_SHARE * first.size:
         return None
-    energy = float((first**2 * both).sum()) * float((under**2 * both).sum())
+    energy = cv2.norm(first, cv2.NORM_L2SQR, both) * cv2.norm(under, cv2.NORM_L2SQR, both)
     # At the average shift, this much data would lie under the patch.
-    usual = np.count_nonzero(first) * np.count_nonzero(second) / surface.size
-    chance = np.sqrt(float((surface**2).mean()) * number / usual)
+    usual = cv2.countNonZero(first) * cv2.countNonZero(second) / surface.size
+    chance = math.sqrt(cv2.norm(surface, cv2.NORM_L2SQR) / surface.size * number / usual)
     # The shift is that of the place where the texture is, which need not be the middle.
     moments = cv2.moments(evidence)
     x, y = moments["m10"] / moments["m00"], moments["m01"] / moments["m00"]
     dx, dy = (peak.at - reach).tolist()
     surface[: 2 * reach + 1, : 2 * reach + 1] = 0
     echo = float(surface.max()) / chance
-    return Hit(x, y, dx, dy, peak.height / np.sqrt(energy), peak.height / chance, echo)
+    return Hit(x, y, dx, dy, peak.height / math.sqrt(energy), peak.height / chance, echo)

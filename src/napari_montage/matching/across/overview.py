@@ -5,7 +5,8 @@ A *relation* here is the ``(3, 2)`` affine from the world of one section to that
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 
 import cv2
 import numpy as np
@@ -32,9 +33,9 @@ _LONGEST_SIDE = 1024
 _STRIP = 128
 _MANY_TILES = 25
 """From so many tiles on, their shading can be told from the tissue."""
-_SEARCH_SIDES = (96, 192, 384)
+_SEARCH_SIDES = (48, 96, 192, 384)
 """The sizes at which all angles are tried, until one gives a match."""
-_LEAST_SIDE = 48
+_LEAST_SIDE, _FIRST_PATCHES_SIDE = 48, 96
 _REACH = 8
 _MOST_PATCHES = 200
 _LEAST_PATCHES = 8
@@ -47,6 +48,9 @@ _MOST_STRAIN = 0.2
 """Cutting does not stretch one section against the next by more."""
 _STILL_GOOD = 0.6
 """A finer level replaces a coarser one if it keeps so much of its share of agreeing patches."""
+_ENOUGH_SIDE, _WARPED_PX = 150, 0.5
+"""From this size on, no finer level is tried if the patches miss their affine by so many of the
+level's pixels: the warp between the sections then limits the affine, and not the measuring."""
 _LEAST_COVER = 0.6
 """A shrunk pixel holds data if over this share of the pixels under it do."""
 
@@ -59,6 +63,19 @@ class Overview:
     valid: Valid
     origin: Floats
     step: float
+    _textures: dict[float, Raster] = field(default_factory=dict, init=False, repr=False)
+
+    def texture(self, step: float) -> Raster:
+        """Shrink it to a step, and keep the detail of that scale."""
+        if step not in self._textures:
+            self._textures[step] = _texture(self, step)
+        return self._textures[step]
+
+    def mirrored(self) -> Overview:
+        """Give the overview of the same section with its world x negated."""
+        right = self.origin[0] + self.step * (self.pixels.shape[1] - 1)
+        pixels, valid = (np.ascontiguousarray(v[:, ::-1]) for v in (self.pixels, self.valid))
+        return replace(self, pixels=pixels, valid=valid, origin=np.array([-right, self.origin[1]]))
 
 
 def overview_step(scene: Scene) -> float:
@@ -117,10 +134,10 @@ def match_overviews(a: Overview, b: Overview) -> tuple[Floats, Floats] | None:
     if _side(a) < _LEAST_SIDE * finest:
         return None
     for step in dict.fromkeys(max(_side(a) / side, finest) for side in _SEARCH_SIDES):
-        guesses = turned_guesses(_texture(a, step), _texture(b, step))
-        steps = np.geomspace(step, finest, int(np.log2(step / finest) + 1.7)).tolist()
-        levels = [(_texture(a, s), _texture(b, s)) for s in steps] if guesses else []
-        for guess in guesses:
+        start = max(min(step, _side(a) / _FIRST_PATCHES_SIDE), finest)
+        steps = np.geomspace(start, finest, int(np.log2(start / finest) + 1.7)).tolist()
+        for guess in turned_guesses(a.texture(step), b.texture(step)):
+            levels = ((a.texture(each), b.texture(each)) for each in steps)
             if (found := _refine(levels, guess)) is not None:
                 return found
     return None
@@ -132,7 +149,6 @@ def _side(overview: Overview) -> float:
 
 
 def _texture(overview: Overview, step: float) -> Raster:
-    """Shrink an overview to a step, and keep the detail of that scale."""
     factor, inside = overview.step / step, (overview.valid > 0).astype(np.float32)
     padding = ((0, int(1 / factor) + 1),) * 2
     total, share = (
@@ -146,7 +162,9 @@ def _texture(overview: Overview, step: float) -> Raster:
     return Raster(pixels=texture(pixels, valid), valid=valid, origin=origin, step=step)
 
 
-def _refine(levels: list[tuple[Raster, Raster]], relation: Floats) -> tuple[Floats, Floats] | None:
+def _refine(
+    levels: Iterable[tuple[Raster, Raster]], relation: Floats
+) -> tuple[Floats, Floats] | None:
     """Follow a guess from coarse to fine, and keep the finest patches of which most still agree."""
     best, best_share, score = None, 0.0, 0.0
     for k, (a, b) in enumerate(levels):
@@ -164,6 +182,10 @@ def _refine(levels: list[tuple[Raster, Raster]], relation: Floats) -> tuple[Floa
             if whole.echo > max(_CHANCE_SCORE, _MOST_ECHO * whole.score):
                 return None
             score = max(score, whole.score if whole.score > 2 * whole.echo else 0.0)
+        miss = np.median(np.linalg.norm(carried(relation, p) - q, axis=1)) / a.step
+        is_large = np.count_nonzero(a.valid) >= _ENOUGH_SIDE**2
+        if score >= _LEAST_SCORE and is_large and miss > _WARPED_PX:
+            break
     return best if score >= _LEAST_SCORE else None
 
 

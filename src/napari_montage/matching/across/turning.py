@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import math
+
 import cv2
 import numpy as np
-from scipy import fft
 
 from napari_montage.core.arrays import Floats
 from napari_montage.drawing.scene import Window
 from napari_montage.matching.signal.correlate import Signal
 from napari_montage.matching.signal.tile_signal import Raster
+
+from .likeness import correlated, spectrum
 
 _MOST_SIDE = 144
 """Only so much of the first picture is used: across more, a few percent of stretch would tell."""
@@ -19,6 +22,8 @@ _LEAST_SCORE = 4.0
 """In standard deviations of chance. It is low, since patches confirm each guess."""
 _LEAST_OVERLAP = 0.15
 """Of the greatest common variance. Shifts with less can win by luck."""
+_LEAST_ANGLES, _ANGLES_A_VARIANCE = 48, 3
+"""The overlap changes slowly with the angle, so its variance is worked out less often."""
 _BLANK = 1e-6
 """A variance this small is rounding: the picture is blank."""
 
@@ -28,22 +33,32 @@ def turned_guesses(a: Raster, b: Raster) -> list[Floats]:
     centre, side = _richest(a)
     start = -(side - 1) / 2 * a.step
     window = Window(x=start, y=start, step=a.step, width=side, height=side)
-    shape = [fft.next_fast_len(length + side * 2 // 3, True) for length in b.pixels.shape]
-    theirs = _spectra(np.asarray(b.pixels, np.float32), shape)
+    shape = [cv2.getOptimalDFTSize(length + side * 2 // 3) for length in b.pixels.shape]
+    theirs, their_energy = (spectrum(np.asarray(b.pixels**k, np.float32), shape) for k in (1, 2))
     disc = np.hypot(*(np.indices((side, side)) - (side - 1) / 2)) <= side / 2
-    angles = np.linspace(0, 2 * np.pi, max(side, 48), endpoint=False)
-    scores, guesses = np.zeros(len(angles)), []
-    for k, angle in enumerate(angles):
-        turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
-        pixels, valid = a.sample(np.vstack([centre, turn]), window)
-        own = _spectra(pixels * (disc & (valid > 0)), shape)
-        scores[k], corner = _best_shift(*fft.irfft2(own.conj() * theirs, shape))
-        # The correlation is circular: what lies far beyond one edge lies before the other.
-        middle = (corner + (side - 1) / 2 + side / 3) % shape[::-1] - side / 3
-        guesses.append(np.vstack([b.origin + middle * b.step - turn @ centre, turn.T]))
+    half = max(side, _LEAST_ANGLES) // 2
+    angles = np.linspace(0, 2 * np.pi, 2 * half, endpoint=False)
+    turns = np.array([[np.cos(angles), -np.sin(angles)], [np.sin(angles), np.cos(angles)]])
+    turns = turns.transpose(2, 0, 1)
+    scores, middles = np.zeros(2 * half), np.zeros((2 * half, 2))
+    for k in range(half):  # Each spectrum also serves the angle half a turn further.
+        pixels, valid = a.sample(np.vstack([centre, turns[k]]), window)
+        pixels *= disc & (valid > 0)
+        if k % _ANGLES_A_VARIANCE == 0:
+            energy = spectrum(pixels**2, shape)
+            weights = [_weights(correlated(energy, their_energy, turned=t)) for t in (False, True)]
+        mine = spectrum(pixels, shape)
+        for turned, (weight, number) in enumerate(weights):
+            score = correlated(mine, theirs, turned=bool(turned)) * weight
+            _, height, _, corner = cv2.minMaxLoc(score)
+            scores[k + turned * half] = height * math.sqrt(number) / (cv2.norm(score) or 1.0)
+            middles[k + turned * half] = np.add(corner, (0.5 - turned) * (side - 1))
+    # The correlation is circular: what lies far beyond one edge lies before the other.
+    middles = b.origin + ((middles + side / 3) % shape[::-1] - side / 3) * b.step
     peaks = (scores >= np.roll(scores, 1)) & (scores >= np.roll(scores, -1))
     best = np.argsort(-scores * peaks, kind="stable")[:_GUESSES]
-    return [guesses[k] for k in best if peaks[k] and scores[k] > _LEAST_SCORE]
+    best = best[peaks[best] & (scores[best] > _LEAST_SCORE)]
+    return [np.vstack([middles[k] - turns[k] @ centre, turns[k].T]) for k in best]
 
 
 def _richest(a: Raster) -> tuple[Floats, int]:
@@ -55,16 +70,8 @@ def _richest(a: Raster) -> tuple[Floats, int]:
     return a.origin + np.array(cv2.minMaxLoc(energy)[3]) * a.step, _MOST_SIDE
 
 
-def _spectra(signal: Signal, shape: list[int]) -> np.ndarray:
-    return fft.rfft2(np.stack([signal, signal**2]), shape)
-
-
-def _best_shift(product: Signal, variance: Signal) -> tuple[float, Floats]:
-    """Find the most significant shift, so that a small overlap does not win by luck."""
+def _weights(variance: Signal) -> tuple[Signal, int]:
+    """Weigh each shift so that a small overlap does not win by luck, and count those allowed."""
     least = _LEAST_OVERLAP * float(variance.max())
-    if least <= _BLANK:
-        return 0.0, np.zeros(2)
-    enough = variance >= least
-    score = product / np.sqrt(np.maximum(variance, least)) * enough
-    _, height, _, at = cv2.minMaxLoc(score)
-    return height / np.sqrt(float((score**2).sum()) / enough.sum()), np.array(at, float)
+    enough = (variance >= least) & (least > _BLANK)
+    return enough / np.sqrt(np.maximum(variance, max(least, _BLANK))), int(enough.sum())

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -79,17 +80,22 @@ def make_overview(store: Store, project: str, sheet: str, stamp: str) -> Section
         Omission(kind="tile", number=1, text=fault, names=(scene.tiles.ids[row],))
         for row, fault in sorted(images.faults.items())
     ]
-    return SectionOverview(
-        None if overview is None else store.put(**vars(overview)), tuple(omissions)
-    )
+    if overview is None:
+        return SectionOverview(None, tuple(omissions))
+    arrays = {each.name: getattr(overview, each.name) for each in fields(overview) if each.init}
+    return SectionOverview(store.put(**arrays), tuple(omissions))
+
+
+@lru_cache(4)
+def read_overview(store: Store, name: str) -> Overview:
+    """Read what `make_overview` has kept. The next pairs need it too, with its textures."""
+    v = store.arrays(name)
+    return Overview(pixels=v["pixels"], valid=v["valid"], origin=v["origin"], step=float(v["step"]))
 
 
 def match_roughly(store: Store, first: str, second: str) -> str | None:
     """Match two overviews, giving ties between the largest bodies."""
-    a, b = (
-        Overview(pixels=v["pixels"], valid=v["valid"], origin=v["origin"], step=float(v["step"]))
-        for v in map(store.arrays, (first, second))
-    )
+    a, b = read_overview(store, first), read_overview(store, second)
     if (found := match_overviews(a, b)) is None:
         return None
     body = np.zeros(len(found[0]), np.intp)
