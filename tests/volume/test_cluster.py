@@ -1,6 +1,7 @@
 """Real processes: the cluster that starts by itself, and a scheduler with two workers."""
 
 import json
+import re
 import subprocess
 import sys
 import time
@@ -31,7 +32,7 @@ def command(case, out, *flags):
 
 
 def remarks(errors):
-    return [line for line in errors.splitlines() if line.strip() and "%|" not in line]
+    return [line for line in errors.splitlines() if not re.fullmatch(r".+: [\d,]+ tasks?", line)]
 
 
 def tasks_done(out):
@@ -44,7 +45,7 @@ def case(tmp_path_factory):
     with command(made, made.out) as process:
         output, errors = process.communicate()
     assert process.returncode == 0
-    assert "Montages: 100%" in errors and remarks(errors) == []
+    assert errors.count("Montages: ") == 1 and "%" not in errors and remarks(errors) == []
     assert output.endswith("Nothing speaks against this result.\n")
     return made
 

@@ -3,13 +3,16 @@
 import os
 import re
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TextIO
 
-from napari_montage.core.errors import Progress, silent
+from napari_montage.core.errors import Progress
 
-_BAR_FORMAT = "{desc} {percentage:3.0f}%|{bar}| {elapsed}"
+_BAR_FORMAT = "{desc} {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left"
+_LOGGED_S = 2.0
+"""A log gets a line for each step that takes longer."""
 
 
 def say(*lines: str, stream: TextIO | None = None) -> None:
@@ -35,9 +38,9 @@ def unless_closed(stream: TextIO) -> Iterator[None]:
 
 @contextmanager
 def progress_line() -> Iterator[Progress]:
-    """Show progress on one line of a terminal, and nothing in a log."""
+    """Show progress and the time left on one line of a terminal. A log gets a line a long step."""
     if not sys.stderr.isatty():
-        yield silent
+        yield _logging()
         return
     from tqdm import tqdm  # Not for --help, nor for a log.
 
@@ -46,11 +49,28 @@ def progress_line() -> Iterator[Progress]:
         def show(step: str, share: float) -> None:
             is_new_step = step != bar.desc
             bar.set_description_str(step, refresh=False)
+            if share < bar.n:  # The time left is reckoned from the start of this step.
+                bar.reset()
             bar.update(share - bar.n)
             if is_new_step:
                 bar.refresh()
 
         yield show
+
+
+def _logging() -> Progress:
+    """Make a progress that names each step once, when it has lasted a while."""
+    current, since, named = "", 0.0, set[str]()
+
+    def note(step: str, share: float) -> None:
+        nonlocal current, since
+        if step != current:
+            current, since = step, time.monotonic()
+        elif step not in named and time.monotonic() - since > _LOGGED_S:
+            named.add(step)
+            say(step, stream=sys.stderr)
+
+    return note
 
 
 def tolerate_any_encoding() -> None:

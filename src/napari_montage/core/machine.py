@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import lru_cache
+from typing import Any
 
 
 def cores() -> int:
@@ -17,7 +20,13 @@ def cores() -> int:
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Keep BLAS on one thread. On small matrices its others only spin, and double the CPU time."""
-    from threadpoolctl import threadpool_limits
-
-    with threadpool_limits(1, "blas"):
+    with _libraries(len(sys.modules)).limit(limits=1, user_api="blas"):
         yield
+
+
+@lru_cache(1)
+def _libraries(modules: int) -> Any:
+    """Find the loaded libraries. That is slow, and only a new module can bring another."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()

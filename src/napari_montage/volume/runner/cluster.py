@@ -32,7 +32,12 @@ _LOCAL_CONFIGURATION = {
     # Reusing freed arrays is much faster than faulting in new pages.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**28,
     "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
+    # Each core has a worker, so the threads of OpenCV would only spin.
+    "distributed.nanny.pre-spawn-environ.OPENCV_FOR_THREADS_NUM": 1,
+    # These feed a dashboard, and there is none.
     "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "5s",
 }
 
 

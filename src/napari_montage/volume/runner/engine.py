@@ -19,19 +19,18 @@ from pathlib import Path
 from typing import Any, TypeVar, get_type_hints
 
 import msgspec
-from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
 from napari_montage._version import __version__
-from napari_montage.core.errors import MontageError
+from napari_montage.core.errors import MontageError, count
 from napari_montage.core.linalg.backends import choose_backend
+from napari_montage.core.machine import one_blas_thread
 
 from .cluster import Cluster, finished
 from .store import Store, digest
 
 R = TypeVar("R")
-_TERMINAL_INTERVAL_S, _LOG_INTERVAL_S = 0.1, 60
-"""How often a progress bar is drawn. A log keeps every drawing, and so needs few."""
+_BAR_FORMAT = "{desc} {percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt}, {elapsed}, {remaining} left"
 
 
 @dataclass(frozen=True)
@@ -39,12 +38,6 @@ class _Failure:
     """Returned, not raised, because dask would log a traceback."""
 
     message: str
-
-
-@cache
-def _libraries() -> Any:
-    choose_backend()  # CHOLMOD brings a BLAS of its own.
-    return ThreadpoolController()
 
 
 @cache
@@ -66,7 +59,8 @@ def _run(
             )
         if not store.work.is_dir():
             raise MontageError(f"{store.folder}: a worker does not see this folder; all must.")
-        with _libraries().limit(limits=1, user_api="blas"):  # Threads would change the last bits.
+        choose_backend()  # CHOLMOD brings a BLAS of its own.
+        with one_blas_thread():  # Threads would change the last bits.
             result = json.dumps(msgspec.to_builtins(task(store, *arguments))).encode()
         if key is not None:
             store.remember(key, result)
@@ -151,10 +145,12 @@ class Engine:
         """Give the function that counts a task. Even a hidden bar would leave a thread behind."""
         if not self._bars or done == total:
             yield lambda: None
-            return
-        interval = _TERMINAL_INTERVAL_S if sys.stderr.isatty() else _LOG_INTERVAL_S
-        with tqdm(desc=label, total=total, initial=done, mininterval=interval) as bar:
-            yield bar.update
+        elif sys.stderr.isatty():
+            with tqdm(desc=label, total=total, initial=done, bar_format=_BAR_FORMAT) as bar:
+                yield bar.update
+        else:  # A log gets one line, as the stage begins.
+            sys.stderr.write(f"{label}: {count(total - done, 'task')}\n")
+            yield lambda: None
 
     def _outcomes(self, name: str, jobs: dict[int, Any]) -> Iterator[tuple[int, bytes | _Failure]]:
         if self._cluster is None or not jobs:
