@@ -12,14 +12,14 @@ from napari_montage.core.errors import Progress
 from napari_montage.core.records.brightness import asked_of
 from napari_montage.core.records.settings import Rendering
 from napari_montage.images.canvas import CHUNK, Canvas, Sink
-from napari_montage.images.pixels import Pixels, cast
+from napari_montage.images.pixels import Pixels
 from napari_montage.images.pool import in_threads, thread_count
 from napari_montage.images.store import ImageStore
 
-from .blending.blends import BLENDS
 from .blending.estimating import estimate_brightness
 from .blending.shading import Shading
 from .blending.steps import advice_on_steps
+from .composing import blended
 from .scene import Scene, Window
 from .usual import Greys, UsualPlanes
 from .warp import patches
@@ -235,32 +235,15 @@ class Mosaic:
 
     def draw(self, window: Window) -> Pixels | None:
         """Draw a window of the world in the type of `canvas`; None if no tile reaches it."""
-        scene, blend = self._scene, None
+        scene = self._scene
         rows = scene.stacked(scene.visible(window))
-        on_top, padded = [], []
-        for patch in patches(scene, window, rows, scene.levels(rows, window.step), self._plane):
-            pixels, (valid, real) = patch.pixels(sharp=True), patch.valid_and_real()
-            if len(rows) == 1 and self._shading is None:
-                alone = self._blank(window.height, window.width)
-                cv2.copyTo(pixels, real, alone[patch.area])
-                return alone
-            blend = blend or BLENDS[self._options.blend](scene, window, self.canvas.channels)
-            values = pixels.astype(np.float32)
-            if self._shading is not None:
-                self._shading.apply(patch, values)
-            if patch.plane.has_rim:
-                padded.append((patch.area, values, real))
-            if scene.heights[patch.row]:
-                on_top.append((patch.area, values, valid))
-            else:
-                blend.add(patch, values, valid)
-        if blend is None:
-            return None
-        total = blend.picture()
-        # What lies beside padding is drawn where nothing else is.
-        if padded and (bare := blend.weights == 0).any():
-            for area, values, real in padded:
-                cv2.copyTo(values, real & bare[area], total[area])
-        for area, values, valid in on_top:
-            cv2.copyTo(values, valid, total[area])
-        return cast(total, self.canvas.dtype)
+        found = patches(scene, window, rows, scene.levels(rows, window.step), self._plane)
+        return blended(
+            found,
+            scene,
+            window,
+            self.greys.type,
+            blend=self._options.blend,
+            shading=self._shading,
+            is_alone=len(rows) == 1,
+        )

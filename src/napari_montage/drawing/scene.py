@@ -16,7 +16,7 @@ from napari_montage.core.records.brightness import Brightness, channel_of, cover
 from napari_montage.core.records.layers import Layer
 from napari_montage.core.records.project import Project
 from napari_montage.core.records.tiles import Tiles
-from napari_montage.images.layers import at_layer
+from napari_montage.images.layers import at_layer, in_channel
 
 _LEAST_SCALE = 1e-6
 """World pixels a raw pixel, below which a tile has collapsed."""
@@ -74,7 +74,7 @@ class Scene:
     winners
         The ids of the tiles that an export draws over all others, the topmost first.
     guide
-        In the scene of one layer, the scene that it was made from.
+        In the scene of one layer or channel, the scene that it was made from.
     """
 
     tiles: Tiles
@@ -102,10 +102,14 @@ class Scene:
         """Show one layer. The layers of a scene share its cuts."""
         return replace(self, tiles=at_layer(self.tiles, **layer._asdict()), guide=self.matched)
 
+    def in_channel(self, channel: int) -> Scene:
+        """Show one channel, in the plane that is matched. The channels share the cuts."""
+        return replace(self, tiles=in_channel(self.tiles, channel), guide=self.matched)
+
     @property
     def matched(self) -> Scene:
         """The same tiles, showing the picture that they are matched on."""
-        return self if self.tiles.imaging.layer is None else self.guide or self._unlayered
+        return self.guide or (self if self.tiles.imaging.layer is None else self._unlayered)
 
     @cached_property
     def _unlayered(self) -> Scene:

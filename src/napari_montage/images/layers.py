@@ -10,7 +10,7 @@ from napari_montage.core.records.layers import Layer, Layers
 from napari_montage.core.records.tiles import Tiles
 from napari_montage.images.sources.opening import source_of
 
-__all__ = ["Layer", "Layers", "at_layer", "layers_of"]
+__all__ = ["Layer", "Layers", "at_layer", "in_channel", "layers_of"]
 
 
 def layers_of(tiles: Tiles) -> Layers:
@@ -35,3 +35,11 @@ def at_layer(tiles: Tiles, *, time: int = 0, channel: int = 0, plane: int = 0) -
     if layers.is_single:
         return tiles
     return replace(tiles, imaging=replace(tiles.imaging, layer=layer))
+
+
+def in_channel(tiles: Tiles, channel: int) -> Tiles:
+    """Give the same tiles, reading one channel of the plane or projection that is matched."""
+    imaging = tiles.imaging
+    if imaging.layers.channels == 1 or imaging.channel == channel:
+        return tiles
+    return replace(tiles, imaging=replace(imaging, channel=channel))

@@ -1,0 +1,82 @@
+"""Put the patches of a window together, in the type of the tiles. Exports and the canvas do."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import cv2
+import numpy as np
+
+from napari_montage.images.greys import PixelType
+from napari_montage.images.pixels import Pixels, cast
+
+from .blending.blends import BLENDS
+from .blending.shading import Shading
+from .scene import Scene, Window
+from .warp import Patch
+
+
+def blended(
+    found: Iterable[Patch],
+    scene: Scene,
+    window: Window,
+    usual: PixelType,
+    *,
+    blend: str,
+    shading: Shading | None,
+    is_alone: bool = False,
+) -> Pixels | None:
+    """Blend patches that come in the order of `Scene.stacked`. None means that there was none.
+
+    Parameters
+    ----------
+    blend
+        A value of `Rendering.blend`.
+    is_alone
+        Whether only one tile reaches the window, which then needs no blending.
+    """
+    gathered = None
+    on_top, padded = [], []
+    for patch in found:
+        pixels, (valid, real) = patch.pixels(sharp=True), patch.valid_and_real()
+        if is_alone and shading is None:
+            alone = _blank(window, usual)
+            cv2.copyTo(pixels, real, alone[patch.area])
+            return alone
+        gathered = gathered or BLENDS[blend](scene, window, usual.channels)
+        values = pixels.astype(np.float32)
+        if shading is not None:
+            shading.apply(patch, values)
+        if patch.plane.has_rim:
+            padded.append((patch.area, values, real))
+        if scene.heights[patch.row]:
+            on_top.append((patch.area, values, valid))
+        else:
+            gathered.add(patch, values, valid)
+    if gathered is None:
+        return None
+    total = gathered.picture()
+    # What lies beside padding is drawn where nothing else is.
+    if padded and (bare := gathered.weights == 0).any():
+        for area, values, real in padded:
+            cv2.copyTo(values, real & bare[area], total[area])
+    for area, values, valid in on_top:
+        cv2.copyTo(values, valid, total[area])
+    return cast(total, usual.dtype)
+
+
+def piled(
+    found: Iterable[Patch], window: Window, usual: PixelType, shading: Shading | None
+) -> Pixels:
+    """Draw each patch over those before it, which is several times as fast as a blend."""
+    picture = _blank(window, usual)
+    for patch in found:
+        pixels = patch.pixels()
+        if shading is not None:
+            pixels = cast(shading.apply(patch, pixels.astype(np.float32)), usual.dtype)
+        cv2.copyTo(pixels, patch.valid(), picture[patch.area])
+    return picture
+
+
+def _blank(window: Window, usual: PixelType) -> Pixels:
+    return np.zeros((window.height, window.width, *usual.channels), usual.dtype)
