@@ -86,15 +86,18 @@ def overview_step(scene: Scene) -> float:
     )
 
 
-def overview_of(scene: Scene, store: Levelled | None = None) -> Overview | None:
+def overview_of(
+    scene: Scene, store: Levelled | None = None, *, step: float | None = None
+) -> Overview | None:
     """Render a section without its tile grid. None means that no image can be read.
 
-    Give a store to learn from it afterwards what could not be drawn.
+    Give a store to learn from it afterwards what could not be drawn, and a step to draw it
+    finer than `overview_step`.
     """
     if not len(scene.rows):
         return None
     store = store or Levelled(scene)
-    window = Window.around(*scene.bounds(), overview_step(scene))
+    window = Window.around(*scene.bounds(), step or overview_step(scene))
     shading = _shared_shading(scene, store)
     strips = [
         window.part(0, top, window.width, min(_STRIP, window.height - top))
