@@ -105,6 +105,11 @@ class Layers:
         """Whether the layers are final."""
         return self.mosaic.is_idle and not (self._rest.isActive() or self._soon.isActive())
 
+    @property
+    def progress(self) -> tuple[int, int]:
+        """How many of the images in view have been read, and how many there are."""
+        return self.mosaic.progress
+
     def __getitem__(self, name: str) -> Any:
         return self._layers[name]
 

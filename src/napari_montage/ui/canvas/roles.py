@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from napari.layers import Image, Surface, Vectors
+from napari.layers import Image
 
 from .mosaic_levels import Level
 
@@ -20,8 +20,7 @@ def unwrapped(thing: Any) -> Any:
 def role_of(layer: Any) -> str | None:
     """Name what a layer is to the dock. Duplicates and conversions inherit only its metadata."""
     layer = unwrapped(layer)
-    if isinstance(layer, Image):
-        is_original = layer.multiscale and isinstance(layer.data[0], Level)
-    else:
-        is_original = isinstance(layer, Surface | Vectors)
+    is_original = not isinstance(layer, Image) or (
+        layer.multiscale and isinstance(layer.data[0], Level)
+    )
     return layer.metadata.get(ROLE) if is_original and layer.source.parent is None else None

@@ -42,6 +42,8 @@ class Hub:
         Signal: a line for the user, and whether it is an error.
     flew
         Signal: the least and greatest world corner of a box to look at.
+    refitted
+        Signal: the scales of colours, vectors and plots, which else hold still, are to fit anew.
     keeps_view
         Whether the project that is just being opened is another section of the same volume.
     solver, seams, brightness
@@ -53,6 +55,7 @@ class Hub:
     redraw = Signal()
     said = Signal(str, bool)
     flew = Signal(object, object)
+    refitted = Signal()
 
     def __init__(self, backend: str = "auto") -> None:
         self.session, self.view = Session(), View()
@@ -267,6 +270,7 @@ class Hub:
         view = self.view
         view.selection, view.raised, view.sketch, view.hovered = Selection(), None, (), None
         view.section, view.placement = float(self.project.tiles.z.min()), "solution"
+        self.refitted.emit()
         self.invalidate()
 
     def _edited(self, label: str) -> None:

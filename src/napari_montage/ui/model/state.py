@@ -36,7 +36,7 @@ class View:
     neighbour
         In a volume: ``"none"``, ``"previous"`` or ``"next"``.
     magnification
-        Of the residual vectors; None fits it to the residuals.
+        Of the residual vectors; None fits it to the residuals when the scales are refitted.
     tool
         What the mouse does: ``"look"``, ``"select"``, ``"move"`` or ``"match"``.
     raised, hovered

@@ -15,6 +15,11 @@ from napari_montage.ui.widgets.parts import Choice, Line, column, row
 from napari_montage.ui.workbench import Workbench
 from napari_montage.workflow.session.display import describe_tile
 
+_PLACEMENTS = {
+    "stage": ("Stage", "Show the tiles where the input puts them."),
+    "prior": ("Prior", "Show the rigid approximation, or whatever λ holds the tiles to."),
+    "solution": ("Solution", "Show the result."),
+}
 _COLOURINGS = {
     "area": (
         "Area",
@@ -36,6 +41,7 @@ class OverlayPanel(QWidget):
         for name, box in self.shown.items():
             box.setToolTip(f"Show the {name} layer. This also brings it back if it was deleted.")
             box.clicked.connect(partial(layers.show, name))
+        self.placement = Choice(view, "placement", _PLACEMENTS)
         self.colour_by = Choice(view, "colour_by", _COLOURINGS)
         self.two_colour = QCheckBox("Two colours")
         self.two_colour.setToolTip(
@@ -58,6 +64,7 @@ class OverlayPanel(QWidget):
         self.cache.valueChanged.connect(partial(setattr, view, "cache_mb"))
         self.setLayout(
             column(
+                self.placement,
                 row(*self.shown.values()),
                 row("Colour outlines by", None, self.colour_by),
                 row("Residual vectors", None, self.magnification, self.automatic),
