@@ -64,7 +64,7 @@ def _stamp(engine: Engine, sections: Iterable[Section]) -> None:
         section.stamp = stamp
 
 
-def _imaged(
+def imaged_sections(
     engine: Engine, volume: Volume, pairs: Iterable[Places]
 ) -> dict[int, tuple[str, str, str]]:
     """Give the project, the sheet and the stamp of the images for the sections of some pairs."""
@@ -75,7 +75,7 @@ def _imaged(
 
 def match_overviews(engine: Engine, volume: Volume, pairs: list[Places]) -> dict[Places, str]:
     """Match small renders. Pairs that fail are left out."""
-    imaged = _imaged(engine, volume, pairs)
+    imaged = imaged_sections(engine, volume, pairs)
     made = engine.map("Overviews", section_pairs.make_overview, list(imaged.values()))
     overviews = {}
     for k, sight in zip(imaged, made, strict=True):
@@ -142,7 +142,7 @@ def match_finely(engine: Engine, volume: Volume, pairs: dict[Places, str | None]
 
     The first is preferred because it depends on no other section, and so is redone less often.
     """
-    imaged, store, calls = _imaged(engine, volume, pairs), engine.store, []
+    imaged, store, calls = imaged_sections(engine, volume, pairs), engine.store, []
     for (a, b), sample in pairs.items():
         if sample is not None:
             relation = section_pairs.relation_of(store, sample)

@@ -54,7 +54,8 @@ class Link:
     firm: bool = True
 
 
-def _scene(store: Store, project: str, sheet: str) -> Scene:
+def montage_scene(store: Store, project: str, sheet: str) -> Scene:
+    """Give a section as its montage has it."""
     geometry = MontageGeometry.read(store, sheet)
     rows = np.flatnonzero(~geometry.excluded)
     return Scene(
@@ -72,7 +73,7 @@ class SectionOverview:
 
 def make_overview(store: Store, project: str, sheet: str, stamp: str) -> SectionOverview:
     """Render a montage small."""
-    scene = _scene(store, project, sheet)
+    scene = montage_scene(store, project, sheet)
     images = Levelled(scene)
     overview = overview_of(scene, images)
     omissions = [omission for _, omission in sorted(images.omissions.items())]
@@ -112,7 +113,7 @@ def match_finely(
     store: Store, a: tuple[str, str, str], b: tuple[str, str, str], relation: list[list[float]]
 ) -> str:
     """Match the tiles of two sections, each a project, a sheet and a stamp. Gives a piece."""
-    scenes = _scene(store, *a[:2]), _scene(store, *b[:2])
+    scenes = montage_scene(store, *a[:2]), montage_scene(store, *b[:2])
     first, second, p, q, weight = match_across(*scenes, np.array(relation))
     p, q = (
         _carried(store, a[0], first, p, inward=False),
