@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -24,6 +24,8 @@ class Fold:
         Its middle, as ``[x, y]`` points in the section's montage.
     width_px
         That of the band along it which shows no usable tissue.
+    placed
+        The same points in the volume, before any dense field.
     tiles
         The ids of the tiles that it runs through, as they were before it cut them.
     crosses
@@ -33,6 +35,7 @@ class Fold:
     kind: str
     line: list[list[float]]
     width_px: float
+    placed: list[list[float]] = field(default_factory=list)
     tiles: tuple[str, ...] = ()
     crosses: bool = False
 
@@ -47,6 +50,8 @@ class Folds:
         Those that count, the longest first.
     overruled
         Those that were found, but that the user has dismissed, painted out, cut or drawn anew.
+    stray_marks
+        How many of the user's lines lie on no tile that the section now has.
     sides
         The file of its `Sides`; empty unless its tiles have been cut or masked.
     whole
@@ -55,6 +60,7 @@ class Folds:
 
     lines: tuple[Fold, ...] = ()
     overruled: tuple[Fold, ...] = ()
+    stray_marks: int = 0
     sides: str = ""
     whole: Montage | None = None
 

@@ -16,6 +16,7 @@ from napari_montage.core.geometry.frames import from_frame
 from napari_montage.core.layout import graph
 from napari_montage.core.layout.sections import listed
 from napari_montage.core.linalg.backends import choose_backend
+from napari_montage.core.masks.parts import is_part
 from napari_montage.core.quality.problem_kinds import Problem, ProblemKind
 from napari_montage.core.quality.problems import Severity, as_found, doubts, find_problems
 from napari_montage.core.records.cameras import Correction
@@ -71,6 +72,8 @@ class Montage(Judgement):
         What reading and matching left out of this section.
     has_seams
         Whether its pixels have been read, so that they can judge it.
+    has_parts
+        Whether the user has cut some of its tiles.
     correction
         What was done about its distortion, if anything was tried.
     """
@@ -83,6 +86,7 @@ class Montage(Judgement):
     noise: float
     omissions: tuple[Omission, ...] = ()
     has_seams: bool = False
+    has_parts: bool = False
     correction: Correction | None = None
 
 
@@ -233,6 +237,7 @@ def keep_montage(store: Store, project: Project, solution: Solution, *, one_body
         * float(np.sqrt(ties.weight.sum() / (len(ties) or 1))),
         omissions=tuple(omissions_of(replace(project, solution=solution))),
         has_seams=project.seams is not None,
+        has_parts=bool(is_part(tiles).any()),
         correction=correction if is_corrected else None,
         **vars(judgement),
     )

@@ -1,0 +1,1 @@
+"""Find folds and tears in the picture of a section."""

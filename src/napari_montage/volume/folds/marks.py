@@ -1,0 +1,117 @@
+"""``repairs/Z.folds.json``: the folds that the user has drawn or dismissed in a section.
+
+Their points are kept in the raw pixels of tiles, and so hold however the section is aligned.
+"""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+import msgspec
+import numpy as np
+
+from napari_montage.core.arrays import Complexes, as_complex
+from napari_montage.core.errors import MontageError
+from napari_montage.core.geometry.polylines import evenly, length_of
+from napari_montage.core.layout.sections import name_of
+from napari_montage.drawing.scene import Scene
+from napari_montage.formats.base.files import cause
+from napari_montage.formats.base.safe_writing import write_bytes
+from napari_montage.formats.base.text import read_utf8
+from napari_montage.formats.project.versions import StoredFormat
+from napari_montage.volume.runner.store import Store
+
+from .places import on_tiles, whole_id
+
+_FOLDS = StoredFormat(name="napari-montage folds", noun="a file of folds")
+WIDEST_PX = 10_000
+_POINTS = 64
+"""A line is pinned to the tiles at about so many points, besides its own."""
+_Pixel = Annotated[float, msgspec.Meta(ge=-1e6, le=1e6)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Mark:
+    """A line on a section. Each point is the id of an uncut tile, and x and y in its raw pixels."""
+
+    points: Annotated[list[tuple[str, _Pixel, _Pixel]], msgspec.Meta(min_length=2)]
+    width_px: Annotated[float, msgspec.Meta(ge=0, le=WIDEST_PX)]
+
+    @classmethod
+    def of(cls, scene: Scene, line: Complexes, width_px: float) -> Mark:
+        """Pin a line in the world of a scene to its tiles. What lies on none is left off."""
+        apart, pinned = length_of(line) / _POINTS, {}
+        sides = [evenly(line[k : k + 2], apart)[:-1] for k in range(len(line) - 1)]
+        points = np.concatenate([*sides, line[-1:]])
+        for row, on, raw in on_tiles(scene, points, apart):
+            name, inset = whole_id(scene.tiles, row), np.minimum(raw, scene.tiles.size[row] - raw)
+            for k, (x, y), depth in zip(
+                np.flatnonzero(on), raw.tolist(), inset.min(1), strict=True
+            ):
+                rank = scene.tiles.images[row].owns(np.array([[x, y]]))[0], depth
+                if k not in pinned or rank > pinned[k][0]:
+                    pinned[k] = rank, (name, round(x, 2), round(y, 2))
+        if len(pinned) < 2:
+            raise MontageError("the line runs over none of its tiles.")
+        return cls(points=[pinned[k][1] for k in sorted(pinned)], width_px=float(width_px))
+
+    def line_in(self, scene: Scene) -> Complexes | None:
+        """Give the line in the world of a scene, or None if that lacks its tiles."""
+        tiles, rows = scene.tiles, {}
+        for row in range(len(tiles)):
+            rows.setdefault(whole_id(tiles, row), []).append(row)
+        world = []
+        for name, *at in (point for point in self.points if point[0] in rows):
+            raw = np.array([at], float)
+            row = max(rows[name], key=lambda row: tiles.images[row].owns(raw)[0])
+            world.append(scene.maps.forward(row, raw)[0])
+        line = as_complex(np.reshape(world, (-1, 2)))
+        line = line[np.diff(line, prepend=np.inf) != 0]
+        return line if len(line) > 1 else None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Marks:
+    """What the user has said of the folds of a section."""
+
+    drawn: tuple[Mark, ...] = ()
+    dismissed: tuple[Mark, ...] = ()
+
+    def __bool__(self) -> bool:
+        return bool(self.drawn or self.dismissed)
+
+
+def marks_path(store: Store, input_z: float) -> Path:
+    """Name the file of a section, by the z that it has in the input."""
+    return store.repairs / f"{name_of(input_z)}.folds.json"
+
+
+def read_marks(store: Store, input_z: float) -> Marks:
+    """Read the marks of a section. Without a file it has none."""
+    if not (path := marks_path(store, input_z)).exists():
+        return Marks()
+    text = read_utf8(path)
+    try:
+        return msgspec.convert(_FOLDS.upgrade(json.loads(text)), Marks)
+    except MontageError as error:
+        raise MontageError(f"{path}: {error}") from None
+    except (ValueError, RecursionError) as error:
+        raise MontageError(
+            f"{path}: the file is damaged ({error}). Move it away to go on without it."
+        ) from None
+
+
+def write_marks(store: Store, input_z: float, marks: Marks) -> None:
+    """Replace the marks of a section. Without any, its file goes."""
+    path = marks_path(store, input_z)
+    read_marks(store, input_z)  # A file that is not ours stays.
+    try:
+        if not marks:
+            return path.unlink(missing_ok=True)
+        path.parent.mkdir(exist_ok=True)
+    except OSError as error:
+        raise MontageError(f"{path}: cannot be written: {cause(error)}.") from None
+    write_bytes(path, json.dumps(_FOLDS.header() | msgspec.to_builtins(marks)).encode() + b"\n")
