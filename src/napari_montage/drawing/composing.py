@@ -36,7 +36,7 @@ def blended(
         Whether only one tile reaches the window, which then needs no blending.
     """
     gathered = None
-    on_top, padded = [], []
+    on_top, behind, padded = [], [], []
     for patch in found:
         pixels, (valid, real) = patch.pixels(sharp=True), patch.valid_and_real()
         if is_alone and shading is None:
@@ -49,16 +49,16 @@ def blended(
             shading.apply(patch, values)
         if patch.plane.has_rim:
             padded.append((patch.area, values, real))
-        if scene.heights[patch.row]:
-            on_top.append((patch.area, values, valid))
+        if height := scene.heights[patch.row]:
+            (on_top if height > 0 else behind).append((patch.area, values, valid))
         else:
             gathered.add(patch, values, valid)
     if gathered is None:
         return None
     total = gathered.picture()
-    # What lies beside padding is drawn where nothing else is.
-    if padded and (bare := gathered.weights == 0).any():
-        for area, values, real in padded:
+    # What lies beside padding, or was sent to the back, is drawn where nothing else is.
+    if (padded or behind) and (bare := gathered.weights == 0).any():
+        for area, values, real in (*padded, *behind):
             cv2.copyTo(values, real & bare[area], total[area])
     for area, values, valid in on_top:
         cv2.copyTo(values, valid, total[area])

@@ -26,6 +26,8 @@ Tint = tuple[int, int, int]
 """Which of red, green and blue to keep."""
 _SPREADS = (-2.5, 2.5)
 """Black and white of a seam, in standard deviations of its overlap."""
+_TILE_SPREADS = 3.0
+"""The same for a whole tile, on either side of its mean."""
 _MARGIN_PX = 16.5
 """Around an overlap, to show where it lies. The half leads to the edge of a pixel."""
 _MOST_PIXELS = 2**26
@@ -118,6 +120,14 @@ def seam_picture(scene: Scene, pair: tuple[int, int], source: Source) -> SeamPic
     levelled = _levelled(scores, both)
     first, second = (to_bytes(levelled[k], _SPREADS) & drawn[k][1] for k in (0, 1))
     return SeamPicture(window=window, first=first, second=second)
+
+
+def tile_picture(scene: Scene, window: Window, row: int, source: Source) -> Picture:
+    """Draw one tile alone in grey, at its own contrast. Only where it has no data is it 0."""
+    pixels, valid = patch_of(scene, window, row, source, sharp=True)
+    mean, spread = (v.item() for v in cv2.meanStdDev(pixels, mask=valid))
+    reach = _TILE_SPREADS * max(spread, 1e-6 * abs(mean), 1e-12)
+    return np.maximum(to_bytes(pixels, (mean - reach, mean + reach)), 1) & valid
 
 
 def _levelled(pair: list[Pixels], both: Valid) -> list[Pixels]:

@@ -71,8 +71,9 @@ class Scene:
         The tiles to draw. Later ones are drawn over earlier ones.
     estimates
         The corrections of brightness to draw with, if one of them covers these tiles.
-    winners
-        The ids of the tiles that an export draws over all others, the topmost first.
+    winners, behind
+        The ids of the tiles that an export draws over all others, the topmost first; and of those
+        that it draws only where no other is, the lowest first.
     guide
         In the scene of one layer or channel, the scene that it was made from.
     """
@@ -82,6 +83,7 @@ class Scene:
     rows: Indices
     estimates: tuple[Brightness, ...] = ()
     winners: tuple[str, ...] = ()
+    behind: tuple[str, ...] = ()
     guide: Scene | None = field(default=None, repr=False)
 
     @classmethod
@@ -95,8 +97,10 @@ class Scene:
             rows=rows,
             estimates=project.asked_brightness,
             winners=project.winners,
+            behind=project.behind,
         )
-        return replace(scene, rows=scene.stacked(rows)) if project.winners else scene
+        is_stacked = project.winners or project.behind
+        return replace(scene, rows=scene.stacked(rows)) if is_stacked else scene
 
     def at_layer(self, layer: Layer) -> Scene:
         """Show one layer. The layers of a scene share its cuts."""
@@ -123,15 +127,17 @@ class Scene:
 
     @cached_property
     def heights(self) -> Indices:
-        """How high each of the ``(N,)`` tiles lies among the winners; 0 if it is none."""
+        """How high each of the ``(N,)`` tiles lies: above 0 for a winner, below if `behind`."""
         tiles, heights = self.tiles, np.zeros(len(self.tiles), np.intp)
-        if height := {name: k + 1 for k, name in enumerate(reversed(self.winners))}:
-            for row, name in enumerate(tiles.ids):
-                heights[row] = max(height.get(name, 0), height.get(image_id(tiles, row), 0))
+        height = {name: -k - 1 for k, name in enumerate(reversed(self.behind))}
+        height |= {name: k + 1 for k, name in enumerate(reversed(self.winners))}
+        for row, name in enumerate(tiles.ids if height else ()):
+            own, whole = height.get(name, 0), height.get(image_id(tiles, row), 0)
+            heights[row] = max(own, whole) if own > 0 else own or whole
         return heights
 
     def stacked(self, rows: Indices) -> Indices:
-        """Put the winners among some tiles last, the topmost at the end."""
+        """Order some tiles by their `heights`, the topmost at the end."""
         return rows[self.heights[rows].argsort(kind="stable")]
 
     @cached_property

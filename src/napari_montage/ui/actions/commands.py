@@ -49,7 +49,8 @@ _TEXTS = {
         "Shift-T",
         "Draw the tiles over their neighbours, also in exports.",
     ),
-    "blend": ("Blend again", "Shift-B", "Take the tiles from the front."),
+    "back": ("Send to back", "Shift-D", "Draw the tiles only where no other is, also in exports."),
+    "blend": ("Blend again", "Shift-B", "Take the tiles from the front or the back."),
     "island": ("Whole island", "Shift-G", "Select all tiles that matches tie to the selection."),
     "only": ("Solve only the selection", "Shift-O", "Hold all other tiles, until switched off."),
     "left": ("←", "Control-Shift-Left", "Nudge the tiles 1 px left."),
@@ -110,6 +111,7 @@ class Commands:
             "exclude": tiles("Exclude", partial(edits.set_excluded, excluded=True)),
             "include": tiles("Include", partial(edits.set_excluded, excluded=False)),
             "front": partial(self._stack, "Bring to front", winning.on_top),
+            "back": partial(self._stack, "Send to back", winning.to_back),
             "blend": partial(self._stack, "Blend again", winning.not_on_top),
             "island": self._select_island,
             "only": self._solve_only,
@@ -210,7 +212,10 @@ class Commands:
         hub = self._hub
         ids = [hub.project.tiles.ids[row] for row in self.selected_tiles()]
         if hub.edit(label, lambda project: edit(project, ids)):
-            hub.say_instead(f"In front: {some_names(list(hub.project.winners)) or 'no tile'}.")
+            front, back = (some_names(list(e)) for e in (hub.project.winners, hub.project.behind))
+            hub.say_instead(
+                f"In front: {front or 'no tile'}." + f" At the back: {back}." * bool(back)
+            )
 
     def _select_island(self) -> None:
         rows = display.island_of(self._hub.frame, self.selected_tiles())

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from napari_montage.core.arrays import Floats, changed
-from napari_montage.core.errors import count
-from napari_montage.ui.canvas.camera import Camera
+from napari_montage.core.arrays import Floats
 from napari_montage.ui.canvas.marks import marked_matches
 from napari_montage.ui.canvas.roles import role_of
-from napari_montage.ui.model.hub import Hub
 from napari_montage.ui.model.state import Selection
-from napari_montage.workflow.session import display, edits
+from napari_montage.ui.workbench import Workbench
+from napari_montage.workflow.session import display
 
+from .cut_line import CutLine
 from .hand_matching import HandMatching
+from .tile_drag import TileDrag
 
 _CLICK_PX = 4
 """A press that moves no further on screen is a click."""
@@ -30,17 +30,24 @@ class Gestures:
     Choosing somebody else's layer puts down the tool, so that a drag there pans and edits nothing.
     """
 
-    def __init__(self, viewer: Any, hub: Hub, camera: Camera) -> None:
-        self._viewer, self._hub, self._camera = viewer, hub, camera
-        self._matching = HandMatching(hub)
-        viewer.mouse_drag_callbacks.append(self._pressed)
-        viewer.mouse_move_callbacks.append(self._hovered)
-        viewer.layers.selection.events.active.connect(self._activated)
+    def __init__(self, bench: Workbench, tiles: TileDrag, line: CutLine) -> None:
+        self._viewer, self._hub, self._camera = bench.viewer, bench.hub, bench.layers.camera
+        self._commands, self._tiles, self._line = bench.commands, tiles, line
+        self._matching = HandMatching(bench.hub)
+        self._clicked_from: tuple[Any, float] | None = None
+        self._hooks = (
+            (self._viewer.mouse_drag_callbacks, self._pressed),
+            (self._viewer.mouse_move_callbacks, self._hovered),
+            (self._viewer.mouse_double_click_callbacks, self._double_clicked),
+        )
+        for callbacks, hook in self._hooks:
+            callbacks.append(hook)
+        self._viewer.layers.selection.events.active.connect(self._activated)
 
     def close(self) -> None:
         """Unhook."""
-        self._viewer.mouse_drag_callbacks.remove(self._pressed)
-        self._viewer.mouse_move_callbacks.remove(self._hovered)
+        for callbacks, hook in self._hooks:
+            callbacks.remove(hook)
         self._viewer.layers.selection.events.active.disconnect(self._activated)
 
     def _activated(self, event: Any) -> None:
@@ -63,6 +70,15 @@ class Gestures:
     def _hovered(self, viewer: Any, event: Any) -> None:
         if (point := self._point(event)) is not None:
             self._hub.view.hovered = next(iter(self._under(point)), None)
+            self._line.hover(point)
+
+    def _double_clicked(self, viewer: Any, event: Any) -> None:
+        """End a cut's line, and take back the zoom with which napari has answered."""
+        if self._hub.view.tool == "cut" and self._clicked_from is not None:
+            camera = self._viewer.scene.camera
+            camera.center, camera.zoom = self._clicked_from
+            if len(self._line.corners) > 1:
+                self._line.finish()
 
     def _pressed(self, viewer: Any, event: Any) -> Iterator[None]:
         active = self._viewer.layers.selection.active
@@ -71,20 +87,31 @@ class Gestures:
             return
         tool, shift = self._hub.view.tool, "Shift" in event.modifiers
         end = self._grabbed(start)
-        if tool == "move" and (under := self._under(start)):
-            drag = self._drag_tiles(start, under, rotate=shift)
-        elif tool == "match" and end is not None:
-            drag = self._matching.drag(*end, self._camera.pixel)
-        elif tool == "select":
-            drag = self._drag_box(start, shift=shift)
-        else:
-            drag = None
-        if (yield from self._follow(event, drag)):
+        if (yield from self._follow(event, self._drag_from(start, end, event))):
             return
         if tool == "match":
             self._matching.click(start, self._under(start), self._camera.pixel)
+        elif tool == "cut":
+            camera = self._viewer.scene.camera
+            self._clicked_from = camera.center, camera.zoom
+            self._line.click(start)
         else:
             self._click(start, end, shift=shift)
+
+    def _drag_from(
+        self, start: Floats, end: tuple[int, int] | None, event: Any
+    ) -> Generator[None, Any, None] | None:
+        """Choose what a drag would do. None leaves it to napari, which pans."""
+        tool, shift = self._hub.view.tool, "Shift" in event.modifiers
+        if tool == "move" and (under := self._under(start)):
+            return self._tiles.drag(
+                start, under, rotate=shift, is_free_hand=lambda: "Control" in event.modifiers
+            )
+        if tool == "match" and end is not None:
+            return self._matching.drag(*end, self._camera.pixel)
+        if tool == "cut" and not self._line.corners:
+            return self._line.drag(start)
+        return self._drag_box(start, shift=shift) if tool == "select" else None
 
     def _follow(
         self, event: Any, drag: Generator[None, Any, None] | None
@@ -126,6 +153,8 @@ class Gestures:
             view.selection = Selection(tiles=_toggled(old.tiles, under[0])) if under else old
         elif view.tool != "move" and (seam := display.seam_among(self._hub.frame, under)):
             view.selection = Selection(seam=seam)
+            if seam == old.seam:  # A second click asks for more than the first has given.
+                self._commands.by_name["inspect"].run()
         else:
             view.selection = Selection(tiles=tuple(under[:1]))
 
@@ -146,25 +175,6 @@ class Gestures:
             rows = np.flatnonzero(display.inside(frame.ends[0], low, high) & frame.in_section(z))
             chosen = tuple(sorted({*old.matches, *rows.tolist()}))
             hub.view.selection = Selection(seam=hub.view.selection.seam, matches=chosen)
-
-    def _drag_tiles(
-        self, start: Floats, under: list[int], *, rotate: bool
-    ) -> Generator[None, Any, None]:
-        hub = self._hub
-        if not set(under) & set(hub.view.selection.tiles):
-            hub.view.selection = Selection(tiles=(under[0],))
-        hub.view.placement = "solution"
-        rows, frame = np.array(hub.view.selection.tiles), hub.frame
-        shown, pivot = frame.transforms, frame.centres[rows].mean(0)
-        moving, motion = changed(np.zeros(len(shown), bool), rows, True), (1 + 0j, 0j)
-        while (point := (yield)) is not None:
-            motion = (1 + 0j, complex(*(point - start)))
-            if rotate:
-                motion = display.about(pivot, display.swept_angle(pivot, start, point))
-            hub.drag(shown.where(moving, shown.moved(*motion)))
-        hub.drag(None)
-        label = f"{'Rotate' if rotate else 'Move'} {count(len(rows), 'tile')}"
-        hub.edit(label, lambda project: edits.place(project, rows, shown, *motion))
 
 
 def _toggled(rows: tuple[int, ...], row: int) -> tuple[int, ...]:

@@ -7,15 +7,10 @@ from typing import Any
 
 from napari_montage.core.arrays import Floats
 from napari_montage.core.records.tiles import Tiles
-from napari_montage.matching.within.snap import snap
+from napari_montage.matching.within.snap import reach_of, snap
 from napari_montage.ui.model.hub import Hub
 from napari_montage.ui.model.state import Selection
 from napari_montage.workflow.session import display, edits
-
-_SNAP_SCREEN_PX = 12
-"""How far a click may miss its feature on the screen."""
-_LEAST_SNAP_PX, _MOST_SNAP_PX = 20, 160
-"""In world pixels: zoomed in, a click still snaps, and zoomed out, the search stays quick."""
 
 
 class HandMatching:
@@ -97,7 +92,7 @@ class HandMatching:
         hub = self._hub
         frame, scene, store = hub.frame, hub.scene, hub.store
         clicks = display.to_world(frame, tiles[0], fixed), click
-        reach = int(min(max(_SNAP_SCREEN_PX * pixel, _LEAST_SNAP_PX), _MOST_SNAP_PX))
+        reach = reach_of(pixel)
 
         def done(found: Floats | None) -> None:
             if hub.project.tiles.ids is frame.project.tiles.ids:

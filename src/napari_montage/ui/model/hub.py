@@ -92,7 +92,7 @@ class Hub:
         events = self.view.events
         for name in ("section", "placement", "colour_by", "two_colour", "magnification"):
             events[name].connect(self.invalidate)
-        for name in ("selection", "raised", "sketch"):
+        for name in ("selection", "raised", "tool", "sketch"):
             events[name].connect(self.invalidate)
         events.cache_mb.connect(self._limit_cache)
         self._closed = False
@@ -154,8 +154,14 @@ class Hub:
             rows = scene.rows
             height = np.zeros(len(rows), int)  # Higher tiles are drawn later.
             height[np.isin(rows, view.selection.seam or ())] = 1
+            if self._dragged is not None or view.tool == "paint":
+                height[np.isin(rows, view.selection.tiles)] = 2
             height[rows == view.raised] = 2
-            self._scene = replace(scene, rows=rows[height.argsort(kind="stable")])
+            scene = replace(scene, rows=rows[height.argsort(kind="stable")])
+            if view.tool == "paint":  # Nothing is blended, so that one paints the tile one sees.
+                names = (project.tiles.ids[row] for row in scene.rows[::-1].tolist())
+                scene = replace(scene, winners=tuple(names))
+            self._scene = scene
         return self._scene
 
     def open(

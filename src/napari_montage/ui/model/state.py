@@ -38,7 +38,8 @@ class View:
     magnification
         Of the residual vectors; None fits it to the residuals when the scales are refitted.
     tool
-        What the mouse does: ``"look"``, ``"select"``, ``"move"`` or ``"match"``.
+        What the mouse does: ``"look"``, ``"select"``, ``"move"``, ``"match"``, ``"paint"`` or
+        ``"cut"``.
     raised, hovered
         The row of the tile that is drawn over all others, and of that under the mouse.
     sketch

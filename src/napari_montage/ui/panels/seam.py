@@ -3,22 +3,29 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyqtgraph as pg
-from qtpy.QtCore import QTimer
+from qtpy.QtCore import QSize, Qt, QTimer
 from qtpy.QtGui import QColor, QHideEvent, QShowEvent
-from qtpy.QtWidgets import QCheckBox, QWidget
+from qtpy.QtWidgets import QCheckBox, QSizePolicy, QStackedWidget, QWidget
 
-from napari_montage.core.errors import count
 from napari_montage.drawing.preview import SeamPicture, seam_picture
 from napari_montage.ui.canvas.marks import match_colours
-from napari_montage.ui.widgets.parts import Text, button, column, row
+from napari_montage.ui.model.state import Selection
+from napari_montage.ui.widgets.parts import Line, Text, as_tooltip, button, column, row
+from napari_montage.ui.widgets.picture_view import PictureView
 from napari_montage.ui.workbench import Workbench
+from napari_montage.workflow.session.seam_finding import seam_finding
 
 _FLICKER_MS = 400
 """How long each tile shows: a shift then reads as motion, and the eye can still follow it."""
+_BROWSING = ("look", "select")
+_ADVICE = "Click where two tiles overlap, or choose a problem, to see a seam up close."
+_APART = "These tiles do not overlap. Drag one with Move, or match them in two panes."
+_MOUSE = "Drag to pan, scroll to zoom, click a match to select it."
 
 
 class SeamPanel(QWidget):
@@ -27,45 +34,53 @@ class SeamPanel(QWidget):
     def __init__(self, bench: Workbench) -> None:
         super().__init__()
         hub = bench.hub
-        self._hub, self.jobs = hub, bench.queue("seam")
+        self._bench, self._hub, self.jobs = bench, hub, bench.queue("seam")
         self.picture: SeamPicture | None = None
         self._drawn: tuple[Any, ...] = ()
         self._centred_on: tuple[int, int] | None = None
         self._second = False
-        self.canvas = pg.GraphicsLayoutWidget()
-        self.canvas.setMinimumHeight(120)
-        self.canvas.ci.setContentsMargins(0, 0, 0, 0)
-        self.canvas.setToolTip("Drag to pan, scroll to zoom, click a match to select it.")
-        self._box = self.canvas.addViewBox(lockAspect=True, invertY=True, enableMenu=False)
-        self.image = pg.ImageItem(axisOrder="row-major")
-        self.image.setPos(-0.5, -0.5)
+        self.canvas = PictureView()
+        self._box, self.image = self.canvas.box, self.canvas.image
         self._gaps = pg.PlotCurveItem(pen="y", connect="pairs")
         self.spots = pg.ScatterPlotItem(size=11, brush=None)
-        for item in (self.image, self._gaps, self.spots):
+        for item in (self._gaps, self.spots):
             self._box.addItem(item)
         self.flicker = QCheckBox("Flicker")
         self.flicker.setToolTip("Show the two tiles in turn, instead of in green and magenta.")
         self.actual = button(
-            "1:1", "One pixel of the tiles for one of the screen.", self._zoom_to_pixels
+            "1:1",
+            "One pixel of the tiles for one of the screen.",
+            lambda: self.canvas.look(pixel=1),
         )
-        whole = button(
-            "Whole seam", "Fit the whole overlap.", lambda: self._box.autoRange(padding=0)
+        self.whole = button(
+            "Fit", "Show the whole overlap.", lambda: self._box.autoRange(padding=0)
         )
-        self.caption = Text(lines=2)
+        self.names, self.error, self.caption = Line(), Line(), Line()
+        self.advice = Text(_ADVICE)
+        self.advice.setAlignment(Qt.AlignmentFlag.AlignCenter)
+        self._pages = QStackedWidget()
+        for page in (self.canvas, self.advice):
+            self._pages.addWidget(page)
+        self._pages.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
+        self._pages.setMinimumHeight(90)
+        controls = row((self.names, 1), self.flicker, self.actual, self.whole, spacing=2)
         self.setLayout(
-            column(
-                (self.canvas, 1),
-                row(self.flicker, None, self.actual, whole),
-                self.caption,
-                spacing=2,
-            )
+            column(controls, (self._pages, 1), self.error, self.caption, margin=0, spacing=1)
         )
+        tip = "Show the selected seam up close."
+        reveal = partial(bench.reveal, self)
+        bench.commands.add("inspect", label="Inspect", key="I", tip=tip, run=reveal)
         self._timer = QTimer(self, interval=_FLICKER_MS)
         self._timer.timeout.connect(self._flip)
         self.flicker.toggled.connect(self._show_image)
         self.spots.sigClicked.connect(self._spot_clicked)
         hub.redraw.connect(self._refresh)
+        hub.view.events.selection.connect(self._selected)
         self._show(None, None)
+
+    def sizeHint(self) -> QSize:
+        """Ask for enough to judge a seam by."""
+        return QSize(320, 170)
 
     def showEvent(self, event: QShowEvent | None) -> None:
         """Catch up; nothing is drawn while the panel is hidden."""
@@ -76,6 +91,14 @@ class SeamPanel(QWidget):
     def hideEvent(self, event: QHideEvent | None) -> None:
         """Stop flickering."""
         self._timer.stop()
+
+    def _selected(self, selection: Selection, before: Selection) -> None:
+        """Say how to get here. Coming forward unasked would take the user from another step."""
+        hub, seam = self._hub, selection.seam
+        if seam in (None, before.seam) or self.isVisible() or hub.view.tool not in _BROWSING:
+            return
+        a, b = (hub.project.tiles.ids[row] for row in seam)
+        hub.say(f"Seam of {a} and {b}. Click it again, or press I, to see it up close.")
 
     def _refresh(self) -> None:
         hub, seam = self._hub, self._hub.view.selection.seam
@@ -98,21 +121,17 @@ class SeamPanel(QWidget):
 
     def _show(self, seam: tuple[int, int] | None, picture: SeamPicture | None) -> None:
         self.picture = picture
+        self.advice.setText(_ADVICE if seam is None else _APART)
+        self._pages.setCurrentWidget(self.advice if picture is None else self.canvas)
+        for control in (self.flicker, self.actual, self.whole):
+            control.setEnabled(picture is not None)
         self._show_image()
         self._show_matches()
-        if picture is not None and seam != self._centred_on:
-            self._box.setRange(xRange=(0, picture.window.width), yRange=(0, picture.window.height))
-            self._zoom_to_pixels()
+        if picture is not None and seam is not None and seam != self._centred_on:
+            worst_at = seam_finding(self._hub.frame, seam).worst_at
+            middle = np.array(picture.first.shape[::-1]) / 2
+            self.canvas.look(middle if worst_at is None else picture.to_pixels(worst_at), 1.0)
         self._centred_on = seam
-
-    def _zoom_to_pixels(self) -> None:
-        centre, size = self._box.viewRect().center(), self._box.size()
-        x, y, half_width, half_height = centre.x(), centre.y(), size.width() / 2, size.height() / 2
-        self._box.setRange(
-            xRange=(x - half_width, x + half_width),
-            yRange=(y - half_height, y + half_height),
-            padding=0,
-        )
 
     def _flip(self) -> None:
         self._second = not self._second
@@ -135,18 +154,15 @@ class SeamPanel(QWidget):
         self.spots.clear()
         self._gaps.setData([], [])
         if seam is None:
-            self.caption.tell(
-                "Click where two tiles overlap, or choose a problem, to inspect a seam."
-            )
+            for line in (self.names, self.error, self.caption):
+                line.tell("")
             return
-        frame, ids = hub.frame, hub.project.tiles.ids
-        rows = frame.project.matches.between(*seam)
-        used = rows[frame.used[rows]]
-        text = f"{count(len(rows), 'match')}, {len(used)} in use"
-        if len(used):
-            text += f", mean residual {abs(frame.residuals(used)[1]).mean():.2f} px"
-        apart = "" if self.picture else " The tiles do not overlap."
-        self.caption.tell(f"Green {ids[seam[0]]}, magenta {ids[seam[1]]}. {text}.{apart}")
+        frame, (a, b) = hub.frame, (hub.project.tiles.ids[row] for row in seam)
+        rows, finding = frame.project.matches.between(*seam), seam_finding(frame, seam)
+        self.names.tell(f"{a} | {b}")
+        self.canvas.setToolTip(as_tooltip(f"Green is {a}, and magenta {b}. {_MOUSE}"))
+        self.error.tell(finding.pixels, warning=finding.is_fault)
+        self.caption.tell(finding.matches)
         if self.picture is not None and len(rows):
             p, q = map(self.picture.to_pixels, frame.project.matches.ends(frame.transforms, rows))
             chosen = np.isin(rows, hub.view.selection.matches)

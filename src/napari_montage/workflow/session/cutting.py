@@ -16,7 +16,7 @@ from operator import and_, or_
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_montage.core.arrays import Floats, Indices, as_complex, as_points, changed
+from napari_montage.core.arrays import Floats, Indices, as_complex, as_points, changed, unit
 from napari_montage.core.errors import MontageError
 from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.geometry.tile_maps import CoordinateFrame, from_tile_frame, to_tile_frame
@@ -96,7 +96,13 @@ def cut(project: Project, tile: str, line: ArrayLike, *, width: float = 0.0) -> 
 
 
 def cut_through(
-    project: Project, z: float, line: ArrayLike, shown: Transforms, *, width: float = 0.0
+    project: Project,
+    z: float,
+    line: ArrayLike,
+    shown: Transforms,
+    *,
+    width: float = 0.0,
+    among: Indices | None = None,
 ) -> Project:
     """Cut all tiles of a section that one line crosses, as a fold runs through their overlaps.
 
@@ -108,10 +114,13 @@ def cut_through(
         In world pixels, as is the ``width``. It runs on to the edges of the tiles that it ends in.
     shown
         Where all tiles lie in the world, as the user sees them.
+    among
+        The only rows to cut, if not all.
     """
     tiles, width = project.tiles, _checked_width(width)
     points = _dense(checked_points(line, 2, _A_LINE.capitalize()))
     rows = np.flatnonzero((tiles.z == z) & ~project.controls.excluded)
+    rows = rows if among is None else np.intersect1d(rows, among)
     scene = Scene(tiles=tiles, transforms=shown, rows=rows)
     project, reach = anchored_at(project, shown), width + _STEP_PX
     for row in rows[~scene.is_collapsed[rows]].tolist():
@@ -123,6 +132,15 @@ def cut_through(
     if project.tiles is tiles:
         raise MontageError("The line divides no tile.")
     return project
+
+
+def band_outline(line: Floats, width: float) -> Floats:
+    """Trace the band along an ``(n, 2)`` line: out on one side, and back on the other."""
+    if len(line) < 2:
+        return line
+    at = as_complex(line)
+    aside = 0.5j * width * unit(np.gradient(at))
+    return as_points(np.concatenate([at + aside, (at - aside)[::-1]]))
 
 
 def join(project: Project, row: int) -> Project:

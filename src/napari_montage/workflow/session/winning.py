@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 
 from napari_montage.core.records.brightness import image_id
@@ -35,11 +35,29 @@ def on_top(project: Project, ids: Iterable[str]) -> Project:
     names, tiles = [ids] if isinstance(ids, str) else list(ids), project.tiles
     wholes = {image_id(tiles, row) for row in range(len(tiles))}
     tiles.rows(name for name in names if name not in wholes)  # Which refuses an unknown id.
-    return replace(project, winners=tuple(dict.fromkeys((*names, *project.winners))))
+    winners = tuple(dict.fromkeys((*names, *project.winners)))
+    return replace(project, winners=winners, behind=_without(project.behind, names))
+
+
+def to_back(project: Project, ids: Iterable[str]) -> Project:
+    """Let some tiles lose their overlaps: each is drawn only where no other tile is.
+
+    The lowest comes first, and they all go beneath those that were sent back before.
+    """
+    names = list(ids)
+    project.tiles.rows(names)  # Which refuses an unknown id.
+    behind = tuple(dict.fromkeys((*names, *project.behind)))
+    return replace(project, behind=behind, winners=_without(project.winners, names))
 
 
 def not_on_top(project: Project, ids: Iterable[str]) -> Project:
     """Let the blend decide about some tiles again, and about the other parts of their images."""
     names, tiles = set(ids), project.tiles
     names |= {image_id(tiles, tiles.row_of[name]) for name in names if name in tiles.row_of}
-    return replace(project, winners=tuple(name for name in project.winners if name not in names))
+    return replace(
+        project, winners=_without(project.winners, names), behind=_without(project.behind, names)
+    )
+
+
+def _without(stack: tuple[str, ...], names: Collection[str]) -> tuple[str, ...]:
+    return tuple(name for name in stack if name not in names)
