@@ -6,15 +6,24 @@ contributions:
     - id: napari-montage.dock
       title: Montage
       python_name: napari_montage.ui.dock:MontageDock
+    - id: napari-montage.plot
+      title: Stiffness plot
+      python_name: napari_montage.ui.guests:PlotWidget
+    - id: napari-montage.inspector
+      title: Seam inspector
+      python_name: napari_montage.ui.guests:InspectorWidget
+    - id: napari-montage.table
+      title: Section table
+      python_name: napari_montage.ui.guests:TableWidget
     - id: napari-montage.reader
       title: Open tiles, point matches or a montage project
       python_name: napari_montage.ui.plugin:get_reader
     - id: napari-montage.open_folder
       title: Open Folder as Tiles...
-      python_name: napari_montage.ui.plugin:open_folder
+      python_name: napari_montage.ui.plugin:open_tiles
     - id: napari-montage.open_tile_file
       title: Open Table or OME-TIFF as Tiles...
-      python_name: napari_montage.ui.plugin:open_tile_file
+      python_name: napari_montage.ui.plugin:open_tiles
     - id: napari-montage.section_sample
       title: Open a simulated section
       python_name: napari_montage.ui.plugin:section_sample
@@ -27,6 +36,12 @@ contributions:
   widgets:
     - command: napari-montage.dock
       display_name: Montage
+    - command: napari-montage.plot
+      display_name: Stiffness plot
+    - command: napari-montage.inspector
+      display_name: Seam inspector
+    - command: napari-montage.table
+      display_name: Section table
   readers:
     - command: napari-montage.reader
       # Nothing that napari's own reader claims (folders, *.csv, *.tif, *.nii.gz): given two readers

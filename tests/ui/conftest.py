@@ -16,13 +16,16 @@ import pytest
 napari = pytest.importorskip("napari")
 
 from napari._qt.dialogs.qt_notification import NapariQtNotification  # noqa: E402
-from qtpy.QtCore import QEvent, QEventLoop, QMimeData, QPoint, QPointF, Qt, QTimer, QUrl  # noqa: E402
+from qtpy.QtCore import QEvent, QEventLoop, QMimeData, QPoint, QPointF, QSettings, Qt, QTimer, QUrl  # noqa: E402
 from qtpy.QtGui import QDragEnterEvent, QDropEvent, QKeySequence, QMouseEvent  # noqa: E402
 from qtpy.QtTest import QTest  # noqa: E402
 from qtpy.QtWidgets import QApplication, QFileDialog, QMessageBox, QScrollArea, QTabWidget  # noqa: E402
 
+from napari_montage.ui.actions import preferences  # noqa: E402
 from napari_montage.ui.canvas.layers import NAMES  # noqa: E402
 from napari_montage.ui.plugin import dock_of  # noqa: E402
+from napari_montage.ui.widgets.dialogs import InputPicker  # noqa: E402
+from napari_montage.ui.widgets.fold import Fold  # noqa: E402
 from napari_montage.workflow.session import findings  # noqa: E402
 
 LEFT, PLAIN = Qt.MouseButton.LeftButton, Qt.KeyboardModifier.NoModifier
@@ -143,6 +146,11 @@ class User:
                     self.qtbot.mouseClick(
                         tabs.tabBar(), LEFT, pos=tabs.tabBar().tabRect(k).center()
                     )
+        for fold in self.dock.findChildren(Fold):
+            if fold.isAncestorOf(widget) and widget is not fold.heading:
+                if not fold.heading.isChecked():
+                    self.qtbot.mouseClick(fold.heading, LEFT)
+                run_pending_events()
         for area in self.dock.findChildren(QScrollArea):
             if area.isAncestorOf(widget):
                 area.ensureWidgetVisible(widget)
@@ -158,6 +166,12 @@ class User:
     def press_and_pick(self, button, path):
         self.pick(path)
         self.press(button)
+
+    def export(self, path, wait=True):
+        """Export the mosaic as the dialog proposes it."""
+        self.press(self.dock.save.mosaic)
+        self.pick(path)
+        self.press(self.dock.save.dialog.save, wait)
 
     def drop(self, widget, *paths):
         data = QMimeData()
@@ -178,6 +192,7 @@ class User:
         for name in ("getOpenFileName", "getSaveFileName"):
             self._monkeypatch.setattr(QFileDialog, name, lambda *_, **__: (str(path), ""))
         self._monkeypatch.setattr(QFileDialog, "getExistingDirectory", lambda *_: str(path))
+        self._monkeypatch.setattr(InputPicker, "choose", lambda _: [Path(path)])
 
     @property
     def questions(self):
@@ -293,6 +308,14 @@ def new_viewer():
 def viewer(qapp):
     with new_viewer() as made:
         yield made
+
+
+@pytest.fixture(autouse=True)
+def private_preferences(tmp_path_factory):
+    """No recent files, and tiles wait for Stitch."""
+    folder = str(tmp_path_factory.mktemp("preferences"))
+    QSettings.setPath(QSettings.Format.IniFormat, QSettings.Scope.UserScope, folder)
+    preferences.set_stitches_at_once(False)
 
 
 @pytest.fixture

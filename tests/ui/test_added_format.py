@@ -20,11 +20,11 @@ def test_a_toy_format_is_offered_opened_and_saved(user, errors, tmp_path, monkey
         monkeypatch.setattr(QFileDialog, dialog, pick)
 
     answer("getOpenFileName", stage)
-    user.press(user.dock.load.tiles)
+    user.press(user.dock.load.open)
     assert "*.toy" in offered[0]
     assert user.project.tiles.ids == project.tiles.ids
 
-    user.press(user.dock.load.find)
+    user.press(user.dock.solve.find)
     answer("getSaveFileName", tmp_path / "solved", "Toy positions (*.toy)")
     user.press(user.dock.save.transforms)
     assert "Toy positions (*.toy)" in offered[1].split(";;")

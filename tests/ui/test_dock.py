@@ -36,8 +36,8 @@ def test_the_process_is_left_as_it_was(user, tmp_path):
     before = state()
     user.open_dock()
     imaged(tmp_path, 2, 2, size=(256, 256))
-    user.press_and_pick(user.dock.load.folder, tmp_path)
-    user.press(user.dock.load.find)
+    user.press_and_pick(user.dock.load.open, tmp_path)
+    user.press(user.dock.solve.find)
     assert user.project.solution is not None
     assert state()[:-1] == before[:-1]
     user.viewer.window.remove_dock_widget(user.dock)

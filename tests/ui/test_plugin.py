@@ -75,7 +75,7 @@ def test_an_exported_mosaic_opens_in_place(user, tmp_path):
     for name in NAMES[1:3]:
         user.dock.layers.show(name, False)
     for name in ("m.ome.tif", "m.ome.zarr"):
-        user.press_and_pick(user.dock.save.mosaic, tmp_path / name)
+        user.export(tmp_path / name)
     live = user.picture()[:800, :, 0]  # napari's status bar takes a row or leaves it.
     user.dock.layers.show("Mosaic", False)
 

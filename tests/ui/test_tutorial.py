@@ -43,7 +43,7 @@ def test_the_tutorial_repairs_the_section_with_problems(user, tmp_path):
     user.screenshot("false-pair")
     user.key("J")
     assert nm.report(user.project)["rejected_pairs"] == [["r0_c0", "r0_c1"]]
-    assert "Reject pair: residual" in user.dock.solve.message.text()
+    assert "Reject pair: residual" in user.dock.activity.message.text()
 
     user.choose_problem("unconnected tile", ["r0_c3"])
     user.press_and_pick(user.dock.edit.image, folder / "images/r0_c3_retaken.jpg")
@@ -70,7 +70,7 @@ def test_the_tutorial_repairs_the_section_with_problems(user, tmp_path):
     user.key("Ctrl+Shift+Z")
     assert user.hub.session.undo_label == "Reject pair"
 
-    user.press_and_pick(user.dock.load.tiles, tmp_path / "repaired.montage")
+    user.press_and_pick(user.dock.load.open, tmp_path / "repaired.montage")
     user.answer("Discard edits")
     assert_array_equal(corners(user.project), corners(repaired))
     assert_array_equal(corners(nm.solve(nm.load(tmp_path / "repaired.montage"))), corners(repaired))
@@ -83,12 +83,12 @@ def test_the_tutorial_repairs_the_section_with_problems(user, tmp_path):
 @pytest.mark.parametrize("default_correction", [None])
 def test_the_tutorial_corrects_the_raw_tiles(user):
     user.sample("raw")
-    correct = user.dock.settings.solver.widgets["correct"].native
+    correct = user.dock.settings.distortion.widgets["correct"].native
     assert correct.currentText() == "auto"
     user.key("Home", correct)
     user.press(user.dock.overlay.two_colour)
     user.dock.layers.show("Residuals", False)
-    user.press(user.dock.load.find)
+    user.press(user.dock.solve.find)
     assert "lens" in " ".join(user.hub.doubts)
     user.click(user.at("r1_c1", 400, 224))
     user.hub.fly_to(user.at("r1_c1", 200, -60), user.at("r1_c1", 600, 500))

@@ -1,4 +1,4 @@
-"""The dock widget, which stacks the panels and owns everything that runs behind them."""
+"""The dock widget, which lays the panels out in four steps."""
 
 from __future__ import annotations
 
@@ -10,40 +10,41 @@ from typing import Any
 from napari.qt import QtViewer
 from qtpy.QtCore import QEvent, QSize, Qt
 from qtpy.QtGui import QDragEnterEvent, QDropEvent, QKeyEvent, QShowEvent
-from qtpy.QtWidgets import QApplication, QFrame, QScrollArea, QSizePolicy, QTabWidget, QWidget
+from qtpy.QtWidgets import QApplication, QSizePolicy, QWidget
 
 from napari_montage.ui.actions.keys import Keys
 from napari_montage.ui.actions.opened_by_napari import CanvasDrops, OpenedImages, dropped_files
 from napari_montage.ui.canvas.neighbour import Neighbour
+from napari_montage.ui.guests import INSPECTOR, PLOT, TABLE, Slot
+from napari_montage.ui.model.readiness import Next
 from napari_montage.ui.model.state import Selection
+from napari_montage.ui.panels.activity import Activity
+from napari_montage.ui.panels.badge import Badge
 from napari_montage.ui.panels.edit import EditPanel
-from napari_montage.ui.panels.files import LoadPanel, OfferBar, RecoveryBar
+from napari_montage.ui.panels.files import InputPanel, OpenPanel
 from napari_montage.ui.panels.history import HistoryPanel
 from napari_montage.ui.panels.lam import LambdaPanel
+from napari_montage.ui.panels.more import MoreButton
+from napari_montage.ui.panels.notices import OfferBar, RecoveryBar
 from napari_montage.ui.panels.overlay import Legend, OverlayPanel
 from napari_montage.ui.panels.problems import ProblemsPanel
 from napari_montage.ui.panels.save import SavePanel
 from napari_montage.ui.panels.seam import SeamPanel
+from napari_montage.ui.panels.settings import SettingsPanel
 from napari_montage.ui.panels.solve import SolvePanel
 from napari_montage.ui.panels.tools import ToolBar
 from napari_montage.ui.panels.volume import DepthBar, DepthPlot, SectionsPanel
-from napari_montage.ui.widgets.option_forms import SettingsPanel
+from napari_montage.ui.steps import Steps
+from napari_montage.ui.widgets.fold import Fold
 from napari_montage.ui.widgets.parts import column
 from napari_montage.ui.workbench import Workbench
 
-
-def _scrolling(*widgets: Any) -> QScrollArea:
-    page, area = QWidget(), QScrollArea()
-    page.setLayout(column(*widgets, margin=2))
-    area.setWidget(page)
-    area.setWidgetResizable(True)
-    area.setFrameShape(QFrame.Shape.NoFrame)
-    area.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
-    return area
+_WIDTH_PX = 350
+"""With napari's own panels, this leaves the canvas half of a screen of 1366 px."""
 
 
 class MontageDock(QWidget):
-    """Tasks above, the solve in the middle, λ or the seam inspector below."""
+    """The verdict at the top, one step in the middle, and what is running at the bottom."""
 
     backend = "auto"
     """The backend of the docks made from now on; napari passes a widget no arguments."""
@@ -52,46 +53,19 @@ class MontageDock(QWidget):
         super().__init__()
         self._viewer = napari_viewer
         self.bench = bench = Workbench(napari_viewer, self, self.backend)
-        self.hub, self.layers, self.documents = hub, layers, documents = (
-            bench.hub,
-            bench.layers,
-            bench.documents,
-        )
-        self.commands, self.volumes = commands, volumes = bench.commands, bench.volumes
-        self.closers = bench.closers
-        self._drops = CanvasDrops(documents, self)
-        images = OpenedImages(napari_viewer, hub, layers, documents)
-        self.neighbour = Neighbour(napari_viewer, hub, layers, volumes)
+        self.hub, self.layers, self.documents = bench.hub, bench.layers, bench.documents
+        self.commands, self.volumes, self.closers = bench.commands, bench.volumes, bench.closers
+        self._drops = CanvasDrops(self.documents, self)
+        self._images = OpenedImages(napari_viewer, self.hub, self.layers, self.documents)
+        self.neighbour = Neighbour(napari_viewer, self.hub, self.layers, self.volumes)
         bench.wait_for(lambda: self.neighbour.is_idle)
-
-        self.depth, self.sections = DepthBar(bench), SectionsPanel(bench)
-        self.depth_plot = DepthPlot(bench)
-        self.recovery, self.offer = RecoveryBar(documents), OfferBar(hub, documents, images)
-        self.load = LoadPanel(hub, documents, napari_viewer)
-        self.save = SavePanel(hub, documents, commands)
-        self.overlay, self.legend = OverlayPanel(bench), Legend(bench)
-        self.settings = SettingsPanel(hub, documents)
-        self.problems, self.history = ProblemsPanel(bench), HistoryPanel(bench)
-        self.edit, self.tools = EditPanel(bench), ToolBar(bench)
-        self.lam, self.seam = LambdaPanel(bench), SeamPanel(bench)
-        self.solve = SolvePanel(bench)
-        self._keys = Keys(napari_viewer, commands)
-        self.tasks, self.details = QTabWidget(), QTabWidget()
-        self._fill_tabs()
-        self._had_volume = True
-        self._show_volume()
-        volumes.listed.connect(self._show_volume)
+        self._make_panels(bench)
+        self._keys = Keys(napari_viewer, self.commands)  # Panels have added commands.
+        self._fill_steps()
         self._lay_out()
-        self.setAcceptDrops(True)
-        self.setFocusPolicy(Qt.FocusPolicy.ClickFocus)
-        self.problems.counted.connect(self._count_problems)
-        commands.stepped.connect(lambda: self.tasks.setCurrentWidget(self.problems))
-        hub.view.events.selection.connect(self._follow_selection)
-        napari_viewer.events.theme.connect(self._apply_theme)
-        self._apply_theme()
-        images.notice_all()
-        self.closers.callback(napari_viewer.events.theme.disconnect, self._apply_theme)
-        for part in (self._keys, self._drops, images, self.neighbour):
+        self._connect()
+        self._images.notice_all()
+        for part in (self._keys, self._drops, self._images, self.neighbour):
             self.closers.callback(part.close)
         self.shut_down = _at_the_end(self, self.closers)
 
@@ -102,11 +76,13 @@ class MontageDock(QWidget):
 
     def sizeHint(self) -> QSize:
         """Ask for what fits beside the canvas on a small screen."""
-        return QSize(450, 760)
+        return QSize(_WIDTH_PX, 660)
 
     def event(self, event: QEvent | None) -> bool:
         """Shut down when napari takes the widget out of its dock, which it does on closing it."""
         if event is not None and event.type() == QEvent.Type.ParentChange and self.parent() is None:
+            for slot in self.slots.values():
+                slot.recall()
             self.shut_down()
         return super().event(event)
 
@@ -134,58 +110,105 @@ class MontageDock(QWidget):
             event.acceptProposedAction()
             self.documents.open_paths(dropped_files(event))
 
-    def _fill_tabs(self) -> None:
-        for tabs in (self.tasks, self.details):  # Their share of the height, whatever they hold.
-            tabs.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Ignored)
-            tabs.setMinimumHeight(200)
-        files = QWidget()
-        files.setLayout(column((_scrolling(self.load, None), 1), self.save, margin=2))
-        self.tasks.addTab(files, "Files")
-        self.tasks.addTab(_scrolling(self.overlay), "Overlay")
-        self.tasks.addTab(_scrolling(self.settings), "Settings")
-        self.tasks.addTab(self.problems, "Problems")
-        self.tasks.addTab(_scrolling(self.edit), "Edit")
-        self.tasks.addTab(self.sections, "Volume")
-        self.details.addTab(self.lam, "λ")
-        self.details.addTab(self.seam, "Seam")
-        self.details.addTab(self.history, "History")
-        self.details.addTab(self.depth_plot, "Along z")
+    def _make_panels(self, bench: Workbench) -> None:
+        self.recovery = RecoveryBar(self.documents)
+        self.offer = OfferBar(self.hub, self.documents, self._images)
+        self.badge, self.activity, self.legend = Badge(bench), Activity(bench), Legend(bench)
+        self.load, self.input = OpenPanel(bench), InputPanel(bench)
+        self.solve, self.lam = SolvePanel(bench), LambdaPanel(bench)
+        self.overlay, self.settings = OverlayPanel(bench), SettingsPanel(bench)
+        self.tools, self.seam = ToolBar(bench), SeamPanel(bench)
+        self.problems, self.edit = ProblemsPanel(bench), EditPanel(bench)
+        self.history, self.save = HistoryPanel(bench), SavePanel(bench)
+        self.depth, self.sections = DepthBar(bench), SectionsPanel(bench)
+        self.depth_plot = DepthPlot(bench)
+        guests = {PLOT: self.lam, INSPECTOR: self.seam, TABLE: self.sections}
+        self.slots = {name: Slot(self._viewer, name, panel) for name, panel in guests.items()}
+        self.more = MoreButton(self.commands, self.slots)
+
+    def _fill_steps(self) -> None:
+        self.steps = steps = Steps()
+        steps.add("Open", self.input, self.load, None)
+        steps.add(
+            "Stitch",
+            self.solve,
+            (self.slots[PLOT], 1),
+            Fold("Display", "What is drawn on the canvas.", self.overlay),
+            self.settings,
+            Fold("Details", "The figures of the solve.", self.solve.status),
+        )
+        steps.add(
+            "Review",
+            (self.problems, 1),
+            self.tools,
+            (self.slots[INSPECTOR], 1),
+            Fold("Selection", "What can be done to the selected tiles or seam.", self.edit),
+            Fold("History", "Go back to any edit.", self.history),
+        )
+        steps.add("Export", self.save, None)
+        steps.add("Sections", (self.slots[TABLE], 3), (self.depth_plot, 2))
+        steps.setCornerWidget(self.more)
 
     def _lay_out(self) -> None:
-        self.setLayout(
-            column(
-                self.recovery,
-                self.offer,
-                (self.tasks, 4),
-                self.depth,
-                self.tools,
-                self.solve,
-                self.legend,
-                (self.details, 5),
-                margin=2,
-            )
-        )
-        self.setMinimumWidth(430)
+        notices = self.recovery, self.offer
+        above, below = (self.badge, self.depth), (self.legend, self.activity)
+        self.setLayout(column(*notices, *above, (self.steps, 1), *below, margin=2, spacing=2))
+        self.setMinimumWidth(_WIDTH_PX)
         self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
+        self.setAcceptDrops(True)
+        self.setFocusPolicy(Qt.FocusPolicy.ClickFocus)
+        for name in ("Stitch", "Review", "Export"):
+            self.steps.setTabEnabled(self.steps.index_of(name), False)
+        self.steps.setTabVisible(self.steps.index_of("Sections"), False)
 
-    def _show_volume(self) -> None:
-        has_volume = self.volumes.volume is not None
-        if has_volume != self._had_volume:
-            self._had_volume = has_volume
-            for tabs, page in ((self.tasks, self.sections), (self.details, self.depth_plot)):
-                tabs.setTabVisible(tabs.indexOf(page), has_volume)
-                tabs.setCurrentIndex(tabs.indexOf(page) if has_volume else 0)
+    def _connect(self) -> None:
+        self.badge.asked.connect(self._take_step)
+        self.bench.revealing.connect(self._reveal)
+        self.hub.session.opened.connect(self._opened)
+        self.hub.view.events.selection.connect(self._follow_selection)
+        self.volumes.listed.connect(self._show_sections)
+        self.commands.stepped.connect(lambda: self.steps.go_to("Review"))
+        self._viewer.events.theme.connect(self._apply_theme)
+        self.closers.callback(self._viewer.events.theme.disconnect, self._apply_theme)
+        self._apply_theme()
 
-    def _count_problems(self, number: int) -> None:
-        self.tasks.setTabText(
-            self.tasks.indexOf(self.problems), f"Problems ({number:,})" if number else "Problems"
-        )
+    def _opened(self) -> None:
+        """Go on to Stitch, unless the input needs a word or the user is going through a series."""
+        for index in range(self.steps.count()):
+            self.steps.setTabEnabled(index, True)
+        if not self.hub.keeps_view:
+            waits = self.input.has_a_question or not len(self.hub.project.matches)
+            self.steps.go_to("Open" if waits else "Stitch")
+
+    def _take_step(self, step: Next) -> None:
+        page, button = {
+            Next.OPEN: ("Open", self.load.open),
+            Next.STITCH: ("Stitch", self.solve.find),
+            Next.SOLVE: ("Stitch", self.solve.solve),
+            Next.CHECK: ("Review", self.solve.check),
+            Next.EXPORT: ("Export", self.save.mosaic),
+        }.get(step, ("Review", None))
+        self.steps.go_to(page)
+        if button is not None:
+            button.click()
+
+    def _reveal(self, widget: QWidget) -> None:
+        for slot in self.slots.values():
+            if slot.panel.isAncestorOf(widget) and not self.isAncestorOf(widget):
+                slot.send_away()
+        self.steps.reveal(widget)
+
+    def _show_sections(self) -> None:
+        index, has_some = self.steps.index_of("Sections"), bool(self.volumes.standings)
+        if has_some != self.steps.isTabVisible(index):
+            self.steps.setTabVisible(index, has_some)
+            if has_some:
+                self.steps.go_to("Sections")
 
     def _follow_selection(self, selection: Selection, before: Selection) -> None:
-        if selection.seam is not None and selection.seam != before.seam:
-            self.details.setCurrentWidget(self.seam)
-        elif selection.seam is None and self.details.currentWidget() is self.seam:
-            self.details.setCurrentWidget(self.lam)
+        """Show a seam that has just been selected, unless its inspector is docked elsewhere."""
+        if selection.seam not in (None, before.seam) and self.isAncestorOf(self.seam):
+            self.steps.go_to("Review")
 
     def _apply_theme(self, event: object = None) -> None:
         for plot in (self.lam.plot, self.depth_plot):

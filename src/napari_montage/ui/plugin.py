@@ -68,14 +68,9 @@ def _read(path: str | list[str]) -> list[Any]:
     return [(None,)]  # The dock adds its own layers.
 
 
-def open_folder() -> None:
-    """Ask for a folder, and open it in the dock."""
-    dock_of(napari.current_viewer()).load.folder.click()
-
-
-def open_tile_file() -> None:
-    """Ask for a file, and open it in the dock."""
-    dock_of(napari.current_viewer()).load.tiles.click()
+def open_tiles() -> None:
+    """Ask for files or a folder, and open them in the dock."""
+    dock_of(napari.current_viewer()).load.open.click()
 
 
 def section_sample() -> list[Any]:

@@ -47,6 +47,14 @@ def seam_keys(project: Project, solution: Solution) -> dict[str, Any]:
     return keys | figures | {"seams": seams}
 
 
+def seam_figures(project: Project, solution: Solution) -> tuple[float, float] | None:
+    """Give the median and the 99th percentile of the gaps in the pixels, if any is measured."""
+    errors = seam_errors(project, solution.transforms)
+    if errors is None or (median := errors.quantile_px(0.5)) is None:
+        return None
+    return median, errors.quantile_px(0.99) or median
+
+
 def describe_seams(project: Project, solution: Solution) -> str:
     """Say in one line what the pixels show."""
     if (errors := seam_errors(project, solution.transforms)) is None:

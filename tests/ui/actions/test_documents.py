@@ -31,13 +31,13 @@ def test_bad_input_is_a_notification_and_the_section_stays(user, errors, tmp_pat
     user.sample("section")
     before, bad = user.project, tmp_path / "<b>cut.json"
     bad.write_bytes(sample_files("section")[1].read_bytes()[:900])
-    user.press_and_pick(user.dock.load.matches, bad)
-    user.press_and_pick(user.dock.load.tiles, bad)
+    user.press_and_pick(user.dock.load.open, bad)
+    user.press_and_pick(user.dock.load.open, bad)
     assert user.project is before
     assert len(errors) == 2
     assert "cut short" in errors[0]
     assert "<b>" not in errors[0]
-    assert user.dock.solve.message.textFormat() == Qt.TextFormat.PlainText
+    assert user.dock.activity.message.textFormat() == Qt.TextFormat.PlainText
 
 
 def test_missing_images_show_as_outlines_until_their_folder_is_given(user, tmp_path):
@@ -45,10 +45,10 @@ def test_missing_images_show_as_outlines_until_their_folder_is_given(user, tmp_p
     (tmp_path / "was").rename(tmp_path / "is")
     user.drop(user.dock, *files)
     user.wait()
-    assert "4 missing images" in user.dock.load.summary.text()
+    assert "4 missing images" in user.dock.input.summary.text()
     assert 0.002 < user.picture().any(2).mean() < 0.1
-    user.press_and_pick(user.dock.load.images, tmp_path / "is")
-    assert "0 missing images" in user.dock.load.summary.text()
+    user.press_and_pick(user.dock.input.images, tmp_path / "is")
+    assert "0 missing images" in user.dock.input.summary.text()
     assert user.picture().any(2).mean() > 0.3
 
 
@@ -56,8 +56,8 @@ def test_an_export_names_what_it_lacks(user, tmp_path):
     project, _ = imaged(tmp_path, 2, 2, size=(256, 256))
     (tmp_path / project.tiles.images[3].path).write_bytes(b"no image")
     user.open(project)
-    user.press_and_pick(user.dock.save.mosaic, tmp_path / "mosaic.ome.tif")
-    said = user.dock.solve.message.text()
+    user.export(tmp_path / "mosaic.ome.tif")
+    said = user.dock.activity.message.text()
     assert "Do not trust" in said
     assert project.tiles.images[3].path in said
 
@@ -89,7 +89,7 @@ def test_unsaved_edits_are_offered_again_and_never_dropped_unasked(user, tmp_pat
     user.qtbot.waitUntil(
         lambda: bool(list(autosave.autosave_folder().glob("*.montage"))), timeout=20_000
     )
-    user.press_and_pick(user.dock.load.tiles, sample_folder("section") / "tiles.json")
+    user.press_and_pick(user.dock.load.open, sample_folder("section") / "tiles.json")
     user.answer("Cancel")
     assert user.project.controls.frozen[5]
     user.key("Shift+K")

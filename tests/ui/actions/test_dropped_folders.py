@@ -9,4 +9,4 @@ def test_a_folder_with_its_tiles_further_down_opens_when_dropped(user, tmp_path)
     user.drop(user.viewer.window._qt_viewer, tmp_path)
     user.wait()
     assert user.project.stage.coefficients[1, 0, 0] == 99
-    assert "Read the tiles from run/stage.csv." in user.dock.load.notes.text()
+    assert "Read the tiles from run/stage.csv." in user.dock.input.notes.text()

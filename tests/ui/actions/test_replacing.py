@@ -29,17 +29,17 @@ def test_every_save_asks_before_it_replaces_something(user, tmp_path, errors):
 
     folder = tmp_path / "data.zarr"
     zarr.open_group(folder, mode="w").attrs["owner"] = "somebody"
-    user.press_and_pick(dock.save.mosaic, folder)
+    user.export(folder)
     assert "All that the folder holds" in user.questions[0].text()
     user.answer("Cancel")
     assert zarr.open_group(folder, mode="r").attrs["owner"] == "somebody"
-    user.press_and_pick(dock.save.mosaic, folder)
+    user.export(folder)
     user.answer("Overwrite")
     assert is_mosaic(folder)
-    user.press_and_pick(dock.save.mosaic, folder)
+    user.export(folder)
     user.answer("Cancel")
 
-    user.press_and_pick(dock.save.mosaic, user.project.tiles.images[0].path)
+    user.export(user.project.tiles.images[0].path)
     assert "is an input" in user.questions[0].text()
     user.answer("Cancel")
     user.press_and_pick(dock.save.transforms, tmp_path / "nowhere/out.json")
@@ -53,6 +53,6 @@ def test_matches_found_after_replacing_an_image_are_in_use(user, tmp_path):
     user.click(user.at("r1_c1", 150, 150))
     user.press_and_pick(user.dock.edit.image, retaken)
     assert not user.project.solution.used[touching(user.project, "r1_c1")].any()
-    user.press(user.dock.load.find)
+    user.press(user.dock.solve.find)
     assert user.project.solution.used[touching(user.project, "r1_c1")].mean() > 0.8
     assert nm.report(user.project)["trusted"]

@@ -41,17 +41,17 @@ def test_two_channel_layers_are_stitched_and_come_back_from_the_export(user, til
     assert_allclose(project.stage.coefficients[:, 0, ::-1], at, atol=1e-6)
     assert not any(layer.visible for layer in layers)
 
-    box = user.dock.settings.reading.widgets["channel"].native
+    box = user.dock.input.reading.widgets["channel"].native
     user.type_into(box, "mean")
     assert user.project.tiles.imaging.channel == "mean"
     user.key("Ctrl+Z")
     assert (user.hub.session.undo_label, box.text()) == (None, "auto")
 
-    user.press(user.dock.load.find)
+    user.press(user.dock.solve.find)
     assert score(user.project, truth).seam_median_px < 0.2
     user.press_and_pick(user.dock.save.project, tmp_path / "layers.montage")
     assert nm.load(tmp_path / "layers.montage").tiles.imaging.layers.channels == 2
-    user.press_and_pick(user.dock.save.mosaic, tmp_path / "m.ome.zarr")
+    user.export(tmp_path / "m.ome.zarr")
     user.drop(user.dock, tmp_path / "m.ome.zarr")
     user.wait()
     green, red = user.viewer.layers[-2:]
@@ -68,7 +68,7 @@ def test_layers_on_one_spot_find_their_layout(user, tiles):
     use(user, [user.viewer.add_image(images[name], name=name) for name in names])
     assert user.project.provenance.layout == "unknown"
     assert user.project.tiles.images[0].array.values is images["r1_c1"]
-    user.press(user.dock.load.find)
+    user.press(user.dock.solve.find)
     assert score(user.project, truth).seam_median_px < 0.2
 
 

@@ -33,7 +33,7 @@ def test_a_section_of_a_stack_opens_from_its_url(user, errors, tmp_path):
         assert server.requests == []
 
         assert not fill_in(user, sections=":50").isVisible()
-        assert user.dock.load.summary.text().startswith("raw: 4 tiles")
+        assert user.dock.input.summary.text().startswith("raw: 4 tiles")
         assert user.picture().any(2).mean() > 0.2
         assert not user.hub.session.has_edits
         fill_in(user, stack="", collection=collection, sections="")

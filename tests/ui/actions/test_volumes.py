@@ -52,7 +52,7 @@ def reject_the_false_pair(user):
 
 def test_the_worst_section_is_found_repaired_and_put_back(user, case, errors):
     assert not user.dock.depth.isVisible()
-    user.press_and_pick(user.dock.load.folder, case.out)
+    user.press_and_pick(user.dock.load.open, case.out)
     table, before = user.dock.sections.table, corners(case.out)
     assert (shown(user), table.rows[0].z, len(table.rows)) == (0, 3, 6)
     click_row(user, 0)
@@ -65,7 +65,7 @@ def test_the_worst_section_is_found_repaired_and_put_back(user, case, errors):
     assert {name[:2] for name in before if (before[name] != after[name]).any()} == {"s3"}
     assert user.at("s3_r1_c1", 0, 0) @ [1, 1j] == pytest.approx(after["s3_r1_c1"][0])
     assert not any(row.warnings for row in table.rows)
-    assert "Section 3 is saved in the volume" in user.dock.solve.message.text()
+    assert "Section 3 is saved in the volume" in user.dock.activity.message.text()
     assert json.loads((case.out / "report.json").read_text())["trusted"]
     assert user.dock.depth_plot.lines["within"].getData()[1][3] < 0.5
     assert not user.hub.session.has_edits and errors == []
@@ -166,7 +166,7 @@ def test_the_command_opens_a_volume_at_a_section(user, case, monkeypatch):
 
 def test_faults_are_said_and_leave_the_volume_usable(user, case, errors):
     case.align(freeze_sections="0")
-    user.press_and_pick(user.dock.load.tiles, case.out / "volume.json")
+    user.press_and_pick(user.dock.load.open, case.out / "volume.json")
     user.press(user.dock.depth.between)
     assert errors == ["Section 0 is frozen. Align again without freezing it."]
     (case.out / "work" / user.dock.volumes.volume.sections[1].placement).unlink()

@@ -20,7 +20,7 @@ def shaded():
 
 def canvas_and_export(user, path):
     """Give both pictures on one raster, and the raster."""
-    user.press_and_pick(user.dock.save.mosaic, path)
+    user.export(path)
     exported, place = tifffile.imread(path), place_of(path)
     height, width = exported.shape
     window = Window(x=place.x, y=place.y, step=1, width=width, height=height)
@@ -32,7 +32,7 @@ def test_brightness_is_estimated_once_drawn_as_exported_and_saved(user, shaded, 
     plain, _, _ = canvas_and_export(user, tmp_path / "plain.ome.tif")
     before = user.picture()
     for name in ("flat_field", "match_brightness"):
-        user.press(user.dock.settings.rendering.widgets[name].native)
+        user.press(user.dock.save.dialog.rendering.widgets[name].native)
     (estimate,) = user.project.asked_brightness
     assert abs(user.picture() - before).mean() > 0.5
     drawn, exported, _ = canvas_and_export(user, tmp_path / "even.ome.tif")

@@ -100,7 +100,7 @@ def test_the_first_solution_shows_and_lambda_is_live_while_one_correction_runs(
     tiles = user.project.tiles
     user.key("Ctrl+Z")
     assert (user.project.settings.lam, user.hub.session.undo_label) == (None, None)
-    user.type_into(user.dock.settings.solver.widgets["tolerance"].native, "0.01")
+    user.type_into(user.dock.settings.distortion.widgets["tolerance"].native, "0.01")
     assert "do not trust" in user.dock.solve.status.text()
     user.click(user.at("r0_c0", 60, 60))
     user.key("Shift+F")
@@ -124,7 +124,7 @@ def test_edits_during_a_correction_stay_and_held_tiles_do_not_move(user, raw, co
 
     user.click(user.at("r0_c2", 230, 60))
     user.key("Shift+O")
-    user.type_into(user.dock.settings.solver.widgets["elastic_stiffness"].native, "30")
+    user.type_into(user.dock.settings.distortion.widgets["elastic_stiffness"].native, "30")
     others, points = np.array([0, 1, 3, 4, 5])[:, None], project.tiles.corners[0]
     old, new = (
         TileMaps(tiles=each.tiles, transforms=each.solution.transforms).forward(
@@ -137,13 +137,13 @@ def test_edits_during_a_correction_stay_and_held_tiles_do_not_move(user, raw, co
 
 
 def test_undo_and_redo_restore_the_maps_without_correcting_again(user, raw, corrections):
-    user.press_and_pick(user.dock.load.tiles, raw[0] / "tiles.json")
+    user.press_and_pick(user.dock.load.open, raw[0] / "tiles.json")
     assert (user.project.settings.correct, corrections.started) == ("auto", 0)
     plain = user.project.tiles
-    user.press(user.dock.load.find)
+    user.press(user.dock.solve.find)
     corrected = user.project
     assert corrected.provenance.correction.lens == "estimated"
-    user.key("Home", user.dock.settings.solver.widgets["correct"].native)
+    user.key("Home", user.dock.settings.distortion.widgets["correct"].native)
     assert user.project.provenance.correction.lens == "none"
     assert "do not trust" in user.dock.solve.status.text()
     assert corrections.started == 2
@@ -164,8 +164,8 @@ def test_undo_and_redo_restore_the_maps_without_correcting_again(user, raw, corr
 
 def test_a_cancelled_correction_waits_for_solve(user, raw, corrections):
     open_and_hold(user, raw[0], corrections)
-    user.wait_until(lambda: user.dock.solve.progress.text == "Held…")
-    user.press(user.dock.solve.cancel)
+    user.wait_until(lambda: user.dock.activity.progress.text == "Held…")
+    user.press(user.dock.activity.cancel)
     let_go(user, corrections)
     user.type_into(user.dock.lam.number, "5000")
     assert "unchecked. The correction was stopped" in user.dock.solve.status.text()
@@ -178,9 +178,9 @@ def test_a_cancelled_correction_waits_for_solve(user, raw, corrections):
 
 def test_projects_and_settings_files_decide_for_themselves(user, raw, corrections, tmp_path):
     folder = raw[0]
-    user.press_and_pick(user.dock.load.tiles, folder / "corrected.montage")
+    user.press_and_pick(user.dock.load.open, folder / "corrected.montage")
     assert "In the pixels the seams are 0.0" in user.dock.solve.status.text()
-    user.press_and_pick(user.dock.load.tiles, folder / "plain.montage")
+    user.press_and_pick(user.dock.load.open, folder / "plain.montage")
     save_settings(user.project, tmp_path / "settings.json")
     user.drop(user.dock, folder / "tiles.json", folder / "matches.json", tmp_path / "settings.json")
     user.wait()
@@ -193,7 +193,7 @@ def test_projects_and_settings_files_decide_for_themselves(user, raw, correction
 
 
 def test_tiles_without_matches_are_checked_as_they_lie(user, raw, corrections):
-    user.press_and_pick(user.dock.load.tiles, raw[0] / "tiles.json")
+    user.press_and_pick(user.dock.load.open, raw[0] / "tiles.json")
     stage = user.project.stage.coefficients
     user.press(user.dock.solve.check)
     assert_allclose(user.hub.frame.transforms.coefficients, stage)
@@ -224,8 +224,8 @@ def test_a_match_lands_on_its_pixels_though_the_correction_comes_between_the_cli
 
 
 def test_the_canvas_the_inspector_and_the_export_draw_the_same_maps(user, raw, tmp_path):
-    user.press_and_pick(user.dock.load.tiles, raw[0] / "corrected.montage")
-    user.press_and_pick(user.dock.save.mosaic, tmp_path / "m.ome.tif")
+    user.press_and_pick(user.dock.load.open, raw[0] / "corrected.montage")
+    user.export(tmp_path / "m.ome.tif")
     exported, place = tifffile.imread(tmp_path / "m.ome.tif"), place_of(tmp_path / "m.ome.tif")
     height, width = exported.shape
     window = Window(x=place.x, y=place.y, step=1, width=width, height=height)
@@ -257,7 +257,7 @@ def test_a_tile_dragged_wrong_heads_the_list_and_only_new_overlaps_are_read(user
         return measure(matcher, maps, pairs, *arguments, **options)
 
     monkeypatch.setattr(seam_section, "measure_overlaps", counting)
-    user.press_and_pick(user.dock.load.tiles, raw[0] / "corrected.montage")
+    user.press_and_pick(user.dock.load.open, raw[0] / "corrected.montage")
     assert (user.hub.doubts, measured) == ([], [])
     user.key("W")
     user.drag(user.at("r0_c2", 200, 100), user.at("r0_c2", 200, 100) + (-160, 0))
@@ -271,7 +271,7 @@ def test_a_tile_dragged_wrong_heads_the_list_and_only_new_overlaps_are_read(user
 
 
 def test_a_problem_with_a_place_flies_there(user, raw):
-    user.press_and_pick(user.dock.load.tiles, raw[0] / "plain.montage")
+    user.press_and_pick(user.dock.load.open, raw[0] / "plain.montage")
     problem = next(p for p in user.hub.solver.outcome.problems if p.at is not None)
     user.choose_problem(problem.kind, [user.project.tiles.ids[row] for row in problem.tiles])
     low, high = user.dock.layers.camera.box()
@@ -281,7 +281,7 @@ def test_a_problem_with_a_place_flies_there(user, raw):
 
 def test_the_lens_the_report_and_the_list_are_saved_and_the_lens_loads(user, raw, tmp_path):
     save = user.dock.save
-    user.press_and_pick(user.dock.load.tiles, raw[0] / "corrected.montage")
+    user.press_and_pick(user.dock.load.open, raw[0] / "corrected.montage")
     user.press_and_pick(save.lens, tmp_path / "lens.json")
     user.press_and_pick(save.report, tmp_path / "report")
     assert "<svg" in (tmp_path / "report.html").read_text()
@@ -289,7 +289,7 @@ def test_the_lens_the_report_and_the_list_are_saved_and_the_lens_loads(user, raw
     with (tmp_path / "again.csv").open(encoding="utf-8-sig") as file:
         assert len(list(csv.reader(file))) == 1
 
-    user.press_and_pick(user.dock.load.tiles, raw[0] / "plain.montage")
+    user.press_and_pick(user.dock.load.open, raw[0] / "plain.montage")
     assert not save.lens.isEnabled()
     before = user.project.solution.quality.mean_residual_px
     user.press_and_pick(user.dock.settings.lens, tmp_path / "lens.json")
@@ -302,7 +302,7 @@ def test_the_lens_the_report_and_the_list_are_saved_and_the_lens_loads(user, raw
 
 
 def test_a_tile_that_comes_back_leaves_no_torn_seam_behind(user, raw):
-    user.press_and_pick(user.dock.load.tiles, raw[0] / "corrected.montage")
+    user.press_and_pick(user.dock.load.open, raw[0] / "corrected.montage")
     user.key("W")
     user.drag(user.at("r0_c2", 200, 100), user.at("r0_c2", 200, 100) + (-160, 0))
     assert user.hub.doubts

@@ -47,9 +47,9 @@ def test_a_stale_result_never_replaces_a_newer_one(user, gate):
 def test_a_solve_shows_progress_and_can_be_cancelled_and_started_again(user, gate):
     user.hub.session.open(section()[0])
     user.qtbot.waitUntil(
-        lambda: gate.reached.is_set() and bool(user.dock.solve.progress.text), timeout=30_000
+        lambda: gate.reached.is_set() and bool(user.dock.activity.progress.text), timeout=30_000
     )
-    user.press(user.dock.solve.cancel)
+    user.press(user.dock.activity.cancel)
     gate.set()
     user.wait()
     assert user.project.solution is None

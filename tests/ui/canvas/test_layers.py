@@ -22,7 +22,7 @@ from tests.helpers import (
 def test_the_mosaic_is_sharp_at_full_resolution_and_lies_under_its_outlines(user, tmp_path):
     project, _ = imaged(tmp_path, 1, 2)
     user.open(staged(project, project.stage.moved(1, 1e6 + 2e6j)))
-    user.press(user.dock.solve.placement.buttons["stage"])
+    user.press(user.dock.overlay.placement.buttons["stage"])
     user.hub.fly_to(user.at("r0_c0", 100, 100), user.at("r0_c0", 200, 200))
     user.wait()
     source, picture = cv2.imread(project.tiles.images[0].path, 0), user.picture()
@@ -57,9 +57,9 @@ def test_a_vast_empty_square_is_drawn_at_the_size_of_the_screen(user, tmp_path):
 def test_the_section_stays_in_view_when_its_grid_changes(user, tmp_path):
     imaged(tmp_path, 3, 5, size=(256, 256))
     load, camera = user.dock.load, user.dock.layers.camera
-    user.press_and_pick(load.folder, tmp_path)
-    user.press(load.find)
-    columns = load.grid.widgets["columns"].native
+    user.press_and_pick(load.open, tmp_path)
+    user.press(user.dock.solve.find)
+    columns = user.dock.input.grid.widgets["columns"].native
     for key, widget in (("Up", columns), ("Up", columns), ("Ctrl+Z", None), ("Ctrl+Z", None)):
         user.key(key, widget)
         (low, high), (first, last) = camera.box(), user.hub.scene.bounds()
@@ -127,7 +127,7 @@ def test_the_layers_survive_a_look_in_3d(user, tmp_path):
     user.keep_painting()
     user.open(imaged(tmp_path, 2, 2, size=(128, 128))[0])
     user.viewer.dims.ndisplay = 3
-    user.press(user.dock.solve.placement.buttons["stage"])
+    user.press(user.dock.overlay.placement.buttons["stage"])
     assert user.picture().any()
     user.viewer.dims.ndisplay = 2
     user.wait()
@@ -138,7 +138,7 @@ def test_deleted_layers_and_a_closed_dock_come_back(user):
     user.keep_painting()
     user.sample("section")
     user.viewer.layers.clear()
-    user.press(user.dock.solve.placement.buttons["prior"])
+    user.press(user.dock.overlay.placement.buttons["prior"])
     user.sample("problems")
     assert [layer.name for layer in user.viewer.layers] == list(NAMES)
     user.viewer.window.remove_dock_widget(user.dock)

@@ -21,7 +21,7 @@ def test_one_click_switches_between_stage_prior_and_solution(user):
         ("prior", solution.prior),
         ("solution", solution.transforms),
     ):
-        user.press(user.dock.solve.placement.buttons[name])
+        user.press(user.dock.overlay.placement.buttons[name])
         drawn = user.dock.layers["Outlines"].vertices.reshape(20, 8, 2)[:, :4, ::-1]
         assert_allclose(drawn, transforms.apply_each(user.project.tiles.corners - 0.5))
         residuals.append(user.hub.frame.quality.mean_residual_px)
@@ -44,7 +44,7 @@ def test_the_overlay_has_a_legend_a_stated_scale_and_two_colours(user):
     user.press(overlay.two_colour)
     fringes = []
     for name in ("solution", "stage"):
-        user.press(user.dock.solve.placement.buttons[name])
+        user.press(user.dock.overlay.placement.buttons[name])
         fringes.append((np.ptp(user.picture(), axis=2) > 40).mean())
     assert fringes[1] > 10 * fringes[0]
 
@@ -52,7 +52,7 @@ def test_the_overlay_has_a_legend_a_stated_scale_and_two_colours(user):
 def test_the_section_chooser(user):
     user.open(in_sections(section()[0], [1, 1, 1, 1, 1, 1, 2, 2, 2]))
     assert len(user.dock.layers["Outlines"].vertices) == 6 * 8
-    user.key("Down", user.dock.load.section)
+    user.key("Down", user.dock.input.section)
     assert len(user.dock.layers["Outlines"].vertices) == 3 * 8
 
 

@@ -45,7 +45,7 @@ def test_the_figures_follow_the_open_section_and_need_matches(user):
         assert (panel.figures.text(), panel.number.text(), legend.scale.text()) == ("", "", "")
         assert not (len(panel.histogram.heights) or legend.bar.has_figures)
         assert not any(marker.isVisible() for marker in panel.plot.markers)
-        assert "0.00" not in user.dock.solve.status.text() + user.dock.solve.message.text()
+        assert "0.00" not in user.dock.solve.status.text() + user.dock.activity.message.text()
 
 
 def test_the_ledger_is_shown_as_plain_text_and_no_clean_bill_beside_it(user):
@@ -53,12 +53,12 @@ def test_the_ledger_is_shown_as_plain_text_and_no_clean_bill_beside_it(user):
     asked = Omission(kind="section", number=1, text="Section 2 was not chosen.", asked=True)
     dock = user.dock
     user.open(with_omissions(section()[0], asked))
-    assert asked.text in dock.load.notes.text()
+    assert asked.text in dock.input.notes.text()
     assert "trust" not in dock.solve.status.text()
     assert dock.problems.detail.text() == "The solve found no problem."
     for project in (without_matches(section()[0]), section()[0]):
         user.open(with_omissions(project, lost, asked))
-        for label in (dock.solve.status, dock.load.left_out, dock.problems.detail):
+        for label in (dock.solve.status, dock.input.left_out, dock.problems.detail):
             assert lost.text in label.text()
             assert label.textFormat() == Qt.TextFormat.PlainText
     assert "do not trust" in dock.solve.status.text()

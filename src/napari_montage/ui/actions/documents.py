@@ -33,6 +33,8 @@ from napari_montage.workflow.outputs import exporting, saving
 from napari_montage.workflow.session import autosave, findings, opening
 from napari_montage.workflow.session.display import ShownSection
 
+from . import preferences
+
 _AUTOSAVE_MS = 1500
 """The most work that a crash can lose, and long enough to gather a burst of edits."""
 _DROP_MS = 400
@@ -54,10 +56,13 @@ class Documents:
         Signal: what was to be opened is the folder of an aligned volume.
     mosaic_wanted
         Signal: what was to be opened is an exported mosaic.
+    remembered
+        Signal: the recent files have changed.
     """
 
     volume_wanted = Signal(Path)
     mosaic_wanted = Signal(Path)
+    remembered = Signal()
 
     def __init__(self, hub: Hub, parent: QWidget) -> None:
         self._hub, self._parent = hub, parent
@@ -118,13 +123,28 @@ class Documents:
             return
         matches, self._waiting_matches = matches or self._waiting_matches, None
         if isinstance(tiles, Path) and (folder := aligned_folder(tiles)) is not None:
+            self.remember(folder)
             self.volume_wanted.emit(folder)
             return
         wanted = loading.Wanted(tiles=tiles, matches=matches, sections=sections)
+
+        def opened() -> None:
+            self.remember(tiles, matches, lens)
+            is_raw = opening.is_unstitched(self._hub.project) and self._hub.session.path is None
+            if is_raw and preferences.stitches_at_once():
+                self.find_matches()
+
         self.open_with(
             partial(opening.opened, wanted, recipe, lens),
             tiles if sections is None else str(tiles),  # A part is not saved back over the whole.
+            opened,
         )
+
+    def remember(self, *sources: Path | str | None) -> None:
+        """Enter files that were opened together among the recent ones. A URL may hold a secret."""
+        if isinstance(sources[0], Path):
+            preferences.remember([each for each in sources if isinstance(each, Path)])
+            self.remembered.emit()
 
     def open_matches(self, path: Path | str) -> None:
         """Replace the matches, as an edit that can be undone."""
@@ -188,8 +208,8 @@ class Documents:
 
         hub.files.submit(partial(work, base), done)
 
-    def export_mosaic(self) -> None:
-        """Ask for a name, and export the section on show, with progress and cancel."""
+    def export_mosaic(self, suffix: str, region: Sequence[float] | None) -> None:
+        """Ask for a name, and export a region of the section on show, with progress and cancel."""
         hub = self._hub
 
         def chosen(path: Path) -> None:
@@ -197,7 +217,7 @@ class Documents:
 
             def work(progress: Progress) -> tuple[list[str], list[str]]:
                 drawn = exporting.draw(
-                    project, path, None, section, overwrite=True, progress=progress
+                    project, path, region, section, overwrite=True, progress=progress
                 )
                 return [*drawn.facts(), *_pending(project)], [
                     *reporting.doubts_of(project),
@@ -212,7 +232,7 @@ class Documents:
             hub.exports.submit(work, done, replace=False)
 
         kinds = FORMATS.filters_to_save(Holds.MOSAIC)
-        pick_target(self._parent, hub, "mosaic.ome.tif", kinds, chosen)
+        pick_target(self._parent, hub, f"mosaic{suffix}", kinds, chosen)
 
     def recover(self, path: Path) -> None:
         """Open an autosave. It is deleted once this dock's own autosave holds the same."""
@@ -238,6 +258,7 @@ class Documents:
             def done(_: object) -> None:
                 if hub.session.serial == serial:
                     hub.session.mark_saved(project, path)
+                self.remember(path)
                 hub.say(f"Saved {path}")
                 then()
 

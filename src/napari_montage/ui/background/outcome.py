@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from napari_montage.core.arrays import Indices
 from napari_montage.core.quality.problems import Problem, doubts, find_problems
 from napari_montage.core.records.project import Project
-from napari_montage.workflow.seam_report import describe_seams
+from napari_montage.workflow.seam_report import describe_seams, seam_figures
 from napari_montage.workflow.session.display import ShownSection
 from napari_montage.workflow.solving import solution_of
 
@@ -24,6 +24,8 @@ class Outcome:
         The reasons, if any, not to trust it.
     seams
         What the pixels show, in a line. It is empty until an overlap has been examined.
+    seam_px
+        The median and the 99th percentile of their gaps, if any could be measured.
     frames
         One for each placement.
     rejected
@@ -34,6 +36,7 @@ class Outcome:
     problems: list[Problem]
     doubts: list[str]
     seams: str
+    seam_px: tuple[float, float] | None
     frames: dict[str, ShownSection]
     rejected: Indices
 
@@ -50,6 +53,7 @@ class Outcome:
             problems=problems,
             doubts=doubts(project, solution, problems),
             seams=describe_seams(project, solution) if is_examined else "",
+            seam_px=seam_figures(project, solution),
             frames=frames,
             rejected=frames["solution"].rejected_pairs(),
         )

@@ -38,11 +38,11 @@ class Camera:
         """The size of a screen pixel, in world pixels."""
         return 1 / (self._camera.zoom * (self.chart.unit if self.chart else 1.0))
 
-    def box(self) -> tuple[Floats, Floats]:
-        """Give the corners of what is in view, with a margin."""
+    def box(self, margin: float = 0.1) -> tuple[Floats, Floats]:
+        """Give the corners of what is in view, with a share of it more on each side."""
         assert self.chart is not None
         centre = self.chart.from_viewer(self._camera.center)
-        half = 0.6 * self.pixel * np.array(self._canvas.size[::-1])
+        half = (0.5 + margin) * self.pixel * np.array(self._canvas.size[::-1])
         return centre - half, centre + half
 
     def fit(self, low: Floats, high: Floats) -> None:

@@ -1,4 +1,4 @@
-"""The buttons that write the results."""
+"""The step Export: the buttons that write the results."""
 
 from __future__ import annotations
 
@@ -10,23 +10,27 @@ from qtpy.QtWidgets import QWidget
 from napari_montage.core.quality.problems import find_problems
 from napari_montage.formats.base.registry import Holds
 from napari_montage.formats.known import FORMATS
-from napari_montage.ui.actions.commands import Commands
-from napari_montage.ui.actions.documents import Documents
-from napari_montage.ui.model.hub import Hub
-from napari_montage.ui.widgets.parts import button, column, command_button, row
+from napari_montage.ui.model.readiness import has_images
+from napari_montage.ui.widgets.parts import Text, button, column, command_button, row
+from napari_montage.ui.workbench import Workbench
 from napari_montage.workflow import reporting
 from napari_montage.workflow.outputs import retakes, saving
 from napari_montage.workflow.report_page.saving import save_report
 from napari_montage.workflow.solving import solution_of
 
+from .export_dialog import ExportDialog
+
 _REPORTS = "Page (*.html *.htm);;JSON (*.json)"
+_BUTTON_PX = 118
 
 
 class SavePanel(QWidget):
     """Write the results. Only an exact solution of the project as it stands can be saved."""
 
-    def __init__(self, hub: Hub, documents: Documents, commands: Commands) -> None:
+    def __init__(self, bench: Workbench) -> None:
         super().__init__()
+        hub, documents, commands = bench.hub, bench.documents, bench.commands
+        self.dialog = ExportDialog(self, bench)
         self._hub, self._documents = hub, documents
         self.transforms = button(
             "Transforms…", "Save the solution as Render tile specs or a layout.", self._transforms
@@ -35,9 +39,7 @@ class SavePanel(QWidget):
             "Matches…", "Save the matches that stand, as Render point matches.", self._matches
         )
         self.project = command_button(commands.by_name["save"])
-        self.mosaic = button(
-            "Mosaic…", "Export the picture, as the Settings tab says.", documents.export_mosaic
-        )
+        self.mosaic = button("Mosaic…", "Export the picture, after a preview.", self.dialog.show)
         self.report = button(
             "Report…", "Save a page with the verdict, a seam map and the worst seams.", self._report
         )
@@ -45,12 +47,19 @@ class SavePanel(QWidget):
             "To image again…", "Save the tiles and holes to image again, as CSV.", self._retakes
         )
         self.lens = button("Lens…", "Save the lens, for other sections.", self._lens)
-        results = (self.mosaic, self.transforms, self.matches, self.project)
-        rows = [
-            row(*((each, 1) for each in buttons))
-            for buttons in (results, (self.report, self.retakes, self.lens))
-        ]
-        self.setLayout(row("Save", (column(*rows, margin=0, spacing=2), 1)))
+        uses = {
+            self.mosaic: "The stitched picture",
+            self.project: "Everything, to go on later",
+            self.report: "A page with the verdict",
+            self.retakes: "Faulty tiles and holes",
+            self.transforms: "Where each tile lies",
+            self.matches: "The point matches",
+            self.lens: "For other sections",
+        }
+        for each in uses:
+            each.setFixedWidth(_BUTTON_PX)
+        rows = (row(each, (Text(use), 1)) for each, use in uses.items())
+        self.setLayout(column(*rows, margin=0))
         hub.redraw.connect(self._refresh)
         hub.session.saved.connect(self._refresh)
         self._refresh()
@@ -96,6 +105,6 @@ class SavePanel(QWidget):
         self.lens.setEnabled(
             hub.session.is_open and hub.project.provenance.correction.lens != "none"
         )
-        self.mosaic.setEnabled(solved or (hub.session.is_open and not len(hub.project.matches)))
+        self.mosaic.setEnabled(has_images(hub) and (solved or not len(hub.project.matches)))
         self.project.setEnabled(hub.session.is_open)
         self.project.setText("Project… •" if hub.session.is_dirty else "Project…")

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QFileDialog, QMessageBox, QWidget
+from qtpy.QtWidgets import QDialogButtonBox, QFileDialog, QMessageBox, QWidget
 
 from napari_montage.core.errors import MontageError, WouldReplace
 from napari_montage.formats.base.urls import is_url
@@ -34,6 +34,40 @@ def _folder(hub: Hub) -> Path:
         [f for f in hub.project.provenance.files if not is_url(f)] if hub.session.is_open else []
     )
     return Path(hub.session.path or files[0]).parent if hub.session.path or files else Path.cwd()
+
+
+class InputPicker(QFileDialog):
+    """Picks some files or one folder, which no system's own picker can do."""
+
+    def __init__(self, parent: QWidget, start: Path, kinds: str) -> None:
+        super().__init__(parent, "Open", str(start), f"All files (*);;{kinds}")
+        self.setOption(QFileDialog.Option.DontUseNativeDialog)
+        self.setFileMode(QFileDialog.FileMode.ExistingFiles)
+        self._folder: Path | None = None
+        self.take_folder = self.findChild(QDialogButtonBox).addButton(
+            "Open this folder", QDialogButtonBox.ButtonRole.ActionRole
+        )
+        self.take_folder.setToolTip("Open the folder that is marked, or else the one on show.")
+        self.take_folder.clicked.connect(self._take_folder)
+
+    def choose(self) -> list[Path]:
+        """Wait for the user's choice. It is empty after Cancel."""
+        if not self.exec():
+            return []
+        return [self._folder] if self._folder else [*map(Path, self.selectedFiles())]
+
+    def _take_folder(self) -> None:
+        marked = [Path(name) for name in self.selectedFiles() if Path(name).is_dir()]
+        self._folder = marked[0] if len(marked) == 1 else Path(self.directory().absolutePath())
+        self.done(QFileDialog.DialogCode.Accepted)
+
+
+def pick_inputs(parent: QWidget, hub: Hub, kinds: str) -> list[Path]:
+    """Pick what to open: files, or a folder."""
+    picker = InputPicker(parent, _folder(hub), kinds)
+    paths = picker.choose()
+    picker.deleteLater()
+    return paths
 
 
 def pick_file(parent: QWidget, hub: Hub, title: str, kinds: str) -> Path | None:

@@ -21,18 +21,13 @@ from qtpy.QtWidgets import QAbstractSpinBox, QComboBox, QWidget
 
 from napari_montage.core.records.project import Project
 from napari_montage.core.records.settings import Recipe
-from napari_montage.formats.base.registry import Holds
-from napari_montage.formats.known import FORMATS
-from napari_montage.ui.actions.documents import Documents
 from napari_montage.ui.model.hub import Hub
 from napari_montage.workflow.inputs.options import recipe_of, with_recipe
-from napari_montage.workflow.outputs.saving import save_settings
 
-from .dialogs import pick_file
-from .parts import button, column, row
+from .parts import column
 
 GRID_OPTIONS = ("columns", "overlap", "order")
-_WHEN_OPENING = ("pattern",)
+WHEN_OPENING = ("pattern",)
 """These decide which tiles there are, so they cannot change in an open project."""
 _MOST_IN_A_BOX = 10**9
 """A spin box holds a 32-bit integer, so an option without a limit gets this one."""
@@ -137,51 +132,3 @@ class Form(QWidget):
             value = getattr(options, widget.name)
             with widget.changed.blocked():
                 widget.value = min(value, widget.max) if hasattr(widget, "max") else value
-
-
-class SettingsPanel(QWidget):
-    """Every option but λ and a folder's grid, which have their own places."""
-
-    def __init__(self, hub: Hub, documents: Documents) -> None:
-        super().__init__()
-        self._hub, self._documents = hub, documents
-        self.solver = Form(hub, "solver", but=["lam"])
-        self.reading = Form(hub, "reading", but=(*GRID_OPTIONS, *_WHEN_OPENING))
-        self.matching, self.rendering = Form(hub, "matching"), Form(hub, "rendering")
-        self.load = button("Load settings…", "Apply the options of a settings file.", self._load)
-        self.save = button(
-            "Save settings…", "Save all options, for --settings on the command line.", self._save
-        )
-        self.lens = button(
-            "Load lens…", "Use a saved lens, in place of estimating one.", self._load_lens
-        )
-        self.setLayout(
-            column(
-                row(self.load, self.save, self.lens),
-                "<b>Solver</b>",
-                self.solver,
-                "<b>Images and positions</b>",
-                self.reading,
-                "<b>Finding matches</b>",
-                self.matching,
-                "<b>Exporting the mosaic</b>",
-                self.rendering,
-                None,
-            )
-        )
-        self.setEnabled(False)
-        hub.session.opened.connect(lambda: self.setEnabled(True))
-
-    def _load(self) -> None:
-        if path := pick_file(
-            self, self._hub, "Load settings", FORMATS.filters_to_save(Holds.SETTINGS)
-        ):
-            self._documents.open_settings(path)
-
-    def _load_lens(self) -> None:
-        if path := pick_file(self, self._hub, "Load a lens", FORMATS.filters_to_save(Holds.LENS)):
-            self._documents.open_lens(path)
-
-    def _save(self) -> None:
-        write = partial(save_settings, self._hub.project, overwrite=True)
-        self._documents.export("settings.json", FORMATS.filters_to_save(Holds.SETTINGS), write)

@@ -15,6 +15,7 @@ from qtpy.QtWidgets import (
     QFrame,
     QHBoxLayout,
     QLabel,
+    QLayout,
     QPushButton,
     QScrollArea,
     QSizePolicy,
@@ -223,7 +224,7 @@ def _filled(layout: QBoxLayout, items: tuple[Any, ...], margin: int, spacing: in
         item, stretch = item if isinstance(item, tuple) else (item, 0)
         if item is None:
             layout.addStretch(1)
-        elif isinstance(item, QBoxLayout):
+        elif isinstance(item, QLayout):
             layout.addLayout(item, stretch)
         else:
             layout.addWidget(QLabel(item) if isinstance(item, str) else item, stretch)

@@ -33,6 +33,13 @@ def holds(source: str | os.PathLike[str], content: Holds) -> bool:
     return found is not None and found.holds is content
 
 
+def is_unstitched(project: Project) -> bool:
+    """Say whether tiles are as a microscope left them: with images, and only shifted apart."""
+    shapes = project.stage.coefficients[:, 1:]
+    has_images = len(project.tiles) > 1 and all(image.found for image in project.tiles.images)
+    return has_images and not len(project.matches) and bool((shapes == shapes[0]).all())
+
+
 def opened(
     wanted: loading.Wanted, recipe: Recipe | None, lens: Path | None, progress: Progress
 ) -> Project:

@@ -1,0 +1,88 @@
+"""Whether the open section is ready to export, why, and what to do next."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import Enum
+
+from napari_montage.workflow.session.findings import awaits_correction
+
+from .hub import Hub
+
+
+class State(Enum):
+    """Ready is a promise: the section is solved, its seams are measured, and nothing is wrong."""
+
+    READY = "Ready"
+    NOT_READY = "Not ready"
+    UNCHECKED = "Unchecked"
+
+
+class Next(Enum):
+    """What would bring the section nearer to a mosaic on disk."""
+
+    OPEN = "Open…"
+    STITCH = "Stitch"
+    SOLVE = "Solve"
+    WAIT = "Working…"
+    CHECK = "Check seams"
+    REVIEW = "Review"
+    EXPORT = "Export…"
+
+
+@dataclass(frozen=True)
+class Readiness:
+    """What the badge shows."""
+
+    state: State
+    why: str
+    next: Next
+
+
+def readiness_of(hub: Hub) -> Readiness:
+    """Judge the open section, from what the background jobs have found."""
+    if hub.files.is_busy:
+        return Readiness(State.UNCHECKED, "Reading the files.", Next.WAIT)
+    if not hub.session.is_open:
+        return Readiness(State.NOT_READY, "No tiles are open.", Next.OPEN)
+    if hub.solver.is_solving or hub.solver.preview is not None:
+        return Readiness(State.UNCHECKED, "Placing the tiles.", Next.WAIT)
+    if hub.seams.is_correcting:
+        return Readiness(State.UNCHECKED, "Correcting the distortion.", Next.WAIT)
+    if hub.solver.outcome is None or not hub.is_solved:
+        return _unsolved(hub)
+    if hub.doubts:
+        return Readiness(State.NOT_READY, " ".join(hub.doubts), Next.REVIEW)
+    return _by_the_seams(hub, hub.solver.outcome.seam_px)
+
+
+def has_images(hub: Hub) -> bool:
+    """Say whether a section is open of which some pixels can be read."""
+    return hub.session.is_open and any(image.found for image in hub.project.tiles.images)
+
+
+def _unsolved(hub: Hub) -> Readiness:
+    if len(hub.project.matches):
+        why, step = "The tiles are not placed yet.", Next.SOLVE
+    elif has_images(hub):
+        why, step = "The tiles are not stitched yet.", Next.STITCH
+    else:
+        why, step = "There are no images to stitch. Open them, or point matches.", Next.OPEN
+    return Readiness(State.NOT_READY, " ".join([why, *hub.doubts]), step)
+
+
+def _by_the_seams(hub: Hub, seam_px: tuple[float, float] | None) -> Readiness:
+    """Judge a solution against which nothing is known."""
+    if hub.seams.is_measuring:
+        return Readiness(State.UNCHECKED, "Measuring the seams.", Next.WAIT)
+    if hub.seams.is_stopped:
+        what = "correction" if awaits_correction(hub.project) else "measuring of the seams"
+        return Readiness(State.UNCHECKED, f"The {what} was stopped.", Next.SOLVE)
+    if seam_px is not None:
+        why = "The seams are {:.2f} px apart, and 99% are within {:.2f} px."
+        return Readiness(State.READY, why.format(*seam_px), Next.EXPORT)
+    if not has_images(hub):
+        return Readiness(State.UNCHECKED, "No images show whether the seams fit.", Next.EXPORT)
+    if hub.project.seams is None:
+        return Readiness(State.UNCHECKED, "The seams have not been measured.", Next.CHECK)
+    return Readiness(State.UNCHECKED, "No overlap has anything to measure.", Next.EXPORT)

@@ -1,0 +1,96 @@
+"""The foot of the dock: what is running, what has just happened, and taking it back."""
+
+from __future__ import annotations
+
+from functools import partial
+
+from qtpy.QtWidgets import QWidget
+
+from napari_montage.core.records.ledger import unasked
+from napari_montage.ui.background.job_queue import JobQueue
+from napari_montage.ui.widgets.parts import Bar, Scroll, Text, button, column, command_button, row
+from napari_montage.ui.workbench import Workbench
+
+_NAMED_FAULTS = 10
+"""The most unusable files that one message names; a missing folder can make thousands."""
+
+
+class Activity(QWidget):
+    """Shows the foremost of the running jobs, which Cancel stops."""
+
+    def __init__(self, bench: Workbench) -> None:
+        super().__init__()
+        self._hub, self._layers, self._queues = bench.hub, bench.layers, bench.watched
+        hub, named = bench.hub, bench.commands.by_name
+        self._faults = 0
+        self.progress, self.message = Bar(), Text()
+        self.cancel = button("Cancel", "Stop what is running.", self._cancel)
+        self.undo, self.redo = command_button(named["undo"]), command_button(named["redo"])
+        buttons = row(self.undo, self.redo, (self.progress, 1), self.cancel, spacing=2)
+        self.setLayout(column(Scroll(self.message, lines=2), buttons, margin=0, spacing=2))
+        for jobs in self._queues:
+            self._watch(jobs)
+        bench.watching.connect(self._watch)
+        for signal in (bench.layers.filled, hub.solver.state_changed, hub.seams.state_changed):
+            signal.connect(self._show_activity)
+        hub.session.opened.connect(self._opened)
+        hub.session.edited.connect(self._show_steps)
+        hub.said.connect(self._tell)
+        self._show_steps()
+        self._show_activity()
+
+    def _watch(self, jobs: JobQueue) -> None:
+        jobs.progressed.connect(partial(self._progressed, jobs))
+        jobs.settled.connect(self._show_activity)
+
+    def _opened(self) -> None:
+        self._faults = 0
+        self.message.tell("")
+        self._show_steps()
+
+    def _tell(self, text: str, is_error: bool) -> None:  # noqa: FBT001 - A slot.
+        self.message.tell(text, warning=is_error)
+
+    def _show_steps(self, *_: object) -> None:
+        self.undo.setEnabled(self._hub.session.undo_label is not None)
+        self.redo.setEnabled(self._hub.session.redo_label is not None)
+
+    def _foremost(self) -> JobQueue | None:
+        return next((jobs for jobs in self._queues if jobs.is_busy), None)
+
+    def _cancel(self) -> None:
+        hub, jobs = self._hub, self._foremost()
+        if jobs is hub.seams.jobs:
+            hub.seams.cancel()
+        elif jobs is None or jobs is hub.solver.jobs:
+            hub.solver.cancel()
+        else:
+            jobs.cancel()
+
+    def _progressed(self, jobs: JobQueue, step: str, share: float) -> None:
+        self.cancel.setEnabled(True)
+        if jobs is self._foremost():
+            self.progress.tell(f"{step}…", share)
+
+    def _show_activity(self) -> None:
+        busy = self._foremost() is not None
+        self.cancel.setEnabled(busy)
+        if not busy:
+            read, wanted = self._layers.mosaic.progress
+            if read < wanted:
+                self.progress.tell(f"Reading images: {read:,} of {wanted:,}", read / wanted)
+            else:
+                self.progress.tell("", 0.0)
+        if self._hub.session.is_open:
+            self._show_faults()
+
+    def _show_faults(self) -> None:
+        """Name the images and masks that have turned out to be unusable while drawing."""
+        store = self._hub.store
+        faults = [*dict(store.faults).values(), *unasked(dict(store.omissions).values())]
+        if len(faults) > self._faults:
+            self._faults = len(faults)
+            text = " ".join(faults[-_NAMED_FAULTS:])
+            if len(faults) > 1:
+                text += f" ({len(faults):,} files fail.)"
+            self._hub.said.emit(text, True)
