@@ -13,8 +13,11 @@ from napari_montage.core.masks.parts import has_neighbours
 from napari_montage.core.records.project import Project
 from napari_montage.core.records.settings import Settings
 from napari_montage.core.records.solution import Solution
+from napari_montage.core.solver.local_solve import solve_locally
 from napari_montage.core.solver.sweep import Curve, Sweep, lam_grid
 from napari_montage.core.solver.tile_solver import Solver
+
+from .session.repairs import in_full
 
 
 def prepare(
@@ -44,6 +47,7 @@ def solve(
     correct: str | None = None,
     lens: str | os.PathLike[str] | None = None,
     tolerance: float | None = None,
+    full: bool = False,
 ) -> Project:
     """Solve all sections, jointly where matches join them.
 
@@ -66,6 +70,9 @@ def solve(
         A file from `save_lens`, whose lenses are used and not estimated.
     tolerance
         In pixels, in place of that of the settings.
+    full
+        A project that was last edited in the dock is solved as it was there: only around that
+        edit. This solves all its tiles, as any change of its settings, tiles or matches does.
 
     Returns
     -------
@@ -111,13 +118,19 @@ def solve(
         if project.seams is not None and correct is None and project.settings.correct == "none":
             # Matches that were found without the lens are less exact, so they are found again.
             project = replace(project, settings=replace(project.settings, correct="lens"))
-    return solved(project, backend, silent)
+    return solved(in_full(project) if full else project, backend, silent)
 
 
 def solved(project: Project, backend: str, progress: Progress) -> Project:
     """Do what `solve` does, at the project's own settings."""
-    project = solved_by(prepare(project, None, backend, progress))
-    return judged(project, choose_backend(backend), progress)
+    chosen = choose_backend(backend)
+    if project.repair is None or project.is_correction_due:
+        project = solved_by(prepare(project, None, backend, progress))
+    else:
+        project = replace(
+            project, solution=solve_locally(project, project.repair, chosen, progress)
+        )
+    return judged(project, chosen, progress)
 
 
 def judged(project: Project, backend: Backend, progress: Progress) -> Project:

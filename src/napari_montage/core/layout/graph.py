@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from napari_montage.core.arrays import Indices, Mask
+from napari_montage.core.arrays import Indices, Mask, changed
 
 
 def _adjacency(nodes: int, edges: Indices) -> sparse.csr_array:
@@ -25,6 +25,11 @@ def components(nodes: int, edges: Indices) -> Indices:
 def degrees(nodes: int, edges: Indices) -> Indices:
     """Count the edges at each node."""
     return np.bincount(edges.ravel(), minlength=nodes)
+
+
+def around(mask: Mask, edges: Indices) -> Mask:
+    """Add to some nodes those that an edge joins to one of them."""
+    return changed(mask, edges[mask[edges[:, 0]] | mask[edges[:, 1]]], True)
 
 
 def any_in_group(labels: Indices, mask: Mask) -> Mask:

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_montage.core.arrays import Complexes, Floats, Indices, Mask, as_complex, lock
+from napari_montage.core.arrays import Complexes, Floats, Indices, Mask, as_complex, changed, lock
 from napari_montage.core.geometry.polynomials import Transforms
 
 
@@ -118,10 +118,19 @@ class Matches:
             and np.array_equal(self.p, other.p)
         )
 
+    def pairs_with(self, mask: Mask) -> Mask:
+        """Mask the ``(P,)`` pairs that have a match in an ``(M,)`` mask."""
+        return changed(np.zeros(len(self.pairs), bool), self.pair[mask], True)
+
+    @property
+    def rejected_whole(self) -> Mask:
+        """Mask the ``(P,)`` pairs of which the user has rejected every match."""
+        return ~self.pairs_with(self.status != Status.REJECTED)
+
     @property
     def has_kept(self) -> Mask:
         """Mask the ``(P,)`` pairs with a match that the user has kept, added or moved."""
-        return np.bincount(self.pair[self.status == Status.KEPT], minlength=len(self.pairs)) > 0
+        return self.pairs_with(self.status == Status.KEPT)
 
     def between(self, a: int, b: int) -> Indices:
         """List the rows that join two tiles."""

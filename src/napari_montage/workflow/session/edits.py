@@ -103,8 +103,8 @@ def released_by_matching(project: Project, tiles: Any, shown: Transforms) -> Pro
     placed, matches = project.controls.placed, project.matches
     if not placed[tiles].any():
         return project
-    alive = np.bincount(matches.pair, matches.status != Status.REJECTED, len(matches.pairs)) > 0
-    labels = graph.components(len(placed), matches.pairs[alive & placed[matches.pairs].all(1)])
+    ties = ~matches.rejected_whole & placed[matches.pairs].all(1)
+    labels = graph.components(len(placed), matches.pairs[ties])
     still = placed & ~np.isin(labels, labels[tiles])
     freed = (project.tiles.ids[row] for row in np.flatnonzero(placed & ~still))
     vouched = tuple(dict.fromkeys((*project.provenance.vouched, *freed)))

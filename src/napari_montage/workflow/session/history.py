@@ -13,6 +13,8 @@ from napari_montage.core.errors import MontageError
 from napari_montage.core.records.project import Project
 from napari_montage.core.records.solution import Solution
 
+from . import repairs
+
 _STEPS = 200
 """The length of the history. Snapshots share what is unchanged, so each costs little."""
 _MARKS = ("winners", "behind", "checked")
@@ -94,10 +96,19 @@ class Session:
         self._redo.clear()
         self.opened.emit()
 
-    def commit(self, label: str, project: Project) -> None:
-        """Record an edit as one step."""
+    @property
+    def steps(self) -> tuple[list[str], list[str]]:
+        """The labels of the steps that are done, and of those that are undone, oldest first."""
+        return [label for label, _ in self._undo], [label for label, _ in reversed(self._redo)]
+
+    def commit(self, label: str, project: Project, *, whole: bool = False) -> None:
+        """Record an edit as one step. It is repaired locally, unless it is of the ``whole``."""
         if project is self._project:
             return
+        if whole:
+            project = repairs.unpinned(repairs.in_full(project))
+        else:
+            project = repairs.following(self.project, project)
         self._undo.append((label, self.project))
         self._redo.clear()
         self._project = project
@@ -129,22 +140,26 @@ class Session:
 
     def undo(self) -> None:
         """Take back the last step, if there is one."""
-        self._travel(self._undo, self._redo, "Undo")
+        self.go_to(len(self._undo) - 1)
 
     def redo(self) -> None:
         """Repeat the step last taken back, if there is one."""
-        self._travel(self._redo, self._undo, "Redo")
+        self.go_to(len(self._undo) + 1)
+
+    def go_to(self, done: int) -> None:
+        """Undo or redo until so many steps are done, if there are that many. Views hear it once."""
+        is_back, number = done < len(self._undo), abs(done - len(self._undo))
+        source, target = (self._undo, self._redo) if is_back else (self._redo, self._undo)
+        if not 0 < number <= len(source):
+            return
+        for _ in range(number):
+            label, project = source.pop()
+            target.append((label, self.project))
+            self._project = project
+        what = label if number == 1 else f"{number} steps"
+        self.edited.emit(f"{'Undo' if is_back else 'Redo'}: {what}")
 
     def mark_saved(self, project: Project, path: Path | None) -> None:
         """Note that a snapshot is now safe in a file."""
         self._clean, self.path = project, path
         self.saved.emit()
-
-    def _travel(
-        self, source: deque[tuple[str, Project]], target: deque[tuple[str, Project]], verb: str
-    ) -> None:
-        if source:
-            label, project = source.pop()
-            target.append((label, self.project))
-            self._project = project
-            self.edited.emit(f"{verb}: {label}")
