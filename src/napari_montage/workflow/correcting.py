@@ -64,14 +64,13 @@ def corrected(project: Project, backend: Backend, progress: Progress) -> Project
         dense = dense_matches.completed(measured, others)
         if round_:
             dense = _without_tears(project.tiles, solution, dense)
-        before = rewarping.with_corrections(project.tiles, dense).gaps(solution.transforms)
         found = estimate(project, solution, dense, backend, progress)
         matches = dense_matches.renewed(found.tiles, given, measured)
         project = replace(project, tiles=found.tiles, matches=matches)
         project = _with(project, replace(found.correction, asked=old.asked))
         solution = _plain_solution(project, backend, progress)
-        after = rewarping.with_corrections(project.tiles, dense).gaps(solution.transforms)
-        if not len(measured) or np.quantile(abs(after - before), 0.99) < _SETTLED_PX:
+        after = rewarping.gaps_under(project.tiles, solution.transforms, dense)
+        if not len(measured) or np.quantile(abs(after - found.gaps_before), 0.99) < _SETTLED_PX:
             break
     notes = (*found.correction.notes, _source_note(measured, matcher))
     project = _with(project, replace(found.correction, asked=asked, notes=notes))

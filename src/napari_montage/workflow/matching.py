@@ -28,7 +28,7 @@ from napari_montage.core.records.settings import Matching, Settings
 from napari_montage.core.solver.tile_solver import Solver
 from napari_montage.workflow.inputs.options import with_axes
 from napari_montage.workflow.inputs.picture import with_settled_picture
-from napari_montage.workflow.measuring import readable, with_seams_measured
+from napari_montage.workflow.measuring import readable, search_px, with_seams_measured
 from napari_montage.workflow.session.edits import released_by_matching
 
 if TYPE_CHECKING:
@@ -143,16 +143,10 @@ def match_all(project: Project, progress: Progress) -> Project:
     return with_seams_measured(project, solved, progress, matcher)
 
 
-def _search_px(project: Project) -> float:
-    from napari_montage.matching.within.section import default_search
-
-    return project.matching.search or default_search(project.tiles)
-
-
 def _with_best_axes(project: Project, matcher: Matcher, *, features: bool) -> Project:
     """Rearrange the stage to the axes under which the images match."""
     axes = matcher.best_axes(
-        project.stage, project.provenance.axes, _search_px(project), features=features
+        project.stage, project.provenance.axes, search_px(project), features=features
     )
     return with_axes(project, axes)
 
@@ -173,7 +167,7 @@ def _first_attempt(
     """Match all neighbours from where they start, but for pairs that were rejected whole."""
     from napari_montage.matching.within.section import without_needless_doubts
 
-    old, search = project.matches, _search_px(project)
+    old, search = project.matches, search_px(project)
     pairs, is_seam = _neighbours(project, start, among, search)
     if not len(pairs):
         raise MontageError(
@@ -220,7 +214,7 @@ def _second_attempt(
     """Match pairs from their solved places, by correlation alone."""
     from napari_montage.matching.within.section import without_needless_doubts
 
-    search, by_features = _SECOND_SEARCH * _search_px(project), np.zeros(len(pairs), bool)
+    search, by_features = _SECOND_SEARCH * search_px(project), np.zeros(len(pairs), bool)
     found = matcher.match(pairs, solved, search, by_features, "Trying the rest again")
     known = project.matches.pairs
     found = without_needless_doubts(
@@ -327,7 +321,7 @@ def renew_pairs(
     from napari_montage.matching.within.section import Matcher, merged
 
     tiles, among, old = project.tiles, _with_images(project), project.matches
-    search = _search_px(project) * (_WIDER if wider else 1)
+    search = search_px(project) * (_WIDER if wider else 1)
     pairs, is_seam = _neighbours(project, shown, among, search)
     chosen = np.isin(np.isin(pairs, rows).sum(1), ends)
     if not chosen.any():

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from napari_montage.core.arrays import Indices, Mask, pairs_among, sum_by
+from napari_montage.core.arrays import Indices, Mask, pairs_among
 from napari_montage.core.errors import Progress
 from napari_montage.core.geometry.overlaps import find_overlaps
 from napari_montage.core.geometry.polynomials import Transforms
@@ -34,6 +34,13 @@ def readable(project: Project) -> Mask:
     return np.array([image.found for image in project.tiles.images]) & ~project.controls.excluded
 
 
+def search_px(project: Project) -> float:
+    """Say how far from where it is expected the matcher seeks an overlap."""
+    from napari_montage.matching.within.section import default_search
+
+    return project.matching.search or default_search(project.tiles)
+
+
 def with_seams_measured(
     project: Project, transforms: Transforms, progress: Progress, matcher: Matcher | None = None
 ) -> Project:
@@ -47,7 +54,7 @@ def with_seams_measured(
         One that has the images of these tiles in memory.
     """
     from napari_montage.matching.seams.section import measure_overlaps
-    from napari_montage.matching.within.section import Matcher, default_search
+    from napari_montage.matching.within.section import Matcher
 
     tiles, among = project.tiles, readable(project)
     maps = TileMaps(tiles=tiles, transforms=transforms)
@@ -60,20 +67,16 @@ def with_seams_measured(
         return project if project.seams is old else replace(project, seams=old)
     needed = unseen | (graph.degrees(len(tiles), pairs) > 0)
     matcher = matcher or Matcher(tiles, needed, progress)
-    search = project.matching.search or default_search(tiles)
+    search = search_px(project)
     with one_blas_thread():
         new = measure_overlaps(matcher, maps, pairs, progress, held_out=True, search=search)
     looks = _with_looks(project, matcher, np.flatnonzero(unseen), progress)
     return replace(project, seams=_better_of(old, new), looks=looks)
 
 
-def _found(sites: SeamSites) -> Indices:
-    return sum_by(sites.pair, sites.sight == Sight.FOUND, len(sites.pairs))
-
-
 def _still_telling(old: SeamSites, overlaps: Indices, among: Mask) -> SeamSites:
     """Forget the pairs that never showed the same tissue, once their tiles have parted."""
-    is_torn = sum_by(old.pair, old.sight == Sight.LOST, len(old.pairs)) > _found(old)
+    is_torn = old.count(Sight.LOST) > old.count(Sight.FOUND)
     have_parted = among[old.pairs].all(1) & ~pairs_among(np.sort(old.pairs), overlaps)
     return old.only(~(is_torn & have_parted))
 
@@ -83,7 +86,9 @@ def _due(old: SeamSites, maps: TileMaps, pairs: Indices) -> Indices:
     from napari_montage.matching.seams.section import offsets_of
 
     has_moved = abs(offsets_of(maps, old.pairs) - old.offsets).max(1, initial=0) > _MOVED_PX
-    is_well_found = _found(old) > _WELL_FOUND * np.bincount(old.pair, minlength=len(old.pairs))
+    is_well_found = old.count(Sight.FOUND) > _WELL_FOUND * np.bincount(
+        old.pair, minlength=len(old.pairs)
+    )
     return pairs[~pairs_among(pairs, np.sort(old.pairs[is_well_found | ~has_moved]))]
 
 
@@ -93,7 +98,7 @@ def _better_of(old: SeamSites, new: SeamSites) -> SeamSites:
     rival = np.array([number.get((a, b), -1) for a, b in np.sort(old.pairs).tolist()], np.intp)
     has_rival = rival >= 0
     stays = ~has_rival
-    stays[has_rival] = _found(old)[has_rival] > _found(new)[rival[has_rival]]
+    stays[has_rival] = old.count(Sight.FOUND)[has_rival] > new.count(Sight.FOUND)[rival[has_rival]]
     comes = np.ones(len(new.pairs), bool)
     comes[rival[has_rival & stays]] = False
     offsets = old.offsets.copy()

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from napari_montage.core.arrays import Floats, Indices, Mask
+from napari_montage.core.arrays import Complexes, Floats, Indices, Mask
 from napari_montage.core.errors import Progress, count, silent
 from napari_montage.core.linalg.backends import Backend
 from napari_montage.core.models import MODEL_BY_NAME
@@ -18,7 +18,7 @@ from napari_montage.core.records.tiles import Tiles
 
 from . import choosing
 from .lens_fit import fit_lenses
-from .rewarping import uncorrected, with_corrections, with_fields, with_lenses
+from .rewarping import gaps_under, uncorrected, with_corrections, with_fields, with_lenses
 from .sample import blocks, boxes_of, poses, sample_of, some_matches
 from .tile_fit import POLYNOMIALS, Freedom, Posed, fit_fields
 
@@ -32,10 +32,11 @@ _FEW_SEAMS = 12
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Estimate:
-    """Corrected tiles, and what was done."""
+    """Corrected tiles, what was done, and the ``(M,)`` gaps that the dense matches had before."""
 
     tiles: Tiles
     correction: Correction
+    gaps_before: Complexes
 
 
 def estimate(
@@ -57,10 +58,13 @@ def estimate(
         In the frames of the uncorrected tiles, each weighted by one over its variance in px⁻².
     """
     settings, old = project.settings, project.provenance.correction
-    if not _is_enough(dense):
+    gaps = gaps_under(project.tiles, solution.transforms, dense)
+    if not is_enough(dense):
         note = "Too little could be measured in the overlaps, so no distortion is corrected."
-        return Estimate(tiles=project.tiles, correction=replace(old, notes=(note,)))
-    section = _Section(project, solution, dense, backend, progress)
+        return Estimate(
+            tiles=project.tiles, correction=replace(old, notes=(note,)), gaps_before=gaps
+        )
+    section = Section(project, solution, dense, gaps, backend=backend, progress=progress)
     trials = section.trials(Freedom(stiffness=settings.elastic_stiffness or old.stiffness or 1.0))
     name = {"lens": "lens", "elastic": "elastic"}.get(settings.correct)
     name = name or list(trials)[choosing.simplest(list(trials.values()))]
@@ -79,27 +83,31 @@ def estimate(
         held_out_px=tuple((each, trial.median_px) for each, trial in trials.items()),
         notes=tuple(section.notes(has_lens=has_lens)),
     )
-    return Estimate(tiles=tiles, correction=correction)
+    return Estimate(tiles=tiles, correction=correction, gaps_before=gaps)
 
 
 def outlook(
     project: Project, solution: Solution, dense: Matches, backend: Backend
 ) -> dict[str, float]:
     """Give `SeamSites.outlook`. The arguments are those of `estimate`."""
-    if not _is_enough(dense):
+    if not is_enough(dense):
         return {}
     wish = replace(project.settings, correct="elastic")
-    section = _Section(replace(project, settings=wish), solution, dense, backend, silent)
+    gaps = gaps_under(project.tiles, solution.transforms, dense)
+    section = Section(replace(project, settings=wish), solution, dense, gaps, backend=backend)
     trials = section.trials(Freedom())
     return {name: trial.median_px for name, trial in trials.items()}
 
 
-def _is_enough(dense: Matches) -> bool:
+def is_enough(dense: Matches) -> bool:
+    """Say whether some dense matches can judge a model."""
     return bool(choosing.held_out(dense).sum() >= _LEAST_JUDGES)
 
 
-class _Section:
+class Section:
     """A project's tiles and dense matches, ready for the fits.
+
+    The arguments are those of `estimate`, with the ``(M,)`` gaps that the solution leaves.
 
     Attributes
     ----------
@@ -116,8 +124,10 @@ class _Section:
         project: Project,
         solution: Solution,
         dense: Matches,
+        gaps: Complexes,
+        *,
         backend: Backend,
-        progress: Progress,
+        progress: Progress = silent,
     ) -> None:
         self._progress = progress
         self._project, self._dense, self._backend = project, dense, backend
@@ -130,7 +140,7 @@ class _Section:
         self.plain = with_fields(tiles, {}) if self.keeps_lens else uncorrected(tiles)
         self._pose = poses(tiles, solution.prior, project.stage, solution.group)
         self._camera, self._boxes = _cameras_with_one_box(self.plain)
-        self._gaps = with_corrections(tiles, dense).gaps(solution.transforms)
+        self._gaps = gaps.copy()  # Each fit of the lenses brings those of the sample up to date.
         mirrored = solution.nominal_area < 0
         usual = mirrored == (mirrored.mean() > 0.5)
         self._in_sample = sample_of(dense, self._camera)
@@ -163,27 +173,33 @@ class _Section:
         tiles = with_lenses(self.plain, self._camera, found.warps)
         return tiles, replace(freedom, strain=found.strain)
 
-    def _trial(self, tiles: Tiles, freedom: Freedom) -> choosing.Trial:
-        """Try a kind of field on tiles with or without their lenses, at its best stiffness."""
+    def carried(self, tiles: Tiles) -> tuple[Posed, Matches]:
+        """Carry the sample into the frames of tiles with or without their lenses."""
+        return self._posed(boxes_of(tiles)), with_corrections(tiles, self.sample)
+
+    def trial(self, carried: tuple[Posed, Matches], freedom: Freedom) -> choosing.Trial:
+        """Try a kind of field on the sample, as `carried` gives it, at its best stiffness."""
         self._progress("Choosing a model", 0.0)
         is_given = freedom.field == "elastic" and self._project.settings.elastic_stiffness > 0
-        posed, matches = self._posed(boxes_of(tiles)), with_corrections(tiles, self.sample)
         seek = freedom.field != "none" and not is_given
         gaps = self._gaps[self._in_sample]
-        return choosing.tried(posed, matches, gaps, freedom, seek_stiffness=seek)
+        return choosing.tried(*carried, gaps, freedom, seek_stiffness=seek)
 
     def trials(self, start: Freedom) -> dict[str, choosing.Trial]:
         """Try the models, from the simplest. All but ``"none"`` have the lenses."""
         settings, unseen = self._project.settings, choosing.held_out(self.sample)
         lensed, freedom = self.lensed(start, unseen)
-        elastic = self._trial(lensed, freedom)
+        carried = self.carried(lensed)
+        elastic = self.trial(carried, freedom)
         if elastic.freedom.stiffness != freedom.stiffness:  # The stiffer, the surer the lens.
             lensed, freedom = self.lensed(elastic.freedom, unseen)
-            elastic = self._trial(lensed, freedom)
+            carried = self.carried(lensed)
+            elastic = self.trial(carried, freedom)
         affine = Freedom(field="none", strain=max(freedom.strain, Freedom.strain))
-        trials = {"none": self._trial(self.plain, affine), "lens": self._trial(lensed, affine)}
+        unlensed = carried if lensed is self.plain else self.carried(self.plain)
+        trials = {"none": self.trial(unlensed, affine), "lens": self.trial(carried, affine)}
         if settings.correct == "auto" and settings.polynomials and settings.model == "affine":
-            trials |= {f: self._trial(lensed, replace(freedom, field=f)) for f in POLYNOMIALS}
+            trials |= {f: self.trial(carried, replace(freedom, field=f)) for f in POLYNOMIALS}
         return trials | {"elastic": elastic}
 
     def with_fields(self, lensed: Tiles, freedom: Freedom) -> Tiles:

@@ -13,7 +13,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from napari_montage.core.arrays import Complexes, Floats, Numbers
+from napari_montage.core.arrays import Complexes, Floats, Numbers, as_complex
 from napari_montage.core.geometry.lenses import grid
 
 from . import splines
@@ -101,7 +101,7 @@ def lens_columns(groups: tuple[Group, ...], shares: Floats, size: Floats) -> lis
     """
     even = grid(np.ones(2), AREA_SAMPLES)
     both = np.concatenate([shares, even])
-    z = (both - 0.5) * size @ np.array([1, 1j]) / (np.hypot(*size) / 2)
+    z = as_complex((both - 0.5) * size) / (np.hypot(*size) / 2)
     linear = np.column_stack([np.ones(len(z)), z, z.conj()])
     to_similarity = np.linalg.pinv(linear[len(shares) :])[:2]
     values = (group.shapes(both, z) for group in groups)

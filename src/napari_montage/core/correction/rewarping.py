@@ -7,10 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from napari_montage.core.arrays import Indices
+from napari_montage.core.arrays import Complexes, Indices
 from napari_montage.core.geometry.frames import from_frame, to_frame
 from napari_montage.core.geometry.lenses import Lens, Warp
 from napari_montage.core.geometry.local_warps import DisplacementGrid
+from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.geometry.tile_maps import CoordinateFrame
 from napari_montage.core.records.matches import Matches
 from napari_montage.core.records.tiles import Tiles
@@ -49,3 +50,8 @@ def without_corrections(tiles: Tiles, matches: Matches) -> Matches:
 def with_corrections(tiles: Tiles, matches: Matches) -> Matches:
     """Undo `without_corrections`."""
     return from_frame(tiles, matches, CoordinateFrame.LAST)
+
+
+def gaps_under(tiles: Tiles, transforms: Transforms, matches: Matches) -> Complexes:
+    """Give the ``(M,)`` world gaps that corrected tiles leave at matches of the uncorrected."""
+    return with_corrections(tiles, matches).gaps(transforms)

@@ -6,8 +6,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from napari_montage.core.arrays import Floats, Indices, Mask, renumbered, sum_by, unit
+from napari_montage.core.arrays import Floats, Indices, Mask, as_complex, renumbered, sum_by, unit
 from napari_montage.core.geometry.polynomials import Transforms
+from napari_montage.core.geometry.tile_maps import boxes_around
 from napari_montage.core.layout import graph
 from napari_montage.core.records.matches import Matches
 from napari_montage.core.records.tiles import Tiles
@@ -26,8 +27,7 @@ _OUTLINE = 8
 
 def boxes_of(tiles: Tiles) -> Floats:
     """Give the ``(N, 2, 2)`` least and greatest corner of each tile in its frame."""
-    outline = tiles.outline(_OUTLINE)
-    return np.stack([outline.min(1), outline.max(1)], axis=1)
+    return boxes_around(tiles.outline(_OUTLINE))
 
 
 def poses(tiles: Tiles, prior: Transforms, stage: Transforms, group: Indices) -> Transforms:
@@ -40,7 +40,7 @@ def poses(tiles: Tiles, prior: Transforms, stage: Transforms, group: Indices) ->
     common = unit(sum_by(label, against_stage, label.max() + 1))[label]
     is_slight = abs(np.angle(against_stage / common)) < _TURNED
     turn = np.where(is_slight, common / against_stage, 1)
-    centres = prior.apply_each(tiles.centres) @ np.array([1, 1j])
+    centres = as_complex(prior.apply_each(tiles.centres))
     return prior.linearised(tiles.centres).moved(turn, centres * (1 - turn))
 
 

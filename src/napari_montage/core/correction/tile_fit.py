@@ -12,7 +12,15 @@ from functools import cache
 import numpy as np
 from scipy import sparse
 
-from napari_montage.core.arrays import Complexes, Floats, Indices, Mask, Numbers, as_points
+from napari_montage.core.arrays import (
+    Complexes,
+    Floats,
+    Indices,
+    Mask,
+    Numbers,
+    as_complex,
+    as_points,
+)
 from napari_montage.core.geometry.lenses import grid
 from napari_montage.core.geometry.local_warps import DisplacementGrid
 from napari_montage.core.geometry.polynomials import Transforms, monomials
@@ -201,7 +209,7 @@ class TileFit:
         own = np.arange(len(rows))[:, None, None]
         in_tile = Transforms(linear).pull_back(own, np.zeros((len(rows), 1, 1, 2)), points)
         return {
-            row: splines.as_warp(in_tile[k] @ np.array([1, 1j]), posed.boxes[row])
+            row: splines.as_warp(as_complex(in_tile[k]), posed.boxes[row])
             for k, row in enumerate(rows.tolist())
             if not (posed.held[row] or posed.settled[row])
         }
@@ -231,7 +239,7 @@ class Normal:
         """Solve for ``(R · k, ...)`` right-hand sides."""
         parts = as_points(right).reshape(len(right), -1)
         solution = self._scale * self._factor.solve(self._scale * parts)
-        return solution.reshape(*right.shape, 2) @ np.array([1, 1j])
+        return as_complex(solution.reshape(*right.shape, 2))
 
     def closing(self, gaps: Complexes) -> Complexes:
         """Give the unknowns that best close ``(M,)`` gaps."""

@@ -170,11 +170,11 @@ class TileMaps:
         """
         rows = np.arange(len(self.tiles))
         if self.is_affine:
-            return _boxes_around(self.corners(rows))
+            return boxes_around(self.corners(rows))
         cells, boxes = max(warps_of(self.tiles).first_cells, self._first_cells()), []
         for some in batches(rows, 4 * sampling.MOST_CELLS):
             edges = sampling.sample_edges(partial(self._landing, some), cells, tolerance_px)
-            boxes.append(_boxes_around(edges))
+            boxes.append(boxes_around(edges))
         return np.concatenate(boxes)
 
     @cached_property
@@ -316,5 +316,6 @@ def _from_corner(warp: Warp, corner: Floats, offsets: Floats) -> Floats:
     return warp(corner + offsets)
 
 
-def _boxes_around(points: Floats) -> Floats:
+def boxes_around(points: Floats) -> Floats:
+    """Give the ``(N, 2, 2)`` least and greatest corner of ``(N, n, 2)`` points."""
     return np.stack([points.min(1), points.max(1)], axis=1)

@@ -102,13 +102,12 @@ def _errors(
     vectors = as_complex(at - other)[found] / max(float(np.sqrt(np.median(area))), 1e-12)
     pair, gap = sites.pair[found], abs(vectors)
 
-    every, number, missing = (
-        sum_by(sites.pair, mask, length) for mask in (np.ones(len(a)), found, lost)
-    )
+    number, missing = sites.count(Sight.FOUND), sites.count(Sight.LOST)
+    every = np.bincount(sites.pair, minlength=length)
     is_measured = number >= 2 * _STRETCH_SITES - 1  # So that stretch is no better than the median.
     is_torn = (missing >= _LEAST_LOST) & (missing > _LOST_SHARE * (number + missing))
-    order, ends = np.lexsort((gap, pair)), np.cumsum(number).astype(np.intp)[is_measured]
-    middle = order[ends - number[is_measured].astype(np.intp) // 2 - 1]
+    order, ends = np.lexsort((gap, pair)), np.cumsum(number)[is_measured]
+    middle = order[ends - number[is_measured] // 2 - 1]
     stretch = order[ends - _STRETCH_SITES]
     median_px, worst_px = np.zeros((2, length))
     median_px[is_measured] = gap[middle]

@@ -103,6 +103,10 @@ class SeamSites:
             weight=np.zeros(0),
         )
 
+    def count(self, sight: Sight) -> Indices:
+        """Count the sites of each overlap that show one thing: ``(P,)``."""
+        return np.bincount(self.pair[self.sight == sight], minlength=len(self.pairs))
+
     def only(self, keep: Mask) -> SeamSites:
         """Keep the overlaps of a ``(P,)`` mask."""
         if keep.all():
