@@ -161,6 +161,12 @@ def _add_aligning(parser: argparse.ArgumentParser) -> None:
     )
     add("--freeze-sections", metavar="Z", help="Hold sections as the input has them: 3 or 0:9,20.")
     add(
+        "--section-order",
+        metavar="ORDER",
+        help="The sections in their true order, such as 0:4,6,5,7:9,gap,10:19. The report "
+        "suggests one.",
+    )
+    add(
         "--stiffen-sections",
         metavar="Z=FACTOR",
         type=_stiffness,
@@ -170,6 +176,11 @@ def _add_aligning(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--rough", metavar="TILES", type=_file_or_url, help="your own rough alignment of the tiles")
     add("--output-stack", metavar="URL", help="also write the result to a new Render stack")
+    _add_cluster(parser)
+
+
+def _add_cluster(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
     add("--scheduler", metavar="ADDRESS", help="a dask scheduler, or its scheduler file")
     add("--workers", metavar="N", type=int, default=0, help="local workers; by default, one a core")
 
@@ -309,6 +320,7 @@ def make_parser() -> argparse.ArgumentParser:
         default=[],
         help="draw a tile whole, over its neighbours. Repeatable, the topmost first",
     )
+    _add_cluster(render)
     _add_lens_output(render)
     _add_options(render, "rendering")
     _add_inputs(render)

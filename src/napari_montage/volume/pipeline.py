@@ -37,7 +37,7 @@ from napari_montage.workflow.inputs.loading import StrPath
 from . import montages, stages
 from .dense.stage import align_densely
 from .fit.stage import judge_fit
-from .folds.stage import find_folds
+from .folds.stage import cut_at_folds, find_folds
 from .outputs import extras, result_files
 from .runner import tidying
 
@@ -136,7 +136,8 @@ def align(
     """
     stiffened: Mapping[Any, float] = options.pop("stiffen_sections", {})
     options["stiffen_sections"] = [(_as_text(k), factor) for k, factor in stiffened.items()]
-    options["freeze_sections"] = _as_text(options.get("freeze_sections", ""))
+    for name in ("freeze_sections", "section_order"):
+        options[name] = _as_text(options.get(name, ""))
     if isinstance(options.get("stages"), str):
         options["stages"] = options["stages"].split(",")
     if isinstance(weight := options.get("weight_across"), str | float | int):
@@ -219,14 +220,15 @@ def run(
         volume = montages.make_montages(
             engine, intake, changes, aligning, backend=backend, lens=lens
         )
-        find_folds(engine, volume)
         _across(engine, volume, intake, rough)
+        find_folds(engine, volume)
+        found = result_files.write_found_matches(engine, volume, intake)
         if aligning.runs("dense"):
+            cut_at_folds(engine, volume)
             align_densely(engine, volume)
         stages.finish(engine, volume, range(len(volume.sections)))
         judge_fit(engine, volume)
         stages.look_ahead(engine, volume)
-        found = result_files.write_found_matches(engine, volume, intake)
     volume.tasks = {
         label: {"computed": engine.computed[label], "reused": engine.reused[label], "seconds": s}
         for label, s in engine.seconds.items()

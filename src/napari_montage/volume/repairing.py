@@ -33,6 +33,7 @@ from napari_montage.workflow.outputs.guard import check_output
 from napari_montage.workflow.solving import solution_of
 
 from . import stages
+from .fit.stage import judge_fit
 from .outputs import result_files
 from .runner import tidying
 from .tasks import joint_solve
@@ -78,7 +79,7 @@ def solve_between(store: Store, z: float, project: Project) -> Volume:
             f"These are not the tiles that the volume has in section {name_of(z)}."
             + (advice if were_cut else "")
         )
-    repair = store.folder / repair_name(z)
+    repair = store.folder / repair_name(section.input_z)
     tidying.check_results(store, (), overwrite=False)
     if repair.exists():
         check_output(repair, (), (), overwrite=False)
@@ -104,6 +105,7 @@ def solve_between(store: Store, z: float, project: Project) -> Volume:
     )
     affected |= {end for pair in volume.pairs_by_section()[k] for end in (pair.a, pair.b)}
     stages.finish(engine, volume, sorted(affected | {k}))
+    judge_fit(engine, volume, [k])
     try:
         repair.parent.mkdir(exist_ok=True)
     except OSError as error:

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import napari_montage as nm
 from napari_montage.core.geometry.lenses import Polynomial, ThinPlateSpline, grid
 from napari_montage.drawing.scene import Scene
-from napari_montage.formats.renderws.section_field import field_leaf
+from napari_montage.formats.renderws.section_field import field_leaves
 from napari_montage.formats.renderws.tile_specs import SHARED, TILES, as_stated
 from napari_montage.formats.renderws.transforms import flatten, lens_of
 from tests.helpers import dump, leaf, spec
@@ -142,7 +142,7 @@ def test_the_spline_of_a_section_is_drawn_unless_the_tile_was_moved(tmp_path):
     spline = ThinPlateSpline(
         affine=same, landmarks=np.array([[90.0, 40.0]]), weights=np.array([[1e-4, 0.0]])
     )
-    shared = field_leaf(spline, 7.0)
+    (shared,) = field_leaves([spline], 7.0).values()
     tile = spec("a", leaf("1 0 0 1 30 0"), {"type": "ref", "refId": shared["id"]})
     content = {SHARED: {shared["id"]: shared}, TILES: {"a": tile}}
     project, raw = nm.load(dump(tmp_path / "t.json", content)), grid(np.array([200.0, 100.0]), 3)

@@ -30,8 +30,18 @@ def fit_field(source: Floats, target: Floats) -> ThinPlateSpline:
     normal = columns.T @ columns
     normal[3:, 3:] += _SMOOTHING / number * allowed.T @ spline_kernel(marks, marks) @ allowed
     fit = np.linalg.lstsq(normal, columns.T @ (target - source), rcond=1e-15)[0]
-    weights = allowed @ fit[3:]
+    return spline_in_pixels(landmarks, fit[:3], allowed @ fit[3:], middle, unit)
+
+
+def spline_in_pixels(
+    landmarks: Floats, plane: Floats, weights: Floats, middle: Floats, unit: float
+) -> ThinPlateSpline:
+    """Make the map of a spline of shifts that was fitted to ``(point − middle) / unit``.
+
+    ``plane`` is its ``(3, 2)`` affine part, and ``weights`` are those of the ``(L, 2)`` landmarks.
+    """
+    marks = (landmarks - middle) / unit
     # In pixels, r² ln r gains a multiple of r², which these weights sum to a constant.
-    shift = fit[0] - middle @ fit[1:3] / unit - np.log(unit) * (marks**2).sum(1) @ weights
-    affine = Polynomial(np.vstack([shift, np.eye(2) + fit[1:3] / unit]))
+    shift = plane[0] - middle @ plane[1:] / unit - np.log(unit) * (marks**2).sum(1) @ weights
+    affine = Polynomial(np.vstack([shift, np.eye(2) + plane[1:] / unit]))
     return ThinPlateSpline(affine=affine, landmarks=landmarks, weights=weights / unit**2)

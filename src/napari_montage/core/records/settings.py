@@ -363,6 +363,7 @@ class Aligning:
     stages: tuple[str, ...] = STAGES[:3]
     weight_across: tuple[float, ...] = ()
     freeze_sections: str = ""
+    section_order: str = ""
     stiffen_sections: tuple[tuple[str, float], ...] = ()
     seamless: bool = _option(
         False, "Seamless", "End with a spline for each section, which closes its seams again."

@@ -1,7 +1,8 @@
-"""The spline of a whole section, as a shared Render transform that ends each of its tiles."""
+"""The field of a section, as shared Render transforms of which one ends each of its tiles."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 from napari_montage.core.geometry.lenses import ThinPlateSpline
@@ -12,9 +13,13 @@ from .transforms import Node, node_of
 _ID = "section_field_"
 
 
-def field_leaf(spline: ThinPlateSpline, z: float) -> Node:
-    """Write the spline of a section, with the id that its tiles refer to."""
-    return {"type": "leaf", "id": _ID + name_of(z)} | node_of(spline)
+def field_leaves(splines: Sequence[ThinPlateSpline], z: float) -> dict[str, Node]:
+    """Write the splines of a section, under the ids that its tiles refer to."""
+    ids = (_ID + name_of(z) + (f"_{k}" if k else "") for k in range(len(splines)))
+    return {
+        name: {"type": "leaf", "id": name} | node_of(spline)
+        for name, spline in zip(ids, splines, strict=True)
+    }
 
 
 def is_field(name: str) -> bool:

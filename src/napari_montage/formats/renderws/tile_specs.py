@@ -64,8 +64,8 @@ _NOTES = {
     "appended": "end in a lens transform or have none. The solved transform is added after it.",
     "fitted": "end in a non-linear transform. A solve starts from its best affine, and replaces "
     "it.",
-    "field": "end in the spline of a seamless alignment. A solve starts without it, and does "
-    "not keep it.",
+    "field": "end in the spline of a seamless or dense alignment. A solve starts without it, "
+    "and does not keep it.",
 }
 
 
@@ -389,7 +389,7 @@ def _referred(nodes: list[Any], shared: dict[str, Node]) -> dict[str, Node]:
 
 
 def tile_specs(
-    tiles: Tiles, transforms: Transforms, rows: Sequence[int], *, field_id: str | None = None
+    tiles: Tiles, transforms: Transforms, rows: Sequence[int], *, field_ids: Sequence[str] = ()
 ) -> Iterator[tuple[str, bytes]]:
     """Yield the id and the JSON of some tiles, with their whole maps and their bounding boxes.
 
@@ -397,11 +397,11 @@ def tile_specs(
 
     Parameters
     ----------
-    field_id
-        The id of a shared transform that holds the section field. Without it, a field is
+    field_ids
+        The ids of the shared transforms that hold the section fields. Without them, a field is
         written into each of its tiles.
     """
-    origin, writer = tiles.origin, _MapWriter(tiles, rows, field_id)
+    origin, writer = tiles.origin, _MapWriter(tiles, rows, field_ids)
     boxes = TileMaps(tiles=tiles, transforms=transforms).bounds(_BOX_TOLERANCE_PX).reshape(-1, 4)
     for row in rows:
         record, image, lens = origin.records[row], tiles.images[row], tiles.lens(row)
@@ -423,14 +423,14 @@ def tile_specs(
 class _MapWriter:
     """Writes the maps of tiles. Whatever their records still say truly is kept as it was read."""
 
-    def __init__(self, tiles: Tiles, rows: Sequence[int], field_id: str | None) -> None:
+    def __init__(self, tiles: Tiles, rows: Sequence[int], field_ids: Sequence[str]) -> None:
         self._tiles, self._shared = tiles, tiles.origin.shared
         self._reader = _SpecReader(self._shared, strict=False)
         self._is_same = cache(_same_steps)
         self._lenses, self._elastic = lens_transforms(tiles), field_stand_ins(tiles, rows)
         self._fields = [
-            node_of(field) if field_id is None else {"type": "ref", "refId": field_id}
-            for field in tiles.section_fields
+            {"type": "ref", "refId": field_ids[k]} if field_ids else node_of(field)
+            for k, field in enumerate(tiles.section_fields)
         ]
 
     def tree(self, spec: Node, row: int, polynomial: Node) -> Node:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+import dataclasses
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -11,6 +13,7 @@ from napari_montage.core.arrays import Floats, Indices, Mask
 from napari_montage.core.geometry.affines import followed_by
 from napari_montage.core.geometry.lenses import Polynomial, ThinPlateSpline, grid
 from napari_montage.core.geometry.polynomials import Transforms
+from napari_montage.core.geometry.tile_warps import in_groups
 
 from .store import Store
 
@@ -121,24 +124,51 @@ class Placement(_Record):
     base
         What is written for each tile: the same, or the montage that the field acts on.
     field : (3 + 2L, 2) array
-        The affine, the landmarks and the weights of the spline; empty without one.
+        The affine, the landmarks and the weights of the spline; empty without one. Several
+        splines follow each other.
+    splits
+        The rows of `field` at which the second and all later splines begin.
+    index : (N,) array
+        The spline of each tile. It may be empty if there is only one.
     """
 
     joint: Floats
     base: Floats
     field: Floats
+    splits: Indices = dataclasses.field(default_factory=lambda: np.zeros(0, np.intp))
+    index: Indices = dataclasses.field(default_factory=lambda: np.zeros(0, np.intp))
+
+    @classmethod
+    def under(
+        cls, joint: Floats, base: Floats, splines: list[ThinPlateSpline], index: Indices
+    ) -> Placement:
+        """Follow the base of each tile by one of some splines."""
+        parts = [np.vstack([s.affine.coefficients, s.landmarks, s.weights]) for s in splines]
+        return cls(joint, base, np.vstack(parts), np.cumsum([*map(len, parts)])[:-1], index)
+
+    @cached_property
+    def splines(self) -> tuple[ThinPlateSpline, ...]:
+        """The field: none, one for the whole section, or one for each part of it."""
+        splines = []
+        for part in np.split(self.field, self.splits) if len(self.field) else []:
+            landmarks, weights = np.split(part[3:], 2)
+            affine = Polynomial(part[:3])
+            splines.append(ThinPlateSpline(affine=affine, landmarks=landmarks, weights=weights))
+        return tuple(splines)
 
     @property
-    def spline(self) -> ThinPlateSpline | None:
-        """The field."""
-        if not len(self.field):
-            return None
-        landmarks, weights = np.split(self.field[3:], 2)
-        return ThinPlateSpline(
-            affine=Polynomial(self.field[:3]), landmarks=landmarks, weights=weights
-        )
+    def spline_of(self) -> Indices:
+        """Which of `splines` each of the ``(N,)`` tiles has, if there are any."""
+        return self.index if len(self.index) else np.zeros(len(self.base), np.intp)
+
+    def only(self, rows: Indices) -> Placement:
+        """Keep or repeat some tiles."""
+        index = self.index[rows] if len(self.index) else self.index
+        return replace(self, joint=self.joint[rows], base=self.base[rows], index=index)
 
     def apply(self, tiles: Indices, points: Floats) -> Floats:
         """Map points of tiles to the volume."""
-        world, spline = Transforms(self.base).apply(tiles, points), self.spline
-        return world if spline is None else spline(world)
+        world, index = Transforms(self.base).apply(tiles, points), self.spline_of
+        if not self.splines:
+            return world
+        return in_groups(index, tiles, world, lambda rows, at: self.splines[index[rows[0]]](at))

@@ -18,7 +18,7 @@ from napari_montage.core.records.project import Project
 from napari_montage.core.records.tiles import Tiles
 from napari_montage.core.solver.whole_sections import plain_tiles
 from napari_montage.formats.renderws.corrections import shared_transforms
-from napari_montage.formats.renderws.section_field import field_leaf
+from napari_montage.formats.renderws.section_field import field_leaves
 from napari_montage.formats.renderws.tile_specs import tile_specs
 from napari_montage.volume.runner.records import MatchRows, MontageGeometry, Placement
 from napari_montage.volume.runner.store import Store
@@ -85,18 +85,22 @@ def placement_of(sheet: MontageGeometry, joint: Transforms, *, seamless: bool) -
     """Take transforms as they are, or follow them with the montage under one smooth field."""
     if not seamless:
         return Placement(joint.coefficients, joint.coefficients, np.zeros((0, 2)))
-    points = sheet.points(4)
+    points, base = sheet.points(4), base_of(sheet, joint)
     target = joint.apply_each(points)
-    base = sheet.moved(sheet.montage, best_affines(sheet.body, sheet.world(4), target))
     spline = fit_field(base.apply_each(points)[~sheet.excluded], target[~sheet.excluded])
-    field = np.vstack([spline.affine.coefficients, spline.landmarks, spline.weights])
-    return Placement(joint.coefficients, base.coefficients, field)
+    return Placement.under(joint.coefficients, base.coefficients, [spline], np.zeros(0, np.intp))
+
+
+def base_of(sheet: MontageGeometry, joint: Transforms) -> Transforms:
+    """Move each body of a montage by the affine that brings it nearest to some transforms."""
+    target = joint.apply_each(sheet.points(4))
+    return sheet.moved(sheet.montage, best_affines(sheet.body, sheet.world(4), target))
 
 
 def placed_maps(tiles: Tiles, placement: Placement) -> TileMaps:
     """Give the maps of a section's tiles into the volume, with the section's field."""
-    if (spline := placement.spline) is not None:
-        tiles = tiles.with_section_field(spline)
+    if splines := placement.splines:
+        tiles = replace(tiles, section_fields=splines, section_field_index=placement.spline_of)
     return TileMaps(tiles=tiles, transforms=Transforms(placement.base))
 
 
@@ -114,7 +118,7 @@ def measure(
     sheet, own = MontageGeometry.read(store, name), Placement.read(store, placed)
     rows, corners = np.arange(len(sheet)), sheet.points()
     world, final = own.apply(rows[:, None], corners), Transforms(own.base)
-    if own.spline is not None:
+    if own.splines:
         final = Transforms(best_affines(rows, corners, world))
     tiles = plain_tiles(np.zeros(len(rows)), sheet.boxes)
     shape = deformation(tiles, final, sheet.nominal_area, ~sheet.excluded)
@@ -156,13 +160,9 @@ def write_specs(store: Store, name: str, placed: str) -> str:
     project, own = store.project(name), Placement.read(store, placed)
     tiles, _ = with_mask_files(project, store.folder / "tiles.json", overwrite=False)
     rows = np.flatnonzero(~project.controls.excluded).tolist()
-    maps, field_id = placed_maps(tiles, own), None
-    shared = shared_transforms(maps.tiles)
-    if (spline := own.spline) is not None:
-        leaf = field_leaf(spline, float(tiles.z[0]))
-        field_id = leaf["id"]
-        shared[field_id] = leaf
-    specs = tile_specs(maps.tiles, maps.transforms, rows, field_id=field_id)
+    maps, leaves = placed_maps(tiles, own), field_leaves(own.splines, float(tiles.z[0]))
+    shared = shared_transforms(maps.tiles) | leaves
+    specs = tile_specs(maps.tiles, maps.transforms, rows, field_ids=list(leaves))
     head = json.dumps({"shared": shared, "envelope": tiles.origin.envelope}).encode()
     lines = (json.dumps(key).encode() + b"\t" + text for key, text in specs)
     return store.put_bytes(b"\n".join([head, *lines]), ".specs")
