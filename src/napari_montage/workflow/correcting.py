@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from napari_montage.core.arrays import as_complex, pairs_among, starts_run, sum_by
+from napari_montage.core.arrays import Indices, Mask, as_complex, pairs_among, starts_run, sum_by
 from napari_montage.core.correction import rewarping
 from napari_montage.core.correction.estimate import estimate, outlook
 from napari_montage.core.correction.sample import some_matches
+from napari_montage.core.correction.stiffness_sweep import StiffnessSweep
 from napari_montage.core.errors import MontageError, Progress, count
 from napari_montage.core.geometry.lenses import Warp
 from napari_montage.core.geometry.overlaps import find_overlaps
@@ -57,8 +58,7 @@ def corrected(project: Project, backend: Backend, progress: Progress) -> Project
     matcher = _matcher(project, progress)
     given = rewarping.without_corrections(project.tiles, project.matches)
     solution = _plain_solution(project, backend, progress)
-    is_within = np.ptp(project.tiles.z[given.pairs], axis=1) == 0
-    others = some_matches(given, solution.used & is_within[given.pair])
+    others = _within_sections(project.tiles, given, solution)
     for round_ in range(_MOST_ROUNDS):
         measured = _measured(project, solution, matcher, progress)
         dense = dense_matches.completed(measured, others)
@@ -91,6 +91,19 @@ def with_outlook(project: Project, solution: Solution, backend: Backend) -> Proj
     with one_blas_thread():
         promised = outlook(project, solution, sites, backend)
     return replace(project, seams=replace(seams, outlook=promised))
+
+
+@one_blas_thread()
+def stiffness_sweep(project: Project, backend: Backend, progress: Progress) -> StiffnessSweep:
+    """Fit the fields of a solved project at every stiffness, to what has been measured already."""
+    tiles, solution = project.tiles, project.solution
+    assert solution is not None
+    given = rewarping.without_corrections(tiles, project.matches)
+    measured = dense_matches.found_in(project.seams, tiles) if project.seams else Matches.none()
+    measured = some_matches(measured, _is_measurable(project, measured.pairs)[measured.pair])
+    dense = dense_matches.completed(measured, _within_sections(tiles, given, solution))
+    dense = _without_tears(tiles, solution, dense)
+    return StiffnessSweep(project, solution, dense, backend, progress)
 
 
 def with_lens_file(project: Project, path: Path) -> Project:
@@ -158,6 +171,20 @@ def _matcher(project: Project, progress: Progress) -> Matcher | None:
     return Matcher(project.tiles, among, progress)
 
 
+def _within_sections(tiles: Tiles, matches: Matches, solution: Solution) -> Matches:
+    """Keep the matches in use that join two tiles of one section."""
+    is_within = np.ptp(tiles.z[matches.pairs], axis=1) == 0
+    return some_matches(matches, solution.used & is_within[matches.pair])
+
+
+def _is_measurable(project: Project, pairs: Indices) -> Mask:
+    """Mask the ``(P, 2)`` overlaps but those that the user has placed, set aside or rejected."""
+    controls, old = project.controls, project.matches
+    rejected = sum_by(old.pair, old.status != Status.REJECTED, len(old.pairs)) == 0
+    is_away = (controls.placed | controls.excluded)[pairs].any(1) | controls.outside[pairs].all(1)
+    return ~(pairs_among(pairs, old.pairs[rejected]) | is_away)
+
+
 def _without_tears(tiles: Tiles, solution: Solution, dense: Matches) -> Matches:
     """Leave out the seams that a tear crosses, which a field must not bend tissue to close."""
     lensed = rewarping.with_corrections(rewarping.with_fields(tiles, {}), dense)
@@ -191,10 +218,9 @@ def _measured(
         return Matches.none()
     from napari_montage.matching.seams.section import measure_overlaps
 
-    tiles, controls, old = project.tiles, project.controls, project.matches
-    pairs = find_overlaps(tiles, solution.transforms, readable(project) & ~controls.placed).pairs
-    rejected = sum_by(old.pair, old.status != Status.REJECTED, len(old.pairs)) == 0
-    pairs = pairs[~pairs_among(pairs, old.pairs[rejected]) & ~controls.outside[pairs].all(1)]
+    tiles = project.tiles
+    pairs = find_overlaps(tiles, solution.transforms, readable(project)).pairs
+    pairs = pairs[_is_measurable(project, pairs)]
     maps = TileMaps(tiles=tiles, transforms=solution.transforms)
     sites = measure_overlaps(matcher, maps, pairs, progress, held_out=False, search=0.0)
     return dense_matches.found_in(sites, tiles)

@@ -179,8 +179,10 @@ def sweep(
     list of Curve
         The curve that keeps scale, then that of the estimator of Khairy et al. Each has 21
         ascending values of ``lam``, and for each the ``mean_residual_px``, ``mean_area``,
-        ``min_area``, ``max_area``, ``area_deviation`` and ``worst_shear``. Areas are ratios, so 1
-        is undeformed, as it is for the shear.
+        ``min_area``, ``max_area``, ``area_deviation``, ``worst_shear`` and ``mean_shear``. Areas
+        are ratios, so 1 is undeformed, as it is for the shear. ``worst_area_change`` and
+        ``mean_area_change`` are their distances from 1. ``safe`` says where λ neither deforms the
+        tiles nor leaves seams open beyond the limits of the verdict.
 
     Raises
     ------
@@ -203,14 +205,14 @@ def sweep(
     return curves_of(prepare(project, settings, backend))
 
 
-def curves_of(solver: Solver) -> list[Curve]:
+def curves_of(solver: Solver, progress: Progress = silent) -> list[Curve]:
     """Sweep both estimators."""
     if not solver.project.settings.has_lambda:
         raise MontageError("There is no λ to sweep: regularise a similarity, affine or polynomial.")
     sweeps = [
         Sweep(solver, keep_scale=keep_scale, grid=lam_grid(solver)) for keep_scale in (True, False)
     ]
-    for each in sweeps:
-        for _ in each.steps():
-            pass
-    return [each.curve() for each in sweeps]
+    for done, each in enumerate(sweeps):
+        for share in each.steps():
+            progress("Sweeping λ", (done + share) / len(sweeps))
+    return [each.curve(solver.project, progress) for each in sweeps]

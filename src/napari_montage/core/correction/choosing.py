@@ -12,7 +12,7 @@ from napari_montage.core.records.matches import Matches
 from .tile_fit import Freedom, Posed, TileFit, agreeing, robust_weights
 
 _HELD_OUT = 0.25
-_STIFFNESSES = tuple(np.geomspace(1e-3, 1e4, 8).tolist())
+STIFFNESSES = tuple(np.geomspace(1e-3, 1e4, 8).tolist())
 """They are tried in turn while the loss falls. A softer one must be worthwhile, since it lets a
 tile bend further where no seam shows it."""
 _UNSEEN_PX = 0.05
@@ -74,9 +74,9 @@ def tried(
     weight = at(freedom.stiffness, robust_weights(matches.weight, gaps))[1]
     if not seek_stiffness:
         return at(freedom.stiffness, weight)[0]
-    place = int(abs(np.log(np.divide(_STIFFNESSES, freedom.stiffness))).argmin())
-    first = best = at(_STIFFNESSES[place], weight)[0]
-    stiffer, softer = _STIFFNESSES[place + 1 :], _STIFFNESSES[:place][::-1]
+    place = int(abs(np.log(np.divide(STIFFNESSES, freedom.stiffness))).argmin())
+    first = best = at(STIFFNESSES[place], weight)[0]
+    stiffer, softer = STIFFNESSES[place + 1 :], STIFFNESSES[:place][::-1]
     for onward, least_gain in ((stiffer, 0.0), (softer, _WORTHWHILE)):
         for stiffness in onward:
             trial = at(stiffness, weight)[0]

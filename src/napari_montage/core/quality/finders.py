@@ -11,7 +11,9 @@ from functools import cached_property
 import numpy as np
 
 from napari_montage.core.arrays import (
+    Floats,
     Indices,
+    Mask,
     best_by,
     mean_by,
     median_by,
@@ -33,6 +35,7 @@ from .acquisition.holes import holes
 from .acquisition.image_faults import image_faults
 from .bowing import bowed_sections
 from .firmness import loose_tiles
+from .measures import Deformation
 from .problem_kinds import Problem, ProblemKind, Severity
 from .seam_problems import seam_problems
 from .stage_check import contradictions
@@ -288,14 +291,20 @@ def _islands(survey: Survey) -> Iterator[Problem]:
         )
 
 
+def stands_out(shape: Deformation) -> tuple[Floats, Mask]:
+    """Give each tile's strain, and mask those that are folded or strained beyond the usual."""
+    usual_area = np.median(shape.areas).clip(_LEAST_AREA)
+    strain = np.maximum(abs(shape.area / usual_area - 1), shape.shear - 1)
+    limit = np.clip(_DEFORMED_FACTOR * np.median(strain[shape.counted]), *_DEFORMED_RANGE)
+    return strain, (shape.folded | (strain > limit)) & shape.counted
+
+
 @finder
 def _deformed_tiles(survey: Survey) -> Iterator[Problem]:
     """Name the tiles that are folded, or whose area or shear stands out."""
     shape = survey.solution.quality.deformation
-    usual_area = np.median(shape.areas).clip(_LEAST_AREA)
-    strain = np.maximum(abs(shape.area / usual_area - 1), shape.shear - 1)
-    limit = np.clip(_DEFORMED_FACTOR * np.median(strain[survey.present]), *_DEFORMED_RANGE)
-    for tile in np.flatnonzero((shape.folded | (strain > limit)) & survey.present).tolist():
+    strain, is_listed = stands_out(shape)
+    for tile in np.flatnonzero(is_listed).tolist():
         if shape.folded[tile]:
             kind, severity = ProblemKind.FOLDED_TILE, Severity.FAULT
             text = "Part of this tile is turned over."

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_montage.core.arrays import Floats, Mask, sum_by
+from napari_montage.core.arrays import Complexes, Floats, Mask, sum_by
 from napari_montage.core.geometry.polynomials import Transforms, cross
 from napari_montage.core.geometry.tile_maps import CoordinateFrame, TileMaps
 from napari_montage.core.records.matches import Matches
@@ -104,15 +104,19 @@ def deformation(
     points = tiles.centres[:, None] + offsets * tiles.halves[:, None]
     along_x, along_y = maps.jacobian(np.arange(len(tiles))[:, None], points, CoordinateFrame.LAST)
     local_area = cross(along_x, along_y) / nominal_area[:, None]
-    turning, flipping = abs(along_x - 1j * along_y), abs(along_x + 1j * along_y)
-    shear = (turning + flipping) / np.maximum(abs(turning - flipping), 1e-12)
     return Deformation(
         area=local_area @ np.outer(shares, shares).ravel(),
-        shear=shear.max(1),
+        shear=shear_of(along_x, along_y).max(1),
         folded=local_area.min(1) <= 0,
         counted=counted,
         central_area=local_area[:, len(offsets) // 2],
     )
+
+
+def shear_of(along_x: Complexes, along_y: Complexes) -> Floats:
+    """Give the ratio of singular values of the maps that turn the unit steps into these."""
+    turning, flipping = abs(along_x - 1j * along_y), abs(along_x + 1j * along_y)
+    return (turning + flipping) / np.maximum(abs(turning - flipping), 1e-12)
 
 
 def measure(matches: Matches, used: Mask, transforms: Transforms, shape: Deformation) -> Quality:

@@ -72,6 +72,12 @@ def shape_warnings(project: Project, quality: Quality) -> list[str]:
     return warnings
 
 
+def has_open_seams(project: Project, quality: Quality) -> bool:
+    """Say whether the mean residual is too high for the size of the tiles."""
+    side = 2 * float(np.median(project.tiles.halves))
+    return quality.mean_residual_px > max(_OPEN_PX, _OPEN_SHARE * side)
+
+
 def doubts(project: Project, solution: Solution, problems: list[Problem]) -> list[str]:
     """Give the reasons not to trust a result, as sentences. Without any, it is trusted.
 
@@ -86,8 +92,8 @@ def doubts(project: Project, solution: Solution, problems: list[Problem]) -> lis
     del counted[ProblemKind.FOLDED_TILE]  # The shape warnings count these.
 
     reasons = [*frame_doubts(project), *quoted.values(), *shape_warnings(project, solution.quality)]
-    residual, side = solution.quality.mean_residual_px, 2 * float(np.median(project.tiles.halves))
-    if residual > max(_OPEN_PX, _OPEN_SHARE * side):
+    if has_open_seams(project, solution.quality):
+        residual = solution.quality.mean_residual_px
         reasons.append(f"The seams are open by {residual:.1f} px on average.")
     if ProblemKind.UNCONNECTED_TILE in counted and not solution.used.any():
         reasons.append("No match is in use, so nothing shows where the tiles belong.")

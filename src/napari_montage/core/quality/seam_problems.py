@@ -33,7 +33,7 @@ _MOST_TEARS = 200
 
 def seam_problems(project: Project, solution: Solution) -> Iterator[Problem]:
     """Name the seams that are open or torn, and what they have in common."""
-    yield from _steep_fields(project)
+    yield from steep_fields(project)
     if (errors := seam_errors(project, solution.transforms)) is None:
         return
     states = np.array(errors.state, object)
@@ -75,7 +75,7 @@ def seam_problems(project: Project, solution: Solution) -> Iterator[Problem]:
         )
 
 
-def _steep_fields(project: Project) -> Iterator[Problem]:
+def steep_fields(project: Project) -> Iterator[Problem]:
     """Name the tiles whose seams are closed only because a field bends them as no beam does."""
     for row, strain in enumerate(_strains(project.tiles)):
         if strain > _STEEPEST_FIELD and not project.controls.excluded[row]:

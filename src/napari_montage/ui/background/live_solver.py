@@ -15,7 +15,7 @@ from napari_montage.core.errors import Progress
 from napari_montage.core.linalg.backends import choose_backend
 from napari_montage.core.linalg.helper_process import HelperProcess
 from napari_montage.core.records.project import Project
-from napari_montage.core.solver.sweep import Curve, Sweep, lam_grid
+from napari_montage.core.solver.sweep import Sweep, lam_grid
 from napari_montage.core.solver.tile_solver import Solver
 from napari_montage.workflow.session.display import ShownSection
 from napari_montage.workflow.session.history import Session
@@ -51,7 +51,7 @@ class LiveSolver:
     moved
         Signal: the tiles are to be shown elsewhere, since `outcome` or `preview` has changed.
     swept
-        Signal: `curves` or `lam_range` has changed.
+        Signal: `sweeps` or `lam_range` has changed.
     state_changed
         Signal: a solve has started, ended or been cancelled.
     backend
@@ -60,6 +60,8 @@ class LiveSolver:
         The latest result, which stays on show until the next one comes.
     preview
         The frame for a λ that is being tried but has not been chosen.
+    compares
+        Whether the estimator that is not in use is swept too.
     """
 
     moved = Signal()
@@ -74,7 +76,7 @@ class LiveSolver:
         self.jobs = JobQueue("solver")
         self.outcome: Outcome | None = None
         self.preview: ShownSection | None = None
-        self.is_solving = False
+        self.is_solving = self.compares = False
         self._prepared: _Prepared | None = None
         self._asked: Project | None = None
         self._trying: float | None = None
@@ -101,12 +103,18 @@ class LiveSolver:
         """The range of the sweep; None until a model that has a λ is solved."""
         return self._prepared.lam_range if self._prepared else None
 
-    def curves(self) -> list[Curve]:
+    def sweeps(self) -> list[Sweep]:
         """List the finished sweeps of the current project."""
         prepared = self._current()
         if prepared is None:
             return []
-        return [sweep.curve() for sweep in prepared.sweeps.values() if sweep.done]
+        return [sweep for sweep in prepared.sweeps.values() if sweep.done]
+
+    def compare(self, *, on: bool) -> None:
+        """Sweep the other estimator too, or no longer."""
+        self.compares = on
+        if not self.jobs.is_busy:  # Else the sweeps follow what is running.
+            self._sweep()
 
     def solve(self) -> None:
         """Solve the session's project, in place of whatever is running."""
@@ -235,12 +243,12 @@ class LiveSolver:
         self.cancel()
 
     def _sweep(self) -> None:
-        """Go on with the sweep of the estimator in use, then with the other."""
+        """Go on with the sweep of the estimator in use, then perhaps with the other."""
         if (prepared := self._current()) is None or not prepared.sweeps:
             return
         keep = self._session.project.settings.keep_scale
-        for sweep in (prepared.sweeps[keep], prepared.sweeps[not keep]):
-            if not sweep.done:
+        for each in (keep, not keep) if self.compares else (keep,):
+            if not (sweep := prepared.sweeps[each]).done:
                 self.jobs.submit(partial(_run_sweep, sweep), self._sweep_done)
                 return
         self.swept.emit()

@@ -44,6 +44,8 @@ class Hub:
         Signal: the least and greatest world corner of a box to look at.
     refitted
         Signal: the scales of colours, vectors and plots, which else hold still, are to fit anew.
+    flickered, bent
+        What `show_instead` has put on show, or None.
     keeps_view
         Whether the project that is just being opened is another section of the same volume.
     solver, seams, brightness
@@ -68,6 +70,8 @@ class Hub:
         self._matches = Matches.none()
         self._ids: tuple[str, ...] = ()
         self.keeps_view = False
+        self.flickered: ShownSection | None = None
+        self.bent: ShownSection | None = None
         self._timer = QTimer(singleShot=True, interval=0)
         self._timer.timeout.connect(self.redraw.emit)
         self.session.opened.connect(self._opened)
@@ -140,6 +144,11 @@ class Hub:
         return self._frame
 
     @property
+    def is_previewing(self) -> bool:
+        """Whether `frame` is only being looked at: a tried stiffness, or an earlier state."""
+        return (self.flickered or self.bent or self.solver.preview) is not None
+
+    @property
     def shows_the_matches(self) -> bool:
         """Whether a match on show can be edited; just after matching, those on show are stale."""
         return self.frame.project.matches.same_rows(self.project.matches)
@@ -148,7 +157,8 @@ class Hub:
     def scene(self) -> Scene:
         """The tiles of the chosen section, with the selected seam on top."""
         if self._scene is None:
-            project, view = self.project, self.view
+            view, is_own = self.view, self._instead() is None
+            project = self.project if is_own else self.frame.project
             rows = np.flatnonzero((project.tiles.z == view.section) & ~project.controls.excluded)
             scene = Scene.of(project, self.frame.transforms, rows)
             rows = scene.rows
@@ -198,8 +208,30 @@ class Hub:
         self._dragged = transforms
         self.invalidate()
 
+    def show_instead(
+        self, *, flickered: ShownSection | None = None, bent: ShownSection | None = None
+    ) -> None:
+        """Show another frame of the same tiles, with no edit. Without one, show the project again.
+
+        Parameters
+        ----------
+        flickered
+            The section before its last change.
+        bent
+            The section under fields of another stiffness. It gives way to ``flickered``.
+        """
+        if flickered is self.flickered and bent is self.bent:
+            return
+        if flickered is not self.flickered and self.view.selection.matches:  # Rows may differ.
+            old, new = (f.project if f else self.project for f in (self.flickered, flickered))
+            if not old.matches.same_rows(new.matches):
+                self.view.selection = replace(self.view.selection, matches=())
+        self.flickered, self.bent = flickered, bent
+        self.invalidate()
+
     def edit(self, label: str, change: Callable[[Project], Project]) -> bool:
         """Make an edit as one undo step, or tell the user why not. Return whether it was made."""
+        self.show_instead()  # The change may ask where the tiles are.
         try:
             self.session.commit(label, change(self.project))
         except MontageError as error:
@@ -244,7 +276,12 @@ class Hub:
         if self._store is not None:
             self._store.set_limit(limit_mb)
 
+    def _instead(self) -> ShownSection | None:
+        return (self.flickered or self.bent) if self.view.placement == "solution" else None
+
     def _current_frame(self) -> ShownSection:
+        if (instead := self._instead()) is not None:
+            return instead
         project, outcome, placement = self.project, self.solver.outcome, self.view.placement
         if outcome is None or not same_warps(outcome.project.tiles, project.tiles):
             frame = self._own_frame()
@@ -270,7 +307,7 @@ class Hub:
         return self._unsolved
 
     def _opened(self) -> None:
-        self._before = self._dragged = None
+        self._before = self._dragged = self.flickered = self.bent = None
         self._ids = self.project.tiles.ids
         self._matches = self.project.matches
         view = self.view

@@ -261,19 +261,6 @@ def swept_angle(pivot: Floats, start: Floats, end: Floats) -> float:
     return float(np.angle(complex(*(end - pivot)) * complex(*(start - pivot)).conjugate()))
 
 
-def area_histogram(
-    quality: Quality, limits: tuple[float, float]
-) -> tuple[tuple[float, float], Floats]:
-    """Count tiles by area ratio, as shares of the tallest bin. Limits are kept while they suit."""
-    areas, (low, high) = quality.deformation.areas, limits
-    least, greatest = min(float(areas.min()), 0.9997), max(float(areas.max()), 1.0003)
-    if least < low or greatest > high or greatest - least < (high - low) / 5:
-        step = 10.0 ** np.floor(np.log10((greatest - least) / 3))
-        low, high = (np.floor(least / step) - 1) * step, (np.ceil(greatest / step) + 1) * step
-    counts, _ = np.histogram(areas, int(np.clip(2 * np.sqrt(len(areas)), 9, 41)), (low, high))
-    return (low, high), counts / max(counts.max(), 1)
-
-
 def describe_tile(frame: ShownSection, row: int) -> str:
     """Say what a hovered tile is."""
     project, quality = frame.project, frame.quality
