@@ -2,6 +2,7 @@ from ._version import __version__
 from .core.errors import MontageError
 from .core.records.project import Project
 from .core.records.settings import Settings
+from .volume.outputs.exporting import render_volume
 from .volume.pipeline import align
 from .workflow.brightness import level
 from .workflow.checking import check
@@ -36,6 +37,7 @@ __all__ = [
     "mosaic",
     "on_top",
     "render",
+    "render_volume",
     "report",
     "save",
     "save_lens",

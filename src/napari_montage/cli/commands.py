@@ -111,6 +111,10 @@ def render(args: Namespace) -> None:
         if args.on_top:
             raise MontageError(f"{folder}: --on-top is for tiles or a project, not for a volume.")
         return render_volume(folder, args)
+    if args.scheduler is not None or args.workers:
+        raise MontageError(
+            f"{public(args.tiles)}: --scheduler and --workers are for the output folder of align."
+        )
     if is_url(args.tiles) and args.output.suffix.lower() != ".zarr":
         sections = Stack(args.tiles).chosen(args.z)
         if len(sections) > 1:

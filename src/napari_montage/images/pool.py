@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import threading
 from collections import deque
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TypeVar
 
 import cv2
@@ -17,6 +19,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 _MOST_THREADS = 8
 """More would need more memory than they save time."""
+_most_threads = ContextVar("most_threads", default=_MOST_THREADS)
 _ITEMS_A_THREAD = 3
 """So many are under way for each thread, so that one slow item does not idle the others."""
 
@@ -50,7 +53,17 @@ _SERIAL_OPENCV = _SerialOpenCV()
 
 def thread_count() -> int:
     """Give the number of threads that `in_threads` works with."""
-    return min(cores(), _MOST_THREADS)
+    return min(cores(), _most_threads.get())
+
+
+@contextmanager
+def on_one_thread() -> Iterator[None]:
+    """Give the pools that this thread starts one thread, as where each core has a process."""
+    token = _most_threads.set(1)
+    try:
+        yield
+    finally:
+        _most_threads.reset(token)
 
 
 def in_threads(

@@ -73,6 +73,10 @@ def checked(
             final = placed_project(montage, Placement.read(store, section.placement))
             final = with_seams_measured(final, solution_of(final).transforms, silent)
             montage = replace(montage, seams=final.seams, looks=final.looks)
+            if section.folds and section.folds.whole:
+                uncut = replace(section, montage=section.folds.whole)
+                montage = _montage(store, volume, uncut, changes, images)
+                montage = with_seams_measured(montage, solution_of(montage).transforms, silent)
             seen[section.z], found = pixels.seen_in(montage, final)
             retakes.extend(found.retake)
             yield found

@@ -292,7 +292,11 @@ def _judge_pixels(engine: Engine, volume: Volume, chosen: list[Section]) -> None
     """Judge some sections by their pixels, and sum up all that have been."""
     _stamp(engine, chosen)
     tolerance = volume.recipe.solver.tolerance
-    calls = [(s.montage.project, s.montage.sheet, s.placement, s.stamp, tolerance) for s in chosen]
+    uncut = [s.folds.whole.project if s.folds and s.folds.whole else None for s in chosen]
+    calls = [
+        (s.montage.project, s.montage.sheet, s.placement, s.stamp, tolerance, whole)
+        for s, whole in zip(chosen, uncut, strict=True)
+    ]
     judged = engine.map("Judging seams", pixels.judge_section, calls)
     for section, seen in zip(chosen, judged, strict=True):
         section.seen = seen

@@ -9,7 +9,9 @@ from __future__ import annotations
 
 import math
 import threading
+from collections.abc import Sequence
 from pathlib import Path
+from typing import BinaryIO
 
 import numcodecs
 import numpy as np
@@ -26,6 +28,7 @@ _ABSENT = 2**64 - 1
 """The offset and the length of a chunk that a shard does not have."""
 _ZSTD = numcodecs.Zstd(level=ZSTD_LEVEL)
 _CHECKSUM = numcodecs.get_codec({"id": "crc32c", "location": "end"})
+_CHECKSUM_BYTES = 4
 
 Index = tuple[int, ...]
 
@@ -37,6 +40,24 @@ def chunks_in_a_shard(shape: tuple[int, int], planes: int) -> tuple[int, int, in
     """
     rows, columns = (min(math.ceil(side / CHUNK), _SHARD_SIDE) for side in shape)
     return min(_SHARD_SIDE**2 // (rows * columns), planes), rows, columns
+
+
+def join_shards(parts: Sequence[Path], counts: Index, file: BinaryIO) -> None:
+    """Write one shard with the chunks of some finished ones, of which no two have the same."""
+    index = np.full((*counts, 2), _ABSENT, "<u8")
+    for part in parts:
+        data = memoryview(part.read_bytes())
+        end = len(data) - index.nbytes - _CHECKSUM_BYTES
+        own = np.frombuffer(_CHECKSUM.decode(bytes(data[end:])), "<u8").reshape(index.shape)
+        present = own[..., 0] != _ABSENT
+        index[present] = own[present] + np.array([file.tell(), 0], "<u8")
+        file.write(data[:end])
+    file.write(_CHECKSUM.encode(index.tobytes()))
+
+
+def encoded(pixels: Pixels) -> bytes:
+    """Compress a whole chunk."""
+    return bytes(_ZSTD.encode(np.ascontiguousarray(pixels, pixels.dtype.newbyteorder("<"))))
 
 
 class Shards:
@@ -57,7 +78,7 @@ class Shards:
 
     def add(self, chunk: Index, pixels: Pixels) -> None:
         """Append a whole chunk, given by its number along each axis, to its shard."""
-        data = _ZSTD.encode(np.ascontiguousarray(pixels, pixels.dtype.newbyteorder("<")))
+        data = encoded(pixels)
         shard, within = zip(*map(divmod, chunk, self._counts), strict=True)
         with self._lock:
             if shard not in self._indices:

@@ -44,9 +44,10 @@ def write_mosaic(
     """
     # zarr is slow to import, and an export to TIFF should not wait for it.
     if path.suffix.lower() == ".zarr":
-        from .zarr_writing import write_zarr
+        from .zarr_writing import Pyramid, write_zarr
 
-        write_zarr(path, pictures, canvas=canvas, place=place, axes=axes, version=zarr_version)
+        pyramid = Pyramid(canvas=canvas, place=place, axes=axes, version=zarr_version)
+        write_zarr(path, pictures, pyramid)
     elif path.suffix.lower() == ".png":
         _write_png(path, pictures, canvas, place)
     else:

@@ -5,6 +5,9 @@ from __future__ import annotations
 import os
 import shutil
 from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,146 +24,171 @@ from napari_montage.formats.base.safe_writing import move_over
 from napari_montage.images.canvas import CHUNK, Canvas
 from napari_montage.images.pixels import Pixels
 
-from .chunks import area_of, whole_chunk
+from .chunks import whole_chunk
 from .contents import MARK, Axes, Pictures, Place
 from .ngff_metadata import leading_axes, multiscale, omero
 from .recognising import checksum
-from .shards import ZSTD_LEVEL, Shards, chunks_in_a_shard
+from .shards import ZSTD_LEVEL, Index, Shards, chunks_in_a_shard, encoded
+
+Extremes = dict[int, list[float]]
+"""By channel, the least and greatest values of some chunks of the coarsest level."""
 
 
-class _Level:
-    """One array of the pyramid. The three colours of RGB share a chunk, and channels do not."""
+class Level:
+    """One array of the pyramid. The three colours of RGB share a chunk, and channels do not.
+
+    Attributes
+    ----------
+    depth, counts
+        The planes in a shard, and its chunks along each axis.
+    """
 
     def __init__(self, canvas: Canvas, axes: Axes, level: int) -> None:
         lengths = leading_axes(canvas, axes)
+        self.name = str(level)
         self._letters, self._is_rgb = "".join(lengths), bool(canvas.channels)
         sides = [n if self._is_rgb and axis == "c" else 1 for axis, n in lengths.items()]
         self._layout: dict[str, Any] = {
-            "name": str(level),
+            "name": self.name,
             "shape": (*lengths.values(), *canvas.shapes[level]),
             "chunks": (*sides, CHUNK, CHUNK),
-            "dtype": canvas.dtype,
+            "dtype": canvas.dtype.newbyteorder("<"),
             "fill_value": 0,
         }
+        self.depth, rows, columns = chunks_in_a_shard(canvas.shapes[level], axes.layers.planes)
+        self.counts = self.index(Layer(1, 1, self.depth), rows, columns)
 
-    def _leading(self, at: Layer) -> dict[str, Any]:
-        """Keep the numbers of a layer that lie along the written axes."""
-        return {a: k for a, k in zip(AXES, at, strict=True) if a in self._letters}
+    def index(self, at: Layer, row: int, column: int) -> Index:
+        """Give the number of a chunk along each axis that is written."""
+        leading = (k for axis, k in zip(AXES, at, strict=True) if axis in self._letters)
+        return (*leading, row, column)
 
-    def _colours_first(self, pixels: Pixels) -> Pixels:
-        return np.moveaxis(pixels, -1, 0) if self._is_rgb else pixels
+    def chunk(self, pixels: Pixels) -> Pixels:
+        """Lay pixels out as a file holds them."""
+        whole = whole_chunk(pixels)
+        return np.moveaxis(whole, -1, 0) if self._is_rgb else whole
 
-    def begin(self, at: Layer) -> None:
-        """Get ready for a picture. They come by time point, and then by plane."""
-
-    def finish(self) -> None:
-        """Write whatever is still held."""
-
-
-class _PlainLevel(_Level):
-    """An array of Zarr 2."""
-
-    def __init__(self, folder: Path, canvas: Canvas, axes: Axes, level: int) -> None:
-        super().__init__(canvas, axes, level)
-        self._array = zarr.create_array(
-            folder,
-            **self._layout,
-            zarr_format=2,
-            compressors={"id": "zstd", "level": ZSTD_LEVEL},
-            chunk_key_encoding={"name": "v2", "separator": "/"},
-        )
-
-    def put(self, at: Layer, row: int, column: int, pixels: Pixels) -> None:
-        """Write a chunk."""
-        leading = self._leading(at) | ({"c": slice(None)} if self._is_rgb else {})
-        self._array[*leading.values(), *area_of(row, column, pixels)] = self._colours_first(pixels)
-
-
-class _ShardedLevel(_Level):
-    """An array of Zarr 3."""
-
-    def __init__(self, folder: Path, canvas: Canvas, axes: Axes, level: int) -> None:
-        super().__init__(canvas, axes, level)
-        self._depth, rows, columns = chunks_in_a_shard(canvas.shapes[level], axes.layers.planes)
-        counts = (*self._leading(Layer(1, 1, self._depth)).values(), rows, columns)
-        zarr.create_array(
-            folder,
-            **self._layout,
-            zarr_format=3,
-            shards=tuple(np.multiply(counts, self._layout["chunks"]).tolist()),
-            compressors=zarr.codecs.ZstdCodec(level=ZSTD_LEVEL),
-            dimension_names=[*self._letters, "y", "x"],
-        )
-        self._shards, self._slab = Shards(folder / str(level), counts), (0, 0)
-
-    def begin(self, at: Layer) -> None:
-        """Finish the shards that no later picture reaches."""
-        if (slab := (at.time, at.plane // self._depth)) != self._slab:
-            self._shards.finish()
-            self._slab = slab
-
-    def put(self, at: Layer, row: int, column: int, pixels: Pixels) -> None:
-        """Write a chunk."""
-        chunk = (*self._leading(at).values(), row, column)
-        self._shards.add(chunk, self._colours_first(whole_chunk(pixels)))
-
-    def finish(self) -> None:
-        """Finish the last shards."""
-        self._shards.finish()
-
-
-def write_zarr(
-    path: Path, pictures: Pictures, *, canvas: Canvas, place: Place, axes: Axes, version: str
-) -> None:
-    """Write pictures that come by time point, and then by plane, in a version of OME-Zarr."""
-    _check_zarr(path)
-    target = Path(os.path.realpath(path))
-    temporary = temporary_beside(target)
-    clear_leftovers(target)
-    is_sharded = version == "0.5"
-    try:
-        group = zarr.open_group(temporary, mode="w-", zarr_format=3 if is_sharded else 2)
-        kind = _ShardedLevel if is_sharded else _PlainLevel
-        levels = [kind(temporary, canvas, axes, level) for level in range(len(canvas.shapes))]
-        extremes = _fill(levels, pictures)
-        image = {"multiscales": [multiscale(canvas, place, axes)]}
-        image |= omero(canvas, axes, extremes)
+    def create(self, folder: Path, *, is_sharded: bool) -> None:
+        """Describe the array in a group: as Zarr 3 with shards, or else as Zarr 2."""
         if is_sharded:
+            zarr.create_array(
+                folder,
+                **self._layout,
+                zarr_format=3,
+                shards=tuple(np.multiply(self.counts, self._layout["chunks"]).tolist()),
+                compressors=zarr.codecs.ZstdCodec(level=ZSTD_LEVEL),
+                dimension_names=[*self._letters, "y", "x"],
+            )
+        else:
+            zarr.create_array(
+                folder,
+                **self._layout,
+                zarr_format=2,
+                compressors={"id": "zstd", "level": ZSTD_LEVEL},
+                chunk_key_encoding={"name": "v2", "separator": "/"},
+            )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Pyramid:
+    """All that an OME-Zarr export says of itself."""
+
+    canvas: Canvas
+    place: Place
+    axes: Axes
+    version: str
+
+    @property
+    def is_sharded(self) -> bool:
+        """Whether its chunks are gathered in shards."""
+        return self.version == "0.5"
+
+    @property
+    def marker(self) -> str:
+        """The file that makes a folder its group."""
+        return "zarr.json" if self.is_sharded else ".zgroup"
+
+    def levels(self) -> list[Level]:
+        """List the arrays, the finest first."""
+        return [Level(self.canvas, self.axes, k) for k in range(len(self.canvas.shapes))]
+
+    def create(self, folder: Path) -> None:
+        """Make a group of empty arrays. No program takes it for an image until `describe`."""
+        zarr.open_group(folder, mode="w-", zarr_format=3 if self.is_sharded else 2)
+        for level in self.levels():
+            level.create(folder, is_sharded=self.is_sharded)
+
+    def fill(self, folder: Path, pictures: Pictures) -> Extremes:
+        """Write the chunks of pictures that come by time point, and then by plane."""
+        levels, extremes = self.levels(), defaultdict[int, list[float]](list)
+        shards = [Shards(folder / level.name, level.counts) for level in levels]
+
+        def sink(at: Layer, number: int, row: int, column: int, pixels: Pixels) -> None:
+            level = levels[number]
+            index = level.index(at, row, column)
+            if self.is_sharded:
+                shards[number].add(index, level.chunk(pixels))
+            elif pixels.any():
+                path = folder.joinpath(level.name, *map(str, index))
+                path.parent.mkdir(parents=True, exist_ok=True)
+                path.write_bytes(encoded(level.chunk(pixels)))
+            if number == len(levels) - 1:
+                extremes[at.channel] += [float(pixels.min()), float(pixels.max())]
+
+        last = Layer(0, 0, 0)
+        for at, stream in pictures:
+            for level, own in zip(levels, shards, strict=True):
+                if (at.time, at.plane // level.depth) != (last.time, last.plane // level.depth):
+                    own.finish()  # No later picture reaches these shards.
+            last = at
+            stream(partial(sink, at))
+        for own in shards:
+            own.finish()
+        return dict(extremes)
+
+    def describe(self, folder: Path, extremes: Extremes) -> None:
+        """Give a filled group the attributes that make it an image."""
+        canvas, axes, version = self.canvas, self.axes, self.version
+        image = {"multiscales": [multiscale(canvas, self.place, axes)]}
+        image |= omero(canvas, axes, extremes)
+        if self.is_sharded:
             attributes: dict[str, Any] = {"ome": {"version": version, **image}}
         else:
             attributes = image | {"multiscales": [{"version": version, **image["multiscales"][0]}]}
         if axes.sections:
             attributes["sections"] = axes.sections
-        attributes[MARK] = msgspec.to_builtins(place)
+        attributes[MARK] = msgspec.to_builtins(self.place)
         if "omero" in image:
             attributes[MARK]["omero_checksum"] = checksum(image["omero"])
+        group = zarr.open_group(folder, mode="r+", zarr_format=3 if self.is_sharded else 2)
         group.update_attributes(attributes)
-        _swap_in(temporary, target)
-    except OSError as error:
-        raise MontageError(f"{path}: cannot be written: {cause(error)}.") from None
+
+
+def write_zarr(path: Path, pictures: Pictures, pyramid: Pyramid) -> None:
+    """Write pictures that come by time point, and then by plane."""
+    check_zarr(path)
+    target = Path(os.path.realpath(path))
+    temporary = temporary_beside(target)
+    clear_leftovers(target)
+    try:
+        with failures_named(path):
+            pyramid.create(temporary)
+            pyramid.describe(temporary, pyramid.fill(temporary, pictures))
+            swap_in(temporary, target)
     finally:
         shutil.rmtree(temporary, ignore_errors=True)
 
 
-def _fill(levels: list[_PlainLevel | _ShardedLevel], pictures: Pictures) -> dict[int, list[float]]:
-    """Draw all pictures. Gives, by channel, the least and greatest value of each coarsest level."""
-    extremes: dict[int, list[float]] = defaultdict(list)
-
-    def sink(at: Layer, level: int, row: int, column: int, pixels: Pixels) -> None:
-        levels[level].put(at, row, column, pixels)
-        if level == len(levels) - 1:
-            extremes[at.channel] += [float(pixels.min()), float(pixels.max())]
-
-    for at, stream in pictures:
-        for level in levels:
-            level.begin(at)
-        stream(partial(sink, at))
-    for level in levels:
-        level.finish()
-    return extremes
+@contextmanager
+def failures_named(path: Path) -> Iterator[None]:
+    """Report what the file system refuses as a failure to write an export."""
+    try:
+        yield
+    except OSError as error:
+        raise MontageError(f"{path}: cannot be written: {cause(error)}.") from None
 
 
-def _check_zarr(path: Path) -> None:
+def check_zarr(path: Path) -> None:
     """Never remove an ordinary folder, even if asked to overwrite."""
     if path.is_dir():
         names = set(os.listdir(path))
@@ -170,7 +198,7 @@ def _check_zarr(path: Path) -> None:
         raise MontageError(f"{path}: this exists and is no Zarr image, so it is not replaced.")
 
 
-def _swap_in(folder: Path, target: Path) -> None:
+def swap_in(folder: Path, target: Path) -> None:
     """Put a finished folder in the place of an older one, which stays if that fails."""
     old = temporary_beside(target, "old")
     if target.exists():

@@ -55,7 +55,7 @@ def sides_of(scene: Scene, folds: Sequence[Fold], ties: MatchRows) -> Indices:
 
 
 def _split(side: Indices, rows: Indices, moving: np.ndarray) -> None:
-    """Give some rows of a side a new label, in place, unless that leaves none or is one too many."""
+    """Give some rows of a side a new label, in place, unless none stays or it is one too many."""
     if moving.any() and not moving.all() and side.max() + 1 < MOST_SIDES:
         side[rows[moving]] = side.max() + 1
 

@@ -96,14 +96,24 @@ class Outlook:
 
 
 def judge_section(
-    store: Store, name: str, sheet: str, placed: str, stamp: str, tolerance_px: float
+    store: Store,
+    name: str,
+    sheet: str,
+    placed: str,
+    stamp: str,
+    tolerance_px: float,
+    uncut: str | None = None,
 ) -> Seen:
-    """Judge a montage by its sites, and its seams again under their final transforms."""
+    """Judge a montage by its sites, and its seams again under their final transforms.
+
+    One that was cut at folds has the problems of the ``uncut`` montage, which is what was solved.
+    """
     montage = with_tolerance(store.project(name), tolerance_px)
+    whole = montage if uncut is None else with_tolerance(store.project(uncut), tolerance_px)
     final = placed_project(montage, Placement.read(store, placed))
     if MontageGeometry.read(store, sheet).body.any():  # Other sections have moved its parts.
         final = with_seams_measured(final, solution_of(final).transforms, silent)
-    seen, findings = seen_in(montage, final)
+    seen, findings = seen_in(whole, final)
     text = json.dumps(msgspec.to_builtins(findings))
     return replace(seen, findings=store.put_bytes(text.encode(), ".seams"))
 

@@ -13,6 +13,7 @@ from napari_montage.core.records.layers import Layer
 from napari_montage.core.records.ledger import Kind, Omission
 from napari_montage.drawing.mosaic import Mosaic
 from napari_montage.drawing.scene import Scene
+from napari_montage.drawing.usual import Greys
 from napari_montage.formats.mosaics.writing import write_mosaic
 from napari_montage.images.canvas import Canvas
 
@@ -39,18 +40,22 @@ def write_plan(target: Path, plan: Plan, progress: Progress) -> Drawn:
         zarr_version=plan.options.zarr_version,
         progress=progress,
     )
-    account.size = _size(plan, canvas)
+    account.size = size_of(plan, canvas)
     account.omissions += plan.omissions
     return account
 
 
-def mosaics_of(plan: Plan, account: Drawn, progress: Progress) -> Iterator[tuple[Layer, Mosaic]]:
+def mosaics_of(
+    plan: Plan, account: Drawn, progress: Progress, greys: Greys | None = None
+) -> Iterator[tuple[Layer, Mosaic]]:
     """Yield the layers that have pixels, and note what each lacked once it has been drawn.
+
+    The ``greys`` of the first layer serve for all. Give them if the plan is part of a larger one.
 
     Raises
     ------
     MontageError
-        If none has any.
+        If none has any, and there are no greys.
     """
 
     @lru_cache(1)  # The channels and planes of a section follow each other.
@@ -59,8 +64,7 @@ def mosaics_of(plan: Plan, account: Drawn, progress: Progress) -> Iterator[tuple
         account.omissions += _without_room(plan, section, scene)
         return scene
 
-    greys, empty = None, []  # The type of the first layer serves for all.
-    layers = plan.layers()
+    layers, empty = plan.layers(), []
     for k, at in enumerate(layers):
 
         def part(step: str, share: float, k: int = k) -> None:
@@ -102,7 +106,8 @@ def _without_room(plan: Plan, section: Section, scene: Scene) -> list[Omission]:
     return [Omission(kind="channel", number=1, text=text)]
 
 
-def _size(plan: Plan, canvas: Canvas) -> str:
+def size_of(plan: Plan, canvas: Canvas) -> str:
+    """Say how large an export is."""
     window, layers = plan.window, plan.axes.layers
     what = "volume" if plan.axes.sections else "mosaic"
     numbers = zip(layers.shape[::-1], ("plane", "channel", "time point"), strict=True)
