@@ -287,6 +287,8 @@ class Hub:
             frame = self._own_frame()
             if outcome is not None and project.solution is None:  # Nearer than the stage.
                 frame = frame.with_transforms(outcome.frames[placement].transforms)
+            elif project.repair is not None and project.solution is None:  # As after a cut.
+                frame = frame.with_transforms(project.repair.start)
         else:
             frame = outcome.frames[placement]
             if placement == "solution" and self.solver.preview is not None:
