@@ -59,12 +59,13 @@ def corrected(project: Project, backend: Backend, progress: Progress) -> Project
     given = rewarping.without_corrections(project.tiles, project.matches)
     solution = _plain_solution(project, backend, progress)
     others = _within_sections(project.tiles, given, solution)
+    is_retuned = _is_retuned(project.settings, old)
     for round_ in range(_MOST_ROUNDS):
         measured = _measured(project, solution, matcher, progress)
         dense = dense_matches.completed(measured, others)
         if round_:
             dense = _without_tears(project.tiles, solution, dense)
-        found = estimate(project, solution, dense, backend, progress)
+        found = estimate(project, solution, dense, backend, progress, keep_lens=is_retuned)
         matches = dense_matches.renewed(found.tiles, given, measured)
         project = replace(project, tiles=found.tiles, matches=matches)
         project = _with(project, replace(found.correction, asked=old.asked))
@@ -169,6 +170,20 @@ def _matcher(project: Project, progress: Progress) -> Matcher | None:
     from napari_montage.matching.within.section import Matcher
 
     return Matcher(project.tiles, among, progress)
+
+
+def _is_retuned(settings: Settings, old: Correction) -> bool:
+    """Say whether elastic fields are only to get another stiffness, so that their lens stays.
+
+    Estimated anew under fields that are too stiff, a lens would take up what they leave.
+    """
+    if old.field != "elastic" or settings.correct not in ("auto", "elastic"):
+        return False
+    return any(
+        replace(settings, correct=how, elastic_stiffness=stiffness).correcting == old.asked
+        for how in ("auto", "elastic")
+        for stiffness in {0.0, old.stiffness or 0.0} - {settings.elastic_stiffness}
+    )
 
 
 def _within_sections(tiles: Tiles, matches: Matches, solution: Solution) -> Matches:

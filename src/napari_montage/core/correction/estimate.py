@@ -45,6 +45,8 @@ def estimate(
     dense: Matches,
     backend: Backend,
     progress: Progress = silent,
+    *,
+    keep_lens: bool = False,
 ) -> Estimate:
     """Correct the tiles of a project as its settings ask.
 
@@ -56,6 +58,8 @@ def estimate(
         Of the project as it stands; it says which matches are wild.
     dense
         In the frames of the uncorrected tiles, each weighted by one over its variance in px⁻².
+    keep_lens
+        Whether the lenses stay in any case.
     """
     settings, old = project.settings, project.provenance.correction
     gaps = gaps_under(project.tiles, solution.transforms, dense)
@@ -64,7 +68,9 @@ def estimate(
         return Estimate(
             tiles=project.tiles, correction=replace(old, notes=(note,)), gaps_before=gaps
         )
-    section = Section(project, solution, dense, gaps, backend=backend, progress=progress)
+    section = Section(
+        project, solution, dense, gaps, backend=backend, progress=progress, keep_lens=keep_lens
+    )
     trials = section.trials(Freedom(stiffness=settings.elastic_stiffness or old.stiffness or 1.0))
     name = {"lens": "lens", "elastic": "elastic"}.get(settings.correct)
     name = name or list(trials)[choosing.simplest(list(trials.values()))]
@@ -128,12 +134,14 @@ class Section:
         *,
         backend: Backend,
         progress: Progress = silent,
+        keep_lens: bool = False,
     ) -> None:
         self._progress = progress
         self._project, self._dense, self._backend = project, dense, backend
         tiles, controls, old = project.tiles, project.controls, project.provenance.correction
         self.keeps_lens = bool(
-            old.lens == "given"
+            keep_lens
+            or old.lens == "given"
             or controls.outside.any()
             or (controls.frozen.any() and old.lens == "estimated" and old.asked != "none")
         )

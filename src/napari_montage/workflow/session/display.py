@@ -280,8 +280,8 @@ def describe_frame(frame: ShownSection) -> str:
         return ""
     shape = frame.quality.deformation
     return (
-        f"Residual {frame.quality.mean_residual_px:.2f} px · area {shape.mean_area:.4f} "
-        f"± {shape.mean_deviation:.4f} · worst shear {min(shape.worst_shear - 1, 99):.2%}"
+        f"Residual {frame.quality.mean_residual_px:.2f} px · area {shape.mean_area:.1%} "
+        f"± {shape.mean_deviation:.2%} · shear {min(shape.worst_shear - 1, 99):.2%}"
     )
 
 
