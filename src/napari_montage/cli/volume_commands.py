@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import json
 from argparse import Namespace
+from contextlib import nullcontext
 from dataclasses import fields
 from itertools import compress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from napari_montage.core.errors import MontageError
+from napari_montage.core.errors import MontageError, silent
 from napari_montage.core.records.settings import Aligning, Recipe
 from napari_montage.formats.base.safe_writing import write_bytes
 from napari_montage.formats.base.urls import public
@@ -95,10 +96,10 @@ def align(args: Namespace) -> None:
 
 def render_volume(folder: Path, args: Namespace) -> None:
     """Export sections of an aligned volume."""
-    from napari_montage.volume.outputs.exporting import export_volume
+    from napari_montage.volume.outputs.exporting import cluster_for, export_volume
 
-    changes = _changes(args)
-    with progress_line() as progress:
+    changes, cluster = _changes(args), cluster_for(args.scheduler, args.workers)
+    with nullcontext(silent) if cluster else progress_line() as progress:
         told = export_volume(
             folder,
             args.output,
@@ -109,6 +110,8 @@ def render_volume(folder: Path, args: Namespace) -> None:
             images=args.images,
             overwrite=args.overwrite,
             progress=progress,
+            cluster=cluster,
+            bars=cluster is not None,
         )
     say(f"Wrote {args.output}", *told)
 

@@ -101,6 +101,7 @@ def make_montages(
             stamp="" if draft.repaired else draft.stamp,
             failure="" if draft.repaired else draft.failure,
             frame=draft.cut.recipe.reading.frame,
+            renumbered_from=draft.cut.renumbered_from,
         )
         for draft, solved, factor in zip(
             drafts, _solve(engine, drafts, changes, backend), stiffness, strict=True
@@ -140,7 +141,7 @@ def _drafts(
             size_is_guessed=cut.size_is_guessed,
             lens=lens if solving and not frozen[k] else None,
             frozen=frozen[k],
-            repaired=(store.folder / repair_name(cut.z)).exists() and not frozen[k],
+            repaired=(store.folder / repair_name(cut.input_z)).exists() and not frozen[k],
             keeps_input=frozen[k] or not solving,
         )
         for k, cut in enumerate(intake.sections)
@@ -212,7 +213,7 @@ def _solve(
     solves, repairs = [], []
     for d in drafts:
         if d.repaired:
-            name = repair_name(d.cut.z)
+            name = repair_name(d.cut.input_z)
             stamp = stamp_of([engine.store.folder / name])
             repairs.append((d.cut.project, name, stamp, of_pixels(changes)))
             continue
@@ -254,7 +255,7 @@ def _on_drafts(drafts: list[_Draft], lens: montage.LensFile | None) -> list[str]
 
 def _on_repairs(store: Store, sections: list[Section]) -> list[str]:
     """Name the repairs that this run does not use."""
-    used = {store.folder / repair_name(section.z) for section in sections if section.repaired}
+    used = {store.folder / repair_name(section.input_z) for section in sections if section.repaired}
     idle = sorted(path.name for path in store.repairs.glob("[!.]*.montage") if path not in used)
     text = f"Kept in repairs, but of no free section of this run: {some_names(idle)}."
     return [text] if idle else []

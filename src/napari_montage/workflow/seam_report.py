@@ -17,6 +17,9 @@ FIELDS = {
     "polynomial3": "a cubic",
     "elastic": "an elastic field",
 }
+UNREAD = "The seams are unchecked: no pixels were read. `napari-montage check` reads them."
+NOTHING_TO_MEASURE = "The seams are unchecked: no overlap has anything to measure."
+NO_DISTORTION = "The seams prove no distortion to correct."
 
 
 def seam_keys(project: Project, solution: Solution) -> dict[str, Any]:
@@ -58,9 +61,9 @@ def seam_figures(project: Project, solution: Solution) -> tuple[float, float] | 
 def describe_seams(project: Project, solution: Solution) -> str:
     """Say in one line what the pixels show."""
     if (errors := seam_errors(project, solution.transforms)) is None:
-        return "The seams are unchecked: no pixels were read. `napari-montage check` reads them."
+        return UNREAD
     if (median := errors.quantile_px(0.5)) is None:
-        return "The seams are unchecked: no overlap has anything to measure."
+        return NOTHING_TO_MEASURE
     return describe_figures(median, errors.quantile_px(0.99) or median, Counter(errors.state))
 
 
@@ -74,16 +77,36 @@ def describe_figures(median_px: float, p99_px: float, states: Counter[SeamState]
     )
 
 
+def lenses_of(cameras: int) -> str:
+    """Name the lenses of so many cameras."""
+    return "the lens" if cameras == 1 else f"the lenses of {cameras:,} cameras"
+
+
+def corrected_line(parts: list[str]) -> str:
+    """List what was corrected."""
+    return f"Corrected: {'; '.join(parts)}."
+
+
+def routine_note(pairs: int) -> str:
+    """Give the note of a correction that went as usual, with so many pairs measured."""
+    return f"Dense matches replace the automatic ones of {count(pairs, 'pair')}."
+
+
+def is_routine(note: str) -> bool:
+    """Say whether a note is a `routine_note`, which a volume need not repeat for each section."""
+    return note == routine_note(int("".join(filter(str.isdecimal, note)) or 0))
+
+
 def describe_correction(project: Project) -> list[str]:
     """Say what was corrected, if a correction was asked for or a lens was given."""
     done, parts = project.provenance.correction, []
     if done.lens != "none":
         cameras = len({lens.correction for lens in project.tiles.lenses} - {None})
-        whose = "the lens" if cameras == 1 else f"the lenses of {cameras:,} cameras"
-        parts.append(f"{whose}, {'as given' if done.lens == 'given' else 'as the seams show it'}")
+        source = "as given" if done.lens == "given" else "as the seams show it"
+        parts.append(f"{lenses_of(cameras)}, {source}")
     if done.field != "none":
         stiffness = f" of stiffness {done.stiffness:g}" if done.field == "elastic" else ""
         parts.append(f"{FIELDS[done.field]}{stiffness} for each tile")
     if parts:
-        return [f"Corrected: {'; '.join(parts)}.", *done.notes]
-    return ["The seams prove no distortion to correct."] * bool(done.held_out_px) + [*done.notes]
+        return [corrected_line(parts), *done.notes]
+    return [NO_DISTORTION] * bool(done.held_out_px) + [*done.notes]

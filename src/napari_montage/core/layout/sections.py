@@ -19,6 +19,8 @@ _BETWEEN_ENDS = re.compile(r":|(?<=\d)-")
 """A colon, or a dash after a digit. Any other dash is a minus sign."""
 _MOST_LISTED = 12
 """A message names so many sections, and trails off."""
+_GAP_STEPS = 1.5
+"""A step in z of more than so many usual ones has room for a lost section."""
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,16 @@ def listed(sections: Sequence[float]) -> str:
     if len(sections) > _MOST_LISTED:
         names.append("…")
     return ", ".join(names)
+
+
+def usual_step(z: Sequence[float]) -> float:
+    """Give the usual distance from one of some sorted sections to the next; 1 for a single one."""
+    return float(np.quantile(np.diff(z), 0.5, method="lower")) if len(z) > 1 else 1.0
+
+
+def gaps_in(z: Sequence[float], step: float) -> list[list[float]]:
+    """List the neighbours between which there is room for a lost section."""
+    return [[z[k], z[k + 1]] for k in np.flatnonzero(np.diff(z) > _GAP_STEPS * step)]
 
 
 def part_of(project: Project, rows: Indices) -> Project:

@@ -125,18 +125,22 @@ def _shared_shading(scene: Scene, store: Levelled) -> Shading | None:
     return Shading(brightness_from(scene, store.get, both, silent), scene.tiles)
 
 
-def match_overviews(a: Overview, b: Overview) -> tuple[Floats, Floats] | None:
+def match_overviews(
+    a: Overview, b: Overview, *, thorough: bool = True
+) -> tuple[Floats, Floats] | None:
     """Find ``(n, 2)`` world points of a, and the same places in b.
 
-    None means that the two do not show the same tissue beyond doubt.
+    None means that the two do not show the same tissue beyond doubt. A search that is not
+    thorough tries the angles only at small sizes, and so fails ten times as fast.
     """
     if _side(a) > _side(b):
-        found = match_overviews(b, a)
+        found = match_overviews(b, a, thorough=thorough)
         return None if found is None else (found[1], found[0])
     finest = max(a.step, b.step)
     if _side(a) < _LEAST_SIDE * finest:
         return None
-    for step in dict.fromkeys(max(_side(a) / side, finest) for side in _SEARCH_SIDES):
+    sides = _SEARCH_SIDES if thorough else _SEARCH_SIDES[:2]
+    for step in dict.fromkeys(max(_side(a) / side, finest) for side in sides):
         start = max(min(step, _side(a) / _FIRST_PATCHES_SIDE), finest)
         steps = np.geomspace(start, finest, int(np.log2(start / finest) + 1.7)).tolist()
         for guess in turned_guesses(a.texture(step), b.texture(step)):

@@ -43,7 +43,13 @@ _AWAITED = 16
 
 @dataclass(frozen=True, kw_only=True)
 class Cut:
-    """The tiles of one section, as a project and as the hashes of their ids and their images."""
+    """The tiles of one section, as a project and as the hashes of their ids and their images.
+
+    Attributes
+    ----------
+    renumbered_from
+        Its z in the input, if an order has given it another.
+    """
 
     z: float
     tiles: int
@@ -57,6 +63,12 @@ class Cut:
     is_corrected: bool
     size_is_guessed: bool
     recipe: Recipe
+    renumbered_from: float | None = None
+
+    @property
+    def input_z(self) -> float:
+        """Its z in the input."""
+        return self.z if self.renumbered_from is None else self.renumbered_from
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -234,6 +246,18 @@ def _renamed(project: Project, number: float, renaming: Renaming) -> Project:
                 spec["layout"]["sectionId"] = group
         tiles = replace(tiles, origin=replace(tiles.origin, records=tuple(map(json.dumps, specs))))
     return replace(project, tiles=tiles)
+
+
+def with_z(project: Project, z: float) -> Project:
+    """Move a section to another z, also in the tile specs that it came from."""
+    tiles = project.tiles
+    if (tiles.z == z).all():
+        return project
+    origin = tiles.origin
+    if origin.format == "render":
+        records = tuple(json.dumps(decode(record) | {"z": z}) for record in origin.records)
+        origin = replace(origin, records=records)
+    return replace(project, tiles=replace(tiles, z=np.full(len(tiles), z), origin=origin))
 
 
 def index_tiles(store: Store, sections: list[tuple[float, str]]) -> str | None:

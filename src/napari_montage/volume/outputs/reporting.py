@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -11,10 +12,14 @@ import numpy as np
 from napari_montage._version import __version__
 from napari_montage.core.errors import count
 from napari_montage.core.layout import graph
-from napari_montage.core.layout.sections import listed, name_of
+from napari_montage.core.layout.sections import gaps_in, listed, name_of, usual_step
 from napari_montage.core.quality.measures import SHRUNK_AREA
 from napari_montage.core.records.ledger import some_names, unasked
 from napari_montage.core.records.settings import STAGES
+from napari_montage.volume.dense.records import dense_lines, dense_report
+from napari_montage.volume.fit.verdict import describe_fit, fit_entry, fit_warnings, judged_pairs
+from napari_montage.volume.folds.listing import fold_entries, fold_lines
+from napari_montage.volume.order.naming import order_entry, order_remarks
 from napari_montage.volume.runner.manifest import Pair, Section, Volume, repair_name
 from napari_montage.volume.tasks.rough_alignment import runs_of
 from napari_montage.workflow.reporting import verdict
@@ -38,8 +43,6 @@ _WORST_LISTED = 20
 """The report names so many sections to look at first; its table has them all."""
 _STRAIN_WEIGHT, _WARNED_BADNESS, _UNMATCHED_BADNESS = 0.5, 10, 100
 """Unmatched sections sort before those with a warning, and these before the merely unusual."""
-_GAP_STEPS = 1.5
-"""A step in z of more than so many usual ones has room for a lost section."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,6 +93,11 @@ def standings(volume: Volume) -> list[Standing]:
     usual = [np.median(c[~np.isnan(c)]) if (c >= 0).any() else 0.0 for c in columns.T]
     ratios = np.nan_to_num(columns / np.maximum(usual, _LEAST_PX))
     strained = strains / max(np.median(strains), _LEAST_STRAIN)
+    misfits, shifts = defaultdict[float, list[str]](list), defaultdict[float, float](float)
+    for pair in judged_pairs(volume):
+        for z in (pair.z, pair.fit.other_z):
+            misfits[z] += filter(None, [pair.warning(z)])
+            shifts[z] += (pair.fit.shift_median_px or 0.0) / pair.fit.limit_px / 2
     for k, row in enumerate(rows):
         warnings, figures = list(row.warnings), volume.sections[k].figures
         most = np.maximum(_MOST_PX, _MOST_SHARE * (figures.tile_px if figures else 0.0))
@@ -98,8 +106,8 @@ def standings(volume: Volume) -> list[Standing]:
                 warnings.append(f"{kind} {columns[k, c]:.1f} px apart; {usual[c]:.1f} px is usual.")
             elif columns[k, c] > most[c]:
                 warnings.append(f"{kind} {columns[k, c]:.1f} px apart.")
-        warnings += _misshapen(row, float(np.median(areas)))
-        badness = max(*ratios[k], _STRAIN_WEIGHT * strained[k])
+        warnings += [*_misshapen(row, float(np.median(areas))), *misfits[row.z]]
+        badness = max(*ratios[k], shifts[row.z], _STRAIN_WEIGHT * strained[k])
         if warnings:
             badness += _WARNED_BADNESS
         if row.state == "unmatched":
@@ -160,13 +168,6 @@ def _standing(section: Section, *, tying: bool, joined: bool) -> Standing:
 def worst_first(rows: list[Standing]) -> list[Standing]:
     """Sort sections."""
     return sorted(rows, key=lambda row: -row.badness)
-
-
-def _gaps(z: list[float]) -> list[list[float]]:
-    """List the neighbours between which sections seem to be lost."""
-    steps = np.diff(z)
-    usual = np.quantile(steps, 0.5, method="lower") if len(steps) else 0.0
-    return [[z[k], z[k + 1]] for k in np.flatnonzero(steps > _GAP_STEPS * usual)]
 
 
 def _breaks(volume: Volume) -> list[list[float]]:
@@ -239,7 +240,8 @@ def report_of(volume: Volume) -> dict[str, Any]:
     unmatched, breaks = [row.z for row in rows if row.state == "unmatched"], _breaks(volume)
     doubted = [row.z for row in rows if row.warnings and row.state != "unmatched"]
     own_frame = volume.rough_is_ours and not any(section.frozen for section in sections)
-    warnings = []
+    fits, (warnings, on_order) = judged_pairs(volume), order_remarks(volume)
+    warnings += fit_warnings(volume, fits)
     central = area * float(np.mean([s.figures.central_ratio for s in sections if s.figures]))
     if max(area, central) < SHRUNK_AREA and (own_frame or not volume.recipe.solver.keep_scale):
         warnings.append(f"The volume has shrunk to {area:.1%} of its area.")
@@ -252,9 +254,11 @@ def report_of(volume: Volume) -> dict[str, Any]:
     if doubted:
         warnings.append(f"Look at section {listed(doubted)}.")
     notes = volume.notes + [
-        f"Section {name_of(s.z)} is taken from {repair_name(s.z)}." for s in sections if s.repaired
+        f"Section {name_of(s.z)} is taken from {repair_name(s.input_z)}."
+        for s in sections
+        if s.repaired
     ]
-    notes += correction_notes(volume)
+    notes += [*on_order, *correction_notes(volume)]
     return {
         "version": __version__,
         "settings": {**asdict(volume.recipe.solver), **asdict(volume.aligning)},
@@ -275,12 +279,16 @@ def report_of(volume: Volume) -> dict[str, Any]:
         ),
         "mean_area": area,
         **seam_keys(volume),
+        "fit": fit_entry(fits),
+        "order": order_entry(volume),
+        "folds": fold_entries(volume),
+        "dense": dense_report(volume.dense),
         "trusted": not warnings,
         "warnings": warnings,
         "notes": notes,
         "omissions": [{**asdict(each), "names": list(each.names)} for each in omissions],
         "unmatched_sections": unmatched,
-        "lost_between": _gaps(z),
+        "lost_between": gaps_in(z, usual_step(z)),
         "breaks": breaks,
         "rejected_section_pairs": [[z[p.a], z[p.b]] for p in false_pairs(volume)],
         "worst_sections": [row.z for row in worst_first(rows)[:_WORST_LISTED]],
@@ -334,7 +342,8 @@ def summary(report: dict[str, Any]) -> list[str]:
     lines.append(f"{said} area {report['mean_area']:.4f}.")
     for a, b in report["lost_between"][:_SHOWN]:
         lines.append(f"Sections are missing between {name_of(a)} and {name_of(b)}.")
-    return [*lines, *describe_seams(report), *conclusion(report)]
+    lines += [*fold_lines(report["folds"]), *dense_lines(report["dense"])]
+    return [*lines, *describe_seams(report), *describe_fit(report), *conclusion(report)]
 
 
 def left_out(report: dict[str, Any]) -> list[str]:

@@ -10,10 +10,16 @@ from napari_montage.core.errors import count
 from napari_montage.core.layout.sections import listed, name_of
 from napari_montage.core.quality.seams import SeamState
 from napari_montage.volume.runner.manifest import Volume
-from napari_montage.workflow.seam_report import FIELDS, describe_figures
-
-_ROUTINE = "Dense matches replace"
-"""Begins the note that every section has whose correction went as usual."""
+from napari_montage.workflow.seam_report import (
+    FIELDS,
+    NO_DISTORTION,
+    NOTHING_TO_MEASURE,
+    UNREAD,
+    corrected_line,
+    describe_figures,
+    is_routine,
+    lenses_of,
+)
 
 
 def seam_keys(volume: Volume) -> dict[str, Any]:
@@ -45,8 +51,7 @@ def correction_notes(volume: Volume) -> list[str]:
     """Say what was corrected, where less was than asked for, and what more would mend."""
     done, parts, lenses = seam_keys(volume)["correction"], [], volume.lenses
     if lenses.cameras:
-        number = len(lenses.cameras)
-        whose = "the lens" if number == 1 else f"the lenses of {number:,} cameras"
+        whose = lenses_of(len(lenses.cameras))
         parts.append(f"{whose}, as the seams of {count(len(lenses.z), 'section')} show it")
     elif done["lens"] != "none":
         parts.append("the lens, as given")
@@ -54,7 +59,7 @@ def correction_notes(volume: Volume) -> list[str]:
         f"{FIELDS[field]} for each tile in {count(number, 'section')}"
         for field, number in done["fields"].items()
     ]
-    notes = [f"Corrected: {'; '.join(parts)}."] if parts else []
+    notes = [corrected_line(parts)] if parts else []
     sections: dict[str, list[float]] = defaultdict(list)
     was_tried = False
     for section in volume.sections:
@@ -63,13 +68,11 @@ def correction_notes(volume: Volume) -> list[str]:
             for note in own.notes:
                 sections[note].append(section.z)
     if was_tried and not parts:
-        notes.append("The seams show no distortion to correct.")
+        notes.append(NO_DISTORTION)
     notes += [note for note in lenses.notes if note not in sections]
-    notes = [note for note in notes if not note.startswith(_ROUTINE)]
+    notes = [note for note in notes if not is_routine(note)]
     notes += [
-        f"Section {listed(z)}: {note}"
-        for note, z in sections.items()
-        if not note.startswith(_ROUTINE)
+        f"Section {listed(z)}: {note}" for note, z in sections.items() if not is_routine(note)
     ]
     if (outlook := volume.outlook) is not None:
         advice = " ".join(outlook.advice)
@@ -80,9 +83,9 @@ def correction_notes(volume: Volume) -> list[str]:
 def describe_seams(report: dict[str, Any]) -> list[str]:
     """Say what the pixels show, and of which sections."""
     if report["seams"] is None:
-        return ["The seams are unchecked: no pixels were read. `napari-montage check` reads them."]
+        return [UNREAD]
     if report["seam_median_px"] is None:
-        lines = ["The seams are unchecked: no overlap has anything to measure."]
+        lines = [NOTHING_TO_MEASURE]
     else:
         states = Counter({SeamState(name): n for name, n in report["seam_states"].items()})
         lines = [describe_figures(report["seam_median_px"], report["seam_p99_px"], states)]

@@ -15,17 +15,29 @@ from napari_montage.core.records.ledger import Omission
 from napari_montage.core.records.settings import Aligning, Recipe
 from napari_montage.formats.base.safe_writing import write_bytes
 from napari_montage.formats.base.text import read_utf8
-from napari_montage.formats.project.versions import StoredFormat
+from napari_montage.formats.project.versions import Document, NamedArrays, StoredFormat
 from napari_montage.formats.recognise import MANIFEST
 from napari_montage.volume.dense.records import Dense
+from napari_montage.volume.fit.records import Fit
 from napari_montage.volume.folds.records import Folds
+from napari_montage.volume.order.records import OrderCheck, Request
 from napari_montage.volume.tasks.final_transforms import Figures
 from napari_montage.volume.tasks.joint_solve import Slab
 from napari_montage.volume.tasks.montage import Montage
 from napari_montage.volume.tasks.pixels import Findings, Outlook, Seen
 from napari_montage.volume.tasks.section_pairs import Link
 
-_VOLUME = StoredFormat(name="napari-montage volume", noun="a napari-montage volume")
+
+def _to_version_2(document: Document, _: NamedArrays) -> None:
+    """Mark what version 1 never did: it sought no folds and compared no sections in the pixels."""
+    document |= dict.fromkeys(("dense", "order", "request"))
+    for section in document["sections"]:
+        section |= {"folds": None, "fit": None, "renumbered_from": None, "mirrored": False}
+
+
+_VOLUME = StoredFormat(
+    name="napari-montage volume", noun="a napari-montage volume", steps=(_to_version_2,)
+)
 
 
 class DamagedManifest(MontageError):
@@ -52,6 +64,8 @@ class Section:
         Its z in the input, if an order has given it another.
     mirrored
         Whether it was turned over, since it is the mirror image of its neighbours.
+    fit
+        How it lies on the next section, if their pixels were compared.
     """
 
     z: float
@@ -74,6 +88,7 @@ class Section:
     folds: Folds | None = None
     renumbered_from: float | None = None
     mirrored: bool = False
+    fit: Fit | None = None
 
     @property
     def input_z(self) -> float:
@@ -147,6 +162,8 @@ class Volume:
         What reading left out, and what speaks against the input. Montages have their own.
     findings, outlook
         What the pixels of all sections show, and what a correction would mend in one of them.
+    order
+        What the pixels say of the order of the sections, if they were compared.
     """
 
     recipe: Recipe
@@ -171,6 +188,8 @@ class Volume:
     findings: Findings | None = None
     outlook: Outlook | None = None
     dense: Dense | None = None
+    order: OrderCheck | None = None
+    request: Request | None = None
 
     def index(self, z: float) -> int:
         """Find the place of a section."""

@@ -65,7 +65,7 @@ def inputs_in(store: Store, volume: Volume, images: Path | None) -> Iterator[str
     yield from volume.inputs
     yield from (str(store.folder / name) for name in ("", *NAMES))
     repaired = [section for section in volume.sections if section.repaired]
-    yield from (str(store.folder / repair_name(section.z)) for section in repaired)
+    yield from (str(store.folder / repair_name(section.input_z)) for section in repaired)
     sources = [section.source for section in volume.sections]
     for name in (*sources, *volume.not_chosen, *(each.montage.project for each in repaired)):
         project = store.project(name)

@@ -27,7 +27,7 @@ from napari_montage.core.records.settings import Matching, Settings
 from napari_montage.core.records.solution import Solution
 from napari_montage.core.solver.tile_solver import Solver
 from napari_montage.formats.project.lens_file import read_lenses
-from napari_montage.volume.inputs.cutting import rows_of
+from napari_montage.volume.inputs.cutting import rows_of, with_z
 from napari_montage.volume.inputs.options import Changes, with_changes
 from napari_montage.volume.inputs.sources import stamp_of
 from napari_montage.volume.runner.records import MatchRows, MontageGeometry
@@ -192,12 +192,13 @@ def make_montage(
 def read_repair(store: Store, name: str, repair: str, stamp: str, changes: Changes) -> Montage:
     """Take the montage of a section from the project that its repair left."""
     project = with_changes(loading.load(store.folder / repair), changes)
-    if project.tiles.ids != store.project(name).tiles.ids or project.solution is None:
+    tiles = store.project(name).tiles
+    if project.tiles.ids != tiles.ids or project.solution is None:
         raise MontageError(
             f"{store.folder / repair}: this repair is unsolved, or of other tiles than the "
             "section has now. Move it away to go on without it."
         )
-    return keep_montage(store, project, project.solution, one_body=False)
+    return keep_montage(store, with_z(project, float(tiles.z[0])), project.solution, one_body=False)
 
 
 def keep_montage(store: Store, project: Project, solution: Solution, *, one_body: bool) -> Montage:

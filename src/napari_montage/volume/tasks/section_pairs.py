@@ -94,10 +94,12 @@ def read_overview(store: Store, name: str) -> Overview:
     return Overview(pixels=v["pixels"], valid=v["valid"], origin=v["origin"], step=float(v["step"]))
 
 
-def match_roughly(store: Store, first: str, second: str) -> str | None:
-    """Match two overviews, giving ties between the largest bodies."""
+def match_roughly(
+    store: Store, first: str, second: str, thorough: bool, mirrored: bool
+) -> str | None:
+    """Match two overviews, giving ties between the largest bodies. The second may be mirrored."""
     a, b = read_overview(store, first), read_overview(store, second)
-    if (found := match_overviews(a, b)) is None:
+    if (found := match_overviews(a, b.mirrored() if mirrored else b, thorough=thorough)) is None:
         return None
     body = np.zeros(len(found[0]), np.intp)
     return MatchRows(body, body, *found, np.ones(len(body))).put(store)

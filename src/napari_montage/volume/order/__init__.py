@@ -1,0 +1,1 @@
+"""The order of the sections: check it in the pixels, and apply another."""
