@@ -38,6 +38,7 @@ from . import montages, stages
 from .dense.stage import align_densely
 from .fit.stage import judge_fit
 from .folds.stage import cut_at_folds, find_folds
+from .order.renumbering import put_in_order, request_of
 from .outputs import extras, result_files
 from .runner import tidying
 
@@ -199,7 +200,7 @@ def run(
     sources = [each for each in (inputs.tiles, inputs.matches, inputs.rough) if each is not None]
     if not recipe.solver.regularise:
         raise MontageError("A volume cannot be aligned without regularisation.")
-    backend = choose_backend(backend).name
+    asked, backend = backend, choose_backend(backend).name
     for text in filter(None, [aligning.freeze_sections, *dict(aligning.stiffen_sections)]):
         Sections.parse(text)
     lens_path = None if inputs.lens is None else Path(inputs.lens)
@@ -211,6 +212,8 @@ def run(
     tidying.clear_parts(store)
     with closing(engine):
         intake = take_in(engine, inputs, of_reading(changes))
+        request = request_of(inputs, intake, recipe, given, asked)
+        put_in_order(engine, intake, aligning.section_order)
         rough = None if inputs.rough is None else _read_rough(engine, inputs, changes, intake)
         tidying.check_results(store, intake.files, overwrite=overwrite)
         _check_evidence(intake, inputs)
@@ -220,6 +223,7 @@ def run(
         volume = montages.make_montages(
             engine, intake, changes, aligning, backend=backend, lens=lens
         )
+        volume.request = request
         _across(engine, volume, intake, rough)
         find_folds(engine, volume)
         found = result_files.write_found_matches(engine, volume, intake)
@@ -282,7 +286,8 @@ def _read_rough(
     apart = Intake()  # Only the places of its tiles count, so what else it holds is no loss.
     found, _ = read_tiles(engine, str(inputs.rough), inputs, of_reading(changes), apart)
     intake.files += apart.files
-    return {cut.z: cut.project for each in found for cut in each.sections}
+    theirs = {cut.z: cut.project for each in found for cut in each.sections}
+    return {cut.z: theirs[cut.input_z] for cut in intake.sections if cut.input_z in theirs}
 
 
 def _across(engine: Engine, volume: Volume, intake: Intake, given: dict[float, str] | None) -> None:
