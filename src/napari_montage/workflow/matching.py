@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from napari_montage.core.arrays import Floats, Indices, Mask, pairs_among, sum_by
+from napari_montage.core.arrays import Floats, Indices, Mask, pairs_among
 from napari_montage.core.errors import MontageError, NothingMatched, Progress, count, silent
 from napari_montage.core.geometry.overlaps import SEAM_LENGTH, find_overlaps
 from napari_montage.core.geometry.polynomials import Transforms
@@ -174,9 +174,7 @@ def _first_attempt(
             "Nothing overlaps: no two tiles are near each other. The positions may be in a "
             "wrong unit; they must be in pixels."
         )
-    stays_rejected = stays & (old.status == Status.REJECTED)
-    rejected_whole = sum_by(old.pair, ~stays_rejected, len(old.pairs)) == 0
-    wanted = ~pairs_among(pairs, old.pairs[rejected_whole])
+    wanted = ~pairs_among(pairs, old.pairs[old.rejected_whole & ~old.pairs_with(~stays)])
     pairs, is_seam = pairs[wanted], is_seam[wanted]
     by_features = is_seam & project.matching.features
     found = matcher.match(pairs, start, search, by_features, "Finding matches")
@@ -231,7 +229,7 @@ def _staying(project: Project, among: Mask) -> Mask:
     """
     tiles, old = project.tiles, project.matches
     rejected = old.status == Status.REJECTED
-    live_pairs = old.pairs[sum_by(old.pair, ~rejected, len(old.pairs)) > 0]
+    live_pairs = old.pairs[~old.rejected_whole]
     outdated = np.array([image.replaced for image in tiles.images])
     outdated &= graph.degrees(len(tiles), live_pairs) == 0
     outdated |= tiles.named(project.provenance.outdated)

@@ -20,6 +20,7 @@ from napari_montage.core.quality.problems import (
     doubts,
     find_problems,
 )
+from napari_montage.core.quality.reviewing import are_checked
 from napari_montage.core.records.ledger import unasked
 from napari_montage.core.records.project import Project
 from napari_montage.core.records.settings import FRAMES
@@ -123,8 +124,9 @@ def report_with(project: Project, problems: list[Problem]) -> dict[str, Any]:
                 "what": p.text,
                 "try": p.advice,
                 "at": p.at and list(p.at),
+                "checked": is_checked,
             }
-            for p in problems
+            for p, is_checked in zip(problems, are_checked(project, problems), strict=True)
         ],
         "retake": retakes(project, solution, problems),
         "seconds": dict(solution.seconds),
@@ -205,6 +207,10 @@ def describe_solution(project: Project, solution: Solution) -> str:
         how += f", λ = {solution.lam:.3g}"
         if settings.lam is None:
             how += " (automatic)"
+        elif project.pinned_lam is not None:
+            how += " (pinned by an edit)"
+    if project.repair is not None:
+        how += f", for the {count(int(project.repair.free.sum()), 'tile')} around the last edit"
     return (
         f"Solved on {BACKEND_NAMES.get(solution.backend, solution.backend)}: {how}. "
         f"Mean residual {solution.quality.mean_residual_px:.2f} px, "
@@ -215,11 +221,13 @@ def describe_solution(project: Project, solution: Solution) -> str:
 def listed(project: Project, problems: list[Problem]) -> list[str]:
     """Give a line for each of the first problems."""
     lines = []
-    for problem in problems[:_LISTED]:
+    first = problems[:_LISTED]
+    for problem, is_checked in zip(first, are_checked(project, first), strict=True):
         names = [project.tiles.ids[row] for row in problem.tiles[:_NAMED]]
         if len(problem.tiles) > _NAMED:
             names.append("…")
         lines.append(f"  {problem.kind} ({', '.join(names)}): {problem.text}")
+        lines[-1] += " (Checked.)" * is_checked
     if len(problems) > _LISTED:
         lines.append(f"  … and {len(problems) - _LISTED:,} more; a report lists them all.")
     return lines

@@ -143,7 +143,7 @@ def _earlier_matches(old: Matches, old_pairs: Indices, new: Matches) -> tuple[In
 
 
 def _ends(matches: Matches, rows: Indices) -> NDArray[np.void]:
-    """Give some matches a key made of their two ends, in either order, since a cut may swap them."""
+    """Key some matches by their two ends, in either order, since a cut may swap them."""
     ends = np.column_stack([as_complex(matches.p)[rows], as_complex(matches.q)[rows]])
     return np.sort(ends, axis=1).view(f"V{2 * ends.itemsize}")[:, 0]
 

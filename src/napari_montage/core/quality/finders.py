@@ -39,6 +39,7 @@ from .measures import Deformation
 from .problem_kinds import Problem, ProblemKind, Severity
 from .seam_problems import seam_problems
 from .stage_check import contradictions
+from .waiting import waiting_pairs
 
 _HIGH_FACTOR, _HIGH_PX = 4, 2.0
 """A residual is high over so many times the usual, and over so many pixels. That is half of what
@@ -76,7 +77,7 @@ class Survey:
         self.tiles, self.matches, self.pairs = project.tiles, project.matches, project.matches.pairs
         pair, length = self.matches.pair, len(self.pairs)
         gap = abs(self.matches.gaps(solution.transforms)) / solution.quality.deformation.scale
-        self.in_use = sum_by(pair, solution.used, length) > 0
+        self.in_use = self.matches.pairs_with(solution.used)
         self.residual_px = mean_by(pair, gap, length, solution.used)
         self.gap_px = mean_by(pair, gap, length)
         self.present = ~project.controls.excluded
@@ -136,13 +137,17 @@ def _high_residuals(survey: Survey) -> Iterator[Problem]:
 def _unused_pairs(survey: Survey) -> Iterator[Problem]:
     """Say why each pair is out of use, unless a tile of it is excluded or placed."""
     matches, controls, pairs = survey.matches, survey.project.controls, len(survey.pairs)
-    filtered = sum_by(matches.pair, survey.solution.verdict.outlier, pairs) > 0
-    by_hand = sum_by(matches.pair, matches.status == Status.REJECTED, pairs) > 0
+    filtered = matches.pairs_with(survey.solution.verdict.outlier)
+    by_hand = matches.pairs_with(matches.status == Status.REJECTED)
+    waiting = waiting_pairs(survey.project, survey.solution)
     weight = sum_by(matches.pair, matches.weight, pairs)
     away = (controls.excluded | controls.placed)[survey.pairs].any(1)
     for pair in np.flatnonzero(~survey.in_use & ~away).tolist():
         size = float(survey.gap_px[pair])
-        if filtered[pair]:
+        if waiting[pair]:
+            text = f"This pair joins groups that lie {size:.0f} px off; a repair moves no group."
+            yield survey.at_seam(pair, ProblemKind.WAITING_PAIR, Severity.FAULT, text, size)
+        elif filtered[pair]:
             text = f"The filter rejected this pair: its matches are {size:.0f} px off."
             yield survey.at_seam(pair, ProblemKind.REJECTED_PAIR, Severity.WARNING, text, size)
         elif by_hand[pair]:

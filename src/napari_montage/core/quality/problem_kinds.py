@@ -37,6 +37,7 @@ class ProblemKind(StrEnum):
         "misread matches",
         "Find the matches in the images, or mend the file of matches or positions.",
     )
+    WAITING_PAIR = "waiting pair", "Solve all tiles, or reject the pair if it is wrong."
     MISPLACED_TILE = (
         "misplaced tile",
         "Drag it into place and match it again. If it is torn or folded, cut it.",

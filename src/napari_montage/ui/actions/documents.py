@@ -39,7 +39,7 @@ _AUTOSAVE_MS = 1500
 """The most work that a crash can lose, and long enough to gather a burst of edits."""
 _DROP_MS = 400
 """The files of one drop come from napari within this time of each other."""
-_LIGHT_EDITS = ("settings", "matching", "rendering", "winners")
+_LIGHT_EDITS = ("settings", "matching", "rendering", "winners", "behind", "checked")
 """The parts of a project that may be changed while a slow edit runs."""
 
 
@@ -153,6 +153,7 @@ class Documents:
                 "Load matches",
                 lambda project, progress: loading.with_match_file(project, path, progress),
                 is_opening=True,
+                whole=True,
             )
         else:
             self._waiting_matches = path
@@ -165,14 +166,16 @@ class Documents:
     def open_lens(self, path: Path) -> None:
         """Put the lenses of a file on the tiles, in place of estimated ones."""
         if self._hub.session.is_open:
-            self.change("Load lens", lambda project, _: correcting.with_lens_file(project, path))
+            self.change(
+                "Load lens", lambda project, _: correcting.with_lens_file(project, path), whole=True
+            )
         else:
             self._hub.complain(f"{path.name} holds a lens. Open the tiles first.")
 
     def find_matches(self) -> None:
         """Match all tiles. A correction that was stopped starts again with the new matches."""
         self._hub.seams.resume()
-        self.change("Find matches", match_all)
+        self.change("Find matches", match_all, whole=True)
 
     def check_seams(self) -> None:
         """Measure the seams of the solution or, with nothing to solve, of the tiles as they lie."""
@@ -185,11 +188,17 @@ class Documents:
             self.change("Check seams", lambda project, step: checking.checked(project, None, step))
 
     def change(
-        self, label: str, work: Callable[[Project, Progress], Project], *, is_opening: bool = False
+        self,
+        label: str,
+        work: Callable[[Project, Progress], Project],
+        *,
+        is_opening: bool = False,
+        whole: bool = False,
     ) -> None:
         """Make an edit that takes a while. It is dropped if the data was edited meanwhile.
 
-        If it is the second half of opening an untouched section, it is no step to undo.
+        If it is the second half of opening an untouched section, it is no step to undo. One
+        of the ``whole`` section is solved in full, and any other only where it changes something.
         """
         hub, base = self._hub, self._hub.project
         is_opening = is_opening and not len(base.matches) and not hub.session.has_edits
@@ -202,9 +211,8 @@ class Documents:
             elif is_opening:
                 hub.session.open(project, hub.session.path)
             else:
-                hub.session.commit(
-                    label, project if now.same_as(base) else replace(project, solution=None)
-                )
+                project = project if now.same_as(base) else replace(project, solution=None)
+                hub.session.commit(label, project, whole=whole)
 
         hub.files.submit(partial(work, base), done)
 

@@ -12,9 +12,10 @@ from psygnal import Signal
 from qtpy.QtCore import QTimer
 
 from napari_montage.core.errors import Progress
-from napari_montage.core.linalg.backends import choose_backend
+from napari_montage.core.linalg.backends import Backend, choose_backend
 from napari_montage.core.linalg.helper_process import HelperProcess
 from napari_montage.core.records.project import Project
+from napari_montage.core.solver.local_solve import solve_locally
 from napari_montage.core.solver.sweep import Sweep, lam_grid
 from napari_montage.core.solver.tile_solver import Solver
 from napari_montage.workflow.session.display import ShownSection
@@ -151,9 +152,9 @@ class LiveSolver:
 
     def try_lam(self, lam: float) -> None:
         """Show another λ: interpolated at once if the sweep is there, and exact once it rests."""
+        self._trying = lam  # Just after a repair, it is taken up once the solver is prepared.
         if (prepared := self._current()) is None or not prepared.sweeps or self.outcome is None:
             return
-        self._trying = lam
         sweep = prepared.sweeps[self._session.project.settings.keep_scale]
         if sweep.done:
             frame = self.outcome.frames["solution"]
@@ -206,27 +207,21 @@ class LiveSolver:
 
     def _work(
         self, project: Project, prepared: _Prepared | None, progress: Progress
-    ) -> tuple[_Prepared, Outcome]:
-        settings = project.settings
+    ) -> tuple[_Prepared | None, Outcome]:
+        """Solve. A repair needs no solver of the whole section, which is prepared afterwards."""
+        settings, solution = project.settings, project.solution
         progress("Solving", 0.0)
-        if prepared is None or not prepared.solver.serves(project):
-            earlier = prepared.solver if prepared else None
-            solver = Solver(project, self.backend, earlier=earlier, progress=progress)
-            prepared = _Prepared(solver=solver, sweeps={}, lam_range=None)
-            if settings.has_lambda:
-                solver.system(keep_scale=settings.keep_scale, progress=progress)
-                grid = lam_grid(solver)
-                sweeps = {keep: Sweep(solver, keep_scale=keep, grid=grid) for keep in (True, False)}
-                prepared = _Prepared(
-                    solver=solver, sweeps=sweeps, lam_range=(float(grid[0]), float(grid[-1]))
-                )
-        solution = project.solution or prepared.solver.solve(
-            settings.lam, keep_scale=settings.keep_scale, progress=progress
-        )
+        if project.repair is not None:
+            solution = solution or solve_locally(project, project.repair, self.backend, progress)
+        else:
+            prepared = _prepare(project, prepared, self.backend, progress)
+            solution = solution or prepared.solver.solve(
+                settings.lam, keep_scale=settings.keep_scale, progress=progress
+            )
         progress("Looking for problems", 0.95)
         return prepared, Outcome.of(replace(project, solution=solution))
 
-    def _solved(self, result: tuple[_Prepared, Outcome]) -> None:
+    def _solved(self, result: tuple[_Prepared | None, Outcome]) -> None:
         prepared, outcome = result
         is_new = prepared is not self._prepared
         self._prepared, self.outcome, self.preview, self.is_solving = prepared, outcome, None, False
@@ -236,7 +231,20 @@ class LiveSolver:
         self.moved.emit()
         if is_new:
             self.swept.emit()
-        self._sweep()
+        if self._current() is None and outcome.project.settings.has_lambda:
+            self.jobs.submit(
+                partial(_prepare, outcome.project, prepared, self.backend), self._ready
+            )
+        else:
+            self._sweep()
+
+    def _ready(self, prepared: _Prepared) -> None:
+        self._prepared = prepared
+        self.swept.emit()
+        if self._trying is None:
+            self._sweep()
+        else:
+            self._solve_tried()
 
     def _failed(self, message: str) -> None:
         self._prepared = None  # Its factors may have died with the helper process.
@@ -283,6 +291,23 @@ class LiveSolver:
             self._solve_tried()
         else:
             self._sweep()
+
+
+def _prepare(
+    project: Project, earlier: _Prepared | None, backend: Backend, progress: Progress
+) -> _Prepared:
+    """Make the solver of the whole section, unless the earlier one still serves."""
+    if earlier is not None and earlier.solver.serves(project):
+        return earlier
+    solver = Solver(
+        project, backend, earlier=earlier.solver if earlier else None, progress=progress
+    )
+    if not project.settings.has_lambda:
+        return _Prepared(solver=solver, sweeps={}, lam_range=None)
+    solver.system(keep_scale=project.settings.keep_scale, progress=progress)
+    grid = lam_grid(solver)
+    sweeps = {keep: Sweep(solver, keep_scale=keep, grid=grid) for keep in (True, False)}
+    return _Prepared(solver=solver, sweeps=sweeps, lam_range=(float(grid[0]), float(grid[-1])))
 
 
 def _run_sweep(sweep: Sweep, progress: Progress) -> None:

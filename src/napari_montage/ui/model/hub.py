@@ -25,7 +25,8 @@ from napari_montage.ui.background.live_seams import LiveSeams
 from napari_montage.ui.background.live_solver import LiveSolver
 from napari_montage.ui.background.precedence import claim
 from napari_montage.workflow.seam_report import describe_correction
-from napari_montage.workflow.session.display import ShownSection, describe_change, same_warps
+from napari_montage.workflow.session import movement, repairs
+from napari_montage.workflow.session.display import ShownSection, same_warps
 from napari_montage.workflow.session.history import Session
 
 from .state import Selection, View
@@ -46,6 +47,8 @@ class Hub:
         Signal: the scales of colours, vectors and plots, which else hold still, are to fit anew.
     flickered, bent
         What `show_instead` has put on show, or None.
+    moved
+        How far each of the ``(N,)`` tiles has moved in the last step, in pixels, or None.
     keeps_view
         Whether the project that is just being opened is another section of the same volume.
     solver, seams, brightness
@@ -67,6 +70,8 @@ class Hub:
         self._unsolved: ShownSection | None = None
         self._dragged: Transforms | None = None
         self._before: tuple[str, ShownSection] | None = None
+        self._remark: str | None = None
+        self.moved: Floats | None = None
         self._matches = Matches.none()
         self._ids: tuple[str, ...] = ()
         self.keeps_view = False
@@ -239,13 +244,21 @@ class Hub:
             return False
         return True
 
+    def solve_all(self) -> None:
+        """Solve every tile that is not held, and go on with what was stopped."""
+        self.seams.resume()
+        if self.project.repair is None:
+            self.solver.solve()
+        else:
+            self.edit("Solve all", repairs.in_full)
+
     def say(self, message: str) -> None:
         """Tell the user something in the dock."""
         self.said.emit(message, False)
 
     def say_instead(self, message: str) -> None:
-        """Say something in place of what the last edit has changed."""
-        self._before = None
+        """Say something in place of what the last edit has changed. What it moves is added."""
+        self._remark = message
         self.say(message)
 
     def complain(self, message: str) -> None:
@@ -309,7 +322,7 @@ class Hub:
         return self._unsolved
 
     def _opened(self) -> None:
-        self._before = self._dragged = self.flickered = self.bent = None
+        self._before = self.moved = self._dragged = self.flickered = self.bent = None
         self._ids = self.project.tiles.ids
         self._matches = self.project.matches
         view = self.view
@@ -321,6 +334,7 @@ class Hub:
     def _edited(self, label: str) -> None:
         outcome = self.solver.outcome
         self._before = (label, outcome.frames["solution"]) if outcome else None
+        self._remark = self.moved = None
         self._renumbered()
 
     def _renumbered(self) -> None:
@@ -334,9 +348,18 @@ class Hub:
         self.invalidate()
 
     def _corrected(self) -> None:
+        self._before = self.moved = None
         self.say_instead(" ".join(describe_correction(self.project)) or "Nothing is corrected.")
 
     def _solved(self) -> None:
-        if self._before is not None and self.project.solution is not None:
-            self.say(describe_change(*self._before, ShownSection.of(self.project, "solution")))
-        self._before = None
+        """Say what the last step has changed, and mark what it has moved."""
+        step, self._before, outcome = self._before, None, self.solver.outcome
+        if step is None or outcome is None:
+            return
+        (label, before), after = step, outcome.frames["solution"]
+        self.moved = movement.moved_px(before, after)
+        said = movement.describe_step(label, self._remark, before, after, self.moved)
+        if outcome.unrepaired and after.transforms is not before.transforms:
+            self.said.emit(f"{outcome.unrepaired} {said}", True)
+        elif said != self._remark:
+            self.say(said)

@@ -1,145 +1,154 @@
-"""The list of problems."""
+"""The list of problems, with what to do about each."""
 
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
 
 from psygnal import Signal
-from qtpy.QtCore import QModelIndex, Qt
-from qtpy.QtGui import QColor
-from qtpy.QtWidgets import QHeaderView, QWidget
+from qtpy.QtCore import QModelIndex, QSize, Qt
+from qtpy.QtWidgets import QHeaderView, QSizePolicy, QWidget
 
-from napari_montage.core.quality.problems import Problem, Severity
+from napari_montage.core.errors import MontageError
+from napari_montage.core.quality.problems import Problem
+from napari_montage.core.quality.reviewing import are_checked, with_checked
 from napari_montage.formats.base.registry import Holds
 from napari_montage.formats.known import FORMATS
-from napari_montage.ui.model.state import Selection
-from napari_montage.ui.widgets.parts import (
-    WARNING_COLOUR,
-    Scroll,
-    Text,
-    as_tooltip,
-    button,
-    column,
-    command_button,
-    row,
-)
-from napari_montage.ui.widgets.tables import PlainList, Rows
+from napari_montage.ui.actions.reviewer import Reviewer
+from napari_montage.ui.widgets.parts import Scroll, Text, button, column, command_button, row
+from napari_montage.ui.widgets.problem_table import ProblemTable
+from napari_montage.ui.widgets.tables import PlainList
 from napari_montage.ui.workbench import Workbench
 from napari_montage.workflow.outputs.saving import save_problems
-from napari_montage.workflow.session.display import problem_box
+from napari_montage.workflow.session.remedies import Remedy, remedy_for
 
-_FLIGHT_MARGIN = 0.2
-"""The share of a problem's extent that is shown on each side of it, for its surroundings."""
-_WHOLE_NUMBERS_FROM = 10
-"""A size has two significant digits; from here on they need no decimals."""
-
-
-def _size_text(problem: Problem) -> str:
-    if not problem.unit:
-        return ""
-    if problem.size >= _WHOLE_NUMBERS_FROM:
-        return f"{problem.size:,.0f} {problem.unit}"
-    return f"{problem.size:.2g} {problem.unit}"
-
-
-class _Table(Rows):
-    """Rows are ``(rank, problem)``; rank 1 is the worst."""
-
-    def __init__(self) -> None:
-        super().__init__("#", "Problem", "Tiles", "Size")
-        self._ids: tuple[str, ...] = ()
-        self._order = (0, Qt.SortOrder.AscendingOrder)
-
-    def fill(self, problems: list[Problem], ids: tuple[str, ...]) -> None:
-        self._ids = ids
-        self.set_rows(list(enumerate(problems, 1)))
-        self.sort(*self._order)
-
-    def _cells(self, entry: tuple[int, Problem]) -> tuple[int, str, str, float]:
-        rank, problem = entry
-        names = ", ".join(self._ids[tile] for tile in problem.tiles[:2])
-        if len(problem.tiles) > 2:
-            names += ", …"
-        return rank, problem.kind, names, problem.size
-
-    def data(self, index: QModelIndex, role: int = 0) -> Any:
-        entry = self.rows[index.row()]
-        problem = entry[1]
-        if role == Qt.ItemDataRole.DisplayRole:
-            rank, kind, names, _ = self._cells(entry)
-            return (rank, kind, names, _size_text(problem))[index.column()]
-        if role == Qt.ItemDataRole.ToolTipRole:
-            return as_tooltip(f"{self._cells(entry)[2]}: {problem.text} {problem.advice}")
-        if role == Qt.ItemDataRole.ForegroundRole and problem.severity == Severity.FAULT:
-            return QColor(WARNING_COLOUR)
-        return None
-
-    def sort(self, column: int, order: Qt.SortOrder = Qt.SortOrder.AscendingOrder) -> None:
-        self._order = column, order
-        self.beginResetModel()
-        backwards = order == Qt.SortOrder.DescendingOrder
-        self.rows.sort(key=lambda entry: (self._cells(entry)[column], entry[0]), reverse=backwards)
-        self.endResetModel()
+_WIDTHS_PX = {0: 26, 1: 122, 3: 56}
+"""Of the columns; that of the tiles takes the rest."""
+_HEIGHT_PX, _ARROW_PX = 200, 26
 
 
 class ProblemsPanel(QWidget):
-    """Worst first. Choosing a problem flies there and selects it."""
+    """Worst first. Choosing a problem flies there, selects it, and offers its remedy."""
 
     counted = Signal(int)
 
     def __init__(self, bench: Workbench) -> None:
         super().__init__()
-        hub, documents, commands = bench.hub, bench.documents, bench.commands
-        self._hub, self._documents = hub, documents
-        self.table = _Table()
-        self.list = PlainList(self.table)
-        self.list.setSortingEnabled(True)
-        self.list.sortByColumn(0, Qt.SortOrder.AscendingOrder)
-        self.list.setTextElideMode(Qt.TextElideMode.ElideLeft)
-        header = self.list.header()
-        header.setStretchLastSection(False)
-        header.setSectionResizeMode(2, QHeaderView.ResizeMode.Stretch)
-        for section, width in ((0, 40), (1, 140), (3, 70)):
-            header.resizeSection(section, width)
-        self.detail = Text()
-        self.export = button("Export…", "Save the list as CSV, with stage positions.", self._export)
-        steps = [
-            command_button(commands.by_name[name])
-            for name in ("previous", "next", "reject", "restore", "again")
-        ]
+        self._bench, self._hub = bench, bench.hub
+        self._reviewer = Reviewer(bench, self)
+        self._shown: object = self
+        self._resume = 0
+        self.table, self.detail = ProblemTable(), Text()
+        self.list = self._make_list()
+        self._make_buttons()
         self.setLayout(
             column(
-                (self.list, 1), Scroll(self.detail, lines=3), row(*steps, self.export), spacing=2
+                (self.list, 1),
+                Scroll(self.detail, lines=2),
+                row(self.previous, self.next, (self.remedy, 1), self.checked, spacing=2),
+                row((self.worst, 1), (self.solve_all, 1), self.export, spacing=2),
+                margin=0,
+                spacing=2,
             )
         )
         self.list.clicked.connect(self._visit)
         self.list.selectionModel().currentRowChanged.connect(self._visit)
-        commands.stepped.connect(self._step)
-        hub.solver.state_changed.connect(self._refresh)
-        self._shown: object = self
-        self._resume = 0
+        bench.commands.stepped.connect(self._step)
+        bench.hub.solver.state_changed.connect(self._refresh)
         self._refresh()
+
+    def sizeHint(self) -> QSize:
+        """Ask for a few rows; the list takes whatever more there is."""
+        return QSize(super().sizeHint().width(), _HEIGHT_PX)
+
+    def minimumSizeHint(self) -> QSize:
+        """Never show fewer."""
+        return QSize(super().minimumSizeHint().width(), _HEIGHT_PX)
+
+    def _make_list(self) -> PlainList:
+        made = PlainList(self.table)
+        made.setSortingEnabled(True)
+        made.sortByColumn(0, Qt.SortOrder.AscendingOrder)
+        made.setTextElideMode(Qt.TextElideMode.ElideMiddle)
+        made.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        header = made.header()
+        header.setStretchLastSection(False)
+        header.setMinimumSectionSize(min(_WIDTHS_PX.values()))
+        header.setSectionResizeMode(2, QHeaderView.ResizeMode.Stretch)
+        for section, width in _WIDTHS_PX.items():
+            header.resizeSection(section, width)
+        return made
+
+    def _make_buttons(self) -> None:
+        commands = self._bench.commands
+        self.previous, self.next = (
+            command_button(commands.by_name[name]) for name in ("previous", "next")
+        )
+        for made, arrow in ((self.previous, "◂"), (self.next, "▸")):
+            made.setText(arrow)
+            made.setFixedWidth(_ARROW_PX)
+        tip = "Apply the remedy of the chosen problem."
+        remedy = commands.add("remedy", label="Remedy", key="R", tip=tip, run=self._remedy)
+        tip = "Mark the chosen problem as looked at, or not. A fault stays a fault."
+        checked = commands.add("checked", label="Checked", key="C", tip=tip, run=self._check)
+        tip = "Go to the next worst seam in the pixels, at 1:1."
+        worst = commands.add("worst", label="Next worst seam", key="M", tip=tip, run=self._worst)
+        self.remedy, self.checked, self.worst = map(command_button, (remedy, checked, worst))
+        self.remedy.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+        self.checked.setCheckable(True)
+        self.solve_all = button(
+            Remedy.SOLVE.label,
+            "An edit moves only its tiles and their neighbours. This lets all tiles move.",
+            self._hub.solve_all,
+        )
+        self.export = button("Save…", "Save the list as CSV, with stage positions.", self._export)
+
+    def _chosen(self) -> tuple[Problem, Remedy] | None:
+        place, outcome = self.list.currentIndex().row(), self._hub.solver.outcome
+        if place < 0 or outcome is None:
+            return None
+        problem = self.table.rows[place][1]
+        return problem, remedy_for(outcome.project, problem, outcome.errors)
 
     def _refresh(self) -> None:
         outcome = self._hub.solver.outcome
-        if outcome is self._shown:
-            if not self.table.rows:
-                self._sum_up()
-            return
-        self._shown, place = outcome, self.list.currentIndex().row()
-        was = self.table.rows[place][1] if place >= 0 and outcome else None
-        self.table.fill(
-            outcome.problems if outcome else [], outcome.project.tiles.ids if outcome else ()
-        )
-        self.export.setEnabled(outcome is not None)
-        self._sum_up()
-        self.counted.emit(len(self.table.rows))
-        self._keep_place(was, place)
+        if outcome is not self._shown:
+            self._shown, place = outcome, self.list.currentIndex().row()
+            was = self.table.rows[place][1] if place >= 0 and outcome else None
+            if outcome is None:
+                self.table.fill([], (), [])
+            else:
+                project, problems = outcome.project, outcome.problems
+                self.table.fill(problems, project.tiles.ids, are_checked(project, problems))
+            self.counted.emit(len(self.table.rows))
+            self._keep_place(was, place)
+            self._explain()
+        elif not self.table.rows:
+            self._explain()
+        self._enable()
 
-    def _sum_up(self) -> None:
-        """Explain the list. It may be empty although a doubt concerns the section as a whole."""
-        if self.table.rows:
+    def _enable(self) -> None:
+        hub, outcome, chosen = self._hub, self._hub.solver.outcome, self._chosen()
+        self.remedy.setText(chosen[1].label if chosen else "Remedy")
+        self.remedy.setToolTip(f"{chosen[1].tip if chosen else 'Choose a problem first.'} (R)")
+        self.checked.setChecked(
+            bool(chosen) and self.table.is_checked(self.list.currentIndex().row())
+        )
+        for made, is_on in (
+            (self.previous, self.table.rows),
+            (self.next, self.table.rows),
+            (self.remedy, chosen),
+            (self.checked, chosen),
+            (self.worst, outcome and outcome.errors),
+            (self.solve_all, hub.session.is_open and hub.project.repair),
+            (self.export, outcome),
+        ):
+            made.setEnabled(bool(is_on))
+
+    def _explain(self) -> None:
+        """Describe the chosen problem or the list, which may be empty although a doubt remains."""
+        if chosen := self._chosen():
+            self.detail.tell(f"{chosen[0].text} {chosen[0].advice}")
+        elif self.table.rows:
             self.detail.tell("Click a problem, or press N, to go there.")
         elif doubts := self._hub.doubts:
             self.detail.tell(" ".join(doubts), warning=True)
@@ -170,22 +179,40 @@ class ProblemsPanel(QWidget):
         self._visit(self.list.currentIndex())
 
     def _visit(self, index: QModelIndex) -> None:
-        if not index.isValid():
-            return
-        hub, problem = self._hub, self.table.rows[index.row()][1]
-        self.detail.tell(f"{problem.text} {problem.advice}")
-        sections = hub.project.tiles.z[list(problem.tiles)]
-        hub.view.placement = "solution"
-        if hub.view.section not in sections:
-            hub.view.section = float(sections[0])
-        seam = (min(problem.tiles), max(problem.tiles)) if problem.is_seam else None
-        hub.view.selection = Selection(tiles=() if seam else problem.tiles, seam=seam)
-        low, high = problem_box(hub.frame, problem)
-        hub.redraw.emit()  # Another section refits the camera; that must come before the flight.
-        margin = _FLIGHT_MARGIN * (high - low)
-        hub.fly_to(low - margin, high + margin)
+        if index.isValid():
+            self._reviewer.visit(self.table.rows[index.row()][1])
+            self._explain()
+            self._enable()
+
+    def _current(self) -> tuple[Problem, Remedy]:
+        """Give the chosen problem for an edit, which must not act on an outdated list."""
+        if (chosen := self._chosen()) is None:
+            raise MontageError("Choose a problem first: click it, or press N.")
+        if not self._hub.is_solved:
+            self._enable()
+            raise MontageError("The list is that of the last solve. Wait for the next.")
+        return chosen
+
+    def _remedy(self) -> None:
+        problem, remedy = self._current()
+        self._reviewer.apply(remedy, problem)
+
+    def _check(self) -> None:
+        problem, hub = self._current()[0], self._hub
+        checked = not are_checked(hub.project, [problem])[0]
+        label = f"{'Check' if checked else 'Uncheck'} {problem.kind}"
+        hub.edit(label, partial(with_checked, problem=problem, checked=checked))
+        hub.say_instead(f"The {problem.kind} is {'now' if checked else 'no longer'} checked.")
+
+    def _worst(self) -> None:
+        told = self._reviewer.visit_worst_seam()
+        self._bench.reveal(self)
+        self.list.mark_row(-1)
+        self._enable()
+        self.detail.tell(told)
 
     def _export(self) -> None:
         if (outcome := self._hub.solver.outcome) is not None:
             write = partial(save_problems, outcome.project, outcome.problems, overwrite=True)
-            self._documents.export("problems.csv", FORMATS.filters_to_save(Holds.PROBLEMS), write)
+            kinds = FORMATS.filters_to_save(Holds.PROBLEMS)
+            self._bench.documents.export("problems.csv", kinds, write)

@@ -12,7 +12,7 @@ from napari_montage.workflow.seam_report import describe_correction
 
 
 class SolvePanel(QWidget):
-    """Solving starts by itself after every change; the button is for after a cancel.
+    """Solving starts by itself after every change; the button is for all tiles, or after a cancel.
 
     Attributes
     ----------
@@ -28,7 +28,9 @@ class SolvePanel(QWidget):
             "Find point matches in the images, and place the tiles by them.",
             bench.documents.find_matches,
         )
-        self.solve = button("Solve", "Place all tiles anew, and correct what is due.", self._solve)
+        self.solve = button(
+            "Solve", "Place all tiles anew, and correct what is due.", hub.solve_all
+        )
         self.check = button(
             "Check seams", "Measure every overlap in the pixels.", bench.documents.check_seams
         )
@@ -37,10 +39,6 @@ class SolvePanel(QWidget):
         for signal in (hub.solver.state_changed, hub.seams.state_changed, hub.session.opened):
             signal.connect(self._refresh)
         self._refresh()
-
-    def _solve(self) -> None:
-        self._hub.seams.resume()
-        self._hub.solver.solve()
 
     def _refresh(self) -> None:
         hub = self._hub
