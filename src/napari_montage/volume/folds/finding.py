@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from napari_montage.core.arrays import Complexes, as_complex, as_points
+from napari_montage.core.errors import MontageError
 from napari_montage.core.geometry.polylines import (
     evenly,
     length_of,
@@ -22,7 +23,7 @@ from napari_montage.volume.runner.records import MontageGeometry, Placement
 from napari_montage.volume.runner.store import Store
 from napari_montage.volume.tasks.section_pairs import montage_scene, read_overview
 
-from .marks import Marks
+from .marks import Marks, marks_path
 from .places import carried_by_tiles, on_tiles, whole_id
 from .records import Fold, Folds
 
@@ -115,7 +116,13 @@ def seek_in_neighbour(
 
 
 def settle_folds(
-    store: Store, project: str, sheet: str, placed: str, candidates: list[Candidate], marks: Marks
+    store: Store,
+    project: str,
+    sheet: str,
+    placed: str,
+    candidates: list[Candidate],
+    marks: Marks,
+    input_z: float,
 ) -> Folds:
     """List the folds of a section. What the user has drawn, dismissed, cut or painted wins."""
     scene = montage_scene(store, project, sheet)
@@ -136,6 +143,11 @@ def settle_folds(
 
     every = [(mark, mark.line_in(scene)) for mark in (*marks.drawn, *marks.dismissed)]
     marked = [(mark, line) for mark, line in every if line is not None]
+    if len(marked) < len(every):
+        raise MontageError(
+            f"{marks_path(store, input_z)}: it marks a fold on other tiles than the section has "
+            "now. Move it away to go on without it."
+        )
     lines = [
         described("drawn", line, mark.width_px) for mark, line in marked if mark in marks.drawn
     ]
@@ -148,7 +160,6 @@ def settle_folds(
     return Folds(
         lines=tuple(sorted(lines, key=lambda fold: -length_of(as_complex(fold.line)))),
         overruled=tuple(overruled),
-        stray_marks=len(every) - len(marked),
     )
 
 

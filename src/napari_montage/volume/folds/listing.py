@@ -9,7 +9,7 @@ import numpy as np
 from napari_montage.core.arrays import as_complex, as_points
 from napari_montage.core.errors import count
 from napari_montage.core.geometry.polylines import evenly, length_of
-from napari_montage.core.layout.sections import name_of
+from napari_montage.core.layout.sections import listed, name_of
 from napari_montage.core.records.ledger import some_names
 from napari_montage.volume.runner.manifest import Volume
 
@@ -55,6 +55,8 @@ def fold_lines(entries: list[dict[str, Any]]) -> list[str]:
         is_cut = any(entry["state"] == "cut" for entry in kept)
         done = "masked, and the tiles are cut there" if is_cut else "which --dense masks and cuts"
         lines += [f"Folds or tears in {sections}, {done}:", *map(_told, kept[:_MOST_TOLD])]
+        if is_cut and (frozen := sorted({e["z"] for e in kept if e["state"] == "listed"})):
+            lines.append(f"  Left as it is: section {listed(frozen)}.")
     if len(kept) > _MOST_TOLD:
         lines.append(f"  The report lists {len(kept) - _MOST_TOLD} more.")
     if overruled := len(entries) - len(kept):

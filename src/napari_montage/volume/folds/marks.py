@@ -13,7 +13,7 @@ from typing import Annotated
 import msgspec
 import numpy as np
 
-from napari_montage.core.arrays import Complexes, as_complex
+from napari_montage.core.arrays import Complexes, Floats, as_complex
 from napari_montage.core.errors import MontageError
 from napari_montage.core.geometry.polylines import evenly, length_of
 from napari_montage.core.layout.sections import name_of
@@ -43,24 +43,27 @@ class Mark:
     @classmethod
     def of(cls, scene: Scene, line: Complexes, width_px: float) -> Mark:
         """Pin a line in the world of a scene to its tiles. What lies on none is left off."""
-        apart, pinned = length_of(line) / _POINTS, {}
+        apart, tiles = length_of(line) / _POINTS, scene.tiles
         sides = [evenly(line[k : k + 2], apart)[:-1] for k in range(len(line) - 1)]
         points = np.concatenate([*sides, line[-1:]])
+        seen: dict[tuple[int, str], list[tuple[int, Floats]]] = {}
         for row, on, raw in on_tiles(scene, points, apart):
-            name, inset = whole_id(scene.tiles, row), np.minimum(raw, scene.tiles.size[row] - raw)
-            for k, (x, y), depth in zip(
-                np.flatnonzero(on), raw.tolist(), inset.min(1), strict=True
-            ):
-                rank = scene.tiles.images[row].owns(np.array([[x, y]]))[0], depth
-                if k not in pinned or rank > pinned[k][0]:
-                    pinned[k] = rank, (name, round(x, 2), round(y, 2))
-        if len(pinned) < 2:
+            for k, at in zip(np.flatnonzero(on).tolist(), raw, strict=True):
+                seen.setdefault((k, whole_id(tiles, row)), []).append((row, at))
+        pins: dict[int, list[tuple[float, str, float, float]]] = {}
+        for (k, name), parts in sorted(seen.items()):
+            owned = [at for row, at in parts if tiles.images[row].owns(at)]
+            # In the gap that has opened between two parts, the middle is the fold.
+            at = np.mean(owned or [at for _, at in parts], axis=0).round(2)
+            inset = float(np.minimum(at, tiles.size[parts[0][0]] - at).min())
+            pins.setdefault(k, []).append((inset, name, float(at[0]), float(at[1])))
+        if len(pins) < 2:
             raise MontageError("the line runs over none of its tiles.")
-        return cls(points=[pinned[k][1] for k in sorted(pinned)], width_px=float(width_px))
+        return cls(points=[max(each)[1:] for each in pins.values()], width_px=float(width_px))
 
     def line_in(self, scene: Scene) -> Complexes | None:
         """Give the line in the world of a scene, or None if that lacks its tiles."""
-        tiles, rows = scene.tiles, {}
+        tiles, rows = scene.tiles, dict[str, list[int]]()
         for row in range(len(tiles)):
             rows.setdefault(whole_id(tiles, row), []).append(row)
         world = []

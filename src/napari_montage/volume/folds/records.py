@@ -50,8 +50,6 @@ class Folds:
         Those that count, the longest first.
     overruled
         Those that were found, but that the user has dismissed, painted out, cut or drawn anew.
-    stray_marks
-        How many of the user's lines lie on no tile that the section now has.
     sides
         The file of its `Sides`; empty unless its tiles have been cut or masked.
     whole
@@ -60,7 +58,6 @@ class Folds:
 
     lines: tuple[Fold, ...] = ()
     overruled: tuple[Fold, ...] = ()
-    stray_marks: int = 0
     sides: str = ""
     whole: Montage | None = None
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra
 
-from napari_montage.core.arrays import Complexes, Indices, as_complex, as_points, renumbered
+from napari_montage.core.arrays import Complexes, Indices, Mask, as_complex, as_points, renumbered
 from napari_montage.core.geometry.polylines import evenly, normals_of, offsets_from, prolonged
 from napari_montage.core.geometry.tile_maps import CoordinateFrame
 from napari_montage.core.masks.parts import first_parts, raster_of
@@ -54,7 +54,7 @@ def sides_of(scene: Scene, folds: Sequence[Fold], ties: MatchRows) -> Indices:
     return renumbered(np.argsort(np.argsort(-areas, kind="stable"))[side])
 
 
-def _split(side: Indices, rows: Indices, moving: np.ndarray) -> None:
+def _split(side: Indices, rows: Indices, moving: Mask) -> None:
     """Give some rows of a side a new label, in place, unless none stays or it is one too many."""
     if moving.any() and not moving.all() and side.max() + 1 < MOST_SIDES:
         side[rows[moving]] = side.max() + 1
@@ -80,13 +80,13 @@ def _shown_along(scene: Scene, line: Complexes, width_px: float) -> list[int]:
 
 def welds_of(scene: Scene, folds: Sequence[Fold], side: Indices, ties: MatchRows) -> MatchRows:
     """Find where two sides are one tissue: in their seams, and where a cut outruns its fold."""
-    parts, family = [ties.only(side[ties.a] != side[ties.b])], first_parts(scene.tiles)
+    seams, family = ties.only(side[ties.a] != side[ties.b]), first_parts(scene.tiles)
+    parts = [seams.only(_are_clear(as_complex(scene.transforms.apply(seams.a, seams.p)), folds))]
     reach = float(np.linalg.norm(scene.boxes[:, 1] - scene.boxes[:, 0], axis=1).max())
-    for line in (as_complex(fold.line) for fold in folds if not fold.crosses):
+    for line in (as_complex(f.line) for f in folds if not f.crosses and f.line[0] != f.line[-1]):
         for ray in np.split(prolonged(line, reach, reach)[[1, 0, -2, -1]], 2):
             points = evenly(ray, _APART_PX)
-            clear = [abs(offsets_from(as_complex(f.line), points)) > f.width_px for f in folds]
-            aside, points = _ASIDE_PX * normals_of(ray)[0], points[np.all(clear, axis=0)]
+            aside, points = _ASIDE_PX * normals_of(ray)[0], points[_are_clear(points, folds)]
             left, right = (_shown_by(scene, points + way * aside) for way in (-1, 1))
             for a, b in ((a, b) for a in left for b in right if family[a] == family[b]):
                 if side[a] != side[b] and (both := left[a] & right[b]).any():
@@ -96,7 +96,15 @@ def welds_of(scene: Scene, folds: Sequence[Fold], side: Indices, ties: MatchRows
     return MatchRows.joined(parts)
 
 
-def _shown_by(scene: Scene, points: Complexes) -> dict[int, np.ndarray]:
+def _are_clear(points: Complexes, folds: Sequence[Fold]) -> Mask:
+    """Mask the world points that lie well away from all folds."""
+    clear = np.ones(len(points), bool)
+    for fold in folds:
+        clear &= abs(offsets_from(as_complex(fold.line), points)) > max(fold.width_px, _APART_PX)
+    return clear
+
+
+def _shown_by(scene: Scene, points: Complexes) -> dict[int, Mask]:
     """Mask, for each tile near some world points, those that it shows."""
     masks = {}
     for row, on, raw in on_tiles(scene, points):

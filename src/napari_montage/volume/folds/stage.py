@@ -33,8 +33,8 @@ def find_folds(engine: Engine, volume: Volume, places: Iterable[int] | None = No
         section, marks = sections[k], read_marks(engine.store, sections[k].input_z)
         section.folds = Folds() if k in pictured else None
         if found.get(k) or marks:
-            montage = section.montage
-            due[k] = (montage.project, montage.sheet, section.placement, found.get(k, []), marks)
+            files = section.montage.project, section.montage.sheet, section.placement
+            due[k] = (*files, found.get(k, []), marks, section.input_z)
     settled = engine.map("Listing folds", finding.settle_folds, list(due.values()))
     for k, folds in zip(due, settled, strict=True):
         sections[k].folds = folds
