@@ -2,11 +2,13 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from qtpy.QtCore import QPoint, QPointF
 
 import napari_montage as nm
+from napari_montage.core.records.matches import Status
 from napari_montage.ui.canvas.layers import NAMES
+from napari_montage.workflow.session import edits
 from tests.helpers import (
     corners,
     section,
@@ -54,34 +56,80 @@ def test_the_real_section_is_solved_shown_and_follows_the_slider(user, shared, c
     assert (user.project.solution.lam, user.hub.session.undo_label) == (first, None)
 
 
-def test_the_marker_the_number_and_auto_all_set_lambda(user):
-    user.sample("section")
-    panel, automatic = user.dock.lam, user.project.solution.lam
-    assert all(len(lines[0].xData) == 21 for lines in panel.plot.lines.values())
-    user.press(user.dock.settings.solver.widgets["keep_scale"].native)
-    wide = user.picture().any(2).sum()
-    start, end = (
-        panel.plot.mapFromScene(panel.plot.area.vb.mapViewToScene(QPointF(x, 0.5)))
-        for x in (panel.plot.markers[0].value(), 0.5)
-    )
-    user.mouse(panel.plot.viewport(), "move", start, down=False)
+def in_plot(panel, plot, x, y):
+    return panel.plot.mapFromScene(plot.vb.mapViewToScene(QPointF(x, y)))
+
+
+def drag_in(user, start, end):
     for kind, at in (
         ("press", start),
         ("move", (start + end) / 2),
         ("move", end),
         ("release", end),
     ):
-        user.mouse(panel.plot.viewport(), kind, at)
+        user.mouse(user.dock.lam.plot.viewport(), kind, at)
     user.wait()
+
+
+def test_the_plot_fits_the_curve_in_use_and_holds_still_until_it_is_refitted(user):
+    user.sample("section")
+    panel, plot = user.dock.lam, user.dock.lam.plot
+    user.reveal(panel)
+    kept, scales = nm.sweep(user.project)[0], plot.scales
+    assert [sweep.keep_scale for sweep in user.hub.solver.sweeps()] == [True]
+    shear = plot.in_use.deformations["worst shear"]
+    assert_allclose(shear.xData, kept.mean_residual_px)
+    assert_allclose(shear.yData, 100 * (kept.worst_shear - 1))
+    assert np.ptp(shear.yData) > 0.8 * np.ptp(plot.trade.viewRange()[1])
+    assert np.ptp(shear.xData) > 0.8 * np.ptp(plot.trade.viewRange()[0])
+    assert not len(plot.other.area.xData)
+    user.press(panel.paper)
+    assert plot.other.area.yData[0] < -50
+
+    at = in_plot(panel, plot.trade, shear.xData[17], shear.yData[17])
+    drag_in(user, at + QPoint(20, 0), at)
+    assert np.log10(user.project.settings.lam / kept.lam[17]) == pytest.approx(0, abs=0.15)
+    user.key("Ctrl+Z")
+    assert user.hub.session.undo_label is None
+    user.hub.edit("Freeze", lambda project: edits.set_frozen(project, np.arange(3), project.stage))
+    user.wait()
+    assert (plot.scales, plot.histogram.viewRange()[1]) == (scales, list(scales.area))
+    assert shear.xData[0] > kept.mean_residual_px[0] + 0.05
+    user.key("Shift+A")
+    assert plot.scales.residual[0] > scales.residual[0] + 0.05
+
+
+def test_the_first_edit_pins_lambda_and_auto_frees_it(user):
+    user.open(section()[0])
+    panel, automatic = user.dock.lam, user.project.solution.lam
+    user.hub.edit("Reject", lambda project: edits.set_status(project, [0], Status.REJECTED))
+    user.wait()
+    assert (panel.pin.text(), panel.auto.isChecked()) == ("pinned", False)
+    assert float(panel.number.text()) == automatic
+    assert panel.slider.isEnabled()
+    user.press(panel.auto)
+    assert (panel.pin.text(), panel.auto.isChecked(), user.project.settings.lam) == ("", True, None)
+
+
+def test_the_marker_the_number_and_auto_all_set_lambda(user):
+    user.sample("section")
+    panel, automatic = user.dock.lam, user.project.solution.lam
+    user.press(user.dock.settings.solver.widgets["keep_scale"].native)
+    user.reveal(panel)
+    wide = user.picture().any(2).sum()
+    (shade,) = [shade.rect() for plot, shade in panel.plot.safe if plot is panel.plot.area]
+    assert 3 < shade.left() < np.log10(user.project.solution.lam) + 0.5 < shade.right()
+    drag_in(user, *(in_plot(panel, panel.plot.area, x, -50) for x in (5, 0.5)))
     assert np.log10(user.project.settings.lam) == pytest.approx(0.5, abs=0.1)
-    assert "shrunk" in panel.warning.text()
+    assert "shrunk" in panel.note.text()
     assert user.picture().any(2).sum() < 0.8 * wide
-    assert panel.histogram.limits[0] < 0.8
+    bars = panel.plot.bars.opts
+    assert bars["y1"][bars["width"].argmax()] < -20
 
     panel.number.selectAll()
     user.qtbot.keyClicks(panel.number, "2.5e7")
     user.key("Return", panel.number)
-    assert (user.project.solution.lam, panel.warning.text(), panel.auto.isChecked()) == (
+    assert (user.project.solution.lam, panel.note.text(), panel.auto.isChecked()) == (
         2.5e7,
         "",
         False,

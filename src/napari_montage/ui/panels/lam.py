@@ -55,7 +55,7 @@ class LambdaPanel(QWidget):
                 self.figures,
                 self.note,
                 row(self.before, self.paper, None, self.export),
-                margin=2,
+                margin=0,
                 spacing=1,
             )
         )
@@ -122,7 +122,7 @@ class LambdaPanel(QWidget):
 
     def sizeHint(self) -> QSize:
         """Ask for what fits into the dock."""
-        return QSize(320, 340)
+        return QSize(312, 340)
 
     def _switched(self, index: int) -> None:
         self._choose()

@@ -116,8 +116,8 @@ class FieldKnob:
             return ""
         shape = reading.shape
         return (
-            f"Held-out gap {reading.residual_px:.2f} px · area ± {shape.mean_deviation:.2%} · "
-            f"worst shear {shape.worst_shear - 1:.2%}"
+            f"Gap {reading.residual_px:.2f} px · area ± {shape.mean_deviation:.2%} · "
+            f"shear {shape.worst_shear - 1:.2%}"
         )
 
     def try_out(self, value: float) -> None:

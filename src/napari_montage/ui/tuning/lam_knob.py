@@ -33,6 +33,7 @@ class LambdaKnob:
         hub.session.opened.connect(self._opened)
         hub.session.amended.connect(self._follow)
         hub.solver.swept.connect(self._follow)
+        jobs.settled.connect(self._settled)
 
     @property
     def span(self) -> tuple[float, float] | None:
@@ -82,6 +83,7 @@ class LambdaKnob:
 
     def try_out(self, value: float) -> None:
         """See `Knob`."""
+        self._hub.show_instead()
         self._hub.solver.try_lam(value)
 
     def choose(self, value: float | None) -> None:
@@ -120,6 +122,10 @@ class LambdaKnob:
     def _opened(self) -> None:
         self._curves, self._asked, self._known = {}, (), ()
         self._jobs.cancel()
+
+    def _settled(self) -> None:
+        """Let the next solve ask again for what was cancelled."""
+        self._asked = self._known
 
     def _follow(self) -> None:
         project, sweeps, state = self._hub.project, self._hub.solver.sweeps(), self._state()

@@ -14,8 +14,6 @@ from qtpy.QtWidgets import QGraphicsItem
 MARKER = "#d6336c"
 CACHED = QGraphicsItem.CacheMode.DeviceCoordinateCache
 """For what a moving marker passes over, which then is not drawn again."""
-_LABEL_ROOM_PX = {"left": 17, "bottom": 46}
-"""What each figure takes of an axis, at least. A long axis has no more than `_MOST_TICKS`."""
 _MOST_TICKS = 10
 
 
@@ -26,17 +24,21 @@ class RoundAxis(pg.AxisItem):
     ----------
     spell
         Gives the text of a value.
+    room_px
+        What each figure takes of the axis, at least.
     least_step
         No two figures are closer.
     """
 
-    def __init__(self, side: str, spell: Callable[[float], str], least_step: float = 0.0) -> None:
+    def __init__(
+        self, side: str, spell: Callable[[float], str], room_px: int, least_step: float = 0.0
+    ) -> None:
         super().__init__(side)
-        self._spell, self._least_step = spell, least_step
+        self._spell, self._room_px, self._least_step = spell, room_px, least_step
 
     def tickSpacing(self, low: float, high: float, size: float) -> list[tuple[float, float]]:
         """Step by 1, 2 or 5 times a power of ten."""
-        most = min(max(size / _LABEL_ROOM_PX[self.orientation], 1), _MOST_TICKS)
+        most = min(max(size / self._room_px, 1), _MOST_TICKS)
         least = max(abs(high - low) / most, self._least_step, 1e-12)
         power = 10.0 ** math.floor(math.log10(least))
         return [(next(k * power for k in (1, 2, 5, 10) if k * power >= least), 0)]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pyqtgraph as pg
 from napari.utils.theme import get_theme
-from qtpy.QtCore import QRectF, Qt, Signal
+from qtpy.QtCore import QRectF, QSize, Qt, Signal
 from qtpy.QtGui import QColor, QMouseEvent, QResizeEvent
 from qtpy.QtWidgets import QGraphicsEllipseItem, QGraphicsItem, QGraphicsRectItem
 
@@ -147,7 +147,7 @@ class SweepPlot(pg.GraphicsLayoutWidget):
         self.residual = self._plot(5, _power, in_px)
         self.histogram = still_plot(self, 3, 1)
         self.histogram.hideAxis("left")
-        self.histogram.getAxis("bottom").setStyle(showValues=False, tickLength=0)
+        self.histogram.getAxis("bottom").setTicks([[]])
         self.histogram.getAxis("bottom").setHeight(self.area.getAxis("bottom").fixedHeight)
         self.histogram.setXRange(-0.06, 1, padding=0)
         self._captions = [self.addLabel("", row, 0, 1, 2, justify="left") for row in (0, 2, 4)]
@@ -159,11 +159,12 @@ class SweepPlot(pg.GraphicsLayoutWidget):
             grid.setRowStretchFactor(row, stretch)
 
     def _plot(self, row: int, x: Callable[[float], str], y: Callable[[float], str]) -> pg.PlotItem:
-        least = 1.0 if x is _power else 0.0
-        axes = {"bottom": RoundAxis("bottom", x, least), "left": RoundAxis("left", y)}
+        bottom = RoundAxis("bottom", x, 30, 1.0) if x is _power else RoundAxis("bottom", x, 46)
+        axes = {"bottom": bottom, "left": RoundAxis("left", y, 17)}
         plot = still_plot(self, row, 0, axisItems=axes)
         axes["left"].setWidth(48)
         axes["bottom"].setHeight(17)
+        axes["bottom"].setStyle(hideOverlappingLabels=False)  # There is room at both ends.
         return plot
 
     def set_theme(self, name: str) -> None:
@@ -237,7 +238,7 @@ class SweepPlot(pg.GraphicsLayoutWidget):
         for plot, box in boxes:
             shade = QGraphicsRectItem(box)
             shade.setPen(pg.mkPen(None))
-            shade.setBrush(_tint(SAFE_COLOUR, 45))
+            shade.setBrush(_tint(SAFE_COLOUR, 32))
             shade.setZValue(-10)
             self.safe.append((plot, _add(plot, shade)))
 
@@ -269,6 +270,10 @@ class SweepPlot(pg.GraphicsLayoutWidget):
         """Take the markers and the histogram away."""
         for item in (*self.markers, *self.dots.values(), self.bars):
             item.hide()
+
+    def sizeHint(self) -> QSize:
+        """Ask for two rows of plots."""
+        return QSize(312, 220)
 
     def resizeEvent(self, event: QResizeEvent | None) -> None:
         """Show the third row only where there is room for it."""
