@@ -46,6 +46,8 @@ _MOST_BEND = 0.7
 """The standard deviation of a band's heading, in radians. A half circle has 0.9."""
 _LEAST_TEXTURE = 0.4
 """Of the tissue's contrast. A bank with less is resin, or the empty film beyond the section."""
+_SPREAD_TO_TEXTURE = 0.55
+"""A fold dims the texture and a tear has none, so a bank has more than this share of its spread."""
 _BAR_SHARE, _BAR_BOW = 1 / 30, 0.02
 """A band that is wider than this share of the side, and bows by less of its width, is a bar."""
 _MARGIN = 1.7
@@ -174,10 +176,9 @@ def _is_fault(relief: Relief, valley: _Valley, side: float) -> bool:
     headings = np.unwrap(np.angle(np.diff(line)))
     if headings.std() > _MOST_BEND:
         return False
-    floor = uniform_filter1d(relief.at(line), 3)
-    if np.median(floor) > -_LEAST_RARITY:
+    if np.median(relief.at(line)) > -_LEAST_RARITY:
         return False
-    unevenness = np.ptp(np.percentile(floor, [10, 90])) / valley.depth
+    unevenness = _floor_spread(relief, valley) / valley.depth
     if unevenness <= _MOST_UNEVENNESS:
         return bool(length >= _SLENDERNESS_IF_UNEVEN * unevenness * width)
     wiggle = (headings - gaussian_filter1d(headings, 1.5 * SIGHT, mode="nearest")).std()
@@ -186,13 +187,19 @@ def _is_fault(relief: Relief, valley: _Valley, side: float) -> bool:
 
 
 def _lies_in_tissue(relief: Relief, valley: _Valley) -> bool:
-    """Say whether both banks have texture, along a good part of the way."""
+    """Say whether both banks have texture along a good part of the way, and more than the floor."""
     beyond = valley.width + np.arange(1.0, _REACH)
+    least = max(_LEAST_TEXTURE, _SPREAD_TO_TEXTURE * _floor_spread(relief, valley))
     for bank in (_cross_sections(relief, valley.line, way * beyond) for way in (-1, 1)):
         variance = uniform_filter1d(bank**2, SIGHT, 0) - uniform_filter1d(bank, SIGHT, 0) ** 2
-        if np.percentile(variance.mean(1), 70) < _LEAST_TEXTURE**2:
+        if np.percentile(variance.mean(1), 70) < least**2:
             return False
     return True
+
+
+def _floor_spread(relief: Relief, valley: _Valley) -> float:
+    """Give the range that holds four fifths of a floor's heights."""
+    return float(np.ptp(np.percentile(uniform_filter1d(relief.at(valley.line), 3), [10, 90])))
 
 
 def _to_the_edges(relief: Relief, valley: _Valley) -> Complexes:

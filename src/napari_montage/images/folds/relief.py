@@ -17,7 +17,7 @@ Heights = NDArray[np.float32]
 CELL = 16
 """The side of the squares in which texture is measured, and a search begins."""
 _LEAST_SIDE = 64
-_TISSUE_PERCENTILE = 80
+_TISSUE_PERCENTILE = 85
 """Of the cells' contrast. It is that of tissue even if most of a section is resin."""
 _MOST_REMAPPED = 2**14
 """OpenCV samples fewer than 2¹⁵ rows at once."""
