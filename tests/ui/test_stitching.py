@@ -49,6 +49,7 @@ def test_a_dropped_folder_opens_and_napari_reads_the_zarr(user, tmp_path):
     user.wait()
     assert len(user.project.tiles) == 20
     user.key("W")
+    user.press(user.dock.tools.snap)
     user.drag(user.at("r1_c1"), user.at("r1_c1") + (-30, 20))
     assert user.project.controls.placed.sum() == 1
     user.press(user.dock.solve.find)
@@ -64,6 +65,7 @@ def test_matching_a_tile_again_after_a_drag(user):
     user.sample("problems")
     truth = nm.load(sample_folder("problems") / "truth.json").stage
     user.key("W")
+    user.press(user.dock.tools.snap)
     user.drag(user.at("r2_c3"), user.at("r2_c3") + (-40, -30))
     user.key("Shift+M")
     assert not user.project.controls.placed.any()

@@ -239,6 +239,7 @@ def test_the_canvas_the_inspector_and_the_export_draw_the_same_maps(user, raw, t
     assert np.linalg.norm(outlines - rim[:, None], axis=2).min(1).max() < reach
 
     user.click(user.at("r0_c0", 250, 100))
+    user.key("I")
     picture = user.dock.seam.picture
     both = (picture.first > 0) & (picture.second > 0)
     assert np.corrcoef(picture.first[both], picture.second[both])[0, 1] > 0.95
@@ -260,6 +261,7 @@ def test_a_tile_dragged_wrong_heads_the_list_and_only_new_overlaps_are_read(user
     user.press_and_pick(user.dock.load.open, raw[0] / "corrected.montage")
     assert (user.hub.doubts, measured) == ([], [])
     user.key("W")
+    user.press(user.dock.tools.snap)
     user.drag(user.at("r0_c2", 200, 100), user.at("r0_c2", 200, 100) + (-160, 0))
     assert [0, 2] in measured
     assert all(2 in pair for pair in measured)
@@ -304,6 +306,7 @@ def test_the_lens_the_report_and_the_list_are_saved_and_the_lens_loads(user, raw
 def test_a_tile_that_comes_back_leaves_no_torn_seam_behind(user, raw):
     user.press_and_pick(user.dock.load.open, raw[0] / "corrected.montage")
     user.key("W")
+    user.press(user.dock.tools.snap)
     user.drag(user.at("r0_c2", 200, 100), user.at("r0_c2", 200, 100) + (-160, 0))
     assert user.hub.doubts
     user.key("Shift+R")

@@ -86,6 +86,7 @@ def test_hovering_and_the_seam_inspector(user):
     user.qtbot.waitUntil(lambda: user.dock.legend.hovered.text().startswith("r1_c1: area "))
     assert "residual 0.2" in user.dock.legend.hovered.text()
     panel, agreement = user.dock.seam, []
+    user.key("I")
     for name in ("r0_c0", "r1_c1"):
         user.click(user.at(name, 500, 215))
         first, second = panel.picture.first, panel.picture.second
@@ -97,4 +98,4 @@ def test_hovering_and_the_seam_inspector(user):
     for image in (second, first):
         user.qtbot.waitUntil(lambda image=image: np.array_equal(panel.image.image, image))
     user.click(user.at("r1_c1"))
-    assert (panel.isVisible(), user.dock.lam.isVisible()) == (False, True)
+    assert (panel.picture, panel.advice.isVisible()) == (None, True)

@@ -28,6 +28,8 @@ _SCALES = (0.25, 4.0)
 """Pairs that imply a scale beyond these have a slip among them."""
 _SCORED_SIDE = 512
 """Moving tiles are shrunk to so many pixels to be scored, which keeps up with the mouse."""
+_SCORED_BAND = (2.0, 24)
+"""Coarser than for matching, so that the score already rises on the way to the right place."""
 _LEAST_SCORED_PX = 256
 """Over fewer pixels, a correlation is mostly chance."""
 
@@ -104,7 +106,7 @@ def agreement(scene: Scene, source: Source, moving: Indices) -> float | None:
     both = drawn[0][1] & drawn[1][1]
     if np.count_nonzero(both) < _LEAST_SCORED_PX:
         return None
-    a, b = (band_pass(pixels, both, 1.0, 9) for pixels, _ in drawn)
+    a, b = (band_pass(pixels, both, *_SCORED_BAND) for pixels, _ in drawn)
     return float(np.vdot(a, b) / max(np.linalg.norm(a) * np.linalg.norm(b), 1e-12))
 
 

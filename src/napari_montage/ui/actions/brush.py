@@ -115,7 +115,8 @@ class Brush:
             )
             self.layer.brush_size = self._size
             self.layer.events.paint.connect(self._stroked)
-            self.layer.events.selected_label.connect(self._keep_label)
+            for event in (self.layer.events.selected_label, self.layer.events.mode):
+                event.connect(self._keep_usable)
             for event in (self.layer.events.mode, self.layer.events.brush_size):
                 event.connect(lambda _: self.changed.emit())
         window = self._wanted_window()
@@ -134,8 +135,10 @@ class Brush:
                 layers.selection.active = self._before
             layers.remove(self.layer)
 
-    def _keep_label(self, event: object) -> None:
-        """Take back a label that the picker has taken from dry paint, and that would not count."""
+    def _keep_usable(self, event: object) -> None:
+        """Refuse the label of dry paint, which would not count, and a layer moved off the tiles."""
+        if self.layer.mode == "transform":
+            self.layer.mode = "pan_zoom"
         if self.layer.selected_label == _DRY:
             self.layer.selected_label = _FRESH
 

@@ -32,7 +32,8 @@ class Gestures:
 
     def __init__(self, bench: Workbench, tiles: TileDrag, line: CutLine) -> None:
         self._viewer, self._hub, self._camera = bench.viewer, bench.hub, bench.layers.camera
-        self._commands, self._tiles, self._line = bench.commands, tiles, line
+        self._commands, self._layers = bench.commands, bench.layers
+        self._tiles, self._line = tiles, line
         self._matching = HandMatching(bench.hub)
         self._clicked_from: tuple[Any, float] | None = None
         self._hooks = (
@@ -43,6 +44,7 @@ class Gestures:
         for callbacks, hook in self._hooks:
             callbacks.append(hook)
         self._viewer.layers.selection.events.active.connect(self._activated)
+        bench.hub.view.events.tool.connect(self._taken_up)
 
     def close(self) -> None:
         """Unhook."""
@@ -53,6 +55,14 @@ class Gestures:
     def _activated(self, event: Any) -> None:
         if event.value is not None and role_of(event.value) is None:
             self._hub.view.tool = "look"
+
+    def _taken_up(self, tool: str) -> None:
+        """Select a layer of the dock, without which the canvas would not take the tool's keys."""
+        layers = self._viewer.layers
+        is_ours = (active := layers.selection.active) is not None and role_of(active) is not None
+        if tool != "look" and not is_ours and self._hub.session.is_open:
+            if (mosaic := self._layers["Mosaic"]) in layers:
+                layers.selection.active = mosaic
 
     def _point(self, event: Any) -> Floats | None:
         chart = self._camera.chart
@@ -103,7 +113,7 @@ class Gestures:
     ) -> Generator[None, Any, None] | None:
         """Choose what a drag would do. None leaves it to napari, which pans."""
         tool, shift = self._hub.view.tool, "Shift" in event.modifiers
-        if tool == "move" and (under := self._under(start)):
+        if tool == "move" and not self._tiles.is_snapping and (under := self._under(start)):
             return self._tiles.drag(
                 start, under, rotate=shift, is_free_hand=lambda: "Control" in event.modifiers
             )

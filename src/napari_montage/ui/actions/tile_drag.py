@@ -30,6 +30,8 @@ class TileDrag:
     ----------
     snaps
         Whether dropped tiles go to where the pixels agree, and are matched there.
+    is_snapping
+        Whether the last drop is still being matched. No drag may start from there.
     scored
         Signal: the correlation of the dragged tiles with those beneath, or None without overlap.
     dropped
@@ -41,7 +43,7 @@ class TileDrag:
 
     def __init__(self, bench: Workbench, mender: Mender) -> None:
         self._hub, self._mender, self._jobs = bench.hub, mender, bench.queue("agreement")
-        self.snaps = True
+        self.snaps, self.is_snapping = True, False
         self._unscored: tuple[Scene, Indices] | None = None
         self._awaits_solve = False
         self._jobs.settled.connect(self._score)
@@ -95,6 +97,7 @@ class TileDrag:
                 hub.say_instead(f"Not snapped: {why}.")
 
         def then(mended: Mended | None) -> None:
+            self.is_snapping = False
             if mended is None:
                 leave("the search was stopped")
             else:  # Until the solve, the frame has the tiles where they were before the drag.
@@ -107,6 +110,7 @@ class TileDrag:
         elif not self._mender.is_free:
             leave("other work is running")
         else:
+            self.is_snapping = True
             self._mender.start(
                 label, lambda project, step: mending.snapped(place(project), rows, step), then
             )

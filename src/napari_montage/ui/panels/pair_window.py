@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from qtpy.QtCore import Qt
-from qtpy.QtGui import QKeySequence, QShortcut
+from qtpy.QtGui import QKeyEvent, QKeySequence
 from qtpy.QtWidgets import QWidget
 
 from napari_montage.ui.widgets.parts import column
@@ -29,9 +29,6 @@ class PairWindow(QWidget):
         self.setLayout(column(self.panes, margin=0))
         self.setWindowTitle("Pick matches")
         self.resize(900, 520)
-        for name in ("undo", "redo"):
-            command = bench.commands.by_name[name]
-            QShortcut(QKeySequence(command.shortcut), self).activated.connect(command.run)
         self.panes.added.connect(self._added)
         self.panes.moved.connect(self._moved)
         self.panes.removed.connect(self._removed)
@@ -46,6 +43,14 @@ class PairWindow(QWidget):
         self.raise_()
         self.panes.setFocus()
         self._follow()
+
+    def keyPressEvent(self, event: QKeyEvent | None) -> None:
+        """Undo and redo, since the keys of a window do not reach the dock."""
+        assert event is not None
+        if event.matches(QKeySequence.StandardKey.Undo):
+            self._hub.session.undo()
+        elif event.matches(QKeySequence.StandardKey.Redo):
+            self._hub.session.redo()
 
     def _follow(self) -> None:
         if not self.isVisible():

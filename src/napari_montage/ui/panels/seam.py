@@ -15,7 +15,7 @@ from qtpy.QtWidgets import QCheckBox, QSizePolicy, QStackedWidget, QWidget
 from napari_montage.drawing.preview import SeamPicture, seam_picture
 from napari_montage.ui.canvas.marks import match_colours
 from napari_montage.ui.model.state import Selection
-from napari_montage.ui.widgets.parts import Line, Text, as_tooltip, button, column, row
+from napari_montage.ui.widgets.parts import Line, Text, button, column, row
 from napari_montage.ui.widgets.picture_view import PictureView
 from napari_montage.ui.workbench import Workbench
 from napari_montage.workflow.session.seam_finding import seam_finding
@@ -25,7 +25,6 @@ _FLICKER_MS = 400
 _BROWSING = ("look", "select")
 _ADVICE = "Click where two tiles overlap, or choose a problem, to see a seam up close."
 _APART = "These tiles do not overlap. Drag one with Move, or match them in two panes."
-_MOUSE = "Drag to pan, scroll to zoom, click a match to select it."
 
 
 class SeamPanel(QWidget):
@@ -40,6 +39,7 @@ class SeamPanel(QWidget):
         self._centred_on: tuple[int, int] | None = None
         self._second = False
         self.canvas = PictureView()
+        self.canvas.setToolTip("Drag to pan, scroll to zoom, click a match to select it.")
         self._box, self.image = self.canvas.box, self.canvas.image
         self._gaps = pg.PlotCurveItem(pen="y", connect="pairs")
         self.spots = pg.ScatterPlotItem(size=11, brush=None)
@@ -55,7 +55,7 @@ class SeamPanel(QWidget):
         self.whole = button(
             "Fit", "Show the whole overlap.", lambda: self._box.autoRange(padding=0)
         )
-        self.names, self.error, self.caption = Line(), Line(), Line()
+        self.names, self.error, self.matches = Line(), Line(), Line()
         self.advice = Text(_ADVICE)
         self.advice.setAlignment(Qt.AlignmentFlag.AlignCenter)
         self._pages = QStackedWidget()
@@ -63,9 +63,9 @@ class SeamPanel(QWidget):
             self._pages.addWidget(page)
         self._pages.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
         self._pages.setMinimumHeight(90)
-        controls = row((self.names, 1), self.flicker, self.actual, self.whole, spacing=2)
+        controls = row((self.matches, 1), self.flicker, self.actual, self.whole, spacing=2)
         self.setLayout(
-            column(controls, (self._pages, 1), self.error, self.caption, margin=0, spacing=1)
+            column(controls, (self._pages, 1), self.error, self.names, margin=0, spacing=1)
         )
         tip = "Show the selected seam up close."
         reveal = partial(bench.reveal, self)
@@ -154,15 +154,14 @@ class SeamPanel(QWidget):
         self.spots.clear()
         self._gaps.setData([], [])
         if seam is None:
-            for line in (self.names, self.error, self.caption):
+            for line in (self.names, self.error, self.matches):
                 line.tell("")
             return
         frame, (a, b) = hub.frame, (hub.project.tiles.ids[row] for row in seam)
         rows, finding = frame.project.matches.between(*seam), seam_finding(frame, seam)
-        self.names.tell(f"{a} | {b}")
-        self.canvas.setToolTip(as_tooltip(f"Green is {a}, and magenta {b}. {_MOUSE}"))
+        self.names.tell(f"Green {a}, magenta {b}")
         self.error.tell(finding.pixels, warning=finding.is_fault)
-        self.caption.tell(finding.matches)
+        self.matches.tell(finding.matches)
         if self.picture is not None and len(rows):
             p, q = map(self.picture.to_pixels, frame.project.matches.ends(frame.transforms, rows))
             chosen = np.isin(rows, hub.view.selection.matches)

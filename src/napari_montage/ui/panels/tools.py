@@ -5,7 +5,15 @@ from __future__ import annotations
 from functools import partial
 
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QCheckBox, QHBoxLayout, QSlider, QSpinBox, QStackedWidget, QWidget
+from qtpy.QtWidgets import (
+    QCheckBox,
+    QHBoxLayout,
+    QSizePolicy,
+    QSlider,
+    QSpinBox,
+    QStackedWidget,
+    QWidget,
+)
 
 from napari_montage.ui.actions.brush import Brush
 from napari_montage.ui.actions.cut_line import CutLine
@@ -60,6 +68,8 @@ class ToolBar(QWidget):
             page = QWidget()
             page.setLayout(options)
             self._options.addWidget(page)
+        # A page that has not been shown yet asks for the width of unstyled buttons.
+        self._options.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
         for each in (self.tool, self._options):
             each.setFixedHeight(_ROW_PX)
         self.setLayout(column(self.tool, self._options, margin=0, spacing=3))

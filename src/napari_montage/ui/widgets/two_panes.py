@@ -72,7 +72,7 @@ class TwoPanes(QWidget):
     foreseen
         While a pair is half made, where its other end is expected; None if that is off the picture.
     added, moved, removed
-        Signals, sent once `pairs` has changed: the index of the pair, which for `added` is the last.
+        Signals, sent once `pairs` has changed: the index of the pair.
     """
 
     added = Signal(int)
@@ -261,7 +261,9 @@ class TwoPanes(QWidget):
     def _dragged(self, index: int, side: int, marker: _Marker) -> None:
         point, self._chosen = _as_point(marker.pos()), index
         if self._is_on(side, point):
-            note = self._settle(self.pairs[index], side, point)
+            pair, self.pairs = self.pairs[index], np.delete(self.pairs, index, axis=0)
+            note = self._settle(pair, side, point)  # Its old place must not bend the relation.
+            self.pairs = np.insert(self.pairs, index, pair, axis=0)
             self.status.tell(f"Moved pair {index + 1}, {note}")
             self.moved.emit(index)
         self._mark()

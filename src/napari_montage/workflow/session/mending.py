@@ -14,6 +14,7 @@ from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.records.matches import Status
 from napari_montage.core.records.project import Project
 from napari_montage.workflow.matching import renew_pairs
+from napari_montage.workflow.refitting import with_fields_refitted
 
 from . import edits
 from .cutting import cut_through
@@ -24,10 +25,9 @@ _STALE_SHARE = 0.02
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Mended:
-    """An edited project, whether new matches were found for it, and a line for the user."""
+    """An edited project, and a line for the user on how the matching went."""
 
     project: Project
-    is_matched: bool
     remark: str
 
 
@@ -55,21 +55,12 @@ def cut_and_match(
             parted, rows, (1, 2), parted.controls.anchor, wider=False, progress=progress
         )
     except MontageError as error:
-        return Mended(project=parted, is_matched=False, remark=f"{done} {error}")
+        return Mended(project=parted, remark=f"{done} {error}")
     remark = f"{done} Matched {count(len(pairs), 'seam')} again."
     if lone := np.setdiff1d(parts, parted.matches.pairs).size:
         remark += f" No match holds {count(lone, 'part')}."
-    return Mended(project=_due_for_correction(parted), is_matched=True, remark=remark)
-
-
-def _due_for_correction(project: Project) -> Project:
-    """Ask for the fields anew, since those that were fitted before a cut bend across it."""
-    known = project.provenance
-    if known.correction.field == "none":
-        return project
-    return replace(
-        project, provenance=replace(known, correction=replace(known.correction, asked=""))
-    )
+    parted = with_fields_refitted(parted, rows, progress)  # The old ones bend across the cut.
+    return Mended(project=parted, remark=remark)
 
 
 def snapped(placed: Project, rows: Indices, progress: Progress) -> Mended:
@@ -82,7 +73,7 @@ def snapped(placed: Project, rows: Indices, progress: Progress) -> Mended:
     try:
         project, pairs = renew_pairs(placed, rows, (1,), dropped, wider=False, progress=progress)
     except MontageError as error:
-        return Mended(project=placed, is_matched=False, remark=f"Not snapped. {error}")
+        return Mended(project=placed, remark=f"Not snapped. {error}")
     matches, moving = project.matches, changed(np.zeros(len(dropped), bool), rows, True)
     is_new = pairs_among(matches.pairs, pairs)[matches.pair] & (matches.status != Status.KEPT)
     p, q = matches.ends(dropped, is_new.nonzero()[0])
@@ -99,7 +90,11 @@ def snapped(placed: Project, rows: Indices, progress: Progress) -> Mended:
         number = len(np.unique(matches.pair[stale]))
         remark += f" Rejected the old matches of {count(number, 'pair')}, which pulled elsewhere."
         project = edits.set_status(project, stale, Status.REJECTED)
-    return Mended(project=project, is_matched=True, remark=remark)
+    fields = project.tiles.elastic
+    # A tile that lay astray has no field, or one that was fitted to the wrong place.
+    if astray := [row for row in rows.tolist() if fields and (len(stale) or fields[row] is None)]:
+        project = with_fields_refitted(project, np.array(astray), progress)
+    return Mended(project=project, remark=remark)
 
 
 def _contradicting(project: Project, tiles: Indices, rows: Indices) -> Indices:

@@ -33,9 +33,9 @@ def seam_finding(frame: ShownSection, seam: tuple[int, int]) -> SeamFinding:
     """Judge the seam of two tiles as they are shown."""
     rows = frame.project.matches.between(*seam)
     used = rows[frame.used[rows]]
-    matches = f"{count(len(rows), 'match')}, {len(used):,} in use" if len(rows) else "No match"
+    matches = f"{len(used):,} of {count(len(rows), 'match')}" if len(rows) else "No match"
     if len(used):
-        matches += f", {abs(frame.residuals(used)[1]).mean():.2f} px apart"
+        matches += f", {abs(frame.residuals(used)[1]).mean():.2f} px"
     errors = seam_errors(frame.project, frame.transforms)
     found = [] if errors is None else np.flatnonzero(np.isin(errors.pairs, seam).all(1)).tolist()
     if errors is None or not found:
