@@ -36,6 +36,7 @@ from .volume_commands import (
     check_volume,
     render_volume,
     section_to_check,
+    series_or_project,
     volume_behind,
     volume_in,
 )
@@ -289,8 +290,12 @@ def open_viewer(args: Namespace) -> None:
         from napari_montage.ui.launch import launch_volume
 
         return launch_volume(folder, args.z, args.backend)
-    project = None if args.tiles is None else _project(args)
-    if project is not None and not holds(args.tiles, Holds.PROJECT):
+    found = None if args.tiles is None else series_or_project(args, lambda _: _project(args))
+    if found is not None and not isinstance(found, Project):
+        from napari_montage.ui.launch import launch_series
+
+        return launch_series(found, args.tiles, args.backend)
+    if (project := found) is not None and not holds(args.tiles, Holds.PROJECT):
         project = _correcting_by_default(project, args)
     whole_file = isinstance(args.tiles, Path) and args.z is None
     _launch(project, args.tiles if whole_file else None, args.backend)

@@ -5,12 +5,13 @@ from __future__ import annotations
 import json
 from argparse import Namespace
 from contextlib import nullcontext
-from dataclasses import fields
+from collections.abc import Callable
+from dataclasses import fields, replace
 from itertools import compress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from napari_montage.core.errors import MontageError, silent
+from napari_montage.core.errors import MontageError, Progress, silent, silent
 from napari_montage.core.records.settings import Aligning, Recipe
 from napari_montage.formats.base.safe_writing import write_bytes
 from napari_montage.formats.base.urls import public
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from napari_montage.core.records.project import Project
     from napari_montage.volume.inputs.options import Changes
     from napari_montage.volume.runner.manifest import Section, Volume
+    from napari_montage.volume.series.series import Series
 
 
 def volume_in(args: Namespace) -> Path | None:
@@ -42,6 +44,30 @@ def volume_behind(args: Namespace) -> Path | None:
     from napari_montage.volume.outputs.result_files import folder_behind
 
     return folder_behind(args.tiles)
+
+
+def series_or_project(args: Namespace, read: Callable[[Progress], Project]) -> Series | Project:
+    """Open TILES for the dock: a folder of several sections as a series, and else by ``read``."""
+    from napari_montage.volume.series.homes import series_or_section
+    from napari_montage.volume.series.record import may_be_series
+    from napari_montage.workflow.inputs.loading import Wanted
+    from napari_montage.workflow.session import findings
+
+    if not may_be_series(args.tiles) or args.freeze or args.stiffen:
+        return read(silent)
+    recipe = chooser(args)(Recipe())
+    is_given = bool(_given(args, recipe))
+    if not (args.settings or "correct" in args or "model" in args):
+        recipe = replace(recipe, solver=replace(recipe.solver, correct=findings.DEFAULT_CORRECTION))
+    wanted = Wanted(
+        tiles=args.tiles,
+        matches=args.matches,
+        images=args.images,
+        transforms=args.transforms,
+        sections=args.z,
+    )
+    with progress_line() as progress:
+        return series_or_section(wanted, recipe if is_given else None, args.lens, read, progress)
 
 
 def _changes(args: Namespace) -> Changes:

@@ -20,6 +20,8 @@ from napari_montage.ui.model.readiness import Next
 from napari_montage.ui.model.state import Selection
 from napari_montage.ui.panels.activity import Activity
 from napari_montage.ui.panels.badge import Badge
+from napari_montage.ui.panels.depth_bar import DepthBar
+from napari_montage.ui.panels.depth_plot import DepthPlot
 from napari_montage.ui.panels.edit import EditPanel
 from napari_montage.ui.panels.files import InputPanel, OpenPanel
 from napari_montage.ui.panels.history import HistoryPanel
@@ -30,16 +32,16 @@ from napari_montage.ui.panels.overlay import Legend, OverlayPanel
 from napari_montage.ui.panels.problems import ProblemsPanel
 from napari_montage.ui.panels.save import SavePanel
 from napari_montage.ui.panels.seam import SeamPanel
+from napari_montage.ui.panels.sections import SectionsPanel
 from napari_montage.ui.panels.settings import SettingsPanel
 from napari_montage.ui.panels.solve import SolvePanel
 from napari_montage.ui.panels.tools import ToolBar
-from napari_montage.ui.panels.volume import DepthBar, DepthPlot, SectionsPanel
 from napari_montage.ui.steps import Steps
 from napari_montage.ui.widgets.fold import Fold
 from napari_montage.ui.widgets.parts import column
 from napari_montage.ui.workbench import Workbench
 
-_WIDTH_PX = 350
+_WIDTH_PX = 334
 """With napari's own panels, this leaves the canvas half of a screen of 1366 px."""
 
 
@@ -51,7 +53,7 @@ class MontageDock(QWidget):
 
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__()
-        self._viewer = napari_viewer
+        self._viewer, self._had_matches = napari_viewer, False
         self.bench = bench = Workbench(napari_viewer, self, self.backend)
         self.hub, self.layers, self.documents = bench.hub, bench.layers, bench.documents
         self.commands, self.volumes, self.closers = bench.commands, bench.volumes, bench.closers
@@ -152,7 +154,7 @@ class MontageDock(QWidget):
     def _lay_out(self) -> None:
         notices = self.recovery, self.offer
         above, below = (self.badge, self.depth), (self.legend, self.activity)
-        self.setLayout(column(*notices, *above, (self.steps, 1), *below, margin=2, spacing=2))
+        self.setLayout(column(*notices, *above, (self.steps, 1), *below, margin=0, spacing=2))
         self.setMinimumWidth(_WIDTH_PX)
         self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
         self.setAcceptDrops(True)
@@ -165,6 +167,7 @@ class MontageDock(QWidget):
         self.badge.asked.connect(self._take_step)
         self.bench.revealing.connect(self._reveal)
         self.hub.session.opened.connect(self._opened)
+        self.hub.session.edited.connect(self._edited)
         self.hub.view.events.selection.connect(self._follow_selection)
         self.volumes.listed.connect(self._show_sections)
         self.commands.stepped.connect(lambda: self.steps.go_to("Review"))
@@ -176,9 +179,17 @@ class MontageDock(QWidget):
         """Go on to Stitch, unless the input needs a word or the user is going through a series."""
         for index in range(self.steps.count()):
             self.steps.setTabEnabled(index, True)
+        self._had_matches = len(self.hub.project.matches) > 0
         if not self.hub.keeps_view:
-            waits = self.input.has_a_question or not len(self.hub.project.matches)
+            waits = self.input.has_a_question or not self._had_matches
             self.steps.go_to("Open" if waits else "Stitch")
+
+    def _edited(self, label: str) -> None:
+        """Go on to Stitch with the first matches."""
+        has_matches = len(self.hub.project.matches) > 0
+        if has_matches and not self._had_matches and self.steps.current == "Open":
+            self.steps.go_to("Stitch")
+        self._had_matches = has_matches
 
     def _take_step(self, step: Next) -> None:
         page, button = {

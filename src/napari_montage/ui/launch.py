@@ -16,6 +16,8 @@ from napari_montage.core.records.project import Project
 from napari_montage.formats.project.project_file import SUFFIX
 
 if TYPE_CHECKING:
+    from napari_montage.volume.series.series import Series
+
     from .dock import MontageDock
 
 _CRAMPED_PX = (1300, 850)
@@ -66,6 +68,15 @@ def launch(project: Project | None, path: Path | None, backend: str) -> None:
 
     if project is not None:
         dock.hub.session.open(project, path if path is not None and path.suffix == SUFFIX else None)
+    napari.run()
+
+
+def launch_series(series: Series, source: Path, backend: str) -> None:
+    """Show a series until the window closes."""
+    _, dock = open_viewer(backend)
+    import napari
+
+    dock.bench.series.show(lambda _: series, source)
     napari.run()
 
 

@@ -10,7 +10,10 @@ from psygnal import Signal
 from qtpy.QtWidgets import QWidget
 
 from napari_montage.ui.actions.commands import Commands
+from napari_montage.ui.actions.depth import Depth
 from napari_montage.ui.actions.documents import Documents
+from napari_montage.ui.actions.series import OpenSeries
+from napari_montage.ui.actions.series_jobs import SeriesJobs
 from napari_montage.ui.actions.volumes import Volumes
 from napari_montage.ui.background.job_queue import JobQueue
 from napari_montage.ui.canvas.layers import Layers
@@ -52,6 +55,12 @@ class Workbench:
         self._idle_tests: list[Callable[[], bool]] = []
         for part in (self.layers, hub, self.documents):
             self.closers.callback(part.close)
+        self.depth = Depth(hub, self.volumes)
+        self.series = series = OpenSeries(hub, self.documents, self.volumes)
+        self.closers.callback(series.close)
+        jobs = self.queue("series", watched=True)
+        self.series_jobs = SeriesJobs(hub, series, self.volumes, jobs, parent)
+        self.wait_for(lambda: series.is_idle and self.series_jobs.is_idle)
 
     @property
     def is_idle(self) -> bool:

@@ -12,7 +12,7 @@ from urllib.parse import quote, urlencode, urlsplit
 
 import msgspec
 
-from napari_montage.core.errors import MontageError, Progress, count, silent
+from napari_montage.core.errors import MontageError, Progress, WouldReplace, count, silent
 from napari_montage.core.layout.sections import Sections, listed, name_of
 from napari_montage.core.records.ledger import Omission, some_names
 from napari_montage.formats.base.json_text import decode
@@ -322,7 +322,7 @@ def _check(target: Stack, sources: Sequence[str], *, overwrite: bool) -> _Metada
             "Choose another name."
         )
     if not overwrite:
-        raise MontageError(
+        raise WouldReplace(
             f"{target.url}: the stack exists. Choose another name, or ask to overwrite it."
         )
     if existing.state not in ("LOADING", "COMPLETE"):

@@ -74,7 +74,7 @@ class Command:
     @property
     def shortcut(self) -> str:
         """The key as users spell it."""
-        return self.key.replace("Control", "Ctrl").replace("-", "+")
+        return self.key.replace("Control", "Ctrl").replace("Page", "Page ").replace("-", "+")
 
 
 class Commands:

@@ -25,6 +25,7 @@ from napari_montage.formats.project.settings_file import read_settings
 from napari_montage.formats.recognise import aligned_folder
 from napari_montage.ui.model.hub import Hub
 from napari_montage.ui.widgets.dialogs import ask, pick_target
+from napari_montage.volume.series.record import may_be_series
 from napari_montage.workflow import checking, correcting, reporting
 from napari_montage.workflow.inputs import loading
 from napari_montage.workflow.inputs.options import with_recipe
@@ -54,6 +55,8 @@ class Documents:
     ----------
     volume_wanted
         Signal: what was to be opened is the folder of an aligned volume.
+    folder_wanted
+        Signal: it is another folder, of one section or a series; with the recipe and the lens.
     mosaic_wanted
         Signal: what was to be opened is an exported mosaic.
     remembered
@@ -61,6 +64,7 @@ class Documents:
     """
 
     volume_wanted = Signal(Path)
+    folder_wanted = Signal(object, object, object)
     mosaic_wanted = Signal(Path)
     remembered = Signal()
 
@@ -127,6 +131,10 @@ class Documents:
             self.volume_wanted.emit(folder)
             return
         wanted = loading.Wanted(tiles=tiles, matches=matches, sections=sections)
+        if may_be_series(tiles):
+            self.folder_wanted.emit(wanted, recipe, lens)
+            return
+        before = self._hub.project if self._hub.session.is_open else None
 
         def opened() -> None:
             self.remember(tiles, matches, lens)
@@ -135,7 +143,7 @@ class Documents:
                 self.find_matches()
 
         self.open_with(
-            partial(opening.opened, wanted, recipe, lens),
+            partial(opening.opened, wanted, recipe, lens, before=before),
             tiles if sections is None else str(tiles),  # A part is not saved back over the whole.
             opened,
         )

@@ -10,16 +10,17 @@ from napari_montage.core.errors import Progress
 from napari_montage.core.layout.sections import name_of
 from napari_montage.core.records.project import Project
 from napari_montage.ui.model.hub import Hub
-from napari_montage.volume.outputs.reporting import Standing, standings
+from napari_montage.volume.outputs.reporting import Standing
 from napari_montage.volume.repairing import section_project, solve_between
 from napari_montage.volume.runner.manifest import Volume, read_volume
 from napari_montage.volume.runner.store import Store
+from napari_montage.volume.series.rows import Row, volume_rows
 
 from .documents import Documents
 
 
 class Volumes:
-    """Opening anything else closes the volume.
+    """The list of sections: of an aligned volume, or of a series. Opening anything else clears it.
 
     Attributes
     ----------
@@ -30,19 +31,22 @@ class Volumes:
     index
         The place in that order of the section on show.
     listed
-        Signal: the volume, and so `standings`, has changed.
+        Signal: `standings` has changed.
     moved
         Signal: `index` is on show, or the way to another section was refused.
+    section_wanted
+        Signal: a series is to show the section at this place.
     """
 
     listed = Signal()
     moved = Signal()
+    section_wanted = Signal(int)
 
     def __init__(self, hub: Hub, documents: Documents) -> None:
         self._hub, self._documents = hub, documents
         self.store: Store | None = None
         self.volume: Volume | None = None
-        self.standings: list[Standing] = []
+        self.standings: list[Row] = []
         self.index = 0
         self.is_solving = False
         documents.volume_wanted.connect(self.open)
@@ -54,13 +58,13 @@ class Volumes:
         """Open a volume at a section, or at its first."""
         store = Store(folder.absolute())
         volume: Volume
-        listed: list[Standing]
+        listed: list[Row]
         index: int
 
         def read(_: Progress) -> Project:
             nonlocal volume, listed, index
             volume = read_volume(store.folder)
-            listed = standings(volume)
+            listed = volume_rows(store, volume)
             index = 0 if z is None else volume.index(z)
             return section_project(store, volume, index)
 
@@ -71,10 +75,19 @@ class Volumes:
 
         self._documents.open_with(read, folder, opened)
 
+    def list_series(self, rows: list[Row]) -> None:
+        """List the sections of a series."""
+        self.standings = rows
+        self.listed.emit()
+
     def go_to(self, index: int) -> None:
         """Open the section at a place in `standings`, keeping the view."""
         store, volume = self.store, self.volume
-        if store is None or volume is None or self.is_solving:
+        if store is None or volume is None:
+            self.section_wanted.emit(index)
+            return
+        if self.is_solving:
+            self.moved.emit()
             return
         if index == self.index:
             self._hub.files.cancel()  # The slider may have come back before another was read.
@@ -98,11 +111,12 @@ class Volumes:
             return
         base, z, before = hub.project, self.volume.sections[index].z, self.standings[index]
 
-        def work(_: Progress) -> tuple[Volume, list[Standing], Project]:
+        def work(_: Progress) -> tuple[Volume, list[Row], Project]:
             volume = solve_between(store, z, base)
-            return volume, standings(volume), section_project(store, volume, volume.index(z))
+            project = section_project(store, volume, volume.index(z))
+            return volume, volume_rows(store, volume), project
 
-        def done(result: tuple[Volume, list[Standing], Project]) -> None:
+        def done(result: tuple[Volume, list[Row], Project]) -> None:
             self.is_solving = False
             if self.store is store:
                 self.volume, self.standings, project = result
@@ -121,8 +135,8 @@ class Volumes:
         self.moved.emit()
 
     def _opened(self) -> None:
-        if not self._hub.keeps_view and self.volume is not None:
-            self.store, self.volume, self.standings = None, None, []
+        if not self._hub.keeps_view and self.standings:
+            self.store, self.volume, self.standings, self.index = None, None, [], 0
             self.listed.emit()
             self.moved.emit()
 

@@ -24,6 +24,14 @@ class Rows(QAbstractTableModel):
         self.rows = rows
         self.endResetModel()
 
+    def renew_rows(self, rows: list[Any]) -> None:
+        """Replace them. If they are as many as before, a list stays where it is scrolled to."""
+        if not rows or len(rows) != len(self.rows):
+            self.set_rows(rows)
+            return
+        self.rows = rows
+        self.dataChanged.emit(self.index(0, 0), self.index(len(rows) - 1, self.columnCount() - 1))
+
     def rowCount(self, parent: QModelIndex | None = None) -> int:
         """Count the rows, which have no children."""
         return 0 if parent is not None and parent.isValid() else len(self.rows)

@@ -4,18 +4,23 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
+from dataclasses import fields, replace
 from pathlib import Path
+
+import numpy as np
 
 from napari_montage.core.errors import MontageError, Progress
 from napari_montage.core.records.project import Project
-from napari_montage.core.records.settings import Recipe
+from napari_montage.core.records.settings import Reading, Recipe
 from napari_montage.formats.base.registry import Holds
 from napari_montage.formats.base.urls import is_url
 from napari_montage.formats.recognise import recognise
 from napari_montage.workflow.correcting import with_lens_file
 from napari_montage.workflow.inputs import loading
+from napari_montage.workflow.inputs.options import recipe_of, with_recipe
 
 from .findings import correcting_by_default
+from .repairs import unpinned
 
 
 def roles_of(paths: Sequence[Path]) -> dict[str, Path]:
@@ -41,10 +46,53 @@ def is_unstitched(project: Project) -> bool:
 
 
 def opened(
-    wanted: loading.Wanted, recipe: Recipe | None, lens: Path | None, progress: Progress
+    wanted: loading.Wanted,
+    recipe: Recipe | None,
+    lens: Path | None,
+    progress: Progress,
+    before: Project | None = None,
 ) -> Project:
-    """Read the files. Unless a project or a settings file has the say, ask for a correction."""
+    """Read the files. Unless a project or a settings file has the say, ask for a correction.
+
+    They then also get the options of the section that was open ``before``.
+    """
     project = loading.open_files(wanted, lambda own: recipe or own, progress)
     if recipe is None and not holds(wanted.tiles, Holds.PROJECT):
         project = correcting_by_default(project)
+        if before is not None and not before.provenance.in_volume:
+            project = _carried_over(unpinned(before), project)
     return project if lens is None else with_lens_file(project, lens)
+
+
+def _carried_over(before: Project, project: Project) -> Project:
+    """Take the options that were changed, and say so. Those of reading suit only like tiles."""
+    plain = replace(before, settings=Recipe().solver)
+    usual = replace(Recipe(), solver=correcting_by_default(plain).settings)
+    theirs, recipe, labels = recipe_of(before), recipe_of(project), []
+    for part in fields(Recipe):
+        if part.name == "reading" and not _are_alike(before, project):
+            continue
+        old, default, own = (getattr(each, part.name) for each in (theirs, usual, recipe))
+        changes = {}
+        for option in fields(old):
+            value = getattr(old, option.name)
+            if value not in (getattr(default, option.name), getattr(own, option.name)):
+                changes[option.name] = value
+                labels.append(option.metadata["label"])
+        recipe = replace(recipe, **{part.name: replace(own, **changes)})
+    if not labels:
+        return project
+    project = with_recipe(project, recipe)
+    note = f"Kept from the section before: {', '.join(labels)}."
+    notes = (*project.provenance.notes, note)
+    return replace(project, provenance=replace(project.provenance, notes=notes))
+
+
+def _are_alike(before: Project, project: Project) -> bool:
+    old, new = before.tiles, project.tiles
+    is_same_kind = (old.origin.format, old.imaging.layers) == (
+        new.origin.format,
+        new.imaging.layers,
+    )
+    has_pattern = before.provenance.reading.pattern != Reading.pattern  # It acts while listing.
+    return is_same_kind and not has_pattern and np.array_equal(old.size, new.size)

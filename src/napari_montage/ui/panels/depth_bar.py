@@ -1,0 +1,120 @@
+"""The slider through the sections, with what is done to the one on show."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+from qtpy.QtCore import QEvent, QObject, Qt
+from qtpy.QtWidgets import QLabel, QSlider, QStackedLayout, QWidget
+from superqt.utils import signals_blocked
+
+from napari_montage.core.layout.sections import name_of
+from napari_montage.ui.canvas.z_axis import ZAxis
+from napari_montage.ui.widgets.parts import Choice, Line, button, column, command_button, row
+from napari_montage.ui.workbench import Workbench
+
+_NEIGHBOURS = {
+    "none": ("Alone", "Show this section alone."),
+    "previous": ("+ Previous", "Add the section before, in magenta. Grey means that they agree."),
+    "next": ("+ Next", "Add the section after, in magenta. Grey means that they agree."),
+}
+_BETWEEN = "Put back"
+_HEIGHT_PX = 52
+
+
+def _page(*items: object) -> QWidget:
+    page = QWidget()
+    page.setLayout(row(*items, spacing=2))
+    return page
+
+
+class PageKeys(QObject):
+    """Leaves a widget's PageUp and PageDown to the shortcuts, which go one section at a time."""
+
+    def __init__(self, widget: QWidget) -> None:
+        super().__init__(widget)
+        widget.installEventFilter(self)
+
+    def eventFilter(self, watched: QObject | None, event: Any) -> bool:
+        """Pass them on to the widget's parent."""
+        keys = (Qt.Key.Key_PageUp, Qt.Key.Key_PageDown)
+        if is_ours := event.type() == QEvent.Type.KeyPress and event.key() in keys:
+            event.ignore()
+        return is_ours
+
+
+class DepthBar(QWidget):
+    """Its second row is for a series, a volume, or a project. It hides with a single section."""
+
+    def __init__(self, bench: Workbench) -> None:
+        super().__init__()
+        hub, volumes, depth, jobs = bench.hub, bench.volumes, bench.depth, bench.series_jobs
+        self._hub, self._volumes, self._depth = hub, volumes, depth
+        self.axis = ZAxis(bench.viewer, hub, bench.layers, depth)
+        bench.closers.callback(self.axis.close)
+        self.slider, self.label, self.state = QSlider(Qt.Orientation.Horizontal), QLabel(), Line()
+        self.slider.setToolTip("The section on show. (PageUp, PageDown)")
+        self.slider.setPageStep(1)
+        PageKeys(self.slider)
+        self.label.setMinimumWidth(52)
+        for name, key, by in (("Previous", "PageUp", -1), ("Next", "PageDown", 1)):
+            label, tip = f"{name} section", f"Go to the {name.lower()} section."
+            run = partial(depth.step, by)
+            bench.commands.add(label.lower(), label=label, key=key, tip=tip, run=run)
+        tip = "Save this section of a series as accepted, and go to the next one that is not."
+        self.accept = command_button(
+            bench.commands.add("accept", label="Accept and next", key="A", tip=tip, run=jobs.accept)
+        )
+        self.neighbour = Choice(hub.view, "neighbour", _NEIGHBOURS)
+        self.between = button(
+            _BETWEEN,
+            "Solve this section with its edits between frozen neighbours, and save it in the "
+            "volume. No other section changes.",
+            volumes.solve_between,
+        )
+        self.as_series = button(
+            "Run as a series",
+            "Stitch, review and save these sections one by one, and then align them.",
+            bench.series.open_project,
+        )
+        self._pages = QStackedLayout()
+        self._pages.addWidget(_page(self.as_series))
+        self._pages.addWidget(_page((self.state, 1), self.accept))
+        self._pages.addWidget(_page(self.neighbour, (self.between, 1)))
+        self.setLayout(column(row(self.label, (self.slider, 1)), self._pages, margin=0, spacing=2))
+        self.setFixedHeight(_HEIGHT_PX)
+        self.slider.valueChanged.connect(depth.go_to)
+        self.slider.sliderReleased.connect(self._released)
+        depth.changed.connect(self._follow)
+        for signal in (volumes.listed, hub.session.edited, hub.session.saved):
+            signal.connect(self._refresh)
+        self._follow()
+
+    def _released(self) -> None:
+        if not (self._hub.files.is_busy or self._hub.session.has_edits):
+            self._depth.go_to(self.slider.sliderPosition())
+
+    def _follow(self) -> None:
+        depth = self._depth
+        self.setVisible(len(depth.z) > 1 or bool(self._volumes.standings))
+        with signals_blocked(self.slider):
+            self.slider.setMaximum(max(len(depth.z) - 1, 0))
+            if not self.slider.isSliderDown():
+                self.slider.setValue(depth.index)
+        self.label.setText(f"z {name_of(depth.z[depth.index])}" if depth.z else "")
+        self._refresh()
+
+    def _refresh(self, *_: object) -> None:
+        volumes, rows = self._volumes, self._volumes.standings
+        is_volume = volumes.volume is not None
+        edited = is_volume and self._hub.session.has_edits
+        self._pages.setCurrentIndex(bool(rows) + is_volume)
+        self.slider.setTracking(not edited)  # Else each step of a drag would ask about the edits.
+        self.slider.setEnabled(not volumes.is_solving)
+        self.between.setEnabled(not volumes.is_solving)
+        self.between.setText(f"{_BETWEEN} •" if edited else _BETWEEN)
+        if rows and not is_volume:
+            accepted = sum(each.state == "accepted" for each in rows)
+            state = rows[volumes.index].state.capitalize()
+            self.state.tell(f"{state} · {accepted:,} of {len(rows):,} accepted")

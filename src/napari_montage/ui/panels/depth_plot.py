@@ -1,0 +1,88 @@
+"""The figures of the sections, plotted against z."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pyqtgraph as pg
+from qtpy.QtGui import QColor
+
+from napari_montage.formats.project.sweep_files import COLOURS
+from napari_montage.ui.widgets.parts import WARNING_COLOUR
+from napari_montage.ui.widgets.plots import MARKER, ThemedPlots
+from napari_montage.ui.workbench import Workbench
+
+_MOST_DOTS = 60
+"""With more sections than this, their dots would run together and hide the line."""
+_LEAST_AREA_AXIS = (0.998, 1.002)
+_LEAST_RESIDUAL_AXIS_PX = 0.1
+"""The axes span this much at least, so that a sound volume looks flat."""
+
+
+class DepthPlot(ThemedPlots):
+    """Deformation above residuals, against z. A click opens the nearest section."""
+
+    def __init__(self, bench: Workbench) -> None:
+        super().__init__()
+        volumes = bench.volumes
+        self._volumes = volumes
+        self.setToolTip("Mean tile area with its mean deviation, and residuals. Click to go there.")
+        self.residual.setLabel("bottom", "z")
+        self.lines = {
+            name: pg.PlotDataItem(pen=pg.mkPen(colour, width=2), connect="finite", symbolPen=None)
+            for name, colour in (
+                ("area", COLOURS[True]),
+                ("within", COLOURS[True]),
+                ("across", COLOURS[False]),
+            )
+        }
+        self._band, tint = [pg.PlotCurveItem(), pg.PlotCurveItem()], QColor(COLOURS[True])
+        tint.setAlpha(70)
+        self.area.addItem(pg.FillBetweenItem(*self._band, brush=tint))
+        self.area.addItem(self.lines["area"])
+        legend = self.residual.addLegend(offset=(2, 1), colCount=2, labelTextSize="8pt")
+        for name in ("within", "across"):
+            self.residual.addItem(self.lines[name])
+            legend.addItem(self.lines[name], name)
+        self._doubted = pg.ScatterPlotItem(size=9, symbol="x", brush=WARNING_COLOUR, pen=None)
+        self.area.addItem(self._doubted)
+        self._markers = [plot.addLine(x=0, pen=MARKER) for plot in (self.area, self.residual)]
+        self.scene().sigMouseClicked.connect(self._clicked)
+        volumes.listed.connect(self._draw)
+        volumes.moved.connect(self._mark)
+
+    def _draw(self) -> None:
+        if not (rows := self._volumes.standings):
+            return
+        z = np.array([r.z for r in rows], float)
+        area = np.array([r.mean_area for r in rows], float)
+        deviation = np.array([r.area_deviation for r in rows], float)
+        within = np.array([r.residual_within_px for r in rows], float)  # None becomes NaN.
+        across = np.array([r.residual_across_px for r in rows], float)
+        dots = {"symbol": "o" if len(z) <= _MOST_DOTS else None, "symbolSize": 4}
+        for line, values in zip(self.lines.values(), (area, within, across), strict=True):
+            drawn = 0 if np.isnan(values).all() else len(z)  # pyqtgraph warns of all NaN.
+            line.setData(z[:drawn], values[:drawn], symbolBrush=line.opts["pen"].color(), **dots)
+        known = np.isfinite(area)  # A section of a series may not be stitched yet.
+        band = [(area + sign * deviation)[known] for sign in (-1, 1)]
+        for edge, values in zip(self._band, band, strict=True):
+            edge.setData(z[known], values)
+        doubted = np.array([bool(r.warnings) for r in rows])
+        self._doubted.setData(z[doubted], np.where(known, area, 1.0)[doubted])
+        for plot in (self.area, self.residual):
+            plot.setXRange(z[0] - 0.5, z[-1] + 0.5, padding=0.01)
+        low, high = _LEAST_AREA_AXIS
+        self.area.setYRange(band[0].min(initial=low), band[1].max(initial=high))
+        top = max(np.nan_to_num([within, across]).max(), _LEAST_RESIDUAL_AXIS_PX)
+        self.residual.setYRange(0, 1.7 * top)  # With room for the legend.
+
+    def _mark(self) -> None:
+        if rows := self._volumes.standings:
+            for marker in self._markers:
+                marker.setValue(rows[self._volumes.index].z)
+
+    def _clicked(self, event: Any) -> None:
+        if rows := self._volumes.standings:
+            at = self.residual.vb.mapSceneToView(event.scenePos()).x()
+            self._volumes.go_to(int(np.argmin([abs(r.z - at) for r in rows])))

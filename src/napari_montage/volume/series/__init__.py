@@ -1,0 +1,1 @@
+"""A series of sections that are stitched one by one, reviewed, and then aligned."""

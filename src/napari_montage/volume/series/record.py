@@ -1,0 +1,163 @@
+"""``series.json``: where a series comes from, its options, and how far each section has got."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass, field
+from enum import StrEnum
+from pathlib import Path
+
+import msgspec
+
+from napari_montage.core.errors import MontageError
+from napari_montage.core.records.settings import Reading, Recipe
+from napari_montage.formats.base.files import cause
+from napari_montage.formats.base.safe_writing import write_bytes
+from napari_montage.formats.base.text import read_utf8
+from napari_montage.formats.project.versions import StoredFormat
+
+RECORD = "series.json"
+_SERIES = StoredFormat(name="napari-montage series", noun="a napari-montage series")
+_MARK_WITHIN_BYTES = 200
+"""The name of the format is the first entry of a record."""
+
+
+class State(StrEnum):
+    """How far a section has got."""
+
+    WAITING = "waiting"
+    FAILED = "failed"
+    STITCHED = "stitched"
+    EDITED = "edited"
+    ACCEPTED = "accepted"
+
+    @property
+    def is_protected(self) -> bool:
+        """Whether the section holds the user's work, which no run replaces."""
+        return self in (State.EDITED, State.ACCEPTED)
+
+
+class Verdict(StrEnum):
+    """Whether to trust a section. Accepting it has no say in that."""
+
+    READY = "Ready"
+    NOT_READY = "Not ready"
+    UNCHECKED = "Unchecked"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Summary:
+    """What a list shows of a section. A figure is None if it was not measured.
+
+    Attributes
+    ----------
+    worst_seam_px
+        The gap along the worst stretch of the worst seam, in the pixels.
+    """
+
+    verdict: Verdict = Verdict.UNCHECKED
+    warnings: tuple[str, ...] = ()
+    worst_seam_px: float | None = None
+    residual_px: float | None = None
+    mean_area: float | None = None
+    area_deviation: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Entry:
+    """One section. Unless it waits or has failed, its project is in ``sections``.
+
+    Attributes
+    ----------
+    source
+        Sums up the names of the tiles and images that the input had for this z.
+    made
+        The file of the store that a run copied to ``sections``; empty if the dock saved it.
+    exported
+        Sums up what its mosaic was last drawn from.
+    """
+
+    z: float
+    state: State = State.WAITING
+    source: str = ""
+    summary: Summary = Summary()
+    made: str = ""
+    exported: str = ""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Record:
+    """A series.
+
+    Attributes
+    ----------
+    origin
+        The real paths or the URLs that the user opened, by which the series is found again.
+    inputs
+        The ``tiles`` and any ``matches``, ``images`` and ``transforms``, each as `both_ways`
+        spells it. There are none if the input is the project ``input.montage`` in the folder.
+    reading
+        The options with which the sections are listed.
+    recipe
+        The options of the tuned section; None until there is one.
+    is_running
+        Whether a run was neither finished nor cancelled, and so is to be taken up again.
+    moved_to
+        In the user's data folder: the folder that was chosen for the series.
+    """
+
+    origin: tuple[str, ...]
+    inputs: dict[str, list[str]] = field(default_factory=dict)
+    reading: Reading = Reading()
+    recipe: Recipe | None = None
+    is_running: bool = False
+    moved_to: str = ""
+    sections: tuple[Entry, ...] = ()
+
+
+def series_folder(path: Path) -> Path | None:
+    """Give the folder of a series, if a path is that folder or its record."""
+    folder = path.parent if path.name == RECORD else path
+    try:
+        with (folder / RECORD).open("rb") as file:
+            return folder if _SERIES.name.encode() in file.read(_MARK_WITHIN_BYTES) else None
+    except (OSError, ValueError):
+        return None
+
+
+def may_be_series(source: Path | str) -> bool:
+    """Say whether something that is opened is a folder, or the record of a series."""
+    return isinstance(source, Path) and (source.is_dir() or series_folder(source) is not None)
+
+
+def make_folder(folder: Path) -> Path:
+    """Make a folder, with those above it."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise MontageError(f"{folder}: cannot be written: {cause(error)}.") from None
+    return folder
+
+
+def write_record(folder: Path, record: Record) -> None:
+    """Write the record, or leave the old one as it was."""
+    document = {**_SERIES.header(), **msgspec.to_builtins(record)}
+    write_bytes(make_folder(folder) / RECORD, json.dumps(document).encode() + b"\n")
+
+
+def read_record(folder: Path) -> Record:
+    """Read a record of this or an earlier version."""
+    path = folder / RECORD
+    text = read_utf8(path)
+    try:
+        record = msgspec.convert(_SERIES.upgrade(json.loads(text)), Record)
+        if not record.origin or not all(record.inputs.values()):
+            raise ValueError("an input has no name")
+    except MontageError as error:
+        raise MontageError(f"{path}: {error}") from None
+    except (ValueError, msgspec.ValidationError, RecursionError) as error:
+        raise MontageError(
+            f"{path}: the file is damaged ({error}). The projects in {folder / 'sections'} open "
+            "without it."
+        ) from None
+    return record
