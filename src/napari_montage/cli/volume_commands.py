@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import json
 from argparse import Namespace
-from contextlib import nullcontext
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import fields, replace
 from itertools import compress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from napari_montage.core.errors import MontageError, Progress, silent, silent
+from napari_montage.core.errors import MontageError, Progress, silent
 from napari_montage.core.records.settings import Aligning, Recipe
 from napari_montage.formats.base.safe_writing import write_bytes
 from napari_montage.formats.base.urls import public
