@@ -95,6 +95,10 @@ def test_sweep_writes_both_curves(run, tmp_path):
     kept, paper = ([float(r["mean_area"]) for r in rows if r["keep_scale"] == k] for k in "10")
     assert kept == pytest.approx([1] * 21, abs=1e-3)
     assert paper[0] < 0.5 < 0.999 < paper[-1]
+    assert [float(r["mean_area_change"]) for r in rows[21:23]] == pytest.approx(
+        [1 - area for area in paper[:2]]
+    )
+    assert (rows[21]["safe"], rows[-1]["safe"]) == ("0", "1")
     assert image_size("s.png")[0] > 500
 
 

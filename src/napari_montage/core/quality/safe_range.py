@@ -27,14 +27,14 @@ def safe_among(row: Sequence[Solved], progress: Progress) -> Mask:
     Too soft a one shrinks, bows, folds or deforms tiles, and too stiff a one leaves seams open.
     A seam that is beyond the tolerance at any stiffness is not held against one: it needs a repair.
     """
-    step, safe = "Finding the safe range", []
+    step, safe = "Finding the safe range", list[bool]()
     progress(step, 0.0)
     sites = row[0][0].seams
     if sites is not None:  # Only a few seams are at stake, and judging all is slow.
         sites = sites.among(row[0][0].tiles)
         probes = (row[0], row[len(row) // 2], row[-1])
         is_off = np.array([pairs_among(sites.pairs, _seams_off(*each)) for each in probes])
-        sites = sites.only(is_off.any(0) & ~is_off.all(0))
+        sites = sites.only(np.ptp(is_off.astype(int), axis=0) > 0)
         sites = sites if len(sites.pairs) else None
     for project, solution in row:
         progress(step, len(safe) / len(row))

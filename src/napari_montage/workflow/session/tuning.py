@@ -69,7 +69,7 @@ class Scales:
 
     def hold(self, shape: Deformation, residual_px: float) -> bool:
         """Say whether one solve lies within the axes."""
-        areas, shear = percent(shape.areas).clip(-100, 100), min(percent(shape.worst_shear), 100)
+        areas, shear = (percent(v).clip(-100, 100) for v in (shape.areas, shape.worst_shear))
         return bool(
             self.residual[0] <= residual_px <= self.residual[1]
             and self.area[0] <= areas.min() <= areas.max() <= self.area[1]
