@@ -1,5 +1,7 @@
 name: napari-montage
-display_name: Montage
+# napari names a dock after this in its menu, but after `name` for scripts. If the two differed, a
+# viewer could get two docks.
+display_name: napari-montage
 categories: ["Image Processing", "Transformations"]
 contributions:
   commands:

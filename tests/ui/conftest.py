@@ -16,6 +16,7 @@ import pytest
 napari = pytest.importorskip("napari")
 
 from napari._qt.dialogs.qt_notification import NapariQtNotification  # noqa: E402
+from napari._qt.utils import QImg2array  # noqa: E402
 from qtpy.QtCore import QEvent, QEventLoop, QMimeData, QPoint, QPointF, QSettings, Qt, QTimer, QUrl  # noqa: E402
 from qtpy.QtGui import QDragEnterEvent, QDropEvent, QKeySequence, QMouseEvent  # noqa: E402
 from qtpy.QtTest import QTest  # noqa: E402
@@ -272,16 +273,15 @@ class User:
         )
         self.wait()
 
-    def screenshot(self, name):
+    def screenshot(self, name, dialog=None):
         """With ``NAPARI_MONTAGE_SCREENSHOTS=docs/images``, renew the manual's pictures."""
         if SCREENSHOTS:
             from PIL import Image
 
             self.keep_painting()
             self.wait()
-            picture = Image.fromarray(
-                self.viewer.screenshot(canvas_only=False, flash=False)[..., :3]
-            )
+            shot = (dialog or self.window).grab().toImage()
+            picture = Image.fromarray(QImg2array(shot)[..., :3])
             picture.quantize(255, Image.Quantize.FASTOCTREE).save(
                 Path(SCREENSHOTS) / f"{name}.png", optimize=True
             )
@@ -292,9 +292,9 @@ class User:
 
 
 @contextmanager
-def new_viewer():
+def new_viewer(size=(1440, 900)):
     made = napari.Viewer()
-    made.window.set_geometry(0, 0, 1440, 900)
+    made.window.set_geometry(0, 0, *size)
     window = made.window._qt_window
     assert QTest.qWaitForWindowExposed(window, PATIENCE_MS)
     run_pending_events()

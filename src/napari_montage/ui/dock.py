@@ -17,7 +17,6 @@ from napari_montage.ui.actions.opened_by_napari import CanvasDrops, OpenedImages
 from napari_montage.ui.canvas.neighbour import Neighbour
 from napari_montage.ui.guests import INSPECTOR, PLOT, TABLE, Slot
 from napari_montage.ui.model.readiness import Next
-from napari_montage.ui.model.state import Selection
 from napari_montage.ui.panels.activity import Activity
 from napari_montage.ui.panels.badge import Badge
 from napari_montage.ui.panels.depth_bar import DepthBar
@@ -168,7 +167,6 @@ class MontageDock(QWidget):
         self.bench.revealing.connect(self._reveal)
         self.hub.session.opened.connect(self._opened)
         self.hub.session.edited.connect(self._edited)
-        self.hub.view.events.selection.connect(self._follow_selection)
         self.volumes.listed.connect(self._show_sections)
         self.commands.stepped.connect(lambda: self.steps.go_to("Review"))
         self._viewer.events.theme.connect(self._apply_theme)
@@ -215,11 +213,6 @@ class MontageDock(QWidget):
             self.steps.setTabVisible(index, has_some)
             if has_some:
                 self.steps.go_to("Sections")
-
-    def _follow_selection(self, selection: Selection, before: Selection) -> None:
-        """Show a seam that has just been selected, unless its inspector is docked elsewhere."""
-        if selection.seam not in (None, before.seam) and self.isAncestorOf(self.seam):
-            self.steps.go_to("Review")
 
     def _apply_theme(self, event: object = None) -> None:
         for plot in (self.lam.plot, self.depth_plot):

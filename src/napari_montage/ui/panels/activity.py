@@ -8,6 +8,7 @@ from qtpy.QtWidgets import QWidget
 
 from napari_montage.core.records.ledger import unasked
 from napari_montage.ui.background.job_queue import JobQueue
+from napari_montage.ui.model.step_clock import StepClock
 from napari_montage.ui.widgets.parts import Bar, Scroll, Text, button, column, command_button, row
 from napari_montage.ui.workbench import Workbench
 
@@ -22,10 +23,14 @@ class Activity(QWidget):
         super().__init__()
         self._hub, self._layers, self._queues = bench.hub, bench.layers, bench.watched
         hub, named = bench.hub, bench.commands.by_name
-        self._faults = 0
+        self._faults, self._clock = 0, StepClock()
         self.progress, self.message = Bar(), Text()
         self.cancel = button("Cancel", "Stop what is running.", self._cancel)
         self.undo, self.redo = command_button(named["undo"]), command_button(named["redo"])
+        for each, sign in ((self.undo, "↶"), (self.redo, "↷")):  # The bar needs the room.
+            each.setAccessibleName(each.text())
+            each.setText(sign)
+            each.setFixedWidth(26)
         buttons = row(self.undo, self.redo, (self.progress, 1), self.cancel, spacing=2)
         self.setLayout(column(Scroll(self.message, lines=2), buttons, margin=0, spacing=2))
         for jobs in self._queues:
@@ -70,12 +75,13 @@ class Activity(QWidget):
     def _progressed(self, jobs: JobQueue, step: str, share: float) -> None:
         self.cancel.setEnabled(True)
         if jobs is self._foremost():
-            self.progress.tell(f"{step}…", share)
+            self.progress.tell(f"{step}…{self._clock.time_left(step, share)}", share)
 
     def _show_activity(self) -> None:
         busy = self._foremost() is not None
         self.cancel.setEnabled(busy)
         if not busy:
+            self._clock = StepClock()
             read, wanted = self._layers.mosaic.progress
             if read < wanted:
                 self.progress.tell(f"Reading images: {read:,} of {wanted:,}", read / wanted)

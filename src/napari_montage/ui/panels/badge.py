@@ -59,17 +59,16 @@ class Badge(QWidget):
         self._timer.start()
 
     def _refresh(self) -> None:
-        now, before = readiness_of(self._hub), self._shown
-        if now == before:
+        if (now := readiness_of(self._hub)) == self._shown:
             return
         self._shown = now
-        if before is None or now.state != before.state:
-            self.word.setText(now.state.value)
-            self.word.setStyleSheet(
-                f"background: {_COLOURS[now.state]}; color: white; font-weight: bold; "
-                "border-radius: 4px"
-            )
+        is_open = self._hub.session.is_open
+        colour = _COLOURS[now.state if is_open else State.UNCHECKED]  # Nothing is wrong yet.
+        style = f"background: {colour}; color: white; font-weight: bold; border-radius: 4px"
+        if style != self.word.styleSheet():
+            self.word.setStyleSheet(style)
+        self.word.setText(now.state.value)
         self.why.tell(now.why)
-        self.next.setText(now.next.value)
+        self.next.setText((now.next if is_open else Next.STITCH).value)
         self.next.setToolTip(_TIPS[now.next])
-        self.next.setEnabled(now.next is not Next.WAIT)
+        self.next.setEnabled(is_open and now.next is not Next.WAIT)

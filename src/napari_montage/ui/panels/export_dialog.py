@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from functools import partial
 
 import pyqtgraph as pg
-from qtpy.QtCore import QLocale, QRectF
-from qtpy.QtGui import QHideEvent, QShowEvent
+from qtpy.QtCore import QLocale, QRectF, Qt
+from qtpy.QtGui import QHideEvent, QKeyEvent, QShowEvent
 from qtpy.QtWidgets import QComboBox, QDialog, QDialogButtonBox, QFormLayout, QSpinBox, QWidget
 from superqt.utils import signals_blocked
 
@@ -73,6 +73,11 @@ class ExportDialog(QDialog):
         self.image.clear()
         self._enable_region()
         self._follow()
+
+    def keyPressEvent(self, event: QKeyEvent | None) -> None:
+        """Let Return end the typing of a number, and not the dialog."""
+        if event is not None and event.key() not in (Qt.Key.Key_Return, Qt.Key.Key_Enter):
+            super().keyPressEvent(event)
 
     def hideEvent(self, event: QHideEvent | None) -> None:
         """Stop drawing."""

@@ -165,7 +165,10 @@ class Bar(QWidget):
         painter.fillRect(
             0, 0, round(self.share * self.width()), self.height(), QColor(70, 110, 220, 140)
         )
-        painter.drawText(self.rect(), Qt.AlignmentFlag.AlignCenter, self.text)
+        fitting = painter.fontMetrics().elidedText(
+            self.text, Qt.TextElideMode.ElideMiddle, self.width()
+        )
+        painter.drawText(self.rect(), Qt.AlignmentFlag.AlignCenter, fitting)
         painter.end()
 
 
