@@ -49,8 +49,10 @@ def blended(
             shading.apply(patch, values)
         if patch.plane.has_rim:
             padded.append((patch.area, values, real))
-        if height := scene.heights[patch.row]:
-            (on_top if height > 0 else behind).append((patch.area, values, valid))
+        if scene.heights[patch.row] > 0:
+            on_top.append((patch.area, values, valid))
+        elif scene.heights[patch.row] < 0:
+            behind.append((patch.area, values, valid))
         else:
             gathered.add(patch, values, valid)
     if gathered is None:
