@@ -2,6 +2,7 @@ from ._version import __version__
 from .core.errors import MontageError
 from .core.records.project import Project
 from .core.records.settings import Settings
+from .ui.console import current, show
 from .volume.outputs.exporting import render_volume
 from .volume.pipeline import align
 from .workflow.brightness import level
@@ -27,6 +28,7 @@ __all__ = [
     "__version__",
     "align",
     "check",
+    "current",
     "cut",
     "find_matches",
     "freeze",
@@ -43,6 +45,7 @@ __all__ = [
     "save_lens",
     "save_matches",
     "seams_table",
+    "show",
     "solve",
     "stiffen",
     "sweep",

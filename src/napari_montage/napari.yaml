@@ -26,6 +26,18 @@ contributions:
     - id: napari-montage.open_tile_file
       title: Open Table or OME-TIFF as Tiles...
       python_name: napari_montage.ui.plugin:open_tiles
+    - id: napari-montage.write_mosaic
+      title: Save a mosaic
+      python_name: napari_montage.ui.writers:write_mosaic
+    - id: napari-montage.write_vectors
+      title: Save seams or other vectors as a table
+      python_name: napari_montage.ui.writers:write_vectors
+    - id: napari-montage.write_surface
+      title: Save outlines or another surface as a table
+      python_name: napari_montage.ui.writers:write_surface
+    - id: napari-montage.write_folder
+      title: Save layers to a folder
+      python_name: napari_montage.ui.writers:write_folder
     - id: napari-montage.section_sample
       title: Open a simulated section
       python_name: napari_montage.ui.plugin:section_sample
@@ -52,6 +64,23 @@ contributions:
                           "*.pl", "*.xml", "*.ve-mif", "*.yaml",
                           "*.ome", "*.json.gz", "*.txt.gz", "*.csv.gz", "*.tsv.gz"]
       accepts_directories: false
+  writers:
+    - command: napari-montage.write_mosaic
+      display_name: mosaic
+      # Naming a second kind of layer keeps napari's own writers first in its dialog.
+      layer_types: ["image+", "labels?"]
+      filename_extensions: [".ome.tif", ".ome.zarr"]
+    - command: napari-montage.write_vectors
+      display_name: vectors
+      layer_types: ["vectors"]
+      filename_extensions: [".csv"]
+    - command: napari-montage.write_surface
+      display_name: vertices
+      layer_types: ["surface"]
+      filename_extensions: [".csv"]
+    - command: napari-montage.write_folder
+      display_name: folder
+      layer_types: ["image*", "labels*", "points*", "shapes*", "surface*", "vectors*"]
   menus:
     napari/file/io_utilities:
       - command: napari-montage.open_folder

@@ -15,6 +15,7 @@ from napari_montage.drawing.live import LiveMosaic
 from napari_montage.drawing.mosaic import Mosaic, whole_window
 from napari_montage.drawing.scene import Scene
 from napari_montage.images import plane as plane_module
+from napari_montage.images.contrast import to_bytes
 from napari_montage.images.store import ImageStore
 from napari_montage.simulate.tissue import tissue
 
@@ -52,11 +53,11 @@ def on_screen(scene):
     live = LiveMosaic(framed.set, lambda: None)
     store, window = ImageStore(scene.tiles), whole_window(scene)
     try:
-        live.show(store, scene, two_colour=False)
+        live.show(store, scene)
         live.look_at(window)
         while not live.is_idle:
             framed.wait(0.01)
-        return live.picture(window)[..., 0].astype(int), store
+        return to_bytes(live.picture(window), live.look.limits).astype(int), store
     finally:
         live.close()
 

@@ -81,16 +81,25 @@ class User:
         run_pending_events()
 
     def _empty_the_layers(self):
-        """Leave the next dock blank layers to take over, since making them is most of its cost."""
-        ours = [self.dock.layers[name] for name in NAMES]
-        if list(self.viewer.layers) != ours or tuple(layer.name for layer in ours) != NAMES:
-            self.viewer.layers.clear()
+        """Leave the next dock blank layers to take over, since adding them is most of its cost.
+
+        A test that needs an empty viewer starts with ``user.viewer.layers.clear()``.
+        """
+        layers, ours = self.viewer.layers, {name: self.dock.layers[name] for name in NAMES}
+        others = [layer for layer in layers if layer not in ours.values()]
+        if len(layers) - len(others) < len(NAMES) or ours["Mosaic"].rgb:
+            layers.clear()
             return
-        _, outlines, residuals, marks = ours  # A dock gives the mosaic its own levels.
-        outlines.data = (np.zeros((3, 2)), np.array([[0, 1, 2]]), np.zeros(3))
-        residuals.data = marks.data = np.zeros((0, 2, 2))
-        for layer in ours:
-            layer.visible = True
+        layers.selection = set(others)
+        if others:
+            layers.remove_selected()
+        ours["Outlines"].data = (np.zeros((3, 2)), np.array([[0, 1, 2]]), np.zeros(3))
+        for name in ("Seams", "Residuals", "Marks"):
+            ours[name].data = np.zeros((0, 2, 2))
+        for name, layer in ours.items():
+            layer.name, layer.visible = name, name != "Tiles"
+        ours["Mosaic"].gamma, ours["Mosaic"].contrast_limits = 1, (0, 255)
+        layers.selection.active = ours["Mosaic"]
 
     @property
     def project(self):

@@ -72,7 +72,7 @@ def test_an_exported_mosaic_opens_in_place(user, tmp_path):
     user.open(nm.Project(project.tiles, far, project.matches, project.controls))
     options = user.dock.settings
     options.rendering.widgets["scale"].value = 0.5
-    for name in NAMES[1:3]:
+    for name in NAMES[1:4]:
         user.dock.layers.show(name, False)
     for name in ("m.ome.tif", "m.ome.zarr"):
         user.export(tmp_path / name)

@@ -12,6 +12,7 @@ from napari_montage.core.records.layers import Layer
 from napari_montage.drawing import mosaic
 from napari_montage.drawing.blending import estimating
 from napari_montage.drawing.live import LiveMosaic
+from napari_montage.drawing.styles import Style
 from napari_montage.images.store import ImageStore
 from napari_montage.workflow.brightness import is_brightness_due, level, with_brightness
 from napari_montage.workflow.inputs.arrays import from_arrays
@@ -79,11 +80,11 @@ def test_the_canvas_shows_the_brightness_and_the_winners_of_the_export(project):
     project = asking(project, **BOTH)
     scene, live = scene_of(project), LiveMosaic(lambda: None, lambda: None)
     try:
-        live.show(ImageStore(scene.tiles), scene, two_colour=False)
-        on_screen = live.exact(mosaic.whole_window(scene))[..., 0]
+        live.show(ImageStore(scene.tiles), scene, Style(blend=project.rendering.blend))
+        on_screen = live.exact(mosaic.whole_window(scene))
     finally:
         live.close()
-    assert_allclose(on_screen, drawn(project), atol=2)
+    assert_array_equal(on_screen, drawn(project))
 
 
 def test_each_channel_has_its_own_brightness_and_all_share_one_cut():

@@ -8,9 +8,10 @@ import sys
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import takewhile
 
 import cv2
 import numpy as np
@@ -18,14 +19,12 @@ import numpy as np
 from napari_montage.core.arrays import Indices
 from napari_montage.core.geometry.affines import to_matrix
 from napari_montage.core.machine import cores
-from napari_montage.images.contrast import limits_of
-from napari_montage.images.greys import EIGHT_BITS, Limits, PixelType
+from napari_montage.images.pixels import Pixels
 from napari_montage.images.plane import Plane
 from napari_montage.images.store import ImageStore
 
-from .blending.shading import Shading
-from .preview import Picture, Tint, paint, tinted, trace
 from .scene import Scene, Window
+from .styles import Look, Request, Style
 from .warp import Patch, patches
 
 _log = logging.getLogger(__name__)
@@ -33,37 +32,17 @@ _FILL_INTERVAL_S = 0.25
 """While images arrive, the picture is redrawn no more often than this."""
 _MANY_IN_VIEW = 1500
 """With more tiles in view a redraw is dear, and the interval grows in proportion."""
+_FEW_IN_VIEW = 64
+"""So many tiles are blended so quickly that a draft before it would only flicker."""
 _CACHE_SHARE = 0.7
 """One view may fill so much of the cache; the rest keeps what was seen before."""
+_PLAIN = Style()
 
 
 @dataclass(frozen=True, eq=False)
 class _Frame:
     window: Window
-    picture: Picture
-
-
-@dataclass(frozen=True)
-class _Look:
-    """The type that most planes have, and the values of it that show as black and white."""
-
-    type: PixelType
-    limits: Limits
-
-    @classmethod
-    def of(cls, store: ImageStore, planes: list[Plane]) -> _Look | None:
-        if not (sample := planes[:: len(planes) // 32 + 1]):
-            return None
-        usual = PixelType.of_most(sample)
-        typical = [plane for plane in sample if plane.pixels.dtype == usual.dtype]
-        return cls(usual, limits_of(store.tiles, typical))
-
-    def adapt(self, store: ImageStore, patch: Patch) -> Patch:
-        """Bring a tile of another bit depth to the values of the rest."""
-        if (plane := patch.plane).pixels.dtype != self.type.dtype:
-            stretch = self.type.stretch_for(plane, store.stated, invert=store.tiles.imaging.invert)
-            patch.plane = self.type.convert(plane, *stretch)
-        return patch
+    picture: Pixels | None
 
 
 class LiveMosaic:
@@ -75,21 +54,25 @@ class LiveMosaic:
         Called from the drawing thread whenever `picture` has something new.
     give_way
         Called before each image is read. It may sleep, to leave the processor to others.
-    outlines
-        Whether to draw the edge of a tile that has no image.
+
+    Attributes
+    ----------
+    look
+        The type and the grey levels of the last picture; None until a tile has been drawn.
+    is_complete
+        Whether that picture had all the images in its window.
     """
 
-    def __init__(
-        self, on_frame: Callable[[], None], give_way: Callable[[], None], *, outlines: bool = False
-    ) -> None:
-        self._on_frame, self._give_way, self._outlines = on_frame, give_way, outlines
-        self._tint: Tint | None = None
+    def __init__(self, on_frame: Callable[[], None], give_way: Callable[[], None]) -> None:
+        self._on_frame, self._give_way = on_frame, give_way
+        self.look: Look | None = None
+        self.is_complete = False
         self._changed = threading.Condition()
-        self._store: ImageStore | None = None
-        self._scene: Scene | None = None
+        self._request: Request | None = None
         self._window: Window | None = None
-        self._two_colour = False
-        self._look: _Look | None = None
+        self._roughly = False
+        self._settled_look: Look | None = None
+        self._cut: Scene | None = None  # The scene whose cuts have been found.
         self._frame: _Frame | None = None
         self._overview: _Frame | None = None
         self._due: float | None = None
@@ -117,31 +100,24 @@ class LiveMosaic:
             return max(self._in_view - len(self._wanted) - self._reading, 0), self._in_view
 
     def show(
-        self, store: ImageStore, scene: Scene, *, two_colour: bool, roughly: bool = False
+        self, store: ImageStore, scene: Scene, style: Style = _PLAIN, *, roughly: bool = False
     ) -> None:
-        """Ask for another scene; if roughly, only should it differ by a quarter of a pixel."""
+        """Ask for another scene; if roughly, as during a drag, the tiles are not blended."""
         with self._changed:
-            if (
-                roughly
-                and store is self._store
-                and two_colour == self._two_colour
-                and self._is_near(scene)
-            ):
-                return
-            if store is not self._store:
-                self._look = None
+            old = self._request
+            if old is None or store is not old.store:
+                self._settled_look, self.is_complete = None, False
                 self._wanted.clear()
-                if self._store is None or store.tiles.ids is not self._store.tiles.ids:
-                    self._frame = self._overview = None
-            self._store, self._scene, self._two_colour = store, scene, two_colour
+                if old is None or store.tiles.ids is not old.store.tiles.ids:
+                    self._frame = self._overview = self.look = None
+            self._request, self._roughly = Request(store, scene, style), roughly
             self._schedule(0.0)
 
-    def set_tint(self, tint: Tint | None) -> None:
-        """Draw in one colour, or with None as the images are."""
+    def forget(self) -> None:
+        """Drop the pictures, and draw none until the next `show`."""
         with self._changed:
-            if tint != self._tint:
-                self._tint = tint
-                self._schedule(0.0)
+            self._request = self._frame = self._overview = None
+            self._wanted.clear()
 
     def look_at(self, window: Window) -> None:
         """Ask for another window."""
@@ -150,36 +126,34 @@ class LiveMosaic:
                 self._window = window
                 self._schedule(0.0)
 
-    def picture(self, window: Window) -> Picture:
-        """Give a window at once: the finished frame, or until then a stretch of earlier ones."""
+    def picture(self, window: Window) -> Pixels | None:
+        """Give a window at once: the finished frame, or until then a stretch of earlier ones.
+
+        None stands for a blank picture.
+        """
         frame, overview = self._frame, self._overview
-        if frame is not None and frame.window == window:
-            return frame.picture
-        picture = np.zeros((window.height, window.width, 4), np.uint8)
+        if frame is None or frame.window == window:
+            return frame and frame.picture
+        newest = overview.picture if overview and frame.picture is None else frame.picture
+        if newest is None:
+            return None
+        picture = np.zeros((window.height, window.width, *newest.shape[2:]), newest.dtype)
         for old in (overview, frame if frame is not overview else None):
             if old is not None and picture.size:
-                zoom, step = window.step / old.window.step, old.window.step
-                x, y = (window.x - old.window.x) / step, (window.y - old.window.y) / step
-                matrix = to_matrix(np.array([[x, y], [zoom, 0], [0, zoom]]))
-                flags = cv2.INTER_NEAREST | cv2.WARP_INVERSE_MAP
-                cv2.warpAffine(
-                    old.picture,
-                    matrix,
-                    picture.shape[1::-1],
-                    picture,
-                    flags,
-                    cv2.BORDER_TRANSPARENT,
-                )
+                _stretch(old, window, picture)
         return picture
 
-    def exact(self, window: Window) -> Picture:
+    def exact(self, window: Window) -> Pixels | None:
         """Draw a window in the calling thread, reading whatever it needs."""
-        store, scene = self._store, self._scene
-        if store is None or scene is None:
-            return self.picture(window)
-        rows = scene.visible(window)
-        found = patches(scene, window, rows, scene.levels(rows, window.step), store.get)
-        return self._paint(found, store, scene, window, self._look)
+        if (request := self._request) is None:
+            return None
+        scene = request.scene
+        rows = scene.stacked(scene.visible(window))
+        found = patches(scene, window, rows, scene.levels(rows, window.step), request.store.get)
+        if (look := self.look) is None:
+            read = list(found)
+            look, found = Look.of(request.store, [patch.plane for patch in read]), iter(read)
+        return request.drawn(found, window, look, request.style.blend_for(len(rows), window))
 
     def close(self) -> None:
         """Stop the threads."""
@@ -188,37 +162,6 @@ class LiveMosaic:
             self._changed.notify_all()
         for thread in self._threads:
             thread.join()
-
-    def _paint(
-        self,
-        found: Iterable[Patch],
-        store: ImageStore,
-        scene: Scene,
-        window: Window,
-        look: _Look | None,
-    ) -> Picture:
-        tint, limits = self._tint, look.limits if look else EIGHT_BITS
-        if look is not None:
-            found = (look.adapt(store, patch) for patch in found)
-        shading = Shading(scene.brightness, scene.tiles) if scene.brightness else None
-        two_colour = self._two_colour and tint is None
-        picture = paint(found, window, limits, two_colour=two_colour, shading=shading)
-        if self._outlines:
-            bare = [row for row in scene.visible(window).tolist() if not store.has_image(row)]
-            trace(picture, scene, window, bare)
-        return picture if tint is None else tinted(picture, tint)
-
-    def _is_near(self, scene: Scene) -> bool:
-        old, window = self._scene, self._window
-        if old is None or window is None or not np.array_equal(old.rows, scene.rows):
-            return False
-        if len(old.tiles) != len(scene.tiles) or old.estimates != scene.estimates:
-            return False
-        if (old.tiles.lenses, old.tiles.elastic) != (scene.tiles.lenses, scene.tiles.elastic):
-            return False  # The corners say nothing of how a tile bends between them.
-        every = np.arange(len(scene.tiles))
-        motion = scene.maps.corners(every) - old.maps.corners(every)
-        return bool(abs(motion).max() < window.step / 4)
 
     def _schedule(self, delay: float) -> None:
         due = time.monotonic() + delay
@@ -236,21 +179,54 @@ class LiveMosaic:
                 if self._closed:
                     return
                 self._due, self._drawing = None, True
-                store, scene, window = self._store, self._scene, self._window
-            if store is not None and scene is not None and window is not None:
+                request, window, roughly = self._request, self._window, self._roughly
+            if request is not None and window is not None:
                 try:
-                    self._draw(store, scene, window)
+                    self._draw(request, window, roughly=roughly)
                 except Exception:  # noqa: BLE001 - The thread must live to draw the next view.
                     _log.exception("This view of the mosaic could not be drawn.")
-                self._on_frame()
 
-    def _draw(self, store: ImageStore, scene: Scene, window: Window) -> None:
-        rows = scene.visible(window)
-        everything = len(rows) == len(scene.rows)
+    def _draw(self, request: Request, window: Window, *, roughly: bool) -> None:
+        """Draw a draft, in which the tiles are piled, and then blend them."""
+        store, scene = request.store, request.scene
+        rows = scene.stacked(scene.visible(window))
+        is_whole = len(rows) == len(scene.rows)
         rows = rows[np.array([store.has_image(row) for row in rows.tolist()], bool)]
         levels = _within_memory(store, rows, scene.levels(rows, window.step))
-        planes: dict[int, Plane] = {}
-        missing = []
+        planes, is_complete = self._gather(store, rows, levels)
+        look = self._settled_look or Look.of(store, list(planes.values()))
+
+        def found() -> Iterator[Patch]:
+            return patches(scene, window, rows, levels, lambda row, _: planes.get(row))
+
+        def is_wanted(_: object = None) -> bool:
+            return request is self._request and window == self._window and not self._closed
+
+        def publish(picture: Pixels | None) -> None:
+            with self._changed:
+                if self._request is not None and store is self._request.store:
+                    self._frame = frame = _Frame(window, picture)
+                    self._overview = frame if is_whole else self._overview
+                    self.look, self.is_complete = look or self.look, is_complete
+                    self._settled_look = look if is_complete else self._settled_look
+            self._on_frame()
+
+        blend = None if roughly else request.style.blend_for(len(rows), window)
+        if blend and len(rows) <= _FEW_IN_VIEW and (blend != "seam" or scene.matched is self._cut):
+            publish(request.drawn(found(), window, look, blend))
+            return
+        publish(request.drawn(found(), window, look, None))
+        if blend and is_complete:
+            picture = request.drawn(takewhile(is_wanted, found()), window, look, blend)
+            if is_wanted():
+                self._cut = scene.matched if blend == "seam" else None
+                publish(picture)
+
+    def _gather(
+        self, store: ImageStore, rows: Indices, levels: Indices
+    ) -> tuple[dict[int, Plane], bool]:
+        """Give the planes at hand, by row, and whether all are there. The rest are sent for."""
+        planes, missing = {}, []
         for row, level in zip(rows.tolist(), levels.tolist(), strict=True):
             plane, exact = store.peek(row, level)
             if not exact:
@@ -258,29 +234,20 @@ class LiveMosaic:
             if plane is not None:
                 planes[row] = plane
         with self._changed:
-            if store is not self._store:
-                return
-            self._wanted, self._in_view = (
-                deque(sorted(missing, key=lambda m: m[0] in planes)),
-                len(rows),
-            )
-            self._changed.notify_all()
-        look = self._look or _Look.of(store, list(planes.values()))
-        found = patches(scene, window, rows, levels, lambda row, _: planes.get(row))
-        frame = _Frame(window, self._paint(found, store, scene, window, look))
-        with self._changed:
-            if store is self._store:
-                self._frame, self._overview = frame, frame if everything else self._overview
-                self._look = self._look if missing else look
+            if self._request is not None and store is self._request.store:
+                self._wanted = deque(sorted(missing, key=lambda each: each[0] in planes))
+                self._in_view = len(rows)
+                self._changed.notify_all()
+        return planes, not missing
 
     def _read_forever(self) -> None:
         _step_back(10)
         while True:
             with self._changed:
                 self._changed.wait_for(lambda: self._closed or self._wanted)
-                if self._closed or self._store is None:
+                if self._closed or self._request is None:
                     return
-                (row, level), store = self._wanted.popleft(), self._store
+                (row, level), store = self._wanted.popleft(), self._request.store
                 self._reading += 1
             try:
                 self._give_way()
@@ -290,6 +257,18 @@ class LiveMosaic:
                     self._reading -= 1
                     patience = _FILL_INTERVAL_S * max(1.0, self._in_view / _MANY_IN_VIEW)
                     self._schedule(patience if self._wanted or self._reading else 0.0)
+
+
+def _stretch(old: _Frame, window: Window, picture: Pixels) -> None:
+    """Draw an earlier frame onto the picture of a window, if it is of the same kind."""
+    source = old.picture
+    if source is None or (source.dtype, source.ndim) != (picture.dtype, picture.ndim):
+        return
+    zoom, step = window.step / old.window.step, old.window.step
+    x, y = (window.x - old.window.x) / step, (window.y - old.window.y) / step
+    matrix = to_matrix(np.array([[x, y], [zoom, 0], [0, zoom]]))
+    flags = cv2.INTER_NEAREST | cv2.WARP_INVERSE_MAP
+    cv2.warpAffine(source, matrix, picture.shape[1::-1], picture, flags, cv2.BORDER_TRANSPARENT)
 
 
 def _step_back(niceness: int) -> None:

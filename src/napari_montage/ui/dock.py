@@ -25,15 +25,17 @@ from napari_montage.ui.panels.edit import EditPanel
 from napari_montage.ui.panels.files import InputPanel, OpenPanel
 from napari_montage.ui.panels.history import HistoryPanel
 from napari_montage.ui.panels.lam import LambdaPanel
+from napari_montage.ui.panels.legend import Legend
 from napari_montage.ui.panels.more import MoreButton
 from napari_montage.ui.panels.notices import OfferBar, RecoveryBar
-from napari_montage.ui.panels.overlay import Legend, OverlayPanel
+from napari_montage.ui.panels.overlay import OverlayPanel
 from napari_montage.ui.panels.problems import ProblemsPanel
 from napari_montage.ui.panels.save import SavePanel
 from napari_montage.ui.panels.seam import SeamPanel
 from napari_montage.ui.panels.sections import SectionsPanel
 from napari_montage.ui.panels.settings import SettingsPanel
 from napari_montage.ui.panels.solve import SolvePanel
+from napari_montage.ui.panels.to_napari import ToNapariPanel
 from napari_montage.ui.panels.tools import ToolBar
 from napari_montage.ui.steps import Steps
 from napari_montage.ui.widgets.fold import Fold
@@ -58,7 +60,7 @@ class MontageDock(QWidget):
         self.commands, self.volumes, self.closers = bench.commands, bench.volumes, bench.closers
         self._drops = CanvasDrops(self.documents, self)
         self._images = OpenedImages(napari_viewer, self.hub, self.layers, self.documents)
-        self.neighbour = Neighbour(napari_viewer, self.hub, self.layers, self.volumes)
+        self.neighbour = Neighbour(self.hub, self.layers, self.volumes)
         bench.wait_for(lambda: self.neighbour.is_idle)
         self._make_panels(bench)
         self._keys = Keys(napari_viewer, self.commands)  # Panels have added commands.
@@ -120,6 +122,7 @@ class MontageDock(QWidget):
         self.overlay, self.settings = OverlayPanel(bench), SettingsPanel(bench)
         self.tools, self.seam = ToolBar(bench), SeamPanel(bench)
         self.problems, self.edit = ProblemsPanel(bench), EditPanel(bench)
+        self.to_napari = ToNapariPanel(bench)
         self.history, self.save = HistoryPanel(bench), SavePanel(bench)
         self.depth, self.sections = DepthBar(bench), SectionsPanel(bench)
         self.depth_plot = DepthPlot(bench)
@@ -146,7 +149,7 @@ class MontageDock(QWidget):
             Fold("Selection", "What can be done to the selected tiles or seam.", self.edit),
             Fold("History", "Go back to any edit.", self.history),
         )
-        steps.add("Export", self.save, None)
+        steps.add("Export", self.save, "In napari", self.to_napari, None)
         steps.add("Sections", (self.slots[TABLE], 3), (self.depth_plot, 2))
         steps.setCornerWidget(self.more)
 

@@ -89,14 +89,14 @@ def raw_sample() -> list[Any]:
 
 
 def _sample(name: str) -> list[Any]:
-    """Napari insists on a layer from a sample. It gets the topmost, which the dock takes over."""
-    from napari_montage.ui.canvas.layers import LINE_STYLE
-    from napari_montage.ui.canvas.roles import ROLE, role_of
+    """Napari insists on a layer from a sample. It gets the first, which the dock takes over."""
+    from napari_montage.ui.canvas.roles import role_of
+    from napari_montage.ui.canvas.stack import options_of
+    from napari_montage.ui.canvas.updating import LINE_STYLE
 
     if (viewer := napari.current_viewer()) is None:
         raise MontageError("The montage samples need a napari window.")
     dock_of(viewer).documents.open(*sample_files(name))
     for layer in [layer for layer in viewer.layers if role_of(layer) == "Marks"]:
         viewer.layers.remove(layer)
-    options = {"name": "Marks", "metadata": {ROLE: "Marks"}, **LINE_STYLE}
-    return [(np.zeros((0, 2, 2)), options, "vectors")]
+    return [(np.zeros((0, 2, 2)), options_of("Marks") | LINE_STYLE, "vectors")]

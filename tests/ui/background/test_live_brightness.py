@@ -24,7 +24,7 @@ def canvas_and_export(user, path):
     exported, place = tifffile.imread(path), place_of(path)
     height, width = exported.shape
     window = Window(x=place.x, y=place.y, step=1, width=width, height=height)
-    return user.dock.layers.mosaic.exact(window)[..., 0].astype(int), exported.astype(int), window
+    return user.dock.layers.mosaic.exact(window).astype(int), exported.astype(int), window
 
 
 def test_brightness_is_estimated_once_drawn_as_exported_and_saved(user, shaded, tmp_path):

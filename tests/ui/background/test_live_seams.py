@@ -230,8 +230,8 @@ def test_the_canvas_the_inspector_and_the_export_draw_the_same_maps(user, raw, t
     height, width = exported.shape
     window = Window(x=place.x, y=place.y, step=1, width=width, height=height)
     drawn = user.dock.layers.mosaic.exact(window)
-    both = (drawn[..., 3] > 0) & (exported > 0)
-    assert np.corrcoef(drawn[..., 0][both], exported[both])[0, 1] > 0.98
+    both = (drawn > 0) & (exported > 0)
+    assert np.corrcoef(drawn[both], exported[both])[0, 1] > 0.98
 
     chart, outlines = user.dock.layers.camera.chart, user.dock.layers["Outlines"].vertices
     rim = chart.to_layer(in_world(user, 0, [(-0.5, -0.5), (143.5, -0.5), (287.5, 287.5)]))

@@ -35,9 +35,7 @@ def test_the_mosaic_is_sharp_at_full_resolution_and_lies_under_its_outlines(user
     row, column = np.rint(
         layer.world_to_data(user.dock.layers["Outlines"].vertices[0] + 0.5)
     ).astype(int)
-    assert_array_equal(
-        layer.data[0][row : row + 50, column : column + 50][..., 0], source[:50, :50]
-    )
+    assert_array_equal(layer.data[0][row : row + 50, column : column + 50], source[:50, :50])
 
 
 def test_a_vast_empty_square_is_drawn_at_the_size_of_the_screen(user, tmp_path):
@@ -79,10 +77,21 @@ def test_the_mosaic_layer_can_be_duplicated_and_saved(user, tmp_path, monkeypatc
     user.open(project)
     mosaic = user.dock.layers["Mosaic"]
     pixels = np.asarray(mosaic.data[0])
-    assert (pixels[..., 3] > 0).sum() > 400**2
+    assert (pixels > 0).sum() > 400**2
     user.pick(tmp_path / "layer.tif")
     user.menu("napari.window.file.save_layers_dialog.selected")
     assert_array_equal(tifffile.imread(tmp_path / "layer.tif"), pixels)
+
+    exported = nm.mosaic(user.project)[0].compute()
+    user.viewer.layers.save(str(tmp_path / "all"))
+    assert_array_equal(tifffile.imread(tmp_path / "all" / "Mosaic.ome.tif"), exported)
+    assert len(list((tmp_path / "all").iterdir())) == len(NAMES)
+    assert "first,second,matches" in (tmp_path / "all" / "Seams.csv").read_text()
+    other = user.viewer.add_image(pixels[:90])
+    other.save(str(tmp_path / "other.ome.tif"))
+    assert_array_equal(tifffile.imread(tmp_path / "other.ome.tif"), pixels[:90])
+    with pytest.raises(nm.MontageError, match="Choose another name"):
+        mosaic.save(str(tmp_path / "other.ome.tif"))
 
     user.viewer.layers.selection = set(user.viewer.layers)
     user.menu("napari.layer.duplicate")
@@ -92,7 +101,9 @@ def test_the_mosaic_layer_can_be_duplicated_and_saved(user, tmp_path, monkeypatc
     assert [user.dock.layers[name].name for name in NAMES] == list(NAMES)
     assert_array_equal(user.viewer.layers["Residuals copy"].data, arrows)
     copy.save(str(tmp_path / "copy.png"))
-    assert_array_equal(cv2.imread(tmp_path / "copy.png", -1)[..., 0], pixels[..., 0])
+    assert_array_equal(cv2.imread(tmp_path / "copy.png", -1), pixels)
+    copy.save(str(tmp_path / "copy.ome.tif"))
+    assert_array_equal(tifffile.imread(tmp_path / "copy.ome.tif"), exported)
 
     with monkeypatch.context() as small, pytest.raises(nm.MontageError, match="too large"):
         small.setattr(mosaic_levels, "_MOST_PIXELS", 1000)
@@ -104,15 +115,15 @@ def test_the_mosaic_comes_back_after_napari_has_made_other_layers_of_it(user, tm
     user.open(imaged(tmp_path, 2, 2, size=(128, 128))[0])
     layers, mosaic = user.viewer.layers, user.dock.layers["Mosaic"]
     box, pixels = user.dock.overlay.shown["Mosaic"], np.asarray(mosaic.data[0])
-    for command in ("extract_multiscale_level", "split_rgb"):
+    for command in ("extract_multiscale_level", "convert_to_labels"):
         level = np.asarray(mosaic.data[mosaic.data_level])
         layers.selection.active = mosaic
         user.menu(f"napari.layer.{command}")
         made = [layer for layer in layers if layer not in map(user.dock.layers.__getitem__, NAMES)]
-        assert box.isChecked() == (mosaic in layers) == (command != "split_rgb")
+        assert box.isChecked() == (mosaic in layers) == (command != "convert_to_labels")
         user.open(section()[0])
-        if command == "split_rgb":
-            assert_array_equal(made[0].data[0], pixels[..., 0])
+        if command == "convert_to_labels":
+            assert_array_equal(made[0].data[0], pixels)
         else:
             assert_array_equal(np.asarray(made[0].data), level)
         for layer in made:
@@ -134,7 +145,12 @@ def test_the_layers_survive_a_look_in_3d(user, tmp_path):
     assert user.picture().any(2).mean() > 0.2
 
 
-def test_deleted_layers_and_a_closed_dock_come_back(user):
+def test_layers_come_with_the_data_and_come_back(user):
+    user.viewer.layers.clear()
+    user.viewer.window.remove_dock_widget(user.dock)
+    user.open_dock()
+    user.wait()
+    assert not user.viewer.layers
     user.keep_painting()
     user.sample("section")
     user.viewer.layers.clear()

@@ -1,5 +1,7 @@
 """The dock follows edits that change the masks, and the number of tiles."""
 
+import numpy as np
+
 import napari_montage as nm
 from tests.helpers import imaged
 
@@ -16,6 +18,11 @@ def test_a_cut_is_drawn_clicked_and_undone(user, tmp_path, errors):
     user.hub.edit("Cut", lambda p: nm.cut(p, "r0_c0", [(0, 200), (9, 200)], width=80))
     user.wait()
     assert user.hub.is_solved and grey() < 5 < before
+    rings = user.dock.layers["Outlines"].vertices[-16:, ::-1].reshape(2, 8, 2)
+    for ring, name, rows in zip(rings, ("r0_c0#1", "r0_c0#2"), ((0, 160), (240, 512)), strict=True):
+        corners = np.array([user.at(name, x, y) for x in (0, 512) for y in rows])
+        assert np.linalg.norm(ring[:4] - corners[:, None], axis=2).min(0).max() < 2
+        assert (ring[4:].min(0) > ring[:4].min(0)).all()  # The rim lies within.
     user.click(below)
     assert [user.project.tiles.ids[row] for row in user.hub.view.selection.tiles] == ["r0_c0#2"]
     user.hub.session.undo()

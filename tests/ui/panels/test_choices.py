@@ -32,14 +32,14 @@ def test_the_overlay_has_a_legend_a_stated_scale_and_two_colours(user):
     user.sample("section")
     overlay, legend = user.dock.overlay, user.dock.legend
     user.press(overlay.colour_by.buttons["residual"])
-    assert (legend.bar.colour_by, legend.bar.limits) == ("residual", (0, 1))
+    assert legend.tiles.texts == ("0", "match gap", "1 px")
     overlay.magnification.selectAll()
     user.qtbot.keyClicks(overlay.magnification, "30")
     user.wait()
-    assert "1 px of residual is 30 px long" in legend.scale.text()
+    assert "match gaps × 30" in legend.line.text()
     lengths = np.linalg.norm(user.dock.layers["Residuals"].data[:, 1], axis=1)
     assert lengths.mean() == pytest.approx(30 * user.project.solution.quality.mean_residual_px)
-    for name in NAMES[1:3]:
+    for name in NAMES[1:4]:
         user.press(overlay.shown[name])
     user.press(overlay.two_colour)
     fringes = []

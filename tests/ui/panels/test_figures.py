@@ -34,7 +34,7 @@ def test_the_figures_follow_the_open_section_and_need_matches(user):
     assert (
         f"Residual {user.project.solution.quality.mean_residual_px:.2f} px" in panel.figures.text()
     )
-    assert legend.bar.has_figures
+    assert legend.tiles.texts
 
     user.open(without_matches(section()[0]))
     for key in (None, "Shift+F"):  # A frozen tile makes the dock solve.
@@ -42,8 +42,8 @@ def test_the_figures_follow_the_open_section_and_need_matches(user):
             user.click(user.at("r1_c1"))
             user.key(key)
             assert user.project.controls.frozen.sum() == 1
-        assert (panel.figures.text(), panel.number.text(), legend.scale.text()) == ("", "", "")
-        assert not (len(panel.histogram.heights) or legend.bar.has_figures)
+        assert (panel.figures.text(), panel.number.text(), legend.line.text()) == ("", "", "")
+        assert not (len(panel.histogram.heights) or legend.tiles.texts)
         assert not any(marker.isVisible() for marker in panel.plot.markers)
         assert "0.00" not in user.dock.solve.status.text() + user.dock.activity.message.text()
 

@@ -74,7 +74,7 @@ def on_screen(project):
     window = replace(whole_window(scene), step=8.0, width=88, height=88)
     live = LiveMosaic(lambda: None, lambda: None)
     try:
-        live.show(ImageStore(project.tiles, thumbnails=True), scene, two_colour=False)
+        live.show(ImageStore(project.tiles, thumbnails=True), scene)
         return live.exact(window)
     finally:
         live.close()

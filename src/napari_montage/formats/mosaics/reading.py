@@ -35,6 +35,8 @@ class StoredMosaic:
         Whether a last axis has three colours.
     names, colours
         Of each channel. A name that the export does not state is "", and such a colour is white.
+    pixel_size_nm
+        The width of a pixel of the finest level, if the export states it.
     """
 
     levels: list[Any]
@@ -43,6 +45,7 @@ class StoredMosaic:
     rgb: bool = False
     names: tuple[str, ...] = ("",)
     colours: tuple[Colour, ...] = (WHITE,)
+    pixel_size_nm: float | None = None
 
     @property
     def origin(self) -> tuple[float, float]:
@@ -106,7 +109,9 @@ def _tiff(path: Path, place: Place) -> StoredMosaic:
             raise ValueError("some of its pages are missing")
         letters, dtype = series.get_axes(False).lower(), series.dtype
         shapes = [level.shape for level in series.levels]
-        channels = parse_xml(tiff.ome_metadata or "").findall(".//{*}Channel")
+        described = parse_xml(tiff.ome_metadata or "")
+    channels, pixels = described.findall(".//{*}Channel"), described.findall(".//{*}Pixels")[0]
+    has_size = pixels.get("PhysicalSizeXUnit") == "nm"
     axes = "".join(axis for axis in "tcz" if series.get_shape(False)[letters.index(axis)] > 1)
     levels = []
     for level, shape in enumerate(shapes):
@@ -127,6 +132,7 @@ def _tiff(path: Path, place: Place) -> StoredMosaic:
         rgb=series.axes.endswith("S"),
         names=tuple(each.get("Name", "") for each in channels),
         colours=tuple(map(_colour, packed)),
+        pixel_size_nm=_length(pixels.attrib["PhysicalSizeX"]) if has_size else None,
     )
 
 
@@ -140,9 +146,13 @@ def _zarr(path: Path, place: Place) -> StoredMosaic:
     # By chunk, and not by shard, so that a view reads only what it shows.
     levels = [dask.array.from_zarr(array, chunks=array.chunks) for array in arrays]
     axes = "".join(axis["name"] for axis in image["axes"][:-2])
+    scale = image["datasets"][0]["coordinateTransformations"][0]["scale"]
+    size_nm = _length(scale[-1]) if image["axes"][-1].get("unit") == "nanometer" else None
     if "c" in axes and arrays[0].chunks[axes.index("c")] > 1:  # Only RGB shares a chunk.
         levels = [dask.array.moveaxis(level, axes.index("c"), -1) for level in levels]
-        return StoredMosaic(levels=levels, place=place, axes=axes.replace("c", ""), rgb=True)
+        return StoredMosaic(
+            levels=levels, place=place, axes=axes.replace("c", ""), rgb=True, pixel_size_nm=size_nm
+        )
     number = arrays[0].shape[axes.index("c")] if "c" in axes else 1
     stated = attributes.get("omero", {}).get("channels", [])
     channels = (stated + [{}] * number)[:number]
@@ -152,7 +162,14 @@ def _zarr(path: Path, place: Place) -> StoredMosaic:
         axes=axes,
         names=tuple(str(each.get("label", "")) for each in channels),
         colours=tuple(_colour(bytes.fromhex(each.get("color", "FFFFFF"))) for each in channels),
+        pixel_size_nm=size_nm,
     )
+
+
+def _length(stated: str | float) -> float:
+    if not 0 < (length := float(stated)) < np.inf:
+        raise ValueError(f"its pixel size is {length}")
+    return length
 
 
 def _colour(packed: bytes) -> Colour:

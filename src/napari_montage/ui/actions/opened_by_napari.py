@@ -8,22 +8,18 @@ from __future__ import annotations
 
 from pathlib import Path
 from typing import Any
-from weakref import WeakKeyDictionary, WeakSet
+from weakref import WeakSet
 
 import numpy as np
 from napari.layers import Image
-from napari.utils import Colormap
 from psygnal import Signal
 from qtpy.QtCore import QEvent, QObject
 from qtpy.QtGui import QDropEvent
 
 from napari_montage.core.errors import MontageError
 from napari_montage.formats.folders.folder import IMAGE_SUFFIXES
-from napari_montage.formats.mosaics.reading import Place, StoredMosaic, place_of, read_mosaic
+from napari_montage.formats.mosaics.reading import place_of, read_mosaic
 from napari_montage.formats.recognise import aligned_folder
-from napari_montage.ui.canvas import exported
-from napari_montage.ui.canvas.convert import Chart
-from napari_montage.ui.canvas.copies import make_savable
 from napari_montage.ui.canvas.layers import Layers
 from napari_montage.ui.canvas.roles import unwrapped
 from napari_montage.ui.model.hub import Hub
@@ -81,13 +77,10 @@ class OpenedImages:
     offered = Signal(Path)
 
     def __init__(self, viewer: Any, hub: Hub, layers: Layers, documents: Documents) -> None:
-        self._viewer, self._hub, self._camera = viewer, hub, layers.camera
-        self._places: WeakKeyDictionary[Image, Place] = WeakKeyDictionary()
-        self._chart, self._documents = self._camera.chart, documents
+        self._viewer, self._hub, self._layers, self._documents = viewer, hub, layers, documents
         self._stand_ins: WeakSet[Image] = WeakSet()
         viewer.layers.events.inserted.connect(self._inserted)
         documents.mosaic_wanted.connect(self._add_mosaic)
-        hub.redraw.connect(self._follow_chart)
 
     def notice_all(self) -> None:
         """Go through the layers that were opened before the dock was."""
@@ -108,7 +101,7 @@ class OpenedImages:
         layer = unwrapped(event.value)
         self._notice(layer)
         # napari's own reader knows neither channels nor a TIFF's pyramid, so ours takes over.
-        if layer in self._places and layer.source.reader_plugin == "napari":
+        if layer in self._layers.placed and layer.source.reader_plugin == "napari":
             path = Path(layer.source.path)
             if path.suffix.lower() != ".png":
                 self._stand_ins.add(layer)
@@ -122,7 +115,7 @@ class OpenedImages:
             if _may_be_an_image(path) and is_for_the_dock(path):
                 self.offered.emit(path)
         elif (np.asarray(layer.scale) == 1).all() and not np.any(layer.translate):
-            self._keep(layer, place)  # Unless the user has said where it goes.
+            self._layers.placed.keep(layer, place)  # Unless the user has said where it goes.
 
     def _add_mosaic(self, path: Path) -> None:
         try:
@@ -133,46 +126,4 @@ class OpenedImages:
         for stand_in in list(self._stand_ins):
             if Path(stand_in.source.path) == path and stand_in in self._viewer.layers:
                 self._viewer.layers.remove(stand_in)
-        for layer in _layers_of(mosaic, path.name):
-            self._keep(layer, mosaic.place)
-            self._viewer.layers.append(layer)
-        if not self._hub.session.is_open:
-            first = np.array(mosaic.origin)
-            size = np.array(layer.level_shapes[0][layer.ndim - 2 : layer.ndim])
-            self._camera.fit(first[::-1], (first + size * mosaic.scale)[::-1])
-
-    def _keep(self, layer: Image, place: Place) -> None:
-        self._places[layer] = place
-        assert self._camera.chart is not None
-        _put(layer, place, self._camera.chart)
-
-    def _follow_chart(self) -> None:
-        old, new = self._chart, self._camera.chart
-        self._chart = new
-        if old and new and (old.unit != new.unit or (old.origin != new.origin).any()):
-            for layer, place in self._places.items():
-                _put(layer, place, new)
-
-
-def _layers_of(mosaic: StoredMosaic, file_name: str) -> list[Image]:
-    """Make a lazy layer of each channel, in its name and colour."""
-    layers, multiscale = [], len(mosaic.levels) > 1
-    for number, (name, colour) in enumerate(zip(mosaic.names, mosaic.colours, strict=True)):
-        levels, style = mosaic.channel(number).levels, {"name": file_name}
-        if len(mosaic.names) > 1:
-            ramp = Colormap(np.array([(0, 0, 0), colour]) / 255, name=f"#{bytes(colour).hex()}")
-            style = {"name": f"{file_name} {name or number}", "colormap": ramp}
-            style["blending"] = "additive" if number else "translucent_no_depth"
-        data = levels if multiscale else levels[0]
-        layers.append(exported.Image(data, multiscale=multiscale, rgb=mosaic.rgb, **style))
-        if multiscale:
-            make_savable(layers[-1])
-    return layers
-
-
-def _put(layer: Image, place: Place, chart: Chart) -> None:
-    """Set the last two axes of a layer; any before them are sections or colours."""
-    layer.scale = (*layer.scale[:-2], *np.array([place.aspect, 1]) * place.step * chart.unit)
-    first = chart.to_layer(np.array([place.x, place.y])) * chart.unit
-    layer.translate = (*layer.translate[:-2], *first)
-    layer.units = (*layer.units[:-2], *[chart.unit_name] * 2)
+        self._layers.add_mosaic(mosaic, path.name)

@@ -3,23 +3,47 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from napari_montage.core.arrays import Complexes, Floats, Indices, as_complex, as_points, unit
-from napari_montage.core.quality.measures import Quality
 from napari_montage.drawing.scene import Window
 
 COARSEST_SIDE = 32
 _FAR = 2.0**17
 """Further out than this, OpenGL's float32 would blur positions, so the origin is moved."""
 
-COLOUR_MAPS = {
-    "area": ("#2f6bff", "#3fd0c9", "#9be15d", "#ffc533", "#ff3b30"),
-    "shear": ("#3fd0c9", "#9be15d", "#ffc533", "#ff3b30"),
-    "residual": ("#3fd0c9", "#9be15d", "#ffc533", "#ff3b30"),
-}
-TITLES = {"area": "area ratio", "shear": "shear (%)", "residual": "residual (px)"}
+_MOST_RIM = 0.015
+"""The rim of an outline is no wider than this share of its length."""
+
+
+class World(NamedTuple):
+    """What napari's world is measured in.
+
+    Attributes
+    ----------
+    unit
+        The size of a pixel in it.
+    unit_name
+        As pint spells it.
+    is_shared
+        Whether the user's own layers lie in it, so that its origin must stay where it is.
+    """
+
+    unit: float = 1.0
+    unit_name: str = "pixel"
+    is_shared: bool = False
+
+    @classmethod
+    def of_pixel_size(cls, size_nm: float | None) -> World:
+        """Measure in nanometres if the size of a pixel is known, and else in pixels."""
+        return cls(size_nm, "nanometer") if size_nm else cls()
+
+    @property
+    def has_length(self) -> bool:
+        """Whether a scale bar would mean something."""
+        return self.unit_name != "pixel"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -32,17 +56,17 @@ class Chart:
         The world position of the mosaic's first pixel.
     shapes
         The rows and columns of each level of the mosaic.
-    unit
-        The size of a pixel in napari's world: 1, or nanometres.
+    world
+        What napari's world is measured in.
     """
 
     origin: Floats
     corner: Floats
     shapes: tuple[tuple[int, int], ...]
-    unit: float
+    world: World
 
     @classmethod
-    def around(cls, low: Floats, high: Floats, unit: float) -> Chart:
+    def around(cls, low: Floats, high: Floats, world: World) -> Chart:
         """Span a box, with room for it to move."""
         margin = 0.06 * float((high - low).max()) + 16
         corner, size = np.floor(low - margin), high - low + 2 * margin
@@ -50,16 +74,21 @@ class Chart:
         columns, rows = np.maximum(np.ceil(size / 2**levels), 2).astype(int).tolist()
         shapes = tuple((rows << k, columns << k) for k in range(levels, -1, -1))
         return cls(
-            origin=np.where(abs(corner) > _FAR, corner, 0.0),
+            origin=np.where((abs(corner) > _FAR) & (not world.is_shared), corner, 0.0),
             corner=corner,
             shapes=shapes,
-            unit=unit,
+            world=world,
         )
+
+    @property
+    def unit(self) -> float:
+        """The size of a pixel in napari's world."""
+        return self.world.unit
 
     @property
     def unit_name(self) -> str:
         """What napari's world is measured in."""
-        return "pixel" if self.unit == 1 else "nm"
+        return self.world.unit_name
 
     def holds(self, low: Floats, high: Floats) -> bool:
         """Say whether a box lies within the mosaic."""
@@ -91,9 +120,15 @@ class Chart:
 def ring_vertices(outlines: Floats, width: float) -> Floats:
     """Give ``(T, n, 2)`` closed outlines an inner rim, as ``(T · 2n, 2)`` vertices."""
     outer = as_complex(outlines)
-    inward = outer.mean(1, keepdims=True) - outer
-    reach = np.maximum(abs(inward), 1e-9)
-    inner = outer + inward * np.minimum(1.4 * width / reach, 0.12)
+    sides = np.roll(outer, -1, axis=1) - outer
+    lengths = np.maximum(abs(sides), 1e-9)
+    after = sides / lengths
+    before = np.roll(after, 1, axis=1)
+    turns = after * before.conj()
+    inward = np.where(turns.imag.sum(1) < 0, -1j, 1j) * np.minimum(
+        width, _MOST_RIM * lengths.sum(1)
+    )
+    inner = outer + (before + after) * (inward[:, None] / np.maximum(1 + turns.real, 0.5))
     return as_points(np.concatenate([outer, inner], axis=1)).reshape(-1, 2)
 
 
@@ -105,23 +140,6 @@ def ring_faces(tiles: int, corners: int) -> Indices:
         [np.column_stack([a, b, a + corners]), np.column_stack([b, b + corners, a + corners])]
     )
     return (one + 2 * corners * np.arange(tiles)[:, None, None]).reshape(-1, 3)
-
-
-def tile_values(quality: Quality, colour_by: str) -> Floats:
-    """Give the value that colours each tile."""
-    if colour_by == "residual":
-        return quality.tile_residual_px
-    shape = quality.deformation
-    return shape.area if colour_by == "area" else 100 * np.minimum(shape.shear - 1, 10)
-
-
-def colour_range(values: Floats, colour_by: str) -> tuple[float, float]:
-    """Choose round limits that hold nearly all values."""
-    centre, least = (1.0, 0.002) if colour_by == "area" else (0.0, 0.5)
-    reach = max(float(np.quantile(abs(values - centre), 0.99, method="higher")), least)
-    steps = 10.0 ** np.floor(np.log10(reach)) * np.array([1, 2, 5, 10])
-    reach = float(steps[np.searchsorted(steps, reach * (1 - 1e-9))])
-    return centre - reach * (colour_by == "area"), centre + reach
 
 
 def vectors(chart: Chart, starts: Floats, steps: Complexes, longest: float = np.inf) -> Floats:
@@ -149,3 +167,10 @@ def crosses(chart: Chart, points: Floats, arm: complex) -> Floats:
 def squares(chart: Chart, points: Floats, arm: complex) -> Floats:
     """Make a square at each point. A real arm stands it on a corner."""
     return loops(chart, points[:, None] + as_points(arm * 1j ** np.arange(4)))
+
+
+def triangles(chart: Chart, points: Floats, arm: float) -> Floats:
+    """Make a triangle around each point, which points up."""
+    return loops(
+        chart, points[:, None] + as_points(-1j * arm * np.exp(2j * np.pi / 3 * np.arange(3)))
+    )

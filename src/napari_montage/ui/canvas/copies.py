@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from napari_montage.workflow.session.display import ShownChannel
+
 from .mosaic_levels import Level, Still, check_size
 
 
@@ -48,6 +50,12 @@ def make_savable(layer: Any) -> None:
         return _Pyramid([_still(level) for level in levels]), state, kind
 
     layer.as_layer_data_tuple = as_layer_data_tuple
+
+
+def subject_of(data: Any) -> ShownChannel | None:
+    """Tell what the data that napari hands to a writer show, if they are a mosaic of the dock."""
+    first = data[0] if isinstance(data, _Pyramid) else None
+    return first.sheet.subject if isinstance(first, Still) else None
 
 
 def detach(layer: Any) -> None:

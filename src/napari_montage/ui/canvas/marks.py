@@ -1,10 +1,11 @@
-"""The lines that show the selection, the user's decisions and the rejected pairs."""
+"""The lines that show the selection, the user's decisions, what moved and the rejected pairs."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 
 import numpy as np
+from napari.layers import Vectors
 
 from napari_montage.core.arrays import Floats, Indices, mean_by
 from napari_montage.core.records.matches import Status
@@ -13,16 +14,56 @@ from napari_montage.ui.model.state import Selection
 from napari_montage.workflow.session.display import ShownSection
 
 from . import convert
+from .camera import Camera
 from .convert import Chart
+from .stack import Stack, options_of
+from .updating import LINE_PX, LINE_STYLE, Changes, looks_moved, update_vectors
 
 SELECTED = (1.0, 1.0, 0.2, 1.0)
 USED = (0.2, 1.0, 0.4, 1.0)
 KEPT = (0.2, 0.9, 1.0, 1.0)
 REJECTED = (1.0, 0.2, 0.2, 1.0)
 EXCLUDED = (0.6, 0.6, 0.6, 1.0)
+MOVED = (1.0, 0.55, 0.85, 1.0)
+_LEAST_MOVE_PX = 0.1
 Colour = tuple[float, float, float, float]
 _MOST = 1500
 """Marks of one kind. More could not be told apart, and would slow the canvas."""
+
+
+class Marks:
+    """The layer of them."""
+
+    def __init__(self, hub: Hub, stack: Stack, camera: Camera) -> None:
+        self._hub, self._stack, self._camera = hub, stack, camera
+        stack.provide(
+            "Marks", lambda: Vectors(np.zeros((0, 2, 2)), **options_of("Marks") | LINE_STYLE)
+        )
+        self._frame: ShownSection | None = None
+        self._marked = Changes()
+
+    def draw(self) -> None:
+        """Draw what the hub shows."""
+        hub, view, layer = self._hub, self._hub.view, self._stack["Marks"]
+        chart, pixel = self._camera.chart, self._camera.pixel
+        assert chart is not None
+        facts = (hub.project, hub.solver.outcome, view.section, view.selection, view.sketch)
+        is_new = self._marked(layer, chart, pixel, moved_tiles(hub).tobytes(), *facts)
+        if not (is_new or looks_moved(self._frame, hub.frame, pixel)):
+            return
+        self._frame = hub.frame
+        if len(layer.data) or has_marks(hub):
+            lines, colours = marks(hub, chart, pixel)
+            update_vectors(layer, lines, LINE_PX * pixel)
+            if len(lines) and not np.allclose(layer.edge_color, colours):
+                layer.edge_color = colours
+
+
+def moved_tiles(hub: Hub) -> Indices:
+    """List the tiles on show that the last edit has moved."""
+    if hub.moved is None:
+        return np.zeros(0, np.intp)
+    return np.flatnonzero((hub.moved > _LEAST_MOVE_PX) & (hub.project.tiles.z == hub.view.section))
 
 
 def marked_matches(hub: Hub) -> Indices:
@@ -45,7 +86,7 @@ def has_marks(hub: Hub) -> bool:
     """Say, quickly, whether there is anything to mark."""
     controls, outcome, view = hub.project.controls, hub.solver.outcome, hub.view
     decided = controls.held.any() or controls.excluded.any() or (outcome and len(outcome.rejected))
-    return bool(decided or view.sketch or view.selection != Selection())
+    return bool(decided or len(moved_tiles(hub)) or view.sketch or view.selection != Selection())
 
 
 def marks(hub: Hub, chart: Chart, pixel: float) -> tuple[Floats, Floats]:
@@ -62,8 +103,9 @@ def _decisions(hub: Hub, chart: Chart, pixel: float) -> Iterator[tuple[Floats, C
 
     def centres(mask: np.ndarray) -> Floats:
         rows = np.flatnonzero(mask & here)[:_MOST]
-        return frame.maps.centres(rows)
+        return frame.middles(rows)
 
+    yield convert.triangles(chart, frame.middles(moved_tiles(hub)[:_MOST]), 2.2 * arm), MOVED
     yield convert.squares(chart, centres(controls.frozen), arm + arm * 1j), KEPT
     yield convert.squares(chart, centres(controls.placed), 1.4 * arm), KEPT
     if controls.outside.any():
@@ -83,7 +125,8 @@ def _selection(hub: Hub, chart: Chart, pixel: float) -> Iterator[tuple[Floats, C
     frame, selection = hub.frame, hub.view.selection
     tiles = np.array(selection.tiles or selection.seam or (), np.intp)
     tiles = tiles[hub.project.tiles.z[tiles] == hub.view.section]
-    yield convert.loops(chart, frame.outlines(tiles[:: len(tiles) // _MOST + 1])), SELECTED
+    for outlines in frame.outlines(tiles[:: len(tiles) // _MOST + 1]):
+        yield convert.loops(chart, outlines), SELECTED
     rows = marked_matches(hub)[:_MOST]
     p, q = frame.ends_of(rows)
     colours = match_colours(frame, rows)

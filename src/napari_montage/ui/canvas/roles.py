@@ -20,7 +20,8 @@ def unwrapped(thing: Any) -> Any:
 def role_of(layer: Any) -> str | None:
     """Name what a layer is to the dock. Duplicates and conversions inherit only its metadata."""
     layer = unwrapped(layer)
-    is_original = not isinstance(layer, Image) or (
-        layer.multiscale and isinstance(layer.data[0], Level)
-    )
+    if getattr(layer, "multiscale", False):
+        is_original = isinstance(layer, Image) and isinstance(layer.data[0], Level)
+    else:
+        is_original = not isinstance(layer, Image)
     return layer.metadata.get(ROLE) if is_original and layer.source.parent is None else None

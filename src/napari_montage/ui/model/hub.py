@@ -32,6 +32,11 @@ from napari_montage.workflow.session.history import Session
 from .state import Selection, View
 
 
+def as_notification(text: str) -> str:
+    """Defuse markup in a file name or an id, which napari's notification would render."""
+    return text.replace("<", "<\u200b").replace("&", "&\u200b")
+
+
 class Hub:
     """The session, the view of it, and the queues of background jobs.
 
@@ -149,6 +154,11 @@ class Hub:
         return self._frame
 
     @property
+    def is_dragging(self) -> bool:
+        """Whether a gesture has some tiles in its hand."""
+        return self._dragged is not None
+
+    @property
     def is_previewing(self) -> bool:
         """Whether `frame` is only being looked at: a tried stiffness, or an earlier state."""
         return (self.flickered or self.bent or self.solver.preview) is not None
@@ -264,8 +274,7 @@ class Hub:
     def complain(self, message: str) -> None:
         """Report an error in the dock and as a notification."""
         self.said.emit(message, True)
-        # napari's notification would take markup in a file name or an id for rich text.
-        show_error(message.replace("<", "<\u200b").replace("&", "&\u200b"))
+        show_error(as_notification(message))
 
     def fly_to(self, low: Floats, high: Floats) -> None:
         """Look at the box between two corners, each ``(x, y)`` in world pixels."""
@@ -342,6 +351,8 @@ class Hub:
         if self.project.tiles.ids != self._ids:  # Tiles have been cut or joined.
             self._ids, self._dragged, view = self.project.tiles.ids, None, self.view
             view.selection, view.raised, view.hovered = Selection(), None, None
+        if self.view.section not in self.project.tiles.z:  # A project from Python has other tiles.
+            self.view.section = float(self.project.tiles.z.min())
         if not self.project.matches.same_rows(self._matches):
             self.view.selection = replace(self.view.selection, matches=())
         self._matches = self.project.matches

@@ -1,158 +1,114 @@
-"""How the section is drawn, and the legend."""
+"""Choose what the canvas shows."""
 
 from __future__ import annotations
 
 from functools import partial
 
-from qtpy.QtCore import QRect, Qt
-from qtpy.QtGui import QColor, QLinearGradient, QPainter, QPaintEvent
-from qtpy.QtWidgets import QCheckBox, QDoubleSpinBox, QSizePolicy, QSpinBox, QWidget
+from qtpy.QtWidgets import QCheckBox, QDoubleSpinBox, QGridLayout, QSpinBox, QWidget
 from superqt.utils import signals_blocked
 
-from napari_montage.ui.canvas.convert import COLOUR_MAPS, TITLES
-from napari_montage.ui.canvas.layers import NAMES
-from napari_montage.ui.widgets.parts import Choice, Line, column, row
+from napari_montage.ui.widgets.parts import Choice, column, command_button, command_tip, row
 from napari_montage.ui.workbench import Workbench
-from napari_montage.workflow.session.display import describe_tile
 
 _PLACEMENTS = {
     "stage": ("Stage", "Show the tiles where the input puts them."),
-    "prior": ("Prior", "Show the rigid approximation, or whatever λ holds the tiles to."),
-    "solution": ("Solution", "Show the result."),
+    "prior": ("Rigid", "Show the tiles only shifted and turned: the prior that λ holds them to."),
+    "solution": ("Result", "Show the solution."),
 }
 _COLOURINGS = {
-    "area": (
-        "Area",
-        "Colour each outline by its tile's area after the transform over its area before.",
-    ),
+    "area": ("Area", "Colour each outline by its tile's area in the mosaic over its own area."),
     "shear": ("Shear", "Colour by how much more the tile is stretched one way than the other."),
-    "residual": ("Residual", "Colour by the mean residual of the tile's matches, in pixels."),
+    "residual": ("Gap", "Colour by the mean gap at the tile's matches, its residual, in pixels."),
+}
+_LAYERS = {
+    "Mosaic": ("Pixels", "the tiles, as they are exported"),
+    "Outlines": ("Outlines", "the edge of each tile"),
+    "Seams": ("Seams", "a line on each seam, coloured by the gap that the pixels show"),
+    "Residuals": ("Match gaps", "a magnified line for the gap at each match"),
+    "Names": ("Names", ""),
 }
 
 
 class OverlayPanel(QWidget):
-    """Choose what is drawn."""
+    """The placement, the layers, and their scales."""
 
     def __init__(self, bench: Workbench) -> None:
         super().__init__()
-        hub, layers = bench.hub, bench.layers
-        self._hub, self._layers, view = hub, layers, hub.view
-        self.shown = {name: QCheckBox(name, checked=True) for name in NAMES[:3]}
-        for name, box in self.shown.items():
-            box.setToolTip(f"Show the {name} layer. This also brings it back if it was deleted.")
-            box.clicked.connect(partial(layers.show, name))
+        hub, layers, view = bench.hub, bench.layers, bench.hub.view
+        self._hub, self._layers = hub, layers
+        names = bench.commands.add(
+            "names",
+            label="Names",
+            key="T",
+            tip="Show or hide the tiles' names.",
+            run=lambda: layers.show("Names", not layers.is_shown("Names")),
+        )
+        refit = bench.commands.add(
+            "refit",
+            label="Refit scales",
+            key="Shift-A",
+            tip="Fit the colours, the magnification and the plots to what is on show.",
+            run=self._refit,
+        )
         self.placement = Choice(view, "placement", _PLACEMENTS)
         self.colour_by = Choice(view, "colour_by", _COLOURINGS)
+        self.shown = {name: QCheckBox(label) for name, (label, _) in _LAYERS.items()}
+        for name, box in self.shown.items():
+            box.setToolTip(f"Show {_LAYERS[name][1]}. This also brings back the deleted layer.")
+            box.clicked.connect(partial(layers.show, name))
+        self.shown["Names"].setToolTip(command_tip(names))
         self.two_colour = QCheckBox("Two colours")
         self.two_colour.setToolTip(
             "Draw overlaps in green and magenta: grey where aligned, fringed where not."
         )
         self.two_colour.toggled.connect(partial(setattr, view, "two_colour"))
+        view.events.two_colour.connect(lambda is_on: self.two_colour.setChecked(is_on))
         self.magnification = QDoubleSpinBox(minimum=1, maximum=50_000, decimals=0, prefix="× ")
         self.magnification.setStepType(QDoubleSpinBox.StepType.AdaptiveDecimalStepType)
-        self.magnification.setToolTip(
-            "How many times longer than the residuals the vectors are drawn."
-        )
-        self.magnification.valueChanged.connect(self._magnify)
-        self.automatic = QCheckBox("Automatic", checked=True)
-        self.automatic.setToolTip("Fit the magnification to the residuals.")
-        self.automatic.clicked.connect(self._choose_automatic)
+        self.magnification.setToolTip("How many times longer than the gaps their lines are drawn.")
+        self.magnification.valueChanged.connect(partial(setattr, view, "magnification"))
+        self.refit = command_button(refit)
         self.cache = QSpinBox(minimum=64, maximum=1_000_000, singleStep=128, suffix=" MB")
         self.cache.setValue(view.cache_mb)
         self.cache.setKeyboardTracking(False)
         self.cache.setToolTip("The most memory that decoded images may take.")
         self.cache.valueChanged.connect(partial(setattr, view, "cache_mb"))
+        self._lay_out()
+        layers.styled.connect(self._show_scale)
+        layers.listed.connect(self._show_layers)
+        hub.solver.state_changed.connect(self._show_solved)
+        self._show_layers()
+        self._show_solved()
+
+    def _lay_out(self) -> None:
+        boxes = QGridLayout()
+        boxes.setSpacing(4)
+        for place, box in enumerate([*self.shown.values(), self.two_colour]):
+            boxes.addWidget(box, *divmod(place, 3))
         self.setLayout(
             column(
-                self.placement,
-                row(*self.shown.values()),
-                row("Colour outlines by", None, self.colour_by),
-                row("Residual vectors", None, self.magnification, self.automatic),
-                row(self.two_colour, None, "Image cache", self.cache),
-                None,
-                spacing=8,
+                row("Tiles at", None, self.placement),
+                boxes,
+                row("Outline colour", None, self.colour_by),
+                row("Gaps", self.magnification, None, self.refit),
+                row("Memory for images", None, self.cache),
+                margin=0,
+                spacing=6,
             )
         )
-        layers.styled.connect(self._refresh)
-        layers.listed.connect(self._show_layers)
+
+    def _refit(self) -> None:
+        self._hub.view.magnification = None
+        self._hub.refitted.emit()
 
     def _show_layers(self) -> None:
         for name, box in self.shown.items():
             box.setChecked(self._layers.is_shown(name))
 
-    def _magnify(self, value: float) -> None:
-        self.automatic.setChecked(False)
-        self._hub.view.magnification = value
+    def _show_solved(self) -> None:
+        self.placement.setEnabled(self._hub.solver.outcome is not None)
 
-    def _choose_automatic(self, automatic: bool) -> None:  # noqa: FBT001 - A Qt slot.
-        self._hub.view.magnification = None if automatic else self.magnification.value()
-
-    def _refresh(self) -> None:
-        with signals_blocked(self.magnification):
-            self.magnification.setValue(self._layers.magnification)
-
-
-class _ColourBar(QWidget):
-    def __init__(self) -> None:
-        super().__init__()
-        self.colour_by, self.limits = "area", (0.99, 1.01)
-        self.has_figures = False
-        self.setFixedHeight(16)
-        self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Fixed)
-
-    def paintEvent(self, event: QPaintEvent | None) -> None:
-        if not self.has_figures:
-            return
-        colours, gradient = COLOUR_MAPS[self.colour_by], QLinearGradient(0, 0, self.width(), 0)
-        for k, colour in enumerate(colours):
-            gradient.setColorAt(k / (len(colours) - 1), QColor(colour))
-        painter, inner = QPainter(self), QRect(4, 0, self.width() - 8, self.height())
-        painter.fillRect(self.rect(), gradient)
-        painter.setPen(QColor("black"))
-        texts = (
-            f"{self.limits[0]:g}",
-            f"outlines: {TITLES[self.colour_by]}",
-            f"{self.limits[1]:g}",
-        )
-        sides = (
-            Qt.AlignmentFlag.AlignLeft,
-            Qt.AlignmentFlag.AlignHCenter,
-            Qt.AlignmentFlag.AlignRight,
-        )
-        for text, side in zip(texts, sides, strict=True):
-            painter.drawText(inner, side | Qt.AlignmentFlag.AlignVCenter, text)
-        painter.end()
-
-
-class Legend(QWidget):
-    """The colour scale, the scale of the vectors, and the tile under the mouse."""
-
-    def __init__(self, bench: Workbench) -> None:
-        super().__init__()
-        hub, layers = bench.hub, bench.layers
-        self._hub, self._layers = hub, layers
-        self.bar, self.scale, self.hovered = _ColourBar(), Line(), Line()
-        self.setLayout(column(self.bar, self.scale, self.hovered, margin=0, spacing=1))
-        layers.styled.connect(self._refresh)
-        hub.view.events.hovered.connect(self._show_hovered)
-        hub.redraw.connect(self._show_hovered)
-        hub.redraw.connect(self._show_bar)
-
-    def _show_bar(self) -> None:
-        if self.bar.has_figures != self._hub.frame.has_residual:
-            self.bar.has_figures = self._hub.frame.has_residual
-            self.bar.update()
-
-    def _refresh(self) -> None:
-        layers = self._layers
-        self.bar.colour_by, self.bar.limits = self._hub.view.colour_by, layers.colour_range
-        self.bar.update()
-        drawn, total = layers.vector_counts
-        some = f"; {drawn:,} of {total:,} drawn" if drawn < total else ""
-        self.scale.tell(
-            f"Vectors: 1 px of residual is {layers.magnification:g} px long{some}." if total else ""
-        )
-
-    def _show_hovered(self, *_: object) -> None:
-        tile = self._hub.view.hovered
-        self.hovered.tell("" if tile is None else describe_tile(self._hub.frame, tile))
+    def _show_scale(self) -> None:
+        if (magnification := self._layers.scales.magnification) != self.magnification.value():
+            with signals_blocked(self.magnification):
+                self.magnification.setValue(magnification)

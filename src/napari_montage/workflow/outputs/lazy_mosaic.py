@@ -8,16 +8,22 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from dask import is_dask_collection
 
-from napari_montage.core.errors import MontageError, silent
+from napari_montage.core.errors import MontageError, Progress, silent
 from napari_montage.core.records.layers import AXES, Layer
 from napari_montage.core.records.project import Project
 from napari_montage.core.records.tile_images import HeldArray
 from napari_montage.drawing.lazy import Index, lazy_levels
 from napari_montage.drawing.mosaic import Mosaic
-from napari_montage.drawing.scene import Scene
+from napari_montage.drawing.scene import Scene, Window
 from napari_montage.drawing.usual import Greys
+from napari_montage.formats.mosaics.chunks import area_of
+from napari_montage.formats.mosaics.contents import WHITE
+from napari_montage.formats.mosaics.reading import StoredMosaic
+from napari_montage.images.canvas import Canvas
+from napari_montage.images.pixels import Pixels
 
 from .drawn import Drawn
 from .exporting import with_rendering
@@ -28,6 +34,8 @@ if TYPE_CHECKING:
     from dask.array import Array
 
 _log = logging.getLogger(__name__)
+_MOST_HELD = 2**24
+"""A pyramid for a viewer keeps its coarse levels in memory, from one of so many pixels on."""
 
 
 def mosaic(
@@ -78,9 +86,71 @@ def mosaic(
     _, first = next(mosaics_of(plan, Drawn(), silent))
     for omission in plan.omissions:
         _log.warning("%s", omission.text)
+    return _lazy_levels(plan, first.greys, first.canvas)
+
+
+def mosaic_to_view(project: Project, z: float, progress: Progress) -> tuple[StoredMosaic, Drawn]:
+    """Give the mosaic of a section at full scale, as a pyramid that a viewer can browse.
+
+    The finest level is that of `mosaic`. Each of the others is drawn at its own scale, and not
+    from all the pixels beneath it. The coarsest are drawn now, since every tile is in them.
+    """
+    import dask.array
+
+    project = with_rendering(_computed_in_place(project), {"scale": 1.0})
+    plan = plan_of(project, chosen_tiles(project, z, several=False), None, None, progress)
+    account, layers = Drawn(), plan.axes.layers
+    _, first = next(mosaics_of(plan, Drawn(), progress))
+    canvas, levels = first.canvas, list["Array"]()
+    for level, shape in enumerate(canvas.shapes):
+        shrunk = replace(plan, window=_shrunk(plan.window, level, shape))
+        rest = replace(canvas, shapes=canvas.shapes[level:])
+        if level and np.prod([*layers.shape, *shape]) <= _MOST_HELD:
+            held = _held_levels(shrunk, rest, account, progress)
+            levels += [dask.array.from_array(each, name=False) for each in held]
+            break
+        levels += _lazy_levels(shrunk, first.greys, replace(rest, shapes=(shape,)))
+    stored = StoredMosaic(
+        levels=levels,
+        place=plan.place,
+        axes="".join(plan.axes.written),
+        rgb=bool(canvas.channels),
+        names=layers.names or ("",) * layers.channels,
+        colours=layers.colours or (WHITE,) * layers.channels,
+        pixel_size_nm=canvas.pixel_size_nm,
+    )
+    return stored, account
+
+
+def _lazy_levels(plan: Plan, greys: Greys, canvas: Canvas) -> list[Array]:
     lengths = tuple(plan.axes.written.values())
     only = None if plan.axes.sections else plan.sections[0].scene()
-    return lazy_levels(partial(_mosaic_at, plan, only, first.greys), lengths, first.canvas)
+    return lazy_levels(partial(_mosaic_at, plan, only, greys), lengths, canvas)
+
+
+def _shrunk(window: Window, level: int, shape: tuple[int, int]) -> Window:
+    """Give the raster of a level of a window's pyramid."""
+    step = window.step * 2**level
+    inset = (step - window.step) / 2
+    return Window(
+        x=window.x + inset, y=window.y + inset, step=step, width=shape[1], height=shape[0]
+    )
+
+
+def _held_levels(plan: Plan, canvas: Canvas, account: Drawn, progress: Progress) -> list[Pixels]:
+    """Draw all levels of all layers into memory."""
+    written = plan.axes.written
+    levels = [
+        np.zeros((*written.values(), *shape, *canvas.channels), canvas.dtype)
+        for shape in canvas.shapes
+    ]
+
+    def sink(index: Index, level: int, row: int, column: int, pixels: Pixels) -> None:
+        levels[level][index][area_of(row, column, pixels)] = pixels
+
+    for at, each in mosaics_of(plan, account, progress):
+        each.stream(partial(sink, tuple(at[AXES.index(axis)] for axis in written)))
+    return levels
 
 
 class _InPlace:

@@ -51,6 +51,12 @@ def tiles_table(project: Project) -> Table:
     >>> table["id"][["unconnected tile" in kinds for kinds in table["problems"]]].tolist()
     ['r0_c3', 'r2_c3']
     """
+    solution = project.solution
+    return tiles_table_with(project, [] if solution is None else find_problems(project, solution))
+
+
+def tiles_table_with(project: Project, problems: list[Problem]) -> Table:
+    """Do what `tiles_table` does, given the rows of `find_problems`, which take long to find."""
     tiles, controls = project.tiles, project.controls
     stage = _first_pixels(project, project.stage)
     return {
@@ -66,7 +72,7 @@ def tiles_table(project: Project) -> Table:
         "frozen": controls.frozen.copy(),
         "placed": controls.placed.copy(),
         "stiffness": controls.stiffness.copy(),
-        "problems": _kinds_of_each_tile(project),
+        "problems": _kinds_of_each_tile(project, problems),
     }
 
 
@@ -146,10 +152,6 @@ def _errors(project: Project) -> SeamErrors | None:
     return None if project.solution is None else seam_errors(project, project.solution.transforms)
 
 
-def _problems(project: Project) -> list[Problem]:
-    return [] if project.solution is None else as_found(find_problems(project, project.solution))
-
-
 def _first_pixels(project: Project, transforms: Transforms) -> Floats:
     """Give the ``(N, 2)`` world position of each tile's first raw pixel."""
     maps, number = TileMaps(tiles=project.tiles, transforms=transforms), len(project.tiles)
@@ -186,9 +188,9 @@ def _seam_of_each_tile(project: Project) -> Floats:
     return medians
 
 
-def _kinds_of_each_tile(project: Project) -> NDArray[np.object_]:
+def _kinds_of_each_tile(project: Project, problems: list[Problem]) -> NDArray[np.object_]:
     kinds: list[list[str]] = [[] for _ in project.tiles.ids]
-    for problem in _problems(project):
+    for problem in as_found(problems):
         for row in problem.tiles:
             kinds[row].append(problem.kind)
     return _texts("; ".join(dict.fromkeys(each)) for each in kinds)

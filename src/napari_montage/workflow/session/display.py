@@ -9,8 +9,7 @@ import numpy as np
 
 from napari_montage.core.arrays import Complexes, Floats, Indices, Mask, as_complex
 from napari_montage.core.geometry.overlaps import common_boxes
-from napari_montage.core.geometry.polynomials import Transforms
-from napari_montage.core.geometry.sampling import edge_shares
+from napari_montage.core.geometry.polynomials import Transforms, monomials
 from napari_montage.core.geometry.tile_maps import (
     CoordinateFrame,
     TileMaps,
@@ -23,6 +22,7 @@ from napari_montage.core.quality.measures import Quality, deformation, measure
 from napari_montage.core.quality.problem_kinds import Problem
 from napari_montage.core.records.project import Project
 from napari_montage.core.records.tiles import Tiles
+from napari_montage.drawing.rims import rims_of
 from napari_montage.drawing.scene import Scene
 from napari_montage.images.store import ImageStore
 
@@ -101,12 +101,20 @@ class ShownSection:
         """The ``(N, 2)`` world centres."""
         return self.maps.centres(np.arange(len(self.transforms)))
 
-    def outlines(self, rows: Indices) -> Floats:
-        """Trace the ``(R, n, 2)`` world edges of some tiles, with their bends if they are few."""
-        if self.maps.is_affine or not 0 < len(rows) <= _MOST_TRACED:
-            return self.maps.corners(rows)
-        edges = edge_shares(4) * self.project.tiles.size[rows, None] - 0.5
-        return self.maps.forward(rows[:, None], edges)
+    def middles(self, rows: Indices) -> Floats:
+        """Give the ``(R, 2)`` world centres of some tiles. That of a part lies amid the part."""
+        tiles = self.project.tiles
+        if not any(tiles.images[row].part for row in rows.tolist()):
+            return self.maps.centres(rows)
+        return self.maps.forward(rows, own_corners(tiles)[rows].mean(1), CoordinateFrame.LAST)
+
+    def outlines(self, rows: Indices) -> list[Floats]:
+        """Trace some tiles in the world, as ``(R, n, 2)`` groups; with their bends if they are few."""
+        is_straight = self.maps.is_affine or len(rows) > _MOST_TRACED
+        return [
+            self.maps.forward(group[:, None], points, CoordinateFrame.LAST)
+            for group, points in rims_of(self.project.tiles, rows, 1 if is_straight else 4)
+        ]
 
     def residuals(self, rows: Indices) -> tuple[Floats, Complexes]:
         """Give the q ends of some matches, and the vectors to their p ends at the mean scale."""
@@ -136,6 +144,25 @@ class ShownSection:
         rest = np.delete(rows, ranked[-(most // 3) :])
         even = rest[np.linspace(0, len(rest) - 1, most - most // 3).astype(np.intp)]
         return np.concatenate([even, rows[ranked[-(most // 3) :]]])
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ShownChannel:
+    """One channel of a project's tiles, as a scene has them."""
+
+    project: Project
+    scene: Scene
+    channel: int
+
+
+def furthest_move(old: ShownSection, new: ShownSection) -> float:
+    """Bound how far any point lies apart in two frames, quickly. It is infinite for other tiles."""
+    tiles, before, after = new.project.tiles, old.transforms, new.transforms
+    if old.project.tiles is not tiles or before.terms != after.terms:
+        return np.inf
+    change = abs(after.coefficients - before.coefficients)
+    reach = monomials(abs(tiles.centres) + tiles.halves, after.terms)
+    return float(np.einsum("nk,nkd->nd", reach, change).max())
 
 
 def inside(points: Floats, low: Floats, high: Floats) -> Mask:

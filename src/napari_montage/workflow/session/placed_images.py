@@ -1,4 +1,4 @@
-"""Make a project of images that a viewer has placed in its own world."""
+"""Make a project of images that a viewer has placed in its own world, and place them anew."""
 
 from __future__ import annotations
 
@@ -11,15 +11,21 @@ import numpy as np
 
 from napari_montage.core.arrays import Floats
 from napari_montage.core.errors import MontageError, count
+from napari_montage.core.geometry.lenses import Lens, Polynomial
 from napari_montage.core.geometry.polynomials import Transforms
+from napari_montage.core.geometry.tile_maps import TileMaps
+from napari_montage.core.records.brightness import image_id
 from napari_montage.core.records.layers import Colour
 from napari_montage.core.records.project import Project
 from napari_montage.core.records.tile_images import ArrayLike
+from napari_montage.formats.positions.stretching import aspect_of
 from napari_montage.workflow.inputs.arrays import from_arrays
 from napari_montage.workflow.inputs.options import restaged
 
 _PLACE_DECIMALS = 3
 """Images whose corners agree to so many decimals of a pixel share a place."""
+_HELD_PX = 0.1
+"""An affine that misses a tile's map by less is said to hold it."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -64,14 +70,31 @@ class _Channels:
         return np.asarray(self._arrays[first][tuple(rest)], self.dtype)
 
 
-def project_of_images(images: Sequence[PlacedImage]) -> Project:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Assembled:
+    """A project, and how it was made of some images.
+
+    Attributes
+    ----------
+    members
+        For each tile, the numbers of the images that are its channels.
+    pitch
+        The size of the project's world pixel in the images' world.
+    """
+
+    project: Project
+    members: list[list[int]]
+    pitch: float
+
+
+def project_of_images(images: Sequence[PlacedImage]) -> Assembled:
     """Make a tile of each place, whose channels are the images there. No pixel is read.
 
     If all images lie on one spot, each is a tile, and the layout is unknown.
     """
     if len(images) < 2:
         raise MontageError("Select at least two image layers in the layer list.")
-    affines, pitch = _in_pixels(images)
+    affines, pitch, aspect = _in_pixels(images)
     places = defaultdict(list)
     for number, affine in enumerate(affines):
         places[tuple(affine.round(_PLACE_DECIMALS).ravel())].append(number)
@@ -85,20 +108,57 @@ def project_of_images(images: Sequence[PlacedImage]) -> Project:
         [_Channels([i.values for i in g]) if has_channels else g[0].values for g in groups],
         None if is_unknown else stage[:, 0],
         ids=[group[0].name for group in groups],
-        pixel_size=float(pitch[0]) if images[0].is_in_nm else None,
+        pixel_size=pitch if images[0].is_in_nm else None,
         channel_axis=0 if has_channels else images[0].channel_axis,
     )
     tiles = project.tiles
-    imaging = replace(tiles.imaging, pixel_aspect=float(pitch[1] / pitch[0]))
+    imaging = replace(tiles.imaging, pixel_aspect=aspect, is_stretched=aspect != 1)
+    if aspect != 1:  # A solve would undo the stretch in a transform, but leaves a lens alone.
+        stretch = Polynomial(np.array([[0.0, 0.0], [1.0, 0.0], [0.0, aspect]]))
+        tiles = replace(tiles, lenses=(Lens(steps=(stretch,), after_label=Lens()),))
+        stage[:, 2] /= aspect
     if has_channels:
         colours = tuple(image.colour for image in groups[0])
         imaging = replace(imaging, layers=replace(imaging.layers, colours=colours))
     project = replace(project, tiles=replace(tiles, imaging=imaging))
-    return project if is_unknown else restaged(project, Transforms(stage))
+    project = project if is_unknown else restaged(project, Transforms(stage))
+    return Assembled(project=project, members=members, pitch=pitch)
 
 
-def _in_pixels(images: Sequence[PlacedImage]) -> tuple[Floats, Floats]:
-    """Give the ``(n, 3, 2)`` affines in usual pixels, and their width and height in the world."""
+def solved_affines(project: Project) -> tuple[dict[int, Floats], list[str]]:
+    """Give the affine nearest to each image's map, and sentences on what affines cannot hold.
+
+    Returns
+    -------
+    affines : dict of (3, 2) arrays
+        From raw pixels to the world, by the row of a tile. A cut image has its largest part's.
+    """
+    if project.solution is None:
+        raise MontageError("There is no result to write back yet. Stitch the tiles first.")
+    tiles, excluded = project.tiles, project.controls.excluded
+    nearest = TileMaps(tiles=tiles, transforms=project.solution.transforms).nearest
+    parts = defaultdict(list)
+    for row in np.flatnonzero(~excluded).tolist():
+        part = tiles.images[row].part
+        parts[image_id(tiles, row)].append((part.region.area if part else 0, row))
+    rows = [max(own)[1] for own in parts.values()]
+    losses = []
+    if (miss := float(nearest.bend_px[rows].max(initial=0))) > _HELD_PX:
+        losses.append(
+            f"An affine cannot hold a lens or a bend, so pixels lie up to {miss:.1f} px from "
+            "where the mosaic has them."
+        )
+    if cut := sum(len(own) > 1 for own in parts.values()):
+        losses.append(f"It cannot hold a cut: the largest part places {count(cut, 'cut tile')}.")
+    if painted := sum(tiles.images[row].paint is not None for row in rows):
+        losses.append(f"The layers do not show the masks painted on {count(painted, 'tile')}.")
+    if excluded.any():
+        losses.append(f"Left as they were: {count(int(excluded.sum()), 'excluded tile')}.")
+    return {row: nearest.affines[row] for row in rows}, losses
+
+
+def _in_pixels(images: Sequence[PlacedImage]) -> tuple[Floats, float, float]:
+    """Give the ``(n, 3, 2)`` affines in widths of a usual pixel, that width, and its aspect."""
     first = images[0]
     for image in images:
         if image.is_in_nm != first.is_in_nm:
@@ -108,8 +168,8 @@ def _in_pixels(images: Sequence[PlacedImage]) -> tuple[Floats, Floats]:
         if not np.isfinite(image.affine).all() or not np.linalg.det(image.affine[1:]):
             raise MontageError(f"{image.name}: its scale or affine leaves it no area.")
     affines = np.array([image.affine for image in images])
-    pitch = np.median(np.linalg.norm(affines[:, 1:], axis=2), axis=0)
-    return affines / pitch, pitch
+    wide, high = np.median(np.linalg.norm(affines[:, 1:], axis=2), axis=0).tolist()
+    return affines / wide, wide, aspect_of(wide, high)
 
 
 def _refuse_unlike(groups: list[list[PlacedImage]]) -> None:
