@@ -5,13 +5,12 @@ import shutil
 import numpy as np
 import pytest
 import tifffile
-from qtpy.QtCore import QEvent, QObject, QTimer
+from qtpy.QtCore import QEvent, QObject, Qt, QTimer
 from qtpy.QtWidgets import (
     QAbstractButton,
     QApplication,
     QDialogButtonBox,
     QLabel,
-    QLineEdit,
     QMenu,
     QMenuBar,
     QTreeView,
@@ -142,27 +141,27 @@ def test_recent_files_outlive_the_dock_and_open_with_their_matches(user, tmp_pat
     assert len(preferences.recent()) == 1
 
 
-@pytest.mark.parametrize("typed", ['"a.json" "b.json"', "inner", ""])
-def test_one_picker_takes_files_or_a_folder(user, tmp_path, typed):
+@pytest.mark.parametrize("marked", [["a.json", "b.json"], ["inner"], []])
+def test_one_picker_takes_files_or_a_folder(user, tmp_path, marked):
     (tmp_path / "inner").mkdir()
     for name in ("a.json", "b.json"):
         (tmp_path / name).touch()
     picker = InputPicker(user.dock, tmp_path, "Tiles (*.json)")
+    picker.setViewMode(picker.ViewMode.Detail)
 
     def work():
-        box = picker.findChild(QLineEdit, "fileNameEdit")
         view = picker.findChild(QTreeView)
         user.wait_until(lambda: view.model().rowCount(view.rootIndex()) == 3)
-        user.qtbot.keyClicks(box, typed)
-        box.completer().popup().hide()
+        for name in marked:
+            at = view.visualRect(view.model().index(str(tmp_path / name))).center()
+            user.qtbot.mouseClick(view.viewport(), LEFT, Qt.KeyboardModifier.ControlModifier, at)
         files = picker.findChild(QDialogButtonBox).button(QDialogButtonBox.StandardButton.Open)
-        user.qtbot.mouseClick(files if "json" in typed else picker.take_folder, LEFT)
+        user.qtbot.mouseClick(files if len(marked) == 2 else picker.take_folder, LEFT)
         if picker.isVisible():  # A failure must not wait for ever.
             picker.reject()
 
     QTimer.singleShot(0, work)
-    expected = ["a.json", "b.json"] if "json" in typed else [typed]
-    assert picker.choose() == [tmp_path / name for name in expected]
+    assert picker.choose() == ([tmp_path / name for name in marked] or [tmp_path])
 
 
 def test_the_time_left_follows_the_pace_of_the_step():
