@@ -114,6 +114,7 @@ class LambdaPanel(QWidget):
         )
         self.plot = SweepPlot()
         self.pin, self.figures, self.note = Line(), Line(), Line()
+        self.figures.setStyleSheet("font-size: 11px")
 
     @property
     def is_idle(self) -> bool:

@@ -116,7 +116,7 @@ class FieldKnob:
             return ""
         shape = reading.shape
         return (
-            f"Gap {reading.residual_px:.2f} px · area ± {shape.mean_deviation:.2%} · "
+            f"Held-out gap {reading.residual_px:.2f} px, area ± {shape.mean_deviation:.2%}, "
             f"shear {shape.worst_shear - 1:.2%}"
         )
 

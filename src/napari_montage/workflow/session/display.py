@@ -109,7 +109,7 @@ class ShownSection:
         return self.maps.forward(rows, own_corners(tiles)[rows].mean(1), CoordinateFrame.LAST)
 
     def outlines(self, rows: Indices) -> list[Floats]:
-        """Trace some tiles in the world, as ``(R, n, 2)`` groups; with their bends if they are few."""
+        """Trace some tiles in the world, as ``(R, n, 2)`` groups; with bends if they are few."""
         is_straight = self.maps.is_affine or len(rows) > _MOST_TRACED
         return [
             self.maps.forward(group[:, None], points, CoordinateFrame.LAST)
@@ -307,8 +307,8 @@ def describe_frame(frame: ShownSection) -> str:
         return ""
     shape = frame.quality.deformation
     return (
-        f"Residual {frame.quality.mean_residual_px:.2f} px · area {shape.mean_area:.1%} "
-        f"± {shape.mean_deviation:.2%} · shear {min(shape.worst_shear - 1, 99):.2%}"
+        f"Residual {frame.quality.mean_residual_px:.2f} px, area {100 * shape.mean_area:.1f} "
+        f"± {shape.mean_deviation:.2%}, shear {min(shape.worst_shear - 1, 99):.2%}"
     )
 
 
