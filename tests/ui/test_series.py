@@ -109,7 +109,7 @@ def test_ten_sections_take_two_pickers_and_a_kill_loses_no_accepted_one(
     user.press(user.dock.load.open)
     assert cells(user, "State") == ["waiting"] * 10 and shown(user) == 0
     user.press(user.dock.solve.find)
-    user.type_into(user.dock.settings.distortion.widgets["tolerance"], "2")
+    user.type_into(user.dock.settings.distortion.widgets["tolerance"].native, "2")
     user.press(user.dock.sections.tools.run_all, wait=False)
     user.wait_until(lambda: cells(user, "State")[4] == "stitched")
     assert cells(user, "State")[5:] == ["waiting"] * 5 and user.dock.activity.cancel.isEnabled()

@@ -171,7 +171,7 @@ class SeriesJobs(QObject):
         *,
         again: bool = True,
     ) -> None:
-        """Stitch the sections, and do something more. Only if ``again`` are stitched ones redone."""
+        """Stitch the sections, and then do more. Stitched ones are redone only if ``again``."""
         if (series := self._opened.series) is None or self.jobs.is_busy:
             return
         backend = self._backend

@@ -6,10 +6,11 @@ from functools import partial
 from typing import Any
 
 from qtpy.QtCore import QEvent, QObject, Qt
-from qtpy.QtWidgets import QLabel, QSlider, QStackedLayout, QWidget
+from qtpy.QtWidgets import QLabel, QScrollArea, QSlider, QStackedLayout, QWidget
 from superqt.utils import signals_blocked
 
 from napari_montage.core.layout.sections import name_of
+from napari_montage.ui.actions.depth import Depth
 from napari_montage.ui.canvas.z_axis import ZAxis
 from napari_montage.ui.widgets.parts import Choice, Line, button, column, command_button, row
 from napari_montage.ui.workbench import Workbench
@@ -21,6 +22,7 @@ _NEIGHBOURS = {
 }
 _BETWEEN = "Put back"
 _HEIGHT_PX = 52
+_STEPS = {Qt.Key.Key_PageUp: -1, Qt.Key.Key_PageDown: 1}
 
 
 def _page(*items: object) -> QWidget:
@@ -30,18 +32,20 @@ def _page(*items: object) -> QWidget:
 
 
 class PageKeys(QObject):
-    """Leaves a widget's PageUp and PageDown to the shortcuts, which go one section at a time."""
+    """Has PageUp and PageDown go one section on, in a widget that would take them for itself."""
 
-    def __init__(self, widget: QWidget) -> None:
+    def __init__(self, widget: QWidget, depth: Depth) -> None:
         super().__init__(widget)
+        self._depth = depth
         widget.installEventFilter(self)
 
     def eventFilter(self, watched: QObject | None, event: Any) -> bool:
-        """Pass them on to the widget's parent."""
-        keys = (Qt.Key.Key_PageUp, Qt.Key.Key_PageDown)
-        if is_ours := event.type() == QEvent.Type.KeyPress and event.key() in keys:
-            event.ignore()
-        return is_ours
+        """Take the two keys, while there are several sections."""
+        by = _STEPS.get(event.key()) if event.type() == QEvent.Type.KeyPress else None
+        if by is None or len(self._depth.z) < 2:
+            return False
+        self._depth.step(by)
+        return True
 
 
 class DepthBar(QWidget):
@@ -56,7 +60,7 @@ class DepthBar(QWidget):
         self.slider, self.label, self.state = QSlider(Qt.Orientation.Horizontal), QLabel(), Line()
         self.slider.setToolTip("The section on show. (PageUp, PageDown)")
         self.slider.setPageStep(1)
-        PageKeys(self.slider)
+        PageKeys(self.slider, depth)
         self.label.setMinimumWidth(52)
         for name, key, by in (("Previous", "PageUp", -1), ("Next", "PageDown", 1)):
             label, tip = f"{name} section", f"Go to the {name.lower()} section."
@@ -90,6 +94,12 @@ class DepthBar(QWidget):
         for signal in (volumes.listed, hub.session.edited, hub.session.saved):
             signal.connect(self._refresh)
         self._follow()
+
+    def showEvent(self, event: Any) -> None:
+        """Keep the pages of the dock from scrolling on the keys that change the section."""
+        for page in self.parentWidget().findChildren(QScrollArea):
+            if not any(isinstance(child, PageKeys) for child in page.children()):
+                PageKeys(page, self._depth)
 
     def _released(self) -> None:
         if not (self._hub.files.is_busy or self._hub.session.has_edits):

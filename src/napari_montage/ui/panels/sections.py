@@ -85,7 +85,7 @@ class SectionsPanel(QWidget):
         self.list, self.detail, self.counts = PlainList(self.table), Text(), Line()
         self.list.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self.list.setMinimumHeight(110)
-        PageKeys(self.list)
+        PageKeys(self.list, bench.depth)
         for number, each in enumerate(_COLUMNS):
             self.list.header().resizeSection(number, each.width)
         self.worst_first = QCheckBox("Worst first")

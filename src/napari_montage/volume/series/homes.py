@@ -17,7 +17,12 @@ from napari_montage.core.records.settings import Reading, Recipe
 from napari_montage.formats.base.files import cause
 from napari_montage.formats.base.urls import is_url
 from napari_montage.formats.project.lens_file import read_lenses, write_lenses
-from napari_montage.formats.project.project_file import SUFFIX, read_project, write_project
+from napari_montage.formats.project.project_file import (
+    SUFFIX,
+    project_bytes,
+    read_project,
+    write_project,
+)
 from napari_montage.formats.project.stored_images import both_ways, either_way
 from napari_montage.volume.inputs.series import tile_series
 from napari_montage.volume.runner.store import digest
@@ -73,7 +78,9 @@ def _of_folder(
 
 def series_of_project(project: Project, progress: Progress) -> Series:
     """Make a series of a project with several sections, as it stands, or take one up again."""
-    folder, record, notes = _home_of(project.provenance.files[:1] or project.tiles.ids)
+    # Tiles that come from no file, as layers do, are known by their content.
+    names = project.provenance.files[:1] or (os.sep + digest(project_bytes(project, Path.home())),)
+    folder, record, notes = _home_of(names)
     write_project(make_folder(folder) / SNAPSHOT, project)
     series = _listed(folder, replace(record, inputs={}), lambda: Series(folder, None, progress))
     if record.recipe is None:

@@ -8,7 +8,6 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 from napari_montage.core.errors import Cancelled, MontageError, Progress
-from napari_montage.core.records.settings import Recipe
 from napari_montage.volume.runner import tidying
 from napari_montage.volume.runner.engine import code_stamp
 from napari_montage.volume.tasks.montage import LensFile, stamp_images
@@ -20,7 +19,7 @@ from .watching import WatchedEngine, watched_engine
 
 _log = logging.getLogger(__name__)
 _MOST_PILOTS = 3
-"""Without a tuned lens, so many sections are tried alone for one that is sound enough to give it."""
+"""Without a tuned lens, so many sections are tried alone, until a sound one gives it."""
 
 
 def run_all(
@@ -48,7 +47,7 @@ def run_all(
 
         def one(k: int, lens: LensFile | None) -> None:
             if not series.entry(k).state.is_protected:
-                series.keep_result(k, _stitched(series, engine, k, recipe, lens, backend))
+                series.keep_result(k, _stitched(engine, series.start(k, recipe, lens), backend))
                 on_section(k)
             done.append(k)
             report()
@@ -66,18 +65,10 @@ def run_all(
     tidying.clear_outdated_work(series.store, code_stamp())
 
 
-def _stitched(
-    series: Series,
-    engine: WatchedEngine,
-    k: int,
-    recipe: Recipe | None,
-    lens: LensFile | None,
-    backend: str,
-) -> tasks.Stitched | str:
+def _stitched(engine: WatchedEngine, start: tasks.Start, backend: str) -> tasks.Stitched | str:
     """Give the result of a section, or why there is none."""
-    start = series.start(k, recipe, lens)
     try:
-        stamp = stamp_images(series.store, start.project)
+        stamp = stamp_images(engine.store, start.project)
         return engine.one("Stitching", tasks.stitch, start, stamp, backend)
     except Cancelled:
         raise

@@ -79,6 +79,8 @@ class Series:
             self.intake = take_in(engine, inputs, reading)
             calls = [(cut.project,) for cut in self.intake.sections]
             self.images = engine.map("Listing sections", tasks.list_images, calls)
+        # A project names its own inputs. Of a folder, the name will do for all that is in it.
+        self._files = tuple(paths.values() or self.intake.files[1:])
         self.z = [cut.z for cut in self.intake.sections]
 
     @property
@@ -124,6 +126,7 @@ class Series:
             project=cut.project,
             pieces=self.intake.pieces.get((k, k), []),
             size_is_guessed=cut.size_is_guessed,
+            files=self._files,
             is_own=bool(self.record.inputs) and (cut.has_seams or cut.recipe.solver != Settings()),
             recipe=recipe,
             lens=lens,
@@ -134,7 +137,7 @@ class Series:
         return LensFile.at(self.folder / LENS) if (self.folder / LENS).exists() else None
 
     def project(self, k: int) -> Project:
-        """Give a section to work on. One that holds no work of the user's gets the tuned options."""
+        """Give a section to work on. Unless it is protected, it gets the tuned options."""
         with self._lock:
             state, recipe = self.entry(k).state, self.record.recipe
             start = self.start(k, recipe, self.lens())
@@ -190,7 +193,8 @@ class Series:
         with self._lock:
             self.update(lambda record: record)
             before = self.entry(k)
-            if before.state.is_protected and not state.is_protected:
+            is_half_done = before.state is State.STITCHED and project.is_correction_due
+            if not state.is_protected and (before.state.is_protected or is_half_done):
                 return
             # A kill between the two files must leave no edit unprotected, and no stale verdict.
             first = State.EDITED if state.is_protected and before.state != state else state
@@ -202,7 +206,7 @@ class Series:
                 self.take_lens(project)
 
     def keep_result(self, k: int, result: tasks.Stitched | str) -> None:
-        """Save what a run has made of a section, or why it failed, unless it is protected by now."""
+        """Save what a run has made of a section, or its failure, unless it is protected by now."""
         with self._lock:
             self.update(lambda record: record)
             before = self.entry(k)

@@ -48,6 +48,8 @@ class Start:
     ----------
     project, pieces
         The files of the store that hold its tiles, and the matches that came for it.
+    files
+        What the series was read from, which no output of the section may replace.
     is_own
         Whether it came as a project that has been worked on, and so keeps its options and lens.
     recipe, lens
@@ -57,6 +59,7 @@ class Start:
     project: str
     pieces: list[str]
     size_is_guessed: bool
+    files: tuple[str, ...]
     is_own: bool
     recipe: Recipe | None
     lens: LensFile | None
@@ -91,6 +94,7 @@ def prepared(store: Store, start: Start) -> Project:
     """Give a section as it is before it is stitched."""
     project = store.project(start.project)
     project = with_pieces(store, project, start.pieces, size_is_guessed=start.size_is_guessed)
+    project = replace(project, provenance=replace(project.provenance, files=start.files))
     if start.is_own:
         return project
     recipe = start.recipe
