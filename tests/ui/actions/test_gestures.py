@@ -64,7 +64,8 @@ def test_dragging_nudging_and_rotating_are_one_step_each(user):
     user.key("PgDown", user.dock.lam.slider)
     assert_array_equal(corners(user.project)[2], placed)
     user.key("Shift+R")
-    assert abs(corners(user.project) - before).max() < 1
+    # The far tiles stay where they were solved without this one, at another λ.
+    assert abs(corners(user.project) - before).max() < 2
     for _ in range(8):
         user.key("Ctrl+Z")
     assert user.hub.session.undo_label is None

@@ -86,7 +86,7 @@ def test_clicks_make_a_bent_line_that_cuts_all_it_crosses(user, four, said):
     for point in line[:2]:
         user.click(point)
     double_click(user, line[2])
-    assert user.viewer.scene.camera.zoom == pytest.approx(zoom)
+    assert user.viewer.scene.camera.zoom == pytest.approx(zoom, rel=0.1)  # napari would double it.
     tiles = user.project.tiles
     assert set(tiles.ids) == {"r0_c0#1", "r0_c0#2", "r0_c1#1", "r0_c1#2", "r1_c0", "r1_c1"}
     upper, lower = (tiles.images[row] for row in tiles.rows(["r0_c0#1", "r0_c0#2"]))

@@ -107,7 +107,7 @@ def agreement(scene: Scene, source: Source, moving: Indices) -> float | None:
     if np.count_nonzero(both) < _LEAST_SCORED_PX:
         return None
     a, b = (band_pass(pixels, both, *_SCORED_BAND) for pixels, _ in drawn)
-    return float(np.vdot(a, b) / max(np.linalg.norm(a) * np.linalg.norm(b), 1e-12))
+    return float(np.vdot(a, b)) / max(float(np.linalg.norm(a) * np.linalg.norm(b)), 1e-12)
 
 
 def _drawn(scene: Scene, window: Window, rows: Indices, source: Source) -> tuple[Pixels, Valid]:

@@ -122,7 +122,7 @@ class CutLine:
         self._bind_keys(unwrapped(self._bench.viewer.layers.selection.active) if corners else None)
 
     def _sketch(self, corners: list[Floats]) -> None:
-        outline = cutting.band_outline(np.array(corners), self.band_px) if corners else []
+        outline = cutting.band_outline(np.array(corners), self.band_px)
         self._hub.view.sketch = tuple((float(x), float(y)) for x, y in outline)
 
     def _bind_keys(self, layer: Any) -> None:

@@ -60,9 +60,10 @@ class Gestures:
         """Select a layer of the dock, without which the canvas would not take the tool's keys."""
         layers = self._viewer.layers
         is_ours = (active := layers.selection.active) is not None and role_of(active) is not None
-        if tool != "look" and not is_ours and self._hub.session.is_open:
-            if (mosaic := self._layers["Mosaic"]) in layers:
-                layers.selection.active = mosaic
+        if tool == "look" or is_ours or not self._hub.session.is_open:
+            return
+        if (mosaic := self._layers["Mosaic"]) in layers:
+            layers.selection.active = mosaic
 
     def _point(self, event: Any) -> Floats | None:
         chart = self._camera.chart

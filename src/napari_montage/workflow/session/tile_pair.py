@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from napari_montage.core.arrays import Floats, Indices
+from napari_montage.core.arrays import Floats, Indices, changed
+from napari_montage.core.correction.sample import some_matches
 from napari_montage.core.errors import MontageError
 from napari_montage.core.geometry.affines import IDENTITY
 from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.geometry.tile_maps import CoordinateFrame, from_tile_frame, to_tile_frame
-from napari_montage.core.records.matches import Matches, Status
+from napari_montage.core.records.matches import Status
 from napari_montage.core.records.project import Project
 from napari_montage.drawing.preview import Picture, tile_picture
 from napari_montage.drawing.scene import Scene, Window
@@ -82,11 +83,8 @@ class TilePair:
 
     def without(self, project: Project, index: int) -> Project:
         """Delete one of the `picked` matches."""
-        old = project.matches
-        rest = np.delete(np.arange(len(old)), self._by_hand(project)[index])
-        columns = (old.p_tile, old.q_tile, old.p, old.q, old.weight)
-        matches = Matches.grouped(*(each[rest] for each in columns), status=old.status[rest])
-        return replace(project, matches=matches, solution=None)
+        keep = changed(np.ones(len(project.matches), bool), self._by_hand(project)[index], False)
+        return replace(project, matches=some_matches(project.matches, keep), solution=None)
 
     def _by_hand(self, project: Project) -> Indices:
         rows = project.matches.between(*self.rows)
