@@ -147,7 +147,7 @@ def test_auto_leaves_sound_tiles_affine(tmp_path):
     stack = RawStack(tmp_path, [replace(BENT, lens_px=0, warp_px=0)] * 2)
     settings = nm.Settings(correct="auto")
     report = nm.align(stack.tiles, output=tmp_path / "out", stages="montage", settings=settings)
-    assert report["notes"] == ["The seams show no distortion to correct."]
+    assert report["notes"] == ["The seams prove no distortion to correct."]
     assert not nm.load(tmp_path / "out/tiles.json").tiles.has_warps
 
 

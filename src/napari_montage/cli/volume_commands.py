@@ -164,8 +164,9 @@ def section_to_check(folder: Path, args: Namespace) -> Project | None:
 
 
 def check_volume(folder: Path, args: Namespace) -> None:
-    """Measure the seams of an aligned volume, and say whether to trust it."""
+    """Measure the seams and the fit of an aligned volume, and say whether to trust it."""
     from napari_montage.volume.checking import checked
+    from napari_montage.volume.fit.verdict import describe_fit
     from napari_montage.volume.outputs.extras import write_retakes
     from napari_montage.volume.outputs.reporting import conclusion
     from napari_montage.volume.outputs.seam_report import describe_seams
@@ -193,4 +194,4 @@ def check_volume(folder: Path, args: Namespace) -> None:
         write_bytes(args.report, json.dumps(report, indent=1).encode() + b"\n")
     if args.retake is not None:
         write_retakes(args.retake, retakes)
-    say(*describe_seams(report), *conclusion(report))
+    say(*describe_seams(report), *describe_fit(report), *conclusion(report))

@@ -1,4 +1,4 @@
-"""Measure the seams of an aligned volume afresh, without changing its folder."""
+"""Measure the seams and the fit of an aligned volume afresh, without changing its folder."""
 
 from __future__ import annotations
 
@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from napari_montage.core.errors import MontageError, Progress, silent
-from napari_montage.core.layout.sections import name_of
 from napari_montage.core.records.project import Project
+from napari_montage.volume.fit.measuring import figures_of, maps_between, placed_scene
+from napari_montage.volume.fit.pairs import neighbours
 from napari_montage.volume.inputs.options import Changes, of_pixels, overridden, with_changes
 from napari_montage.volume.outputs.reporting import report_of
 from napari_montage.volume.runner.manifest import Section, Volume
@@ -66,7 +67,7 @@ def checked(
 
     def findings() -> Iterator[pixels.Findings]:
         for number, section in enumerate(chosen):
-            progress(f"Checking section {name_of(section.z)}", number / len(chosen))
+            progress("Checking seams", number / len(chosen))
             montage = _montage(store, volume, section, changes, images)
             if not readable(montage).any():
                 continue
@@ -88,5 +89,16 @@ def checked(
             "Say where they are (--images)."
         )
     sections = [replace(each, seen=seen.get(each.z, each.seen)) for each in volume.sections]
+    # With other images, a section may have some that had none when it was aligned.
+    sections = [replace(each, has_images=each.has_images or each.z in seen) for each in sections]
+    pairs = neighbours(replace(volume, sections=sections))
+    due = [(a, b) for a, b in pairs if sections[a].z in seen and sections[b].z in seen]
+    for number, (a, b) in enumerate(due):
+        progress("Comparing sections", number / len(due))
+        first, second = (
+            placed_scene(store, _montage(store, volume, each, changes, images), each.placement)
+            for each in (sections[a], sections[b])
+        )
+        sections[a].fit = figures_of(maps_between(first, second, pairs[a, b]), sections[b].z)
     recipe = overridden(volume.recipe, changes)
     return report_of(replace(volume, sections=sections, findings=total, recipe=recipe)), retakes

@@ -155,7 +155,10 @@ def align_roughly(engine: Engine, volume: Volume) -> dict[Places, str]:
         run = rough_alignment.runs_of(len(sections), [*given, *found])
         far = [(a, b) for a, b in wanted_pairs(volume, reach) if run[a] != run[b]]
         far = [pair for pair in far if not any(sections[k].failure for k in pair)]
-        found |= match_overviews(engine, volume, far)
+        is_alone = np.bincount(run)[run] == 1
+        for is_next in (True, False):  # But for unmatched ones, these are neighbours.
+            pairs = [(a, b) for a, b in far if is_alone[a + 1 : b].all() == is_next]
+            found |= match_overviews(engine, volume, pairs, thorough=is_next)
     samples = given | found
     rough = engine.one(
         "Rough alignment",

@@ -20,6 +20,8 @@ from napari_montage.images.store import ImageStore
 from napari_montage.matching.signal.camera_pattern import camera_pattern
 from napari_montage.matching.signal.correlate import Signal
 
+from .recent import read_before
+
 _MEMORY_MB = 256
 _SMALL_SIDE = 256
 _FIT_SIDE, _FIELD_SIDE = 32, 128
@@ -37,8 +39,14 @@ class Levelled(ImageStore):
         super().__init__(scene.tiles, _MEMORY_MB, grey=True)
         self._scene = scene
         found = scene.rows[[self.has_image(row) for row in scene.rows.tolist()]]
-        plain = ImageStore(scene.tiles, 0, grey=True)
-        self._pattern = camera_pattern(plain, found, silent) if len(found) else None
+        self._kept = kept = read_before(scene.tiles, found)
+        if kept is not None and kept.is_begun:
+            self._pattern = kept.pattern
+        else:
+            plain = ImageStore(scene.tiles, 0, grey=True)
+            self._pattern = camera_pattern(plain, found, silent) if len(found) else None
+        if kept is not None:
+            kept.pattern, kept.is_begun = self._pattern, True
         self._background = lru_cache(512)(self._fit_background)
 
     def draw(
@@ -63,6 +71,15 @@ class Levelled(ImageStore):
         return max(int(np.log2(self.tiles.size[row].max() / _SMALL_SIDE)), 0)
 
     def _read(self, row: int, level: int) -> Plane:
+        if self._kept is None:
+            return self._read_anew(row, level)
+        if (plane := self._kept.planes.get((row, level))) is None:
+            plane = self._read_anew(row, level)
+            if row not in self.omissions:  # Each store must learn of those for itself.
+                self._kept.planes[row, level] = plane
+        return plane
+
+    def _read_anew(self, row: int, level: int) -> Plane:
         if level not in (0, self._small_level(row)):
             if (finer := self.get(row, level - 1)) is None:
                 raise MontageError(self.faults[row])
@@ -78,6 +95,8 @@ class Levelled(ImageStore):
         )
 
     def _fit_background(self, row: int) -> Signal:
+        if self._kept is not None and row in self._kept.backgrounds:
+            return self._kept.backgrounds[row]
         field = np.zeros(_FIELD_SIDE**2)
         if (plane := self.get(row, self._small_level(row))) is not None:
             valid = np.ones(plane.pixels.shape, bool) if plane.valid is None else plane.valid > 0
@@ -87,4 +106,7 @@ class Levelled(ImageStore):
             )
             terms = _FIT_TERMS * share.reshape(-1, 1)
             field = _FIELD_TERMS @ np.linalg.lstsq(terms, total.ravel(), rcond=1e-6)[0]
-        return field.reshape(_FIELD_SIDE, _FIELD_SIDE).astype(np.float32)
+        background = field.reshape(_FIELD_SIDE, _FIELD_SIDE).astype(np.float32)
+        if self._kept is not None and plane is not None:
+            self._kept.backgrounds[row] = background
+        return background

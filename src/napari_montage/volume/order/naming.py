@@ -99,5 +99,5 @@ def order_remarks(volume: Volume) -> tuple[list[str], list[str]]:
         finding.kind == "lost" for finding in found
     )
     said = notes if is_vouched_for else warnings
-    said.append(f"{' '.join(texts)} To apply the likely order, align again with {flag}")
+    said.append(f"{' '.join(texts)} To apply the likely order, align again with `{flag}`.")
     return warnings, notes

@@ -13,7 +13,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar, get_type_hints
@@ -82,6 +82,7 @@ class Engine:
 
     def __init__(self, store: Store, cluster: Cluster | None = None, *, bars: bool = False) -> None:
         self.store, self._cluster, self._bars = store, cluster, bars
+        self._tasks_store = replace(store, run=secrets.token_hex(8))
         self._client: Any = None
         self._stack = ExitStack()
         self.computed: Counter[str] = Counter()
@@ -91,6 +92,7 @@ class Engine:
     def close(self) -> None:
         """Drop what has not begun, and stop a cluster of our own."""
         self._stack.close()
+        self._tasks_store = replace(self.store, run=secrets.token_hex(8))
 
     def one(self, label: str, task: Callable[..., R], *arguments: Any) -> R:
         """Run a single task."""
@@ -127,7 +129,7 @@ class Engine:
                 with suppress(ValueError):  # A damaged note is as good as none.
                     results[k] = msgspec.convert(json.loads(earlier), kind, str_keys=True)
             if k not in results:
-                jobs[k] = partial(_run, self.store, code_stamp(), key, task, arguments)
+                jobs[k] = partial(_run, self._tasks_store, code_stamp(), key, task, arguments)
         self.reused[label] += len(results)
         outcomes = self._outcomes(task.__name__, jobs)
         with self._bar(label, len(calls), len(results)) as advance:

@@ -6,7 +6,9 @@ import hashlib
 import io
 import os
 import re
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +23,7 @@ from napari_montage.formats.project.project_file import SUFFIX, project_bytes, r
 
 Arrays = dict[str, NDArray[Any]]
 _NAME = r"[0-9a-f]{32}\.(?:npz|montage|specs|seams)"
+_SMALL_PROJECT_BYTES, _KEPT_PROJECTS = 2**18, 64
 
 
 def digest(*parts: bytes) -> str:
@@ -39,9 +42,17 @@ def names_in(document: bytes) -> list[str]:
 
 @dataclass(frozen=True)
 class Store:
-    """The work of one output folder, which the client and all workers see under one path."""
+    """The work of one output folder, which the client and all workers see under one path.
+
+    Attributes
+    ----------
+    run
+        Names the run that a task belongs to. Within one, a small project is read only once.
+        Reading also looks for its images, which may come and go between two runs.
+    """
 
     folder: Path
+    run: str = ""
 
     @property
     def work(self) -> Path:
@@ -119,6 +130,9 @@ class Store:
 
     def project(self, name: str) -> Project:
         """Read what `put_project` has kept."""
+        with suppress(OSError):  # Reading says what is wrong.
+            if self.run and self.path(name).stat().st_size <= _SMALL_PROJECT_BYTES:
+                return _small_project(self, name)
         return read_project(self.path(name))
 
     def remember(self, key: str, result: bytes) -> None:
@@ -132,3 +146,8 @@ class Store:
         except OSError:
             return None
         return result if all(self.path(name).exists() for name in names_in(result)) else None
+
+
+@lru_cache(_KEPT_PROJECTS)
+def _small_project(store: Store, name: str) -> Project:
+    return read_project(store.path(name))
