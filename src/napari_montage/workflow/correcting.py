@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from napari_montage.core.arrays import Indices, Mask, as_complex, pairs_among, starts_run, sum_by
+from napari_montage.core.arrays import Indices, Mask, as_complex, pairs_among, starts_run
 from napari_montage.core.correction import rewarping
 from napari_montage.core.correction.estimate import estimate, outlook
 from napari_montage.core.correction.sample import some_matches
 from napari_montage.core.correction.stiffness_sweep import StiffnessSweep
-from napari_montage.core.errors import MontageError, Progress, count
+from napari_montage.core.errors import MontageError, Progress
 from napari_montage.core.geometry.lenses import Warp
 from napari_montage.core.geometry.overlaps import find_overlaps
 from napari_montage.core.geometry.tile_maps import TileMaps
@@ -24,7 +24,7 @@ from napari_montage.core.quality.seams import seam_errors
 from napari_montage.core.quality.tears import has_jump
 from napari_montage.core.records.cameras import Camera, Correction, cameras_of
 from napari_montage.core.records.ledger import some_names
-from napari_montage.core.records.matches import Matches, Status
+from napari_montage.core.records.matches import Matches
 from napari_montage.core.records.project import Project
 from napari_montage.core.records.seams import cell_side
 from napari_montage.core.records.settings import Settings
@@ -35,6 +35,7 @@ from napari_montage.formats.project.lens_file import ANY_CAMERA, read_lenses
 
 from . import dense_matches
 from .measuring import readable, with_seams_measured
+from .seam_report import routine_note
 
 if TYPE_CHECKING:
     from napari_montage.matching.within.section import Matcher
@@ -195,9 +196,8 @@ def _within_sections(tiles: Tiles, matches: Matches, solution: Solution) -> Matc
 def _is_measurable(project: Project, pairs: Indices) -> Mask:
     """Mask the ``(P, 2)`` overlaps but those that the user has placed, set aside or rejected."""
     controls, old = project.controls, project.matches
-    rejected = sum_by(old.pair, old.status != Status.REJECTED, len(old.pairs)) == 0
     is_away = (controls.placed | controls.excluded)[pairs].any(1) | controls.outside[pairs].all(1)
-    return ~(pairs_among(pairs, old.pairs[rejected]) | is_away)
+    return ~(pairs_among(pairs, old.pairs[old.rejected_whole]) | is_away)
 
 
 def _without_tears(tiles: Tiles, solution: Solution, dense: Matches) -> Matches:
@@ -215,7 +215,7 @@ def _source_note(measured: Matches, matcher: Matcher | None) -> str:
     if not len(measured):
         why = "no image was found" if matcher is None else "no overlap could be measured"
         return f"Only the matches could show a distortion, since {why}."
-    return f"Dense matches replace the automatic ones of {count(len(measured.pairs), 'pair')}."
+    return routine_note(len(measured.pairs))
 
 
 def _plain_solution(project: Project, backend: Backend, progress: Progress) -> Solution:

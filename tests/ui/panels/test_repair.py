@@ -1,12 +1,19 @@
 """The panels for finding and mending faults."""
 
+from dataclasses import replace
+
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from qtpy.QtCore import QPoint, Qt
 
 import napari_montage as nm
+from napari_montage.core.quality.problems import Problem, ProblemKind, Severity
+from napari_montage.ui.actions.reviewer import Reviewer
 from napari_montage.workflow.inputs.samples import sample_folder
+from napari_montage.workflow.session.remedies import Remedy, remedy_for
 from tests.helpers import (
+    corners,
     pair_rows,
     section,
 )
@@ -99,3 +106,59 @@ def test_hovering_and_the_seam_inspector(user):
         user.qtbot.waitUntil(lambda image=image: np.array_equal(panel.image.image, image))
     user.click(user.at("r1_c1"))
     assert (panel.picture, panel.advice.isVisible()) == (None, True)
+
+
+def test_an_edit_is_local_until_all_is_solved_and_the_history_can_be_clicked(user):
+    user.open(section(3, 4)[0])
+    first, panel, history = corners(user.project), user.dock.problems, user.dock.history
+    user.click(user.at("r0_c0", 500, 256))
+    user.key("J")
+    local = corners(user.project)
+    assert np.flatnonzero((local != first).any(1)).tolist() == [0, 1, 2, 4, 5]
+    assert user.hub.moved == pytest.approx(abs(local - first).max(1))
+    said = user.dock.activity.message.text()
+    assert f"{(user.hub.moved > 0.1).sum()} of 12 tiles moved" in said and "λ is pinned" in said
+    assert user.hub.solver.sweeps()
+
+    user.choose_problem("rejected pair", ["r0_c0", "r0_c1"])
+    user.press(panel.checked)
+    user.press(panel.solve_all)
+    assert (corners(user.project) != first).all() and not panel.solve_all.isEnabled()
+    assert panel.checked.isChecked() and panel.list.currentIndex().siblingAtColumn(0).data() == "✓"
+
+    labels = ["Start", "Reject pair", "Check rejected pair", "Solve all"]
+    assert history.steps.stringList() == labels
+    user.reveal(history.list)
+    for step, places in ((0, first), (1, local)):
+        at = history.list.visualRect(history.steps.index(step)).center()
+        user.qtbot.mouseClick(history.list.viewport(), Qt.MouseButton.LeftButton, pos=at)
+        user.wait()
+        assert (corners(user.project) == places).all()
+    assert history.steps.stringList()[-1] == "Solve all (undone)"
+
+    user.choose_problem("rejected pair", ["r0_c0", "r0_c1"])
+    assert (panel.remedy.text(), panel.checked.isChecked()) == ("Restore the pair", False)
+    user.key("R")
+    assert user.project.solution.used.all()
+    user.press(user.dock.solve.solve)
+    assert user.project.repair is None and user.project.pinned_lam
+    assert max(each.minimumSizeHint().width() for each in (panel, user.dock.edit, history)) <= 312
+
+
+def test_every_kind_of_problem_has_a_remedy_that_runs(user, tmp_path):
+    user.open(section()[0])
+    project, reviewer = user.project, Reviewer(user.dock.bench, user.dock)
+    found = [Problem(kind=k, severity=Severity.FAULT, tiles=(0, 1), text="") for k in ProblemKind]
+    assert all(remedy_for(project, problem, None) in Remedy for problem in found)
+    seam = replace(found[0], is_seam=True)
+    for remedy in (Remedy.MOVE, Remedy.MATCH, Remedy.CUT, Remedy.PAINT):
+        reviewer.apply(remedy, seam)
+        assert user.hub.view.tool == remedy.name.lower()
+    user.key("H")
+    user.pick(tmp_path / "again.csv")
+    for remedy in (Remedy.RETAKE, Remedy.STIFFER, Remedy.REJECT, Remedy.STIFFEN):
+        reviewer.apply(remedy, seam)
+        user.wait()
+    now = user.project
+    assert (tmp_path / "again.csv").exists() and now.solution.lam == 10 * project.solution.lam
+    assert now.matches.rejected_whole.sum() == 1 and now.controls.stiffness[0] == 10

@@ -29,7 +29,8 @@ class Changes:
     match_was : (M,) array
         The earlier row of each match with the same two ends, or −1.
     edited, near : (N,) arrays
-        The tiles that the change is about; and those with all that have or had a pair with them.
+        The tiles that the change is about; and those with all that have or had a pair with them,
+        or whose fields were fitted anew for it.
     """
 
     tile_was: Indices
@@ -56,15 +57,19 @@ class Changes:
         edges = np.vstack([new.matches.pairs, gone])
         touched, edges = (pairs[pairs.min(1) >= 0] for pairs in (touched, edges))
 
-        edited = _decided_anew(old, new, tile_was)
-        # What changes in the pairs of such a tile, or of its neighbours, only follows from that.
-        edited |= _centres_of(number, touched[~graph.around(edited, edges)[touched].any(1)])
+        edited, refitted = (
+            _decided_anew(old, new, tile_was),
+            _refitted(old.tiles, new.tiles, tile_was),
+        )
+        # What changes in the pairs of those, or of an edited tile's neighbours, only follows.
+        explained = (graph.around(edited, edges) | refitted)[touched].any(1)
+        edited |= _centres_of(number, touched[~explained])
         return cls(
             tile_was=tile_was,
             pair_was=pair_was,
             match_was=match_was,
             edited=edited,
-            near=graph.around(edited, edges),
+            near=graph.around(edited, edges) | refitted,
         )
 
 
@@ -107,6 +112,16 @@ def _decided_anew(old: Project, new: Project, was: Indices) -> Mask:
                 or (image.replaced and image != other)
             )
     return edited
+
+
+def _refitted(old: Tiles, new: Tiles, was: Indices) -> Mask:
+    """Mask the tiles that have another elastic field."""
+    if old.elastic is new.elastic:
+        return np.zeros(len(new), bool)
+    before, now = (tiles.elastic or (None,) * len(tiles) for tiles in (old, new))
+    return np.array(
+        [field is not before[row] for field, row in zip(now, was.tolist(), strict=True)]
+    )
 
 
 def _centres_of(tiles: int, pairs: Indices) -> Mask:

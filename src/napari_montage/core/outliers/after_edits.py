@@ -46,8 +46,8 @@ def _was_refused(project: Project, repair: Repair) -> Mask:
 def _spared(project: Project, repair: Repair, passed: Mask) -> Mask:
     """Mask the matches that were sound, unless their pair has turned out not to be healthy.
 
-    That is so if the user's own matches of the pair say otherwise. And it is so if the pair was
-    all that held a tile, which two others now hold elsewhere. ``passed`` is the new verdict.
+    That is so if the user's own matches of the pair say otherwise. And it is so if it was the
+    only automatic pair of a tile that two others now hold elsewhere. ``passed`` is the new verdict.
     """
     matches, tiles = project.matches, len(project.tiles)
     kept = matches.status == Status.KEPT
@@ -57,7 +57,8 @@ def _spared(project: Project, repair: Repair, passed: Mask) -> Mask:
     )
     is_overruled = matches.has_kept & (abs(by_hand - others) > LEAST_FALSE_PX)
     held_by, now_held_by = (
-        graph.degrees(tiles, matches.pairs[matches.pairs_with(m)]) for m in (repair.sound, passed)
+        graph.degrees(tiles, matches.pairs[matches.pairs_with(m)])
+        for m in (repair.sound & ~kept, passed)
     )
     is_outvoted = ((held_by == 1) & (now_held_by > 1))[matches.pairs].any(1)
     is_doubted = (is_overruled | is_outvoted) & ~matches.pairs_with(passed & ~kept)

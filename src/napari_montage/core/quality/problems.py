@@ -6,7 +6,7 @@ from collections import Counter
 
 import numpy as np
 
-from napari_montage.core.errors import count
+from napari_montage.core.errors import Progress, count, silent
 from napari_montage.core.geometry.frames import frame_doubts
 from napari_montage.core.records.ledger import unasked
 from napari_montage.core.records.project import Project
@@ -39,10 +39,15 @@ _OPEN_PX, _OPEN_SHARE = 3.0, 0.002
 _RANK = {kind.value: place for place, kind in enumerate(ProblemKind)}
 
 
-def find_problems(project: Project, solution: Solution) -> list[Problem]:
+def find_problems(
+    project: Project, solution: Solution, progress: Progress = silent
+) -> list[Problem]:
     """List a problem for each cause: by severity, then in the order of the kinds, then by size."""
     survey = Survey(project, solution)
-    found = [problem for find in FINDERS for problem in find(survey)]
+    found: list[Problem] = []
+    for done, find in enumerate(FINDERS):
+        progress("Looking for problems", done / len(FINDERS))
+        found += find(survey)
     return _worst_first(by_cause(survey, _worst_first(found)))
 
 

@@ -4,21 +4,17 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from enum import StrEnum
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
-from napari_montage.core.arrays import Complexes, Floats, Indices, Mask, as_complex, sum_by
+from napari_montage.core.arrays import Complexes, Floats, Indices, Mask, as_points
 from napari_montage.core.geometry.polynomials import Transforms, cross
-from napari_montage.core.geometry.tile_maps import CoordinateFrame, TileMaps, to_tile_frame
 from napari_montage.core.records.project import Project
-from napari_montage.core.records.seams import SeamSites, Sight
+from napari_montage.core.records.seams import SeamSites
 from napari_montage.core.records.tiles import Tiles
 
-_STRETCH_SITES = 3
-"""The worst stretch of a seam is the gap that so many of its sites reach, so no stray decides."""
-_LEAST_LOST, _LOST_SHARE = 8, 0.3
-"""A seam is torn if so many of its sites, and this share of those with texture, are lost."""
+from .site_gaps import SiteGaps
 
 
 class SeamState(StrEnum):
@@ -51,8 +47,8 @@ class SeamErrors:
         Whether enough sites were found for a figure.
     share_measured, share_lost : (P,) arrays
         The shares of the overlap whose sites are found, and lost.
-    site_pair, site_at, site_gap, site_gap_px : (F,), (F, 2), (F,) and (F,) arrays
-        The overlap and the place of each found site, its gap as ``x + iy``, and the length of that.
+    site_pair, site_at, site_gap : (F,), (F, 2) and (F,) arrays
+        The overlap and the place of each found site, and its gap as ``x + iy``.
     """
 
     pairs: Indices
@@ -66,7 +62,11 @@ class SeamErrors:
     site_pair: Indices
     site_at: Floats
     site_gap: Complexes
-    site_gap_px: Floats
+
+    @cached_property
+    def site_gap_px(self) -> Floats:
+        """The ``(F,)`` lengths of the sites' gaps."""
+        return abs(self.site_gap)
 
     def quantile_px(self, share: float) -> float | None:
         """Give a quantile of the gaps of all found sites, or None if there is none."""
@@ -90,61 +90,28 @@ def seam_errors(project: Project, transforms: Transforms) -> SeamErrors | None:
 def _errors(
     seams: SeamSites, tiles: Tiles, transforms: Transforms, excluded: bytes, tolerance_px: float
 ) -> SeamErrors:
-    sites, p, q = _in_tile_frames(seams, tiles, excluded)
-    maps, (a, b), length = (
-        TileMaps(tiles=tiles, transforms=transforms),
-        sites.pairs[sites.pair].T,
-        len(sites.pairs),
-    )
-    at, other = maps.forward(a, p, CoordinateFrame.LAST), maps.forward(b, q, CoordinateFrame.LAST)
-    found, lost = sites.sight == Sight.FOUND, sites.sight == Sight.LOST
+    sites = _site_gaps(seams, tiles, excluded)
+    gaps = sites.under(transforms)
     area = abs(cross(*transforms.axes(np.arange(len(tiles)), tiles.centres)))
-    vectors = as_complex(at - other)[found] / max(float(np.sqrt(np.median(area))), 1e-12)
-    pair, gap = sites.pair[found], abs(vectors)
-
-    number, missing = sites.count(Sight.FOUND), sites.count(Sight.LOST)
-    every = np.bincount(sites.pair, minlength=length)
-    is_measured = number >= 2 * _STRETCH_SITES - 1  # So that stretch is no better than the median.
-    is_torn = (missing >= _LEAST_LOST) & (missing > _LOST_SHARE * (number + missing))
-    order, ends = np.lexsort((gap, pair)), np.cumsum(number)[is_measured]
-    middle = order[ends - number[is_measured] // 2 - 1]
-    stretch = order[ends - _STRETCH_SITES]
-    median_px, worst_px = np.zeros((2, length))
-    median_px[is_measured] = gap[middle]
-    worst_px[is_measured] = gap[stretch]
-
-    amid = np.where(is_torn[sites.pair], lost, True)
-    total = np.maximum(sum_by(sites.pair, amid, length), 1)
-    worst_at = np.stack([sum_by(sites.pair, v * amid, length) / total for v in at.T], axis=1)
-    is_off = worst_px > tolerance_px
-    shown = (is_off | ~is_torn)[is_measured]
-    worst_at[np.flatnonzero(is_measured)[shown]] = at[found][stretch[shown]]
+    per_px = 1 / max(float(np.sqrt(np.median(area))), 1e-12)
+    is_off = gaps.worst * per_px > tolerance_px
     states = (SeamState.OFF, SeamState.TORN, SeamState.GOOD, SeamState.UNMEASURED)
-    choice = np.select([is_off, is_torn, is_measured], [0, 1, 2], 3)
+    choice = np.select([is_off, sites.is_torn, sites.is_measured], [0, 1, 2], 3)
     return SeamErrors(
         pairs=sites.pairs,
         state=tuple(states[k] for k in choice.tolist()),
-        median_px=median_px,
-        worst_px=worst_px,
-        worst_at=worst_at,
-        is_measured=is_measured,
-        share_measured=number / np.maximum(every, 1),
-        share_lost=missing / np.maximum(every, 1),
-        site_pair=pair,
-        site_at=at[found],
-        site_gap=vectors,
-        site_gap_px=gap,
+        median_px=gaps.median * per_px,
+        worst_px=gaps.worst * per_px,
+        worst_at=as_points(np.where(sites.is_torn & ~is_off, gaps.amid, gaps.worst_at)),
+        is_measured=sites.is_measured,
+        share_measured=sites.share_measured,
+        share_lost=sites.share_lost,
+        site_pair=sites.site_pair,
+        site_at=as_points(gaps.site_at),
+        site_gap=gaps.site_gap * per_px,
     )
 
 
-@lru_cache(1)  # It does not change with λ.
-def _in_tile_frames(
-    seams: SeamSites, tiles: Tiles, excluded: bytes
-) -> tuple[SeamSites, Floats, Floats]:
-    """Pick the overlaps that have sites and both tiles, and give their ends in the tile frames."""
-    sites = seams.among(tiles)
-    has_sites = np.bincount(sites.pair, minlength=len(sites.pairs)) > 0
-    sites = sites.only(has_sites & ~np.frombuffer(excluded, bool)[sites.pairs].any(1))
-    ends = np.stack([sites.p, sites.q], axis=1)
-    ends = to_tile_frame(tiles, sites.pairs[sites.pair], ends, CoordinateFrame.RAW)
-    return sites, ends[:, 0], ends[:, 1]
+@lru_cache(1)  # It does not change with λ, or with an edit of the matches.
+def _site_gaps(seams: SeamSites, tiles: Tiles, excluded: bytes) -> SiteGaps:
+    return SiteGaps(seams, tiles, np.frombuffer(excluded, bool))

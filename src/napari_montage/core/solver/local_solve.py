@@ -143,6 +143,7 @@ class _Neighbourhood:
             controls,
             anchor=repair.start.where(controls.held, controls.anchor),
             outside=controls.outside | ~repair.free,
+            excluded=np.zeros(len(self.rows), bool),  # Else no tile might be left to measure.
         )
         matches = replace(part.matches, weight=part.matches.weight * used[self._matches])
         part = replace(part, settings=settings, controls=held, matches=matches)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -85,7 +86,8 @@ class Reviewer:
         """Make the edit that a remedy stands for, or take up its tool at the problem's place."""
         hub, documents = self._hub, self._bench.documents
         if remedy in _TOOLS:
-            self.visit(problem)
+            needs_tiles = remedy in (Remedy.MOVE, Remedy.CUT)  # A close-up would not show them.
+            self.visit(replace(problem, at=None) if needs_tiles else problem)
         # The move tool drags all that is selected, which for a seam would be both its tiles.
         moves_one = remedy == Remedy.MOVE and problem.is_seam
         tiles = problem.tiles[:1] if moves_one else subjects_of(problem)

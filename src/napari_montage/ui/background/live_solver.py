@@ -14,12 +14,14 @@ from qtpy.QtCore import QTimer
 from napari_montage.core.errors import Progress
 from napari_montage.core.linalg.backends import Backend, choose_backend
 from napari_montage.core.linalg.helper_process import HelperProcess
+from napari_montage.core.quality.problems import Problem
 from napari_montage.core.records.project import Project
 from napari_montage.core.solver.local_solve import solve_locally
 from napari_montage.core.solver.sweep import Sweep, lam_grid
 from napari_montage.core.solver.tile_solver import Solver
 from napari_montage.workflow.session.display import ShownSection
 from napari_montage.workflow.session.history import Session
+from napari_montage.workflow.solving import solution_of
 
 from .job_queue import JobQueue
 from .outcome import Outcome
@@ -126,7 +128,10 @@ class LiveSolver:
         self.is_solving = bool(
             len(project.matches) or project.solution or project.controls.held.any()
         )
-        if self.is_solving:
+        if project.repair is not None:
+            self.is_solving, listed = True, self.outcome.problems if self.outcome else []
+            self.jobs.submit(partial(self._repair, project, listed), self._repaired, patient=False)
+        elif self.is_solving:
             self.jobs.submit(partial(self._work, project, self._prepared), self._solved)
         else:
             self.jobs.cancel()
@@ -153,7 +158,8 @@ class LiveSolver:
     def try_lam(self, lam: float) -> None:
         """Show another λ: interpolated at once if the sweep is there, and exact once it rests."""
         self._trying = lam  # Just after a repair, it is taken up once the solver is prepared.
-        if (prepared := self._current()) is None or not prepared.sweeps or self.outcome is None:
+        prepared, is_judging = self._current(), self.is_solving and self._session.project.repair
+        if prepared is None or not prepared.sweeps or self.outcome is None or is_judging:
             return
         sweep = prepared.sweeps[self._session.project.settings.keep_scale]
         if sweep.done:
@@ -207,36 +213,48 @@ class LiveSolver:
 
     def _work(
         self, project: Project, prepared: _Prepared | None, progress: Progress
-    ) -> tuple[_Prepared | None, Outcome]:
-        """Solve. A repair needs no solver of the whole section, which is prepared afterwards."""
-        settings, solution = project.settings, project.solution
+    ) -> tuple[_Prepared, Outcome]:
+        settings = project.settings
         progress("Solving", 0.0)
-        if project.repair is not None:
-            solution = solution or solve_locally(project, project.repair, self.backend, progress)
-        else:
-            prepared = _prepare(project, prepared, self.backend, progress)
-            solution = solution or prepared.solver.solve(
-                settings.lam, keep_scale=settings.keep_scale, progress=progress
-            )
-        progress("Looking for problems", 0.95)
-        return prepared, Outcome.of(replace(project, solution=solution))
+        prepared = _prepare(project, prepared, self.backend, progress)
+        solution = project.solution or prepared.solver.solve(
+            settings.lam, keep_scale=settings.keep_scale, progress=progress
+        )
+        return prepared, Outcome.of(replace(project, solution=solution), progress)
 
-    def _solved(self, result: tuple[_Prepared | None, Outcome]) -> None:
+    def _solved(self, result: tuple[_Prepared, Outcome]) -> None:
         prepared, outcome = result
         is_new = prepared is not self._prepared
-        self._prepared, self.outcome, self.preview, self.is_solving = prepared, outcome, None, False
-        assert outcome.project.solution is not None
-        self._session.attach(outcome.project.solution, outcome.project)
-        self.state_changed.emit()
-        self.moved.emit()
+        self._prepared = prepared
+        self._show(outcome, is_final=True)
         if is_new:
             self.swept.emit()
-        if self._current() is None and outcome.project.settings.has_lambda:
-            self.jobs.submit(
-                partial(_prepare, outcome.project, prepared, self.backend), self._ready
-            )
-        else:
-            self._sweep()
+        self._sweep()
+
+    def _repair(self, project: Project, listed: list[Problem], progress: Progress) -> Outcome:
+        """Solve the neighbourhood alone. All that looks at the whole section follows its redraw."""
+        assert project.repair is not None
+        solution = project.solution or solve_locally(
+            project, project.repair, self.backend, progress
+        )
+        return Outcome.draft(replace(project, solution=solution), listed)
+
+    def _repaired(self, draft: Outcome) -> None:
+        self.jobs.submit(draft.judged, self._judged)
+        self._show(draft, is_final=False)
+
+    def _judged(self, outcome: Outcome) -> None:
+        if outcome.project.settings.has_lambda:
+            work = partial(_prepare, outcome.project, self._prepared, self.backend)
+            self.jobs.submit(work, self._ready)
+        self.outcome, self.is_solving = outcome, False
+        self.state_changed.emit()
+
+    def _show(self, outcome: Outcome, *, is_final: bool) -> None:
+        self.outcome, self.preview, self.is_solving = outcome, None, not is_final
+        self._session.attach(solution_of(outcome.project), outcome.project)
+        self.state_changed.emit()
+        self.moved.emit()
 
     def _ready(self, prepared: _Prepared) -> None:
         self._prepared = prepared

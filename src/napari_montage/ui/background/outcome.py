@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from napari_montage.core.arrays import Indices
+from napari_montage.core.errors import Progress, silent
 from napari_montage.core.quality.problems import Problem, doubts, find_problems
 from napari_montage.core.quality.seams import SeamErrors, seam_errors
 from napari_montage.core.records.project import Project
@@ -14,6 +15,7 @@ from napari_montage.workflow.session.movement import why_solve_all
 from napari_montage.workflow.solving import solution_of
 
 PLACEMENTS = ("stage", "prior", "solution")
+_UNJUDGED = "The last edit has not been judged yet."
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -49,21 +51,36 @@ class Outcome:
     rejected: Indices
 
     @classmethod
-    def of(cls, project: Project) -> Outcome:
+    def of(cls, project: Project, progress: Progress = silent) -> Outcome:
         """Work it out, which is too slow for the GUI thread."""
-        solution = solution_of(project)
+        return cls.draft(project, []).judged(progress)
+
+    @classmethod
+    def draft(cls, project: Project, earlier: list[Problem]) -> Outcome:
+        """Work out what the canvas needs. Until it is `judged`, it lists the earlier problems."""
         frames = {placement: ShownSection.of(project, placement) for placement in PLACEMENTS}
         _ = frames["solution"].ends  # Cached here, so that the GUI thread need not compute them.
-        problems = find_problems(project, solution)
-        is_examined = project.seams is not None and len(project.seams.pairs) > 0
         return cls(
             project=project,
+            problems=earlier,
+            doubts=[_UNJUDGED],
+            seams="",
+            seam_px=None,
+            errors=seam_errors(project, solution_of(project).transforms),
+            unrepaired=why_solve_all(project),
+            frames=frames,
+            rejected=frames["solution"].rejected_pairs(),
+        )
+
+    def judged(self, progress: Progress) -> Outcome:
+        """Add the problems and the verdict, which look at the whole section."""
+        project, solution = self.project, solution_of(self.project)
+        problems = find_problems(project, solution, progress)
+        is_examined = project.seams is not None and len(project.seams.pairs) > 0
+        return replace(
+            self,
             problems=problems,
             doubts=doubts(project, solution, problems),
             seams=describe_seams(project, solution) if is_examined else "",
             seam_px=seam_figures(project, solution),
-            errors=seam_errors(project, solution.transforms),
-            unrepaired=why_solve_all(project),
-            frames=frames,
-            rejected=frames["solution"].rejected_pairs(),
         )

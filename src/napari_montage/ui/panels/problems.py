@@ -188,7 +188,7 @@ class ProblemsPanel(QWidget):
         """Give the chosen problem for an edit, which must not act on an outdated list."""
         if (chosen := self._chosen()) is None:
             raise MontageError("Choose a problem first: click it, or press N.")
-        if not self._hub.is_solved:
+        if self._hub.solver.is_solving or not self._hub.is_solved:
             self._enable()
             raise MontageError("The list is that of the last solve. Wait for the next.")
         return chosen

@@ -113,9 +113,9 @@ def _is_in_use(project: Project, problem: Problem) -> bool:
 def _is_folded(project: Project, problem: Problem, errors: SeamErrors) -> bool:
     """Say whether the gap jumps along the problem's seam, or along a seam of its tile."""
     concerned = np.isin(errors.pairs, problem.tiles).sum(1) > problem.is_seam
-    cell = cell_side(project.tiles.size)
+    cell, is_raw = cell_side(project.tiles.size), project.provenance.correction.asked == "none"
     for k in np.flatnonzero(concerned & errors.is_measured).tolist():
         own = slice(*np.searchsorted(errors.site_pair, [k, k + 1]))
-        if has_jump(as_complex(errors.site_at[own]), errors.site_gap[own], cell, is_raw=True):
+        if has_jump(as_complex(errors.site_at[own]), errors.site_gap[own], cell, is_raw=is_raw):
             return True
     return False
