@@ -104,11 +104,12 @@ def test_the_first_edit_pins_lambda_and_auto_frees_it(user):
     panel, automatic = user.dock.lam, user.project.solution.lam
     user.hub.edit("Reject", lambda project: edits.set_status(project, [0], Status.REJECTED))
     user.wait()
-    assert (panel.pin.text(), panel.auto.isChecked()) == ("pinned", False)
+    assert (panel.tuned.currentText(), panel.auto.isChecked()) == ("Stiffness λ, pinned", False)
     assert float(panel.number.text()) == automatic
     assert panel.slider.isEnabled()
     user.press(panel.auto)
-    assert (panel.pin.text(), panel.auto.isChecked(), user.project.settings.lam) == ("", True, None)
+    assert (panel.tuned.currentText(), panel.auto.isChecked()) == ("Stiffness λ", True)
+    assert user.project.settings.lam is None
 
 
 def test_the_marker_the_number_and_auto_all_set_lambda(user):

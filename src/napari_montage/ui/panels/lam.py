@@ -49,7 +49,7 @@ class LambdaPanel(QWidget):
         self._make_controls(bench)
         self.setLayout(
             column(
-                row(self.tuned, (self.pin, 1), self.number, self.auto),
+                row((self.tuned, 9), None, self.number, self.auto),
                 self.slider,
                 (self.plot, 1),
                 self.figures,
@@ -84,6 +84,7 @@ class LambdaPanel(QWidget):
     def _make_controls(self, bench: Workbench) -> None:
         self.tuned = QComboBox()
         self.tuned.addItems(["Stiffness λ", "Elastic stiffness"])
+        self.tuned.setMaximumWidth(200)
         self.tuned.setToolTip(
             "What the slider tunes. The elastic stiffness needs tiles with an elastic correction."
         )
@@ -113,7 +114,7 @@ class LambdaPanel(QWidget):
             "Export…", "Save the sweep of λ for both estimators, as PNG or CSV.", self._export
         )
         self.plot = SweepPlot()
-        self.pin, self.figures, self.note = Line(), Line(), Line()
+        self.figures, self.note = Line(), Line()
         self.figures.setStyleSheet("font-size: 11px")
 
     @property
@@ -227,7 +228,7 @@ class LambdaPanel(QWidget):
         self.before.setEnabled(hub.solver.outcome is not None)
         self.before.setChecked(hub.flickered is not None)
         self.auto.setChecked(knob.given is None and self._tried is None)
-        self.pin.tell("pinned" if self._is_pinned() else "")
+        self.tuned.setItemText(0, "Stiffness λ" + ", pinned" * self._is_pinned())
         if value is None:
             self.number.setText("")  # Qt takes clear() for typing, which is never overwritten.
         elif not self.number.isModified():
