@@ -81,6 +81,13 @@ class Field:
         shares = np.stack([(1 - x) * (1 - y), x * (1 - y), (1 - x) * y, x * y], -1)
         return (row * columns + column)[..., None] + [0, 1, columns, columns + 1], shares
 
+    def nearest(self, points: Complexes) -> tuple[Indices, Mask]:
+        """Give the flat index of the node nearest to each point, and whether it is a covered one."""
+        at = np.rint(as_points((points - self.corner) / self.spacing)).astype(np.intp)
+        within = at.clip(0, np.subtract(self.covered.shape[::-1], 1))
+        nodes = within[..., 1] * self.covered.shape[1] + within[..., 0]
+        return nodes, self.covered.ravel()[nodes] & (at == within).all(-1)
+
     def at(self, points: Complexes) -> Complexes:
         """Give the shifts at some points."""
         nodes, shares = self.around(points)

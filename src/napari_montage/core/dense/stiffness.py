@@ -7,15 +7,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from napari_montage.core.arrays import as_points
+from napari_montage.core.solver.choose_lambda import rounded
 
 from .system import FieldSystem, Piece, Ties
 
-USUAL = 1.0
+USUAL = 2.0
 """The stiffness where there are too few ties to choose by."""
-_CANDIDATES = (100.0, 30.0, 10.0, 3.0, 1.0, 0.3, 0.1, 0.03)
-_PERIOD, _HOLE, _SCORED = 6.0, 3.5, 1.5
+_CANDIDATES = (64.0, 16.0, 4.0, 1.0, 0.25, 0.06)
+_PERIOD, _HOLE, _SCORED = 5.0, 3.0, 1.5
 """In nodes: how far the holes lie apart, their side, and the side of their middle."""
 _LEAST_SCORED = 20
+_MOST_BEND = 0.06
+"""The second difference, as a share of the spacing, that a field may spend on one match's error."""
 
 
 def choose_stiffness(pieces: Sequence[Piece], ties: Ties) -> tuple[float, float | None]:
@@ -23,22 +26,26 @@ def choose_stiffness(pieces: Sequence[Piece], ties: Ties) -> tuple[float, float 
 
     The windows of neighbouring ties overlap, and so share their errors. So whole holes are left
     out, through all sections, and only the ties in the middle of a hole are scored.
+
+    Tissue that changes from section to section can be predicted in part too, and a field that
+    follows it bends what was never bent. The miss tells how much it changes, and sets a floor: the
+    ratio of its square to that of the bend that is allowed.
     """
-    at = as_points(ties.p + ties.q) / 2 / pieces[0].start.spacing
-    depths = [abs((at + shift) % _PERIOD - _PERIOD / 2).max(1) * 2 for shift in (0, _PERIOD / 2)]
-    weight = np.concatenate([ties.weight[depth < _SCORED] for depth in depths])
-    if len(weight) < _LEAST_SCORED:
+    spacing = pieces[0].start.spacing
+    at = as_points(ties.p + ties.q) / 2 / spacing
+    depth = abs(at % _PERIOD - _PERIOD / 2).max(1) * 2
+    fitted, scored = ties.only(depth >= _HOLE), ties.only(depth < _SCORED)
+    if len(scored) < _LEAST_SCORED:
         return USUAL, None
-    trials = [
-        (FieldSystem(pieces), ties.only(depth >= _HOLE), ties.only(depth < _SCORED))
-        for depth in depths
-    ]
-    misses, losses = {}, {}
+    system, trials = FieldSystem(pieces), []
     for stiffness in _CANDIDATES:
-        for system, fitted, _ in trials:
-            system.solve(fitted, stiffness, 2)
-        misses[stiffness] = np.concatenate([abs(each.gaps(scored)) for each, _, scored in trials])
-        usual = np.median(misses[_CANDIDATES[0]]) + 1e-9
-        losses[stiffness] = weight @ np.log1p((misses[stiffness] / usual) ** 2)
-    best = min(losses, key=losses.__getitem__)
-    return best, float(np.median(misses[best]))
+        system.solve(fitted, stiffness, 1 if trials else 2)
+        misses = abs(system.gaps(scored))
+        miss = float(np.quantile(misses, 0.5, weights=scored.weight, method="inverted_cdf"))
+        floor = (miss / spacing / _MOST_BEND) ** 2
+        loss = scored.weight @ np.log(misses + miss / 3 + 1e-9)
+        trials.append((loss, max(stiffness, floor), miss))
+        if stiffness <= floor:
+            break
+    _, stiffness, miss = min(trials)
+    return rounded(stiffness), miss

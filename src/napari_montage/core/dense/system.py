@@ -1,7 +1,8 @@
 """The least-squares problem of the fields of some sections.
 
 Three kinds of terms are summed. A *tie* wants two points of different sections to meet. *Bending*
-charges for the second differences of a field, so an affine is free. The *anchor* draws each node
+charges for the second differences of a field less that of the next section, and a little for those
+of the field itself, so an affine is free. The *anchor* draws each node
 weakly to where it started: a shift that all sections share costs the ties nothing, and without it
 oblique tissue would shear the stack. It also ends a section's influence after a few others, so
 that slabs can be solved apart.
@@ -10,7 +11,7 @@ that slabs can be solved apart.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -24,15 +25,17 @@ from napari_montage.core.arrays import (
     as_complex,
     as_points,
     mean_by,
+    renumbered,
 )
 from napari_montage.core.layout import graph
+from napari_montage.core.linalg.backends import symmetric_lu
 
 from .fields import Field
 
-_ANCHOR = 0.03
-"""Against ties of weight 1 at every node. A section's influence falls by e every five or so."""
-_STIFFEST_BENDING = 100.0
-"""Beyond this stiffness the anchor grows with it, which bounds the condition of the system."""
+_ANCHOR = 0.015
+"""Against ties of weight 1 at every node. A section's influence falls by e every eight or so."""
+_OWN = 0.02
+"""The cost of a field's own bending, over that of its bending against the next section's."""
 _STENCILS = (
     ((0, 0, 1.0), (0, 1, -2.0), (0, 2, 1.0)),
     ((0, 0, 1.0), (1, 0, -2.0), (2, 0, 1.0)),
@@ -41,13 +44,13 @@ _STENCILS = (
 """The row, column and factor of the nodes in each second difference of a thin plate."""
 _FACTORS = (1e-4, 1e6)
 """Beyond these, a section is as soft or as stiff as it can be."""
-_OUTLYING = 2.5
+_OUTLYING = 4.0
 """A tie whose gap is so many times the median counts half."""
 _LEAST_GAP = 0.002
 """As a share of the spacing: no gap below this is an outlier."""
 _USUAL, _LEAST_SAY = 2.0, 0.01
 """A section that moves over so many times as far as the median one loses say, down to a least."""
-_SETTLED_PX, _MOST_ITERATIONS = 3e-4, 3000
+_SETTLED_PX, _MOST_ITERATIONS = 3e-3, 300
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -110,6 +113,12 @@ class Ties:
         return Ties(*(column[rows] for column in vars(self).values()))
 
 
+def discounted(ties: Ties, pieces: Sequence[Piece]) -> Ties:
+    """Weigh ties less the more sections they span, since oblique tissue moves on with each."""
+    places = np.array([piece.section for piece in pieces])
+    return replace(ties, weight=ties.weight / (places[ties.b] - places[ties.a]) ** 2)
+
+
 class FieldSystem:
     """The unknowns of some pieces, and their current values. Solving moves these on."""
 
@@ -119,15 +128,15 @@ class FieldSystem:
         self._first = np.cumsum([0, *sizes])
         self._unknown = graph.components(int(self._first[-1]), self._welded())
         self._size = int(self._unknown.max()) + 1
-        owner = np.zeros(self._size, np.intp)
-        owner[self._unknown] = np.arange(len(pieces)).repeat(sizes)
-        self._owner = owner
+        self._owner = np.zeros(self._size, np.intp)
+        self._owner[self._unknown] = np.arange(len(pieces)).repeat(sizes)
+        self._sections = renumbered(np.array([piece.section for piece in pieces]))
         self._free = ~np.array([piece.frozen for piece in pieces])
         self._factor = np.clip([piece.factor for piece in pieces], *_FACTORS)
         starts = np.concatenate([piece.start.values for piece in pieces])
         self._start = mean_by(self._unknown, starts, self._size)
         self.values = self._start
-        self._bends, self._bend_owner = self._second_differences()
+        self._bends, self._bent = self._second_differences()
 
     def fields(self) -> list[Field]:
         """Give the current field of each piece."""
@@ -141,32 +150,30 @@ class FieldSystem:
 
     def solve(self, ties: Ties, stiffness: float, rounds: int) -> None:
         """Solve some times, each with less weight on the ties that the last has left open."""
-        for _ in range(rounds):
-            self._step(ties, stiffness)
+        free, guess = np.flatnonzero(self._free[self._owner]), None
+        for _ in range(rounds if len(free) else 0):
+            rows, anchor, pull = self._linearised(ties, stiffness)
+            rows, anchor, pull = rows[:, free], anchor[free], pull[free]
+            guess = guess or _by_section(rows, anchor, self._sections[self._owner[free]])
+            self.values = self.values.copy()
+            self.values[free] += _solution(rows, anchor, pull, guess)
 
-    def _step(self, ties: Ties, stiffness: float) -> None:
+    def _linearised(
+        self, ties: Ties, stiffness: float
+    ) -> tuple[sparse.csr_array, Floats, Complexes]:
+        """Give R, a and b, such that the best step solves ``(RᵀR + diag(a)) step = b``."""
         gaps, say = self.gaps(ties), self._says()
         # Both ends are read where they would meet. Read where they are, shrinking the whole stack
         # would close every gap a little, and the solve would do so.
         ends = self._reading(ties.a, ties.p + gaps / 2) - self._reading(ties.b, ties.q - gaps / 2)
-        weight = self._robust(ties, gaps) * np.sqrt(np.minimum(say[ties.a], say[ties.b]))
-        hold = self._factor * say
-        bending = (stiffness * hold)[self._bend_owner]
-        anchor = (_ANCHOR * max(1.0, stiffness / _STIFFEST_BENDING) * hold)[self._owner]
-        rows = sparse.vstack([ends, self._bends], "csr")
-        weights = np.concatenate([weight, bending])
-        wanted = np.concatenate([gaps, -_times(self._bends, self.values)])
-        pull = _times(rows.T, weights * wanted) + anchor * (self._start - self.values)
-        # Scaled to a diagonal of ones, and with the columns of frozen pieces emptied.
-        scale = self._free[self._owner] / np.sqrt(rows.power(2).T @ weights + anchor)
-        rows = sparse.diags_array(np.sqrt(weights)) @ rows @ sparse.diags_array(scale)
-        back, diagonal = rows.T, anchor * scale**2
-        normal = LinearOperator(
-            (self._size,) * 2, lambda x: _times(back, _times(rows, x)) + diagonal * x, dtype=complex
-        )
-        settled = _SETTLED_PX * np.sqrt(np.count_nonzero(scale) + 1)
-        step, _ = cg(normal, scale * pull, rtol=0.0, atol=settled, maxiter=_MOST_ITERATIONS)
-        self.values = self.values + scale * step
+        voice, hold, (a, b) = np.sqrt(say), self._factor * say, self._bent
+        weight = self._robust(ties, gaps) * np.minimum(voice[ties.a], voice[ties.b])
+        shared = np.minimum(self._factor, 1) * voice
+        bending = stiffness * np.where(a == b, _OWN * hold[a], np.minimum(shared[a], shared[b]))
+        roots, anchor = np.sqrt(np.append(weight, bending)), _ANCHOR * hold[self._owner]
+        rows = sparse.diags_array(roots) @ sparse.vstack([ends, self._bends], "csr")
+        wanted = roots * np.append(gaps, -_times(self._bends, self.values))
+        return rows, anchor, _times(rows.T, wanted) + anchor * (self._start - self.values)
 
     def _robust(self, ties: Ties, gaps: Complexes) -> Floats:
         """Give Cauchy's weights, on the scale of the gaps between each two pieces."""
@@ -200,20 +207,28 @@ class FieldSystem:
         return _rows_of(columns, shares, self._size)
 
     def _second_differences(self) -> tuple[sparse.csr_array, Indices]:
-        """Make the rows of the bending, and give the piece of each."""
-        parts, owners = [], []
-        for k, piece in enumerate(self.pieces):
-            unknowns = np.where(piece.start.covered, self._unknowns(k), -1)
-            padded = np.pad(unknowns, ((0, 2), (0, 2)), constant_values=-1)
-            height, width = unknowns.shape
-            for stencil in _STENCILS:
-                read = [padded[i : i + height, j : j + width].ravel() for i, j, _ in stencil]
-                columns = np.column_stack(read)
-                columns = columns[(columns >= 0).all(1) & (not piece.frozen)]
-                factors = np.tile([factor for *_, factor in stencil], (len(columns), 1))
-                parts.append(_rows_of(columns, factors, self._size))
-                owners.append(np.full(len(columns), k))
-        return sparse.vstack(parts, "csr"), np.concatenate(owners)
+        """Make the rows of the bending, and give the ``(2, n)`` pieces that each compares.
+
+        A row that measures one field alone names its piece twice.
+        """
+        sections = self._sections
+        pairs = [(k, k) for k in range(len(sections))]
+        pairs += np.argwhere(sections[:, None] + 1 == sections).tolist()
+        parts, owners = [sparse.csr_array((0, self._size))], [np.zeros((2, 0), np.intp)]
+        for a, b in pairs:
+            if self._free[a] or self._free[b]:
+                parts.append(_bending(self._shared_nodes(a, b), self._size))
+                owners.append(np.tile([[a], [b]], parts[-1].shape[0]))
+        return sparse.vstack(parts, "csr"), np.hstack(owners)
+
+    def _shared_nodes(self, a: int, b: int) -> Indices:
+        """Give the unknowns of one piece, or two, at the nodes of the first; −1 where it has none."""
+        first, second = self.pieces[a].start, self.pieces[b].start
+        own = np.where(first.covered, self._unknowns(a), -1)
+        if a == b:
+            return own[None]
+        nodes, is_covered = second.nearest(first.nodes)
+        return np.array([own, np.where(is_covered, self._unknowns(b).ravel()[nodes], -1)])
 
     def _welded(self) -> Indices:
         """List the ``(n, 2)`` pairs of covered nodes that are one unknown."""
@@ -223,11 +238,50 @@ class FieldSystem:
                 ends = []
                 for end in (k, k + ahead):
                     field = self.pieces[end].start
-                    nodes, shares = field.around(places)
-                    nearest = nodes[np.arange(len(nodes)), shares.argmax(1)]
-                    ends.append(self._first[end] + field.numbers.ravel()[nearest])
+                    ends.append(self._first[end] + field.numbers.ravel()[field.nearest(places)[0]])
                 pairs.append(np.column_stack(ends))
         return np.concatenate(pairs)
+
+
+def _by_section(rows: sparse.csr_array, anchor: Floats, sections: Indices) -> LinearOperator:
+    """Factorise the system of each section by itself. As a first guess, that leaves only z."""
+    columns, parts = rows.tocsc(), []
+    for own in (np.flatnonzero(sections == section) for section in np.unique(sections)):
+        normal = columns[:, own].T @ columns[:, own] + sparse.diags_array(anchor[own])
+        parts.append((own, symmetric_lu(normal.tocsc(), "MMD_AT_PLUS_A")))
+
+    def guess(pull: Complexes) -> Complexes:
+        step = np.empty((len(pull), 2))
+        for own, factor in parts:
+            step[own] = factor.solve(as_points(pull[own]))
+        return as_complex(step)
+
+    return LinearOperator((len(anchor),) * 2, guess, dtype=complex)
+
+
+def _solution(
+    rows: sparse.csr_array, anchor: Floats, pull: Complexes, guess: LinearOperator
+) -> Complexes:
+    """Solve by conjugate gradients."""
+    back = rows.T
+    normal = LinearOperator(
+        guess.shape, lambda step: _times(back, _times(rows, step)) + anchor * step, dtype=complex
+    )
+    settled = _SETTLED_PX * np.sqrt(len(pull))
+    return cg(normal, pull, rtol=0.0, atol=settled, maxiter=_MOST_ITERATIONS, M=guess)[0]
+
+
+def _bending(unknowns: Indices, size: int) -> sparse.csr_array:
+    """Make the second differences of a grid of unknowns, or of the first of two less the second."""
+    grids, height, width = unknowns.shape
+    padded, parts = np.pad(unknowns, ((0, 0), (0, 2), (0, 2)), constant_values=-1), []
+    for stencil in _STENCILS:
+        read = np.array([padded[:, i : i + height, j : j + width] for i, j, _ in stencil])
+        columns = read.reshape(-1, height * width).T
+        columns = columns[(columns >= 0).all(1)]
+        factors = np.outer([factor for *_, factor in stencil], (1, -1)[:grids]).ravel()
+        parts.append(_rows_of(columns, np.tile(factors, (len(columns), 1)), size))
+    return sparse.vstack(parts, "csr")
 
 
 def _rows_of(columns: Indices, values: Floats, size: int) -> sparse.csr_array:

@@ -120,7 +120,7 @@ class CholmodFactor:
         return self._solve(np.asfortranarray(rhs)).reshape(rhs.shape)
 
 
-def _lu(matrix: sparse.csc_matrix, ordering: str) -> Any:
+def symmetric_lu(matrix: sparse.csc_matrix, ordering: str) -> Any:
     """Factorise with the diagonal as pivots, which a positive definite matrix allows."""
     options = {"SymmetricMode": True}
     return splu(matrix, permc_spec=ordering, diag_pivot_thresh=0.0, options=options)
@@ -134,7 +134,7 @@ def _fill_reducing_order(matrix: sparse.csc_matrix, block: int) -> Indices:
     """
     graph = (matrix[::block][:, ::block] > 0).astype(float)
     graph.setdiag(np.diff(graph.indptr) + 1.0)
-    blocks = np.argsort(_lu(graph, "MMD_AT_PLUS_A").perm_c)
+    blocks = np.argsort(symmetric_lu(graph, "MMD_AT_PLUS_A").perm_c)
     return (blocks[:, None] * block + np.arange(block)).ravel()
 
 
@@ -155,7 +155,7 @@ class ScipyFactor:
         self._matrix.data = data[self._source]
         self._lu = None  # Frees the old factor before the new one is made.
         try:
-            self._lu = _lu(self._matrix, "NATURAL")
+            self._lu = symmetric_lu(self._matrix, "NATURAL")
         except RuntimeError as error:
             raise np.linalg.LinAlgError(str(error)) from error
 

@@ -372,7 +372,7 @@ class Aligning:
         False, "Dense", "End with a smooth field for each section, which follows warps and folds."
     )
     dense_stiffness: float = _option(
-        0.0, "Dense stiffness", "How stiff that field is. 0 chooses it from the data.", most=1e9
+        0.0, "Dense stiffness", "How stiff that field is. 0 chooses it from the data.", most=1e6
     )
     depth: int = _option(
         2, "Depth", "How many sections ahead to seek matches in the images.", least=1, most=100

@@ -14,7 +14,7 @@ import numpy as np
 
 from napari_montage.core.arrays import Mask, as_points
 from napari_montage.core.dense.fields import Field
-from napari_montage.core.dense.system import FieldSystem, Piece, Ties
+from napari_montage.core.dense.system import FieldSystem, Piece, Ties, discounted
 from napari_montage.drawing.scene import Window
 from napari_montage.images.plane import Valid
 from napari_montage.matching.signal.correlate import Signal
@@ -27,7 +27,7 @@ SPACING = 2 * CELL
 _LEVELS = 3
 GRAIN = CELL * 2 ** (_LEVELS - 1)
 """The sides of a window are multiples of this."""
-_CHANCE, _CLEAR = 2.0, 4.0
+_CHANCE, _CLEAR = 1.0, 4.0
 """A match of the first score counts nothing, and one of the second nearly half."""
 _LEAST_COVER = 0.6
 """A shrunk pixel holds data if over this share of the pixels under it do."""
@@ -47,8 +47,7 @@ class _Round:
 _ROUNDS = (
     _Round(level=2, reach=6, profile=(0.5, 1, 0.5), stiffness=1.0, apart=1),
     _Round(level=1, reach=5, profile=(0.5, 1, 1, 0.5), stiffness=1.0),
-    _Round(level=0, reach=4, profile=(0.3, 0.8, 1, 1, 0.8, 0.3), stiffness=1.0),
-    _Round(level=0, reach=3, profile=(0.5, 1, 1, 0.5), stiffness=1.0),
+    _Round(level=0, reach=6, profile=(0.3, 0.7, 1, 1, 1, 1, 0.7, 0.3), stiffness=1.0),
 )
 
 
@@ -86,18 +85,19 @@ def match_densely(
     ``amend`` may drop ties and add others, whenever some have been measured.
     """
     system, found = FieldSystem(pieces), DenseMatches(ties=Ties.joined([]), tried=0)
-    system.solve(amend(found.ties), _ROUNDS[0].stiffness, 1)
+    if len(given := amend(found.ties)):
+        system.solve(given, _ROUNDS[0].stiffness, 1)
     for turn in _ROUNDS:
         fields, shrunk = system.fields(), _halved(window, turn.level)
         bent = [
             _bent(own[turn.level], field, shrunk)
             for own, field in zip(textures, fields, strict=True)
         ]
-        parts = [_match_pair(a, b, bent, fields, shrunk, turn) for a, b in pairs]
-        ties = amend(Ties.joined([part.ties for part in parts]))
+        parts = [_match_pair(pair, bent, fields, shrunk, turn) for pair in pairs]
+        ties = amend(discounted(Ties.joined([part.ties for part in parts]), pieces))
         found = DenseMatches(ties=ties, tried=sum(part.tried for part in parts))
         if turn is not _ROUNDS[-1]:
-            system.solve(ties, turn.stiffness, 3)
+            system.solve(ties, turn.stiffness, 2)
     return found
 
 
@@ -118,8 +118,9 @@ def _bent(picture: Signal, field: Field, window: Window) -> Signal:
 
 
 def _match_pair(
-    a: int, b: int, bent: list[Signal], fields: list[Field], window: Window, turn: _Round
+    pair: tuple[int, int], bent: list[Signal], fields: list[Field], window: Window, turn: _Round
 ) -> DenseMatches:
+    a, b = pair
     area = _cells_around((bent[a] != 0) & (bent[b] != 0))
     if not bent[a][area].size:
         return DenseMatches(ties=Ties.joined([]), tried=0)
@@ -129,9 +130,9 @@ def _match_pair(
     corner = complex(area[1].start, area[0].start)
     at = complex(window.x, window.y) + window.step * (corner + found.at)
     weight = (found.score**2 - _CHANCE**2) / (found.score**2 + _CLEAR**2)
-    nodes_each = (CELL * turn.apart * 2**turn.level / SPACING) ** 2
+    weight *= (CELL * turn.apart * 2**turn.level / SPACING) ** 2  # The nodes that it stands for.
     p, q = fields[a].undo(at), fields[b].undo(at + window.step * found.shifts)
-    ties = Ties.of(a, b, p, q, weight * nodes_each)
+    ties = Ties.of(a, b, p, q, weight)
     return DenseMatches(ties=ties.only(weight > 0), tried=found.tried)
 
 

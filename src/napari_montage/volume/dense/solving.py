@@ -10,7 +10,7 @@ from napari_montage.core.arrays import Complexes
 from napari_montage.core.dense.fields import Field
 from napari_montage.core.dense.splines import splines_of
 from napari_montage.core.dense.stiffness import USUAL, choose_stiffness
-from napari_montage.core.dense.system import FieldSystem, Ties
+from napari_montage.core.dense.system import FieldSystem, Ties, discounted
 from napari_montage.core.geometry.affines import best_affines
 from napari_montage.core.geometry.lenses import ThinPlateSpline
 from napari_montage.volume.runner.records import MatchRows, Placement
@@ -19,7 +19,7 @@ from napari_montage.volume.runner.store import Store
 from .measuring import Box, inside
 from .members import Ground, Group, Member
 
-ROUNDS = 5
+ROUNDS = 4
 """Of reweighting, in a final solve."""
 
 
@@ -48,7 +48,8 @@ class Evidence:
         parts = [group.read(name) for name in self.found]
         for a, b, name in self.links:
             ties = group.linked(a, b, MatchRows.read(store, name))
-            parts.append(replace(ties, weight=ties.weight / ties.weight.mean() / (b - a)))
+            ties = replace(ties, weight=ties.weight / ties.weight.mean())
+            parts.append(discounted(ties, group.pieces))
         return group, Ties.joined(parts)
 
 
