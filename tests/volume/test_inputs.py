@@ -220,6 +220,6 @@ def test_a_volume_of_format_1_opens_and_can_be_repaired(tmp_path):
     assert solve_between(store, 1.0, project).sections[1].repaired
     assert furthest(before, corners(tmp_path)) < 1
     manifest = tmp_path / "volume.json"
-    manifest.write_text(manifest.read_text().replace('"version": 1', '"version": 2'))
-    with pytest.raises(MontageError, match="of format 2.*Update"):
+    manifest.write_text(manifest.read_text().replace('"version": 2', '"version": 3'))
+    with pytest.raises(MontageError, match="of format 3.*Update"):
         read_volume(tmp_path)

@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterator, Sequence
+from functools import cache
 from itertools import combinations, pairwise, product
 
 import numpy as np
@@ -41,14 +42,21 @@ def likely_order(places: Sequence[int], kinship: Kinship, weak: float) -> list[i
     """Reverse and exchange the runs between weak links, for as long as that makes links stronger.
 
     The measure is the product of the links. A poor section weakens both of its own wherever it
-    lies, and so has no say in where that is.
+    lies, and so has no say in where that is. Lest it gain by moving to an end, where it has one
+    link only, a section there counts its strongest link once more.
     """
     runs = [[places[0]]]
     for a, b in pairwise(places):
         if kinship(a, b) < weak:
             runs.append([])
         runs[-1].append(b)
-    while moves := _best_moves(runs, kinship):
+    outer = {place for run in runs for place in (*run[:2], *run[-2:])}
+
+    @cache
+    def strongest(place: int) -> float:
+        return max((kinship(place, other) for other in outer - {place}), default=1.0)
+
+    while moves := _best_moves(runs, kinship, strongest):
         for start, new in moves:
             runs[start : start + len(new)] = new
     order = [place for run in runs for place in run]
@@ -60,7 +68,9 @@ def likely_order(places: Sequence[int], kinship: Kinship, weak: float) -> list[i
 Runs = list[list[int]]
 
 
-def _best_moves(runs: Runs, kinship: Kinship) -> list[tuple[int, Runs]]:
+def _best_moves(
+    runs: Runs, kinship: Kinship, strongest: Callable[[int], float]
+) -> list[tuple[int, Runs]]:
     """Choose moves that do not touch each other, the best first: each a start and its new runs."""
 
     def links(start: int, middle: Runs) -> set[tuple[int, int]]:
@@ -70,10 +80,16 @@ def _best_moves(runs: Runs, kinship: Kinship) -> list[tuple[int, Runs]]:
     def strength(pairs: Collection[tuple[int, int]]) -> float:
         return sum(math.log(max(kinship(*pair), _FLOOR)) for pair in pairs)
 
+    def at_ends(start: int, middle: Runs) -> float:
+        ends = [middle[0][0]] * (start == 0) + [middle[-1][-1]] * (start + len(middle) == len(runs))
+        return sum(math.log(min(max(strongest(end), _FLOOR), 1)) for end in ends)
+
     gains = []
     for start, new in _moves(runs):
-        before, after = links(start, runs[start : start + len(new)]), links(start, new)
-        made, gain = after - before, strength(after) - strength(before)
+        old = runs[start : start + len(new)]
+        before, after = links(start, old), links(start, new)
+        gain = strength(after) + at_ends(start, new) - strength(before) - at_ends(start, old)
+        made = after - before
         if made and all(kinship(*pair) > _FLOOR for pair in made):
             gains.append((gain - _LEAST_GAIN * len(made), start, new))
     chosen, touched = [], set[int]()

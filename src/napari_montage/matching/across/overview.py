@@ -48,7 +48,7 @@ _MOST_STRAIN = 0.2
 """Cutting does not stretch one section against the next by more."""
 _STILL_GOOD = 0.6
 """A finer level replaces a coarser one if it keeps so much of its share of agreeing patches."""
-_ENOUGH_SIDE, _WARPED_PX = 150, 0.5
+_ENOUGH_SIDE, _WARPED_PX = 300, 0.5
 """From this size on, no finer level is tried if the patches miss their affine by so many of the
 level's pixels: the warp between the sections then limits the affine, and not the measuring."""
 _LEAST_COVER = 0.6
