@@ -90,8 +90,8 @@ def test_an_edit_keeps_the_place_in_the_problem_list(user):
 def test_hovering_and_the_seam_inspector(user):
     user.sample("problems")
     user.mouse(user.canvas, "move", user.on_screen(user.at("r1_c1")), down=False)
-    user.qtbot.waitUntil(lambda: user.dock.legend.hovered.text().startswith("r1_c1: area "))
-    assert "residual 0.2" in user.dock.legend.hovered.text()
+    user.qtbot.waitUntil(lambda: user.dock.legend.line.text().startswith("r1_c1: area "))
+    assert "residual 0.2" in user.dock.legend.line.text()
     panel, agreement = user.dock.seam, []
     user.key("I")
     for name in ("r0_c0", "r1_c1"):
