@@ -36,12 +36,13 @@ def describe_step(
     if moved is not None and number:
         way = f"{number:,} of {count(len(moved), 'tile')} moved, by up to {moved.max():,.1f} px."
     if remark is not None:
-        return f"{remark} {way}" if number else remark
-    lines = [describe_change(label, before, after)]
-    if moved is not None and after.project.repair is not None:
+        lines = [remark, way] if number else [remark]
+    elif moved is None:
+        lines = [describe_change(label, before, after)]
+    elif after.project.repair is None:
+        lines = [describe_change(label, before, after), way]
+    else:
         lines = [f"{label}: {way}", f"Residual {after.quality.mean_residual_px:.2f} px."]
-    elif moved is not None:
-        lines.append(way)
     if before.project.pinned_lam is None and (lam := after.project.pinned_lam) is not None:
         lines.append(f"λ is pinned at {lam:.3g}.")
     return " ".join(lines)
