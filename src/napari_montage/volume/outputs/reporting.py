@@ -17,7 +17,13 @@ from napari_montage.core.quality.measures import SHRUNK_AREA
 from napari_montage.core.records.ledger import some_names, unasked
 from napari_montage.core.records.settings import STAGES
 from napari_montage.volume.dense.records import dense_lines, dense_report
-from napari_montage.volume.fit.verdict import describe_fit, fit_entry, fit_warnings, judged_pairs
+from napari_montage.volume.fit.verdict import (
+    JudgedPair,
+    describe_fit,
+    fit_entry,
+    fit_warnings,
+    judged_pairs,
+)
 from napari_montage.volume.folds.listing import fold_entries, fold_lines
 from napari_montage.volume.order.naming import order_entry, order_remarks
 from napari_montage.volume.runner.manifest import Pair, Section, Volume, repair_name
@@ -94,7 +100,7 @@ def standings(volume: Volume) -> list[Standing]:
     ratios = np.nan_to_num(columns / np.maximum(usual, _LEAST_PX))
     strained = strains / max(np.median(strains), _LEAST_STRAIN)
     misfits, shifts = defaultdict[float, list[str]](list), defaultdict[float, float](float)
-    for pair in judged_pairs(volume):
+    for pair in _of_matched(judged_pairs(volume), rows):
         for z in (pair.z, pair.fit.other_z):
             misfits[z] += filter(None, [pair.warning(z)])
             shifts[z] += (pair.fit.shift_median_px or 0.0) / pair.fit.limit_px / 2
@@ -114,6 +120,12 @@ def standings(volume: Volume) -> list[Standing]:
             badness += _UNMATCHED_BADNESS
         rows[k] = replace(row, warnings=tuple(warnings), badness=float(badness))
     return rows
+
+
+def _of_matched(pairs: list[JudgedPair], rows: list[Standing]) -> list[JudgedPair]:
+    """Leave out the pairs of an unmatched section, which is reason enough for them not to fit."""
+    unmatched = {row.z for row in rows if row.state == "unmatched"}
+    return [pair for pair in pairs if unmatched.isdisjoint((pair.z, pair.fit.other_z))]
 
 
 def _misshapen(row: Standing, usual_area: float) -> list[str]:
@@ -241,7 +253,7 @@ def report_of(volume: Volume) -> dict[str, Any]:
     doubted = [row.z for row in rows if row.warnings and row.state != "unmatched"]
     own_frame = volume.rough_is_ours and not any(section.frozen for section in sections)
     fits, (warnings, on_order) = judged_pairs(volume), order_remarks(volume)
-    warnings += fit_warnings(volume, fits)
+    warnings += fit_warnings(volume, _of_matched(fits, rows))
     central = area * float(np.mean([s.figures.central_ratio for s in sections if s.figures]))
     if max(area, central) < SHRUNK_AREA and (own_frame or not volume.recipe.solver.keep_scale):
         warnings.append(f"The volume has shrunk to {area:.1%} of its area.")
