@@ -35,6 +35,7 @@ from napari_montage.volume.tasks.rough_alignment import runs_of
 from napari_montage.workflow.inputs.loading import StrPath
 
 from . import montages, stages
+from .dense.local import follow_repairs
 from .dense.stage import align_densely
 from .fit.stage import judge_fit
 from .folds.stage import cut_at_folds, find_folds
@@ -230,6 +231,8 @@ def run(
         if aligning.runs("dense"):
             cut_at_folds(engine, volume)
             align_densely(engine, volume)
+        if aligning.runs("fine") or aligning.runs("dense"):
+            follow_repairs(engine, volume)
         stages.finish(engine, volume, range(len(volume.sections)))
         judge_fit(engine, volume)
         stages.look_ahead(engine, volume)

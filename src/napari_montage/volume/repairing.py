@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -24,7 +25,7 @@ from napari_montage.volume.runner.engine import Engine
 from napari_montage.volume.runner.manifest import Pair, Volume, read_volume, repair_name
 from napari_montage.volume.runner.records import MatchRows, MontageGeometry, Placement
 from napari_montage.volume.runner.store import Store
-from napari_montage.volume.tasks.final_transforms import placement_of
+from napari_montage.volume.tasks.final_transforms import placed_project, placement_of
 from napari_montage.volume.tasks.montage import keep_montage
 from napari_montage.volume.tasks.pixels import with_tolerance
 from napari_montage.volume.tasks.rough_alignment import rough_settings, stay
@@ -33,18 +34,25 @@ from napari_montage.workflow.outputs.guard import check_output
 from napari_montage.workflow.solving import solution_of
 
 from . import stages
+from .dense.local import follow_repairs, remember
 from .fit.stage import judge_fit
+from .folds.stage import cut_at_folds, find_folds, redo_folds, uncut
 from .outputs import result_files
 from .runner import tidying
 from .tasks import joint_solve
 
 
 def section_project(store: Store, volume: Volume, k: int) -> Project:
-    """Give a section as an ordinary solved project, which lies where the volume has it."""
+    """Give a section as an ordinary solved project, which lies where the volume has it.
+
+    It is there to be edited, and so has no field and is not cut at its folds.
+    """
     section = volume.sections[k]
-    project = with_tolerance(store.project(section.montage.project), volume.recipe.solver.tolerance)
+    montage = (section.folds and section.folds.whole) or section.montage
+    project = with_tolerance(store.project(montage.project), volume.recipe.solver.tolerance)
     tiles, solution = project.tiles, solution_of(project)
-    joint = Transforms(Placement.read(store, section.placement).joint)
+    placement = Placement.read(store, section.placement)
+    joint = Transforms((placement.base if volume.dense else placement.joint)[: len(tiles)])
     before, after = (each.apply_each(tiles.corners) for each in (solution.transforms, joint))
     (move,) = best_affines(np.zeros(len(tiles), np.intp), before, after, rigid=True)
     shape = deformation(tiles, joint, solution.nominal_area, ~project.controls.excluded)
@@ -65,12 +73,54 @@ def section_project(store: Store, volume: Volume, k: int) -> Project:
     )
 
 
+def section_with_field(store: Store, volume: Volume, k: int) -> Project:
+    """Give a section as it is written, to be drawn: cut at its folds, and under its field."""
+    section = volume.sections[k]
+    project = with_tolerance(store.project(section.montage.project), volume.recipe.solver.tolerance)
+    return placed_project(project, Placement.read(store, section.placement))
+
+
+def solve_field(engine: Engine, z: float) -> Volume:
+    """Follow the landmarks, rejected areas and folds that are stored for a section.
+
+    Its field is solved between frozen neighbours, and the output is rewritten. Of the other
+    sections, only those that have such repairs of their own can move.
+    """
+    store, volume = engine.store, read_volume(engine.store.folder)
+    k = _movable(volume, z)
+    tidying.check_results(store, (), overwrite=False)
+    store.prepare()
+    volume.backend = choose_backend("scipy" if volume.backend == "scipy" else "auto").name
+    remember(volume, k)
+    redo_folds(engine, volume, [k])
+    _finish(engine, volume, follow_repairs(engine, volume), ())
+    _write(store, volume)
+    return volume
+
+
+def _movable(volume: Volume, z: float) -> int:
+    if volume.sections[k := volume.index(z)].frozen:
+        raise MontageError(f"Section {name_of(z)} is frozen. Align again without freezing it.")
+    return k
+
+
+def _finish(engine: Engine, volume: Volume, moved: list[int], others: Iterable[int]) -> None:
+    """Measure some sections anew, with those that they are tied to and some others."""
+    pairs = volume.pairs_by_section()
+    tied = {end for k in moved for pair in pairs[k] for end in (pair.a, pair.b)}
+    stages.finish(engine, volume, sorted({*moved, *tied, *others}))
+    judge_fit(engine, volume, moved)
+
+
+def _write(store: Store, volume: Volume) -> None:
+    result_files.write_tiles(store, volume)
+    result_files.write_records(store, volume)
+
+
 def solve_between(store: Store, z: float, project: Project) -> Volume:
     """Replace a section by an edited one, and rewrite the output. No other section moves."""
     volume, engine = read_volume(store.folder), Engine(store)
-    section = volume.sections[k := volume.index(z)]
-    if section.frozen:
-        raise MontageError(f"Section {name_of(z)} is frozen. Align again without freezing it.")
+    section = volume.sections[k := _movable(volume, z)]
     source = store.project(section.source).tiles
     if project.tiles.ids != source.ids:
         advice = " A repair cannot cut or join tiles: do so in the input, and align again."
@@ -91,6 +141,11 @@ def solve_between(store: Store, z: float, project: Project) -> Volume:
     solution = Solver(project, choose_backend(volume.backend)).solve(
         settings.lam, keep_scale=settings.keep_scale
     )
+    # Matches across sections are found and judged between whole tiles.
+    near = {end for pair in volume.pairs if k in (pair.a, pair.b) for end in (pair.a, pair.b)}
+    near |= set(range(k - volume.aligning.depth, k + volume.aligning.depth + 1))
+    placements = {n: each.placement for n, each in enumerate(volume.sections) if n in near}
+    uncut(engine, volume, placements)
     section.montage = keep_montage(store, project, solution, one_body=False)
     section.repaired, section.stamp, section.failure, section.undrawn = True, "", "", ()
     section.rough = stay(store, section.montage.sheet)
@@ -103,17 +158,34 @@ def solve_between(store: Store, z: float, project: Project) -> Volume:
     section.placement = placement_of(sheet, joint, seamless=volume.aligning.runs("seamless")).put(
         store
     )
-    affected |= {end for pair in volume.pairs_by_section()[k] for end in (pair.a, pair.b)}
-    stages.finish(engine, volume, sorted(affected | {k}))
-    judge_fit(engine, volume, [k])
+    find_folds(engine, volume, [k])
+    moved = _with_fields(engine, volume, k, placements)
+    _finish(engine, volume, moved, affected)
     try:
         repair.parent.mkdir(exist_ok=True)
     except OSError as error:
         raise MontageError(f"{repair.parent}: cannot be written: {cause(error)}.") from None
     write_project(repair, replace(project, solution=solution))
-    result_files.write_tiles(store, volume)
-    result_files.write_records(store, volume)
+    _write(store, volume)
     return volume
+
+
+def _with_fields(engine: Engine, volume: Volume, k: int, placements: dict[int, str]) -> list[int]:
+    """Cut the sections again that had these placements, and give a new montage its field.
+
+    Returns the places of the sections that may have moved.
+    """
+    is_dense = volume.aligning.runs("dense")
+    if is_dense:
+        cut_at_folds(engine, volume, sorted({k, *placements}))
+    for place in placements.keys() - {k}:
+        volume.sections[place].placement = placements[place]
+    if volume.dense is not None:
+        others = {n: each for n, each in volume.dense.unrepaired.items() if n != k}
+        volume.dense = replace(volume.dense, unrepaired=others)
+    if is_dense:
+        remember(volume, k, is_void=True)
+    return sorted({k, *follow_repairs(engine, volume)})
 
 
 def _link_again(engine: Engine, volume: Volume, k: int) -> list[Pair]:

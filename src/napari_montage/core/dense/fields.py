@@ -82,7 +82,7 @@ class Field:
         return (row * columns + column)[..., None] + [0, 1, columns, columns + 1], shares
 
     def nearest(self, points: Complexes) -> tuple[Indices, Mask]:
-        """Give the flat index of the node nearest to each point, and whether it is a covered one."""
+        """Give the flat index of the node nearest to each point, and whether it is covered."""
         at = np.rint(as_points((points - self.corner) / self.spacing)).astype(np.intp)
         within = at.clip(0, np.subtract(self.covered.shape[::-1], 1))
         nodes = within[..., 1] * self.covered.shape[1] + within[..., 0]

@@ -222,7 +222,7 @@ class FieldSystem:
         return sparse.vstack(parts, "csr"), np.hstack(owners)
 
     def _shared_nodes(self, a: int, b: int) -> Indices:
-        """Give the unknowns of one piece, or two, at the nodes of the first; −1 where it has none."""
+        """Give the unknowns of one piece or two at the first's nodes; −1 where one has none."""
         first, second = self.pieces[a].start, self.pieces[b].start
         own = np.where(first.covered, self._unknowns(a), -1)
         if a == b:

@@ -2,10 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from napari_montage.core.errors import count
+
+
+@dataclass(frozen=True, kw_only=True)
+class Unrepaired:
+    """The placement that the alignment gave a section, and the file of the sides that it had.
+
+    Both are empty if the section's montage has been replaced since.
+    """
+
+    placement: str = ""
+    sides: str = ""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,6 +35,9 @@ class Dense:
         The median gap that the fields leave at the matches of the median section.
     scale
         The factor by which the whole volume was scaled, to keep the mean area of its montages.
+    unrepaired
+        By their places, the sections whose fields have been solved by themselves. A volume that
+        was aligned without the stage has only these, and no slabs.
     """
 
     stiffness: float = 0.0
@@ -35,11 +49,14 @@ class Dense:
     residual_px: float | None = None
     slabs: int = 0
     scale: float = 1.0
+    unrepaired: dict[int, Unrepaired] = field(default_factory=dict)
 
 
 def dense_report(dense: Dense | None) -> dict[str, Any] | None:
     """Give the report's entry, which is None if the stage has not run."""
-    return None if dense is None else asdict(dense)
+    if dense is None or not dense.slabs:
+        return None
+    return {key: value for key, value in asdict(dense).items() if key != "unrepaired"}
 
 
 def dense_lines(entry: dict[str, Any] | None) -> list[str]:
