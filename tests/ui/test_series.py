@@ -127,6 +127,7 @@ def test_ten_sections_take_two_pickers_and_a_kill_loses_no_accepted_one(
     assert cells(user, "State") == ["accepted"] * 3 + ["stitched"] * 7
     assert [(out / "sections" / f"{z}.montage").read_bytes() for z in range(3)] == accepted
     assert cells(user, "Verdict") == ["Not ready" if z == BAD else "Ready" for z in range(10)]
+    assert cells(user, "Worst seam")[BAD] == "torn"
     assert max(float(text.split()[0]) for text in cells(user, "Worst seam")[:BAD]) < 1.5
     assert nm.load(out / "sections" / "9.montage").settings.tolerance == 2
 

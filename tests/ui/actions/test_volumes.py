@@ -55,6 +55,7 @@ def test_the_worst_section_is_found_repaired_and_put_back(user, case, errors):
     user.press_and_pick(user.dock.load.open, case.out)
     table, before = user.dock.sections.table, corners(case.out)
     assert (shown(user), table.rows[0].z, len(table.rows)) == (0, 3, 6)
+    assert user.dock.sections.detail.text().endswith("not ready: Look at section 3.")
     click_row(user, 0)
     assert shown(user) == user.dock.depth.slider.value() == 3
     reject_the_false_pair(user)
@@ -64,7 +65,7 @@ def test_the_worst_section_is_found_repaired_and_put_back(user, case, errors):
     after = corners(case.out)
     assert {name[:2] for name in before if (before[name] != after[name]).any()} == {"s3"}
     assert user.at("s3_r1_c1", 0, 0) @ [1, 1j] == pytest.approx(after["s3_r1_c1"][0])
-    assert not any(row.warnings for row in table.rows)
+    assert not any(row.warnings for row in table.rows) and not user.dock.volumes.doubts
     assert "Section 3 is saved in the volume" in user.dock.activity.message.text()
     assert json.loads((case.out / "report.json").read_text())["trusted"]
     assert user.dock.depth_plot.lines["within"].getData()[1][3] < 0.5
@@ -111,7 +112,7 @@ def test_leaving_an_edited_section_asks_and_other_files_close_the_volume(user, c
     assert shown(user) == slider.value() == 4
     user.sample("section")
     assert not user.dock.depth.isVisible()
-    assert user.dock.tasks.currentWidget() is not user.dock.sections
+    assert not user.dock.sections.isVisible()
 
 
 def test_the_neighbour_shows_in_a_second_colour(user, tmp_path):
@@ -122,7 +123,7 @@ def test_the_neighbour_shows_in_a_second_colour(user, tmp_path):
     aligned(tmp_path / "tiles.json", None, tmp_path / "out", depth=1)
     user.dock.volumes.open(tmp_path / "out")
     user.wait()
-    for name in ("Outlines", "Residuals"):
+    for name in ("Outlines", "Seams", "Residuals"):
         user.dock.layers.show(name, False)
 
     def middle():

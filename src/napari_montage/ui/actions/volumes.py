@@ -10,7 +10,7 @@ from napari_montage.core.errors import Progress
 from napari_montage.core.layout.sections import name_of
 from napari_montage.core.records.project import Project
 from napari_montage.ui.model.hub import Hub
-from napari_montage.volume.outputs.reporting import Standing
+from napari_montage.volume.outputs.reporting import Standing, report_of
 from napari_montage.volume.repairing import section_project, solve_between
 from napari_montage.volume.runner.manifest import Volume, read_volume
 from napari_montage.volume.runner.store import Store
@@ -28,6 +28,8 @@ class Volumes:
         The manifest and the folder of the open volume, or None.
     standings
         The figures and warnings of each section, in the order of z.
+    doubts
+        What speaks against the volume as a whole.
     index
         The place in that order of the section on show.
     listed
@@ -47,6 +49,7 @@ class Volumes:
         self.store: Store | None = None
         self.volume: Volume | None = None
         self.standings: list[Row] = []
+        self.doubts: list[str] = []
         self.index = 0
         self.is_solving = False
         documents.volume_wanted.connect(self.open)
@@ -59,17 +62,19 @@ class Volumes:
         store = Store(folder.absolute())
         volume: Volume
         listed: list[Row]
+        doubts: list[str]
         index: int
 
         def read(_: Progress) -> Project:
-            nonlocal volume, listed, index
+            nonlocal volume, listed, doubts, index
             volume = read_volume(store.folder)
-            listed = volume_rows(store, volume)
+            listed, doubts = volume_rows(store, volume), report_of(volume)["warnings"]
             index = 0 if z is None else volume.index(z)
             return section_project(store, volume, index)
 
         def opened() -> None:
             self.store, self.volume, self.standings, self.index = store, volume, listed, index
+            self.doubts = doubts
             self.listed.emit()
             self.moved.emit()
 
@@ -111,15 +116,15 @@ class Volumes:
             return
         base, z, before = hub.project, self.volume.sections[index].z, self.standings[index]
 
-        def work(_: Progress) -> tuple[Volume, list[Row], Project]:
+        def work(_: Progress) -> tuple[Volume, list[Row], list[str], Project]:
             volume = solve_between(store, z, base)
             project = section_project(store, volume, volume.index(z))
-            return volume, volume_rows(store, volume), project
+            return volume, volume_rows(store, volume), report_of(volume)["warnings"], project
 
-        def done(result: tuple[Volume, list[Row], Project]) -> None:
+        def done(result: tuple[Volume, list[Row], list[str], Project]) -> None:
             self.is_solving = False
             if self.store is store:
-                self.volume, self.standings, project = result
+                self.volume, self.standings, self.doubts, project = result
                 self.index = self.volume.index(z)
                 if hub.project.same_as(base):
                     hub.session.commit("Solve between neighbours", project)
@@ -137,6 +142,7 @@ class Volumes:
     def _opened(self) -> None:
         if not self._hub.keeps_view and self.standings:
             self.store, self.volume, self.standings, self.index = None, None, [], 0
+            self.doubts = []
             self.listed.emit()
             self.moved.emit()
 

@@ -41,7 +41,9 @@ class DepthPlot(ThemedPlots):
         tint.setAlpha(70)
         self.area.addItem(pg.FillBetweenItem(*self._band, brush=tint))
         self.area.addItem(self.lines["area"])
-        legend = self.residual.addLegend(offset=(2, 1), colCount=2, labelTextSize="8pt")
+        self._legend = legend = self.residual.addLegend(
+            offset=(2, 1), colCount=2, labelTextSize="8pt"
+        )
         for name in ("within", "across"):
             self.residual.addItem(self.lines[name])
             legend.addItem(self.lines[name], name)
@@ -60,6 +62,7 @@ class DepthPlot(ThemedPlots):
         deviation = np.array([r.area_deviation for r in rows], float)
         within = np.array([r.residual_within_px for r in rows], float)  # None becomes NaN.
         across = np.array([r.residual_across_px for r in rows], float)
+        self._legend.setVisible(not np.isnan(across).all())  # A series has one line only.
         dots = {"symbol": "o" if len(z) <= _MOST_DOTS else None, "symbolSize": 4}
         for line, values in zip(self.lines.values(), (area, within, across), strict=True):
             drawn = 0 if np.isnan(values).all() else len(z)  # pyqtgraph warns of all NaN.

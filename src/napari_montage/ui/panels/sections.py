@@ -50,7 +50,7 @@ _COLUMNS = (
     _Column("z", 46, lambda own: name_of(own.z)),
     _Column("State", 80, lambda own: str(own.state)),
     _Column("Verdict", 80, lambda own: str(own.verdict or "")),
-    _Column("Worst seam", 84, lambda own: _px(own.worst_seam_px)),
+    _Column("Worst seam", 84, lambda own: "torn" if own.is_torn else _px(own.worst_seam_px)),
     _Column("Across", 70, lambda own: _px(own.residual_across_px), needs_volume=True),
     _Column("Within", 70, lambda own: _px(own.residual_within_px)),
     _Column("Area", 62, lambda own: "" if math.isnan(own.mean_area) else f"{own.mean_area:.4f}"),
@@ -152,7 +152,9 @@ class SectionsPanel(QWidget):
         )
         hints = ["Nothing speaks against this section."] * self._hub.is_solved
         if series is not None and series.has_folder:
-            hints.append(f"All is saved in {series.folder}.")
+            hints.append(f"Saving to {series.folder}.")
         elif series is not None:
             hints.append("Tune this section, then press Run all.")
-        self.detail.tell(" ".join(doubts or hints), warning=bool(doubts))
+        whole = self._volumes.doubts
+        lines = [*(doubts or hints), *["The volume is not ready:"] * bool(whole), *whole]
+        self.detail.tell(" ".join(lines), warning=bool(doubts or whole))

@@ -53,11 +53,14 @@ class Summary:
     ----------
     worst_seam_px
         The gap along the worst stretch of the worst seam, in the pixels.
+    is_torn
+        Whether a seam shows other tissue on its two sides, so that it has no gap to measure.
     """
 
     verdict: Verdict = Verdict.UNCHECKED
     warnings: tuple[str, ...] = ()
     worst_seam_px: float | None = None
+    is_torn: bool = False
     residual_px: float | None = None
     mean_area: float | None = None
     area_deviation: float | None = None

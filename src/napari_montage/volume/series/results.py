@@ -46,7 +46,7 @@ def align_series(
     for k in range(len(series.z)):
         if series.entry(k).state in (State.WAITING, State.FAILED) or not series.path(k).exists():
             make_folder(series.path(k).parent)  # The volume lays it on its neighbour, and says so.
-            write_project(series.path(k), tasks.prepared(series.store, series.start(k, None, None)))
+            write_project(series.path(k), _unstitched(series, k))
     inputs = Inputs(
         tiles=str(series.folder / SECTIONS),
         matches=_matches_across(series),
@@ -63,6 +63,13 @@ def align_series(
     volume.inputs = list(dict.fromkeys([*volume.inputs, *intake.files]))
     result_files.write_records(store, volume)
     return store.folder
+
+
+def _unstitched(series: Series, k: int) -> Project:
+    try:
+        return series.project(k)
+    except MontageError:  # The tuned options do not suit it, as a crop may not.
+        return tasks.prepared(series.store, series.start(k, Recipe(), None))
 
 
 def _is_outdated(series: Series, k: int) -> bool:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+from napari_montage.core.quality.seams import SeamState
 from napari_montage.volume.outputs.reporting import Standing, standings
 from napari_montage.volume.runner.manifest import Section, Volume
 from napari_montage.volume.runner.store import Store
@@ -25,12 +26,13 @@ class Row(Standing):
     ----------
     verdict
         None while nothing has been made of the section.
-    worst_seam_px
+    worst_seam_px, is_torn
         As in `Summary`.
     """
 
     verdict: Verdict | None
     worst_seam_px: float | None
+    is_torn: bool
 
 
 def series_rows(series: Series) -> list[Row]:
@@ -56,6 +58,7 @@ def series_rows(series: Series) -> list[Row]:
             badness=badness,
             verdict=None if entry.state is State.WAITING else summary.verdict,
             worst_seam_px=summary.worst_seam_px,
+            is_torn=summary.is_torn,
         )
         rows.append(row)
     return rows
@@ -65,15 +68,17 @@ def volume_rows(store: Store, volume: Volume) -> list[Row]:
     """List those of an aligned volume."""
     rows = []
     for section, standing in zip(volume.sections, standings(volume), strict=True):
-        worst = _worst_seam_px(store, section)
+        worst, is_torn = _worst_seam(store, section)
         verdict = Verdict.UNCHECKED if worst is None else Verdict.READY
         verdict = Verdict.NOT_READY if standing.warnings else verdict
-        rows.append(Row(**vars(standing), verdict=verdict, worst_seam_px=worst))
+        rows.append(Row(**vars(standing), verdict=verdict, worst_seam_px=worst, is_torn=is_torn))
     return rows
 
 
-def _worst_seam_px(store: Store, section: Section) -> float | None:
+def _worst_seam(store: Store, section: Section) -> tuple[float | None, bool]:
+    """Give the widest gap of a section's seams, and whether one is torn."""
     if section.seen is None or not section.seen.findings:
-        return None
-    gaps = (seam["worst_px"] for seam in read_findings(store, section.seen.findings).seams)
-    return max((gap for gap in gaps if gap is not None), default=None)
+        return None, False
+    findings = read_findings(store, section.seen.findings)
+    gaps = [seam["worst_px"] for seam in findings.seams if seam["worst_px"] is not None]
+    return max(gaps, default=None), findings.states.get(SeamState.TORN, 0) > 0

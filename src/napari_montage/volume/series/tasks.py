@@ -9,7 +9,7 @@ from pathlib import PurePath
 
 from napari_montage.core.errors import MontageError, silent
 from napari_montage.core.masks.parts import has_neighbours
-from napari_montage.core.quality.seams import seam_errors
+from napari_montage.core.quality.seams import SeamState, seam_errors
 from napari_montage.core.records.project import Project
 from napari_montage.core.records.settings import Recipe
 from napari_montage.volume.inputs.options import changes_in, of_reading, overridden
@@ -131,6 +131,7 @@ def summary_of(project: Project) -> Summary:
         verdict=verdict,
         warnings=warnings,
         worst_seam_px=worst,
+        is_torn=errors is not None and SeamState.TORN in errors.state,
         residual_px=float(quality.mean_residual_px) if solution.used.any() else None,
         mean_area=float(quality.deformation.mean_area),
         area_deviation=float(quality.deformation.mean_deviation),
