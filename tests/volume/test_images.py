@@ -108,7 +108,7 @@ def test_a_tile_file_with_several_sections_is_exported_in_3d_too(stack, tmp_path
 
 @pytest.mark.parametrize("close_px", [0.0, 10.0])
 def test_a_seamless_volume_is_drawn_through_its_field(stack, tmp_path, monkeypatch, close_px):
-    monkeypatch.setattr("napari_montage.volume.outputs.exporting._CLOSE_PX", close_px)
+    monkeypatch.setattr("napari_montage.volume.tasks.exporting._CLOSE_PX", close_px)
     folder, store = stack[0], Store(tmp_path)
     matches = folder / "out" / "found-matches"
     aligned(folder / "tiles.json", matches, tmp_path, z="0:1", seamless=True, weight_across=(9.0,))

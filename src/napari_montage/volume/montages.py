@@ -25,6 +25,7 @@ from napari_montage.volume.runner.manifest import LensEstimate, Section, Volume,
 from napari_montage.volume.runner.store import Store
 
 from . import lenses
+from .folds.marks import marks_path
 from .tasks import correction, montage
 
 
@@ -256,6 +257,10 @@ def _on_drafts(drafts: list[_Draft], lens: montage.LensFile | None) -> list[str]
 def _on_repairs(store: Store, sections: list[Section]) -> list[str]:
     """Name the repairs that this run does not use."""
     used = {store.folder / repair_name(section.input_z) for section in sections if section.repaired}
-    idle = sorted(path.name for path in store.repairs.glob("[!.]*.montage") if path not in used)
+    used |= {marks_path(store, section.input_z) for section in sections if not section.frozen}
+    kept = (
+        path for end in ("montage", "folds.json") for path in store.repairs.glob(f"[!.]*.{end}")
+    )
+    idle = sorted(path.name for path in kept if path not in used)
     text = f"Kept in repairs, but of no free section of this run: {some_names(idle)}."
     return [text] if idle else []

@@ -17,6 +17,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+from napari_montage.core.errors import MontageError
 from napari_montage.formats.base.leftovers import clear_leftovers, temporary_beside
 from napari_montage.formats.base.safe_writing import move_over
 
@@ -82,6 +83,8 @@ class Unfinished:
     def add(self, pyramid: Pyramid, pictures: Pictures, planes: range) -> Extremes:
         """Write all pictures of one plane, or of all planes."""
         is_all = len(planes) == pyramid.axes.layers.planes
+        if not (self._image / pyramid.marker).exists():
+            raise MontageError(f"{self.folder}: the export was removed while it was being drawn.")
         with self._aside() as aside:
             (witness := aside / "witness").touch()
             extremes = pyramid.fill(aside, pictures)

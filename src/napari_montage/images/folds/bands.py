@@ -30,8 +30,8 @@ from .tracing import SIGHT, STRIDE, valleys
 _REACH, _FINE = 10, 0.25
 """A cross-section reaches so many pixels of its relief to each side, in such steps."""
 _OFFSETS = np.arange(-_REACH, _REACH + _FINE, _FINE)
-_LEAST_SHARE, _LEAST_LENGTH = 0.12, 96
-"""A band is as long as this share of the section's side, and as so many pixels of its relief."""
+_LEAST_LENGTH = 96
+"""In the pixels of a relief. Over less, a membrane may be as straight and even as a fold."""
 _LEAST_SLENDERNESS, _SLENDERNESS_IF_UNEVEN = 12, 90
 """Length over width: at least the first, and the second times the unevenness of the floor."""
 _LEAST_EVIDENCE = 15.0
@@ -115,7 +115,7 @@ def _bands_in(relief: Relief, side: float, *, is_dark: bool) -> Iterator[Band]:
     for course, evidence in valleys(relief):
         if evidence < _LEAST_EVIDENCE or len(tried) == _MOST_TRIED:
             return
-        if length_of(course) + 2 * SIGHT < max(_LEAST_SHARE * side, _LEAST_LENGTH):
+        if length_of(course) + 2 * SIGHT < _LEAST_LENGTH:
             continue
         if any(runs_along(course, other, _REACH / 2) for other in tried):
             continue
@@ -168,7 +168,7 @@ def _measured(relief: Relief, course: Complexes) -> _Valley:
 def _is_fault(relief: Relief, valley: _Valley, side: float) -> bool:
     """Refuse what is short, stout, coiled or uneven, or as wide and straight as a grid bar."""
     line, width, length = valley.line, valley.width, length_of(valley.line)
-    least = max(_LEAST_SLENDERNESS * width, _LEAST_SHARE * side, _LEAST_LENGTH)
+    least = max(_LEAST_SLENDERNESS * width, _LEAST_LENGTH)
     if length < least or valley.depth <= 0:
         return False
     if width > _BAR_SHARE * side and offsets_from(line[[0, -1]], line).std() < _BAR_BOW * width:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import closing
 from dataclasses import fields
 from functools import partial
 from itertools import compress
@@ -19,7 +18,6 @@ from napari_montage.drawing.scene import Scene
 from napari_montage.formats.recognise import aligned_folder
 from napari_montage.volume.inputs.options import Changes, of_pixels, overridden, with_changes
 from napari_montage.volume.runner.cluster import Cluster
-from napari_montage.volume.runner.engine import Engine
 from napari_montage.volume.runner.manifest import Section, read_volume
 from napari_montage.volume.runner.store import Store
 from napari_montage.volume.runner.tidying import inputs_in
@@ -167,10 +165,7 @@ def export_volume(
     first = with_changes(store.project(every[0].source), of_pixels(changes))
     plan = planning.plan_for(chosen, window, options, first.tiles, thickness_nm)
     if is_zarr:
-        with closing(Engine(store, cluster, bars=bars)) as engine:
-            drawn, done = write_in_tasks(
-                engine, target, plan, placed, None if cluster else progress
-            )
+        drawn, done = write_in_tasks(target, plan, placed, progress, cluster=cluster, bars=bars)
         unused = [omission for each in done for omission in each.unused]
     else:
         drawn, unused = write_plan(target, plan, progress), unused_in(placed[0].scene())

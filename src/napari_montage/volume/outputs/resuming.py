@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from contextlib import closing
 from dataclasses import replace
 from functools import wraps
 from pathlib import Path
@@ -12,6 +13,8 @@ import msgspec
 from napari_montage.core.errors import Progress, count, silent
 from napari_montage.formats.mosaics.unfinished import Unfinished
 from napari_montage.formats.mosaics.zarr_writing import Pyramid
+from napari_montage.images.pool import in_threads
+from napari_montage.volume.runner.cluster import Cluster
 from napari_montage.volume.runner.engine import Engine, code_stamp
 from napari_montage.volume.runner.store import Store, digest
 from napari_montage.volume.tasks import exporting
@@ -25,20 +28,16 @@ _KEY_DIGITS = 20
 
 
 def write_in_tasks(
-    engine: Engine, target: Path, plan: Plan, sections: list[Placed], progress: Progress | None
+    target: Path,
+    plan: Plan,
+    sections: list[Placed],
+    progress: Progress,
+    *,
+    cluster: Cluster | None,
+    bars: bool,
 ) -> tuple[Drawn, list[Done]]:
-    """Write what `write_plan` would, and give its account with that of each section.
-
-    Parameters
-    ----------
-    engine
-        Its store becomes that of the export.
-    progress
-        None if the engine has a cluster.
-    """
-    stamps = engine.map(
-        "Checking images", exporting.stamp_section, [(s,) for s in sections], keep=False
-    )
+    """Write what `write_plan` would, and give its account with that of each section."""
+    stamps = list(in_threads(Placed.stamp, sections, progress, "Checking images"))
     survey = Drawn()
     first = next(mosaics_of(plan, survey, silent))[1]  # It decides the type of all.
     first.store.set_limit(0)
@@ -47,7 +46,7 @@ def write_in_tasks(
     job = Job(window=plan.window, options=plan.options, greys=first.greys, pyramid=pyramid)
     key = digest(code_stamp().encode(), job.packed(), msgspec.json.encode([sections, stamps]))
     export = Unfinished.begin(target, key[:_KEY_DIGITS], pyramid)
-    engine.store = Store(export.folder)
+    engine = Engine(Store(export.folder), cluster, bars=bars)
     engine.store.prepare()
 
     # A task need only know that this is a volume, and not the z of every plane.
@@ -55,12 +54,13 @@ def write_in_tasks(
     packed = replace(job, pyramid=short).packed()
     spans = [(k, k + 1) for k in plan.sections] if axes.sections else [(0, len(plan.sections))]
     calls = [(packed, *each) for each in zip(sections, spans, strict=True)]
-    if progress is None:
-        done = engine.map(_DRAWING, exporting.draw_section, calls)
-    else:
-        done = _drawn_here(engine, calls, progress)
-    slabs = [(packed, slab) for slab in export.slabs()]
-    engine.map("Joining shards", exporting.join_slab, slabs, keep=False)
+    with closing(engine):
+        if cluster is None:
+            done = _drawn_here(engine, calls, progress)
+        else:
+            done = engine.map(_DRAWING, exporting.draw_section, calls)
+        slabs = [(packed, slab) for slab in export.slabs()]
+        engine.map("Joining shards", exporting.join_slab, slabs, keep=False)
 
     account = Drawn(size=size_of(plan, first.canvas), advice=survey.advice)
     if reused := engine.reused[_DRAWING]:

@@ -60,6 +60,10 @@ class Placed:
         images = self.images
         return project if images is None else loading.with_image_folder(project, Path(images))
 
+    def stamp(self) -> str:
+        """Sum up the files that it is drawn from."""
+        return stamp_of(path for image in self.read().tiles.images for path in image.files)
+
     def scene(self, options: Rendering | None = None) -> Scene:
         """Give it as it lies in the volume, with the brightness that some options ask for."""
         project = self.read()
@@ -103,11 +107,6 @@ class Done:
     padded: list[str]
     unused: list[Omission]
     extremes: dict[int, list[float]]
-
-
-def stamp_section(store: Store, section: Placed) -> str:
-    """Sum up the files that a section is drawn from."""
-    return stamp_of(path for image in section.read().tiles.images for path in image.files)
 
 
 def unused_in(scene: Scene) -> list[Omission]:
