@@ -32,8 +32,8 @@ from napari_montage.core.linalg.backends import symmetric_lu
 
 from .fields import Field
 
-_ANCHOR = 0.015
-"""Against ties of weight 1 at every node. A section's influence falls by e every eight or so."""
+_ANCHOR = 0.04
+"""Against ties of weight 1 at every node. A section's influence falls by e every five or so."""
 _OWN = 0.02
 """The cost of a field's own bending, over that of its bending against the next section's."""
 _STENCILS = (

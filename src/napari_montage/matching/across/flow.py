@@ -33,11 +33,18 @@ class Flow:
         """Mask the points whose shift is what their neighbours, agreeing themselves, expect."""
         if len(self) <= _LEAST_SUPPORT:
             return np.zeros(len(self), bool)
-        near = self._tree.query(self.points, range(2, min(_NEIGHBOURS + 1, len(self)) + 1))[1]
-        expected, misses = self._fit(self.points, near)
+        expected, misses = self._from_others()
         support = (misses < self._tolerance).sum(1)
         close = np.linalg.norm(self.shifts - expected, axis=1) < self._tolerance
-        return close & (support >= max(_LEAST_SUPPORT, near.shape[1] / 3))
+        return close & (support >= max(_LEAST_SUPPORT, misses.shape[1] / 3))
+
+    def scatter(self) -> float:
+        """Give the median distance of a shift from what its neighbours expect."""
+        return float(np.median(np.linalg.norm(self.shifts - self._from_others()[0], axis=1)))
+
+    def _from_others(self) -> tuple[Floats, Floats]:
+        near = self._tree.query(self.points, range(2, min(_NEIGHBOURS + 1, len(self)) + 1))[1]
+        return self._fit(self.points, near)
 
     def _fit(self, places: Floats, near: Indices) -> tuple[Floats, Floats]:
         """Fit a robust affine around each place. Give its value there, and how far it misses."""

@@ -9,7 +9,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from napari_montage.core.arrays import Floats, Indices, best_by, z_curve
 from napari_montage.core.errors import silent
@@ -17,13 +16,13 @@ from napari_montage.core.geometry.affines import followed_by, undone
 from napari_montage.core.geometry.lenses import grid
 from napari_montage.core.geometry.polynomials import monomials
 from napari_montage.core.geometry.tile_maps import CoordinateFrame
-from napari_montage.drawing.scene import Scene, Window
+from napari_montage.drawing.scene import Scene
 from napari_montage.images.pool import in_threads
 
 from .flow import Flow
-from .levelled import Levelled
-from .likeness import Hit, locate, texture
+from .likeness import Hit, locate
 from .overview import overview_step
+from .textures import Textures
 
 _SITES = 6
 """Patches along the side of a tile."""
@@ -40,6 +39,9 @@ _LEAST_MATCHES = 5
 """Patches overlap, so fewer in a tile may share one chance likeness."""
 _STILL_GOOD = 0.85
 """A finer level replaces a coarser one if it has this share of its matches."""
+_CHANGED_PX = 0.3
+"""No finer level is tried once the matches scatter by so many of a level's pixels: the change of
+the tissue then limits them, and not the measuring."""
 _EXACT_PX = 1e-8
 """The ends of matches are carried into their tiles far more exactly than they are measured."""
 
@@ -102,44 +104,11 @@ class _Found:
         return Flow(self.at, self.shifts, _TOLERANCE * step)
 
 
-class _Section:
-    """The pixels of a section, and an index of where its tiles are."""
-
-    def __init__(self, scene: Scene) -> None:
-        self.scene, self.store = scene, Levelled(scene)
-        boxes = scene.boxes[scene.rows]
-        self._tree, self._radius = KDTree(boxes.mean(1)), np.ptp(boxes, axis=1).max() / 2
-        self.sides = scene.tiles.size.min(1) * scene.scales
-        self.usual_side = float(np.median(self.sides[scene.rows]))
-
-    def near(self, window: Window) -> Indices:
-        """List the tiles that reach into a square window."""
-        half = window.width * window.step / 2
-        middle = np.array([window.x, window.y]) + half - window.step / 2
-        near = self._tree.query_ball_point(middle, self._radius + half, np.inf, return_sorted=True)
-        return self.scene.visible(window, self.scene.rows[near])
-
-    def under(self, point: Floats) -> list[int]:
-        """List the tiles that hold a point, first the one in which it lies deepest."""
-        rows = self.near(Window(x=point[0], y=point[1], step=1.0, width=1, height=1))
-        affines, size = self.scene.maps.nearest.affines[rows], self.scene.tiles.size[rows]
-        raw = ((point - affines[:, :1]) @ np.linalg.inv(affines[:, 1:]))[:, 0]
-        depth = np.minimum(raw, size - raw).min(1)
-        return [int(rows[k]) for k in np.argsort(-depth, kind="stable") if depth[k] > 0]
-
-    def texture(self, middle: Floats, step: float, side: int, row: int | None) -> np.ndarray:
-        """Draw a square of one tile, or of all."""
-        x, y = middle - (side - 1) / 2 * step
-        window = Window(x=x, y=y, step=step, width=side, height=side)
-        rows = self.near(window) if row is None else np.array([row])
-        return texture(*self.store.draw(window, rows))
-
-
 class _Pair:
     """Two sections in one world."""
 
     def __init__(self, a: Scene, b: Scene) -> None:
-        self._a, self._b = _Section(a), _Section(b)
+        self._a, self._b = Textures(a), Textures(b)
         self._side = min(self._a.usual_side, self._b.usual_side)
         self._finest = max(float(np.median(scene.scales[scene.rows])) for scene in (a, b))
         self._slack = _SLACK * max(overview_step(a), overview_step(b), 2 * self._finest)
@@ -186,8 +155,10 @@ class _Pair:
         sites = scene.maps.forward(row, shares * scene.tiles.size[row])
         for step in steps:
             side, hits = int(np.clip(self._side / 3 / step, *_SIDES)), []
-            for site, shift, reach in zip(sites, *self._expect(guide, sites, step), strict=True):
-                for other in self._b.under(site + shift)[:2]:
+            shifts, reaches = self._expect(guide, sites, step)
+            under = self._b.under(sites + shifts)
+            for site, shift, reach, others in zip(sites, shifts, reaches, under, strict=True):
+                for other in others[:2]:
                     hit = self._seek((row, other), site, shift, step, side=side, reach=reach)
                     if hit is not None:
                         hits.append((row, other, hit))
@@ -197,6 +168,8 @@ class _Pair:
                 break
             if len(found.at) >= _LEAST_MATCHES:
                 best, most, guide = found, max(most, len(found.at)), found.flow(step)
+                if guide.scatter() > _CHANGED_PX * step:
+                    break
         return best
 
     def _expect(self, guide: Flow, sites: Floats, step: float) -> tuple[Floats, list[int]]:
@@ -217,15 +190,18 @@ class _Pair:
     ) -> Hit | None:
         """Seek one patch of a tile in another tile, or of a montage in the other, in the world."""
         row, other = rows
-        first = self._a.texture(site, step, side, row)
+        left, top = (round(at / step - side / 2) for at in site.tolist())
+        dx, dy = (round(along / step) for along in shift.tolist())
+        first = self._a.patch(row, step, left, top, side)
         if not first.any():
             return None
-        hit = locate(first, self._b.texture(site + shift, step, side + 2 * reach, other), reach)
+        second = self._b.patch(other, step, left + dx - reach, top + dy - reach, side + 2 * reach)
+        hit = locate(first, second, reach)
         # The more shifts are tried, the higher the best of them scores by chance.
         if hit is None or hit.score < 1 + np.sqrt(4 * np.log(0.6 * reach)):
             return None
-        x, y = site + (np.array([hit.x, hit.y]) - (side - 1) / 2) * step
-        return hit._replace(x=x, y=y, dx=shift[0] + hit.dx * step, dy=shift[1] + hit.dy * step)
+        x, y = (left + hit.x) * step, (top + hit.y) * step
+        return hit._replace(x=x, y=y, dx=(dx + hit.dx) * step, dy=(dy + hit.dy) * step)
 
 
 def _by_locality(points: Floats, apart: float) -> Indices:
