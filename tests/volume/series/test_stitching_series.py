@@ -65,6 +65,13 @@ def test_a_folder_of_one_section_is_no_series():
     assert isinstance(opened(Path("sample_data/section")), Project)
 
 
+def test_sections_that_only_read_as_a_whole_open_as_one_project(case):
+    shutil.rmtree(case.sections)
+    np.savez(case.folder / "truth.npz", corners=np.zeros(2))
+    project = opened(case.folder)
+    assert len(project.tiles) == 36 and "truth.npz" in project.provenance.notes[-1]
+
+
 def test_results_go_neither_into_an_input_nor_among_other_files(case, series):
     for chosen in (case.sections, case.sections / "new"):
         with pytest.raises(MontageError, match="input"):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -143,8 +143,9 @@ class OpenSeries:
         self._is_due, due = False, dict(self._unsaved)  # With those whose saving has failed.
 
         def work(_: Progress) -> None:
-            for index, (each, kept) in due.items():
-                series.keep(index, each, kept)
+            with ExitStack() as saves:  # It goes on to the others, should one fail.
+                for index, (each, kept) in due.items():
+                    saves.callback(series.keep, index, each, kept)
 
         def done(_: None) -> None:
             if self.series is series:
@@ -251,8 +252,14 @@ class OpenSeries:
             self.series, self._latest, self._unsaved = None, None, {}
             self.switched.emit()
 
+    def _followed(self) -> Project | None:
+        """Give the section as it last was, unless a script has put other tiles in its place."""
+        if self.series is None or (self._hub.project.tiles.z != self.series.z[self._index]).any():
+            return None
+        return self._latest
+
     def _edited(self, label: str) -> None:
-        if (before := self._latest) is None:
+        if (before := self._followed()) is None:
             return
         project, step = self._hub.project, label.rpartition(": ")[2]
         old, new = (recipe_of(unpinned(each)) for each in (before, project))
@@ -271,7 +278,7 @@ class OpenSeries:
 
     def _completed(self) -> None:
         """Save a new solution, but not a saved section of which only more has been measured."""
-        if (before := self._latest) is None:
+        if (before := self._followed()) is None:
             return
         self._latest = project = self._hub.project
         is_first_look = before.seams is None and project.seams is not None

@@ -82,8 +82,10 @@ class SeriesJobs(QObject):
         """Stitch what is not stitched yet, align all sections, and open the volume."""
 
         def work(series: Series, progress: Progress) -> Path:
-            options = {"workers": watching.usual_workers(), "backend": self._backend}
-            return results.align_series(series, Aligning(dense=dense), progress=progress, **options)
+            aligning, workers = Aligning(dense=dense), watching.usual_workers()
+            return results.align_series(
+                series, aligning, workers=workers, backend=self._backend, progress=progress
+            )
 
         series = self._opened.series
         if series is not None and series.record.recipe is None:
@@ -159,7 +161,7 @@ class SeriesJobs(QObject):
 
         self._saved(lambda: self._opened.write(tune, then))
 
-    def _submit(self, work: Callable[[Progress], object], done: Callable[..., object]) -> None:
+    def _submit(self, work: Callable[[Progress], object], done: Callable[..., None]) -> None:
         if not self.jobs.is_busy:
             self.jobs.submit(work, done)
             self.changed.emit()

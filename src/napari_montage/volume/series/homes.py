@@ -47,6 +47,7 @@ def series_or_section(
         return Series(folder, wanted.sections, progress)
     taken = tile_series(path, recipe.reading if recipe else Reading()).taken
     is_numbered = any(len(family) > 1 for family in Tree(root=path).families(taken))
+    project = None
     if wanted.sections is not None or not is_numbered:
         try:
             if not np.ptp((project := read(progress)).tiles.z):
@@ -54,7 +55,13 @@ def series_or_section(
         except MontageError:
             if len(taken) < 2:
                 raise
-    return _of_folder(wanted, recipe, lens, progress)
+    try:
+        return _of_folder(wanted, recipe, lens, progress)
+    except MontageError as error:
+        if project is None:
+            raise
+        notes = (*project.provenance.notes, f"The sections open as one project. {error}")
+        return replace(project, provenance=replace(project.provenance, notes=notes))
 
 
 def _of_folder(

@@ -83,9 +83,9 @@ def _matches_across(series: Series) -> str | None:
     for (a, b), pieces in across.items():
         rows: tuple[Any, ...] = rows_of(store, pieces)
         order = np.lexsort((rows[1], rows[0]))
-        ends = [store.project(cuts[k].project).tiles for k in (a, b)]
+        first, second = (store.project(cuts[k].project).tiles for k in (a, b))
         path = make_folder(folder) / f"{name_of(cuts[a].z)}_{name_of(cuts[b].z)}.json"
-        write_pairs(path, list(render_pairs(*ends, [column[order] for column in rows])))
+        write_pairs(path, list(render_pairs(first, second, [column[order] for column in rows])))
     return str(folder) if across else None
 
 

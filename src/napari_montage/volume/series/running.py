@@ -38,7 +38,8 @@ def run_all(
     """
     states = [series.entry(k).state for k in range(len(series.z))]
     due = [k for k, s in enumerate(states) if s is State.WAITING or (again and not s.is_protected)]
-    total, recipe, done = len(due), series.record.recipe, []
+    total, recipe = len(due), series.record.recipe
+    done: list[int] = []
     tidying.clear_parts(series.store)
     with watched_engine(series.store, min(workers, total), progress) as engine:
 

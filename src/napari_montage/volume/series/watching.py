@@ -125,7 +125,7 @@ def watched_engine(store: Store, workers: int, progress: Progress) -> Iterator[W
 def _script_hidden() -> Iterator[None]:
     """Keep new workers from running the user's script, which would open a napari in each."""
     names = vars(sys.modules["__main__"])
-    kept = {name: names[name] for name in ("__file__", "__spec__") if name in names}
+    kept: dict[str, Any] = {name: names[name] for name in ("__file__", "__spec__") if name in names}
     names.update(dict.fromkeys(kept))
     try:
         yield
