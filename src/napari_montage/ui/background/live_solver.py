@@ -249,6 +249,7 @@ class LiveSolver:
             self.jobs.submit(work, self._ready)
         self.outcome, self.is_solving = outcome, False
         self.state_changed.emit()
+        self.moved.emit()
 
     def _show(self, outcome: Outcome, *, is_final: bool) -> None:
         self.outcome, self.preview, self.is_solving = outcome, None, not is_final

@@ -14,7 +14,6 @@ from napari_montage.workflow.session.display import ShownSection
 from napari_montage.workflow.session.movement import why_solve_all
 from napari_montage.workflow.solving import solution_of
 
-PLACEMENTS = ("stage", "prior", "solution")
 _UNJUDGED = "The last edit has not been judged yet."
 
 
@@ -58,27 +57,30 @@ class Outcome:
     @classmethod
     def draft(cls, project: Project, earlier: list[Problem]) -> Outcome:
         """Work out what the canvas needs. Until it is `judged`, it lists the earlier problems."""
-        frames = {placement: ShownSection.of(project, placement) for placement in PLACEMENTS}
-        _ = frames["solution"].ends  # Cached here, so that the GUI thread need not compute them.
+        solution, shown = solution_of(project), ShownSection.of(project, "solution")
+        _ = shown.ends  # Cached here, so that the GUI thread need not compute them.
+        others = {"stage": project.stage, "prior": solution.prior}
         return cls(
             project=project,
             problems=earlier,
             doubts=[_UNJUDGED],
             seams="",
             seam_px=None,
-            errors=seam_errors(project, solution_of(project).transforms),
+            errors=seam_errors(project, solution.transforms),
             unrepaired=why_solve_all(project),
-            frames=frames,
-            rejected=frames["solution"].rejected_pairs(),
+            frames={"solution": shown} | {k: shown.with_transforms(v) for k, v in others.items()},
+            rejected=shown.rejected_pairs(),
         )
 
     def judged(self, progress: Progress) -> Outcome:
-        """Add the problems and the verdict, which look at the whole section."""
+        """Add the problems, the verdict and the figures of the other placements."""
         project, solution = self.project, solution_of(self.project)
         problems = find_problems(project, solution, progress)
         is_examined = project.seams is not None and len(project.seams.pairs) > 0
         return replace(
             self,
+            frames=self.frames
+            | {each: ShownSection.of(project, each) for each in ("stage", "prior")},
             problems=problems,
             doubts=doubts(project, solution, problems),
             seams=describe_seams(project, solution) if is_examined else "",

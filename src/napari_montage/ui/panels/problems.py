@@ -111,8 +111,9 @@ class ProblemsPanel(QWidget):
 
     def _refresh(self) -> None:
         outcome = self._hub.solver.outcome
-        if outcome is not self._shown:
-            self._shown, place = outcome, self.list.currentIndex().row()
+        listed = outcome and outcome.problems  # A repair keeps the last list until it is judged.
+        if listed is not self._shown:
+            self._shown, place = listed, self.list.currentIndex().row()
             was = self.table.rows[place][1] if place >= 0 and outcome else None
             if outcome is None:
                 self.table.fill([], (), [])
