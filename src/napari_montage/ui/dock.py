@@ -17,12 +17,14 @@ from napari_montage.ui.actions.opened_by_napari import CanvasDrops, OpenedImages
 from napari_montage.ui.canvas.neighbour import Neighbour
 from napari_montage.ui.guests import INSPECTOR, PLOT, TABLE, Slot
 from napari_montage.ui.model.readiness import Next
+from napari_montage.ui.panels.across import AcrossPanel
 from napari_montage.ui.panels.activity import Activity
 from napari_montage.ui.panels.badge import Badge
 from napari_montage.ui.panels.depth_bar import DepthBar
 from napari_montage.ui.panels.depth_plot import DepthPlot
 from napari_montage.ui.panels.edit import EditPanel
 from napari_montage.ui.panels.files import InputPanel, OpenPanel
+from napari_montage.ui.panels.fit import FitPanel, OrderNotice
 from napari_montage.ui.panels.history import HistoryPanel
 from napari_montage.ui.panels.lam import LambdaPanel
 from napari_montage.ui.panels.legend import Legend
@@ -125,7 +127,8 @@ class MontageDock(QWidget):
         self.to_napari = ToNapariPanel(bench)
         self.history, self.save = HistoryPanel(bench), SavePanel(bench)
         self.depth, self.sections = DepthBar(bench), SectionsPanel(bench)
-        self.depth_plot = DepthPlot(bench)
+        self.depth_plot, self.order = DepthPlot(bench), OrderNotice(bench)
+        self.fit, self.across = FitPanel(bench), AcrossPanel(bench)
         guests = {PLOT: self.lam, INSPECTOR: self.seam, TABLE: self.sections}
         self.slots = {name: Slot(self._viewer, name, panel) for name, panel in guests.items()}
         self.more = MoreButton(self.commands, self.slots)
@@ -150,7 +153,8 @@ class MontageDock(QWidget):
             Fold("History", "Go back to any edit.", self.history),
         )
         steps.add("Export", self.save, "In napari", self.to_napari, None)
-        steps.add("Sections", (self.slots[TABLE], 3), (self.depth_plot, 2))
+        table, plot = (self.slots[TABLE], 3), (self.depth_plot, 2)
+        steps.add("Sections", self.order, table, self.fit, self.across, plot)
         steps.setCornerWidget(self.more)
 
     def _lay_out(self) -> None:
@@ -193,6 +197,10 @@ class MontageDock(QWidget):
         self._had_matches = has_matches
 
     def _take_step(self, step: Next) -> None:
+        if step is Next.SECTIONS:
+            self.volumes.show_worst(self.volumes.index)
+            self.steps.reveal(self.across.list)
+            return
         page, button = {
             Next.OPEN: ("Open", self.load.open),
             Next.STITCH: ("Stitch", self.solve.find),

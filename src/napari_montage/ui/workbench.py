@@ -12,8 +12,10 @@ from qtpy.QtWidgets import QWidget
 from napari_montage.ui.actions.commands import Commands
 from napari_montage.ui.actions.depth import Depth
 from napari_montage.ui.actions.documents import Documents
+from napari_montage.ui.actions.pen import Pen
 from napari_montage.ui.actions.series import OpenSeries
 from napari_montage.ui.actions.series_jobs import SeriesJobs
+from napari_montage.ui.actions.volume_repairs import VolumeRepairs
 from napari_montage.ui.actions.volumes import Volumes
 from napari_montage.ui.background.job_queue import JobQueue
 from napari_montage.ui.canvas.layers import Layers
@@ -55,7 +57,9 @@ class Workbench:
         self._idle_tests: list[Callable[[], bool]] = []
         for part in (self.layers, hub, self.documents):
             self.closers.callback(part.close)
-        self.depth = Depth(hub, self.volumes)
+        self.depth, self.pen = Depth(hub, self.volumes), Pen(hub, self.layers.camera)
+        self.repairs = VolumeRepairs(hub, self.volumes, self.queue("repairs", watched=True))
+        self.commands.beyond_history.connect(self.repairs.step)
         self.series = series = OpenSeries(hub, self.documents, self.volumes)
         self.closers.callback(series.close)
         jobs = self.queue("series", watched=True)

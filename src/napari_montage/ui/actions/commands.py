@@ -84,16 +84,19 @@ class Commands:
     ----------
     stepped
         Signal: go so many problems on.
+    beyond_history
+        Signal: the session has nothing to undo (−1) or to redo (1), but a volume may.
     """
 
     stepped = Signal(int)
+    beyond_history = Signal(int)
 
     def __init__(self, hub: Hub, documents: Documents) -> None:
         self._hub, self._documents, tiles = hub, documents, self._on_tiles
         actions: dict[str, Callable[[], object]] = {
             **{name: self._tool(name) for name in ("look", "select", "move", "match")},
-            "undo": hub.session.undo,
-            "redo": hub.session.redo,
+            "undo": partial(self._step_history, -1),
+            "redo": partial(self._step_history, 1),
             "next": partial(self.stepped.emit, 1),
             "previous": partial(self.stepped.emit, -1),
             "save": documents.save_project,
@@ -157,6 +160,15 @@ class Commands:
                 run()
         except MontageError as error:
             self._hub.say(str(error))
+
+    def _step_history(self, by: int) -> None:
+        session = self._hub.session
+        if by < 0 and session.undo_label is not None:
+            session.undo()
+        elif by > 0 and session.redo_label is not None:
+            session.redo()
+        else:
+            self.beyond_history.emit(by)
 
     def _tool(self, name: str) -> Callable[[], None]:
         return partial(setattr, self._hub.view, "tool", name)

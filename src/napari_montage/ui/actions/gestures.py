@@ -33,7 +33,7 @@ class Gestures:
     def __init__(self, bench: Workbench, tiles: TileDrag, line: CutLine) -> None:
         self._viewer, self._hub, self._camera = bench.viewer, bench.hub, bench.layers.camera
         self._commands, self._layers = bench.commands, bench.layers
-        self._tiles, self._line = tiles, line
+        self._tiles, self._line, self._pen = tiles, line, bench.pen
         self._matching = HandMatching(bench.hub)
         self._clicked_from: tuple[Any, float] | None = None
         self._hooks = (
@@ -55,6 +55,7 @@ class Gestures:
     def _activated(self, event: Any) -> None:
         if event.value is not None and role_of(event.value) is None:
             self._hub.view.tool = "look"
+            self._pen.put_down()
 
     def _taken_up(self, tool: str) -> None:
         """Select a layer of the dock, without which the canvas would not take the tool's keys."""
@@ -95,6 +96,10 @@ class Gestures:
         active = self._viewer.layers.selection.active
         start = self._point(event)
         if start is None or event.button != 1 or (active is not None and active.mode != "pan_zoom"):
+            return
+        if self._pen.shape:
+            if not (yield from self._follow(event, self._pen.drag(start))):
+                self._pen.click(start)
             return
         tool, shift = self._hub.view.tool, "Shift" in event.modifiers
         end = self._grabbed(start)

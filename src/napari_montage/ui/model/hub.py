@@ -29,6 +29,7 @@ from napari_montage.workflow.session import movement, repairs
 from napari_montage.workflow.session.display import ShownSection, same_warps
 from napari_montage.workflow.session.history import Session
 
+from .field_view import FieldView
 from .state import Selection, View
 
 
@@ -54,6 +55,8 @@ class Hub:
         What `show_instead` has put on show, or None.
     moved
         How far each of the ``(N,)`` tiles has moved in the last step, in pixels, or None.
+    misfits
+        What a volume holds against the open section.
     keeps_view
         Whether the project that is just being opened is another section of the same volume.
     solver, seams, brightness
@@ -80,6 +83,8 @@ class Hub:
         self._matches = Matches.none()
         self._ids: tuple[str, ...] = ()
         self.keeps_view = False
+        self.misfits: list[str] = []
+        self._field_view: FieldView | None = None
         self.flickered: ShownSection | None = None
         self.bent: ShownSection | None = None
         self._timer = QTimer(singleShot=True, interval=0)
@@ -164,6 +169,23 @@ class Hub:
         return (self.flickered or self.bent or self.solver.preview) is not None
 
     @property
+    def field_view(self) -> FieldView | None:
+        """What is drawn in place of `scene`, while a volume's section is only being looked at.
+
+        Tiles and matches are selected and edited where they lie without the field.
+        """
+        own, view = self._field_view, self.view
+        is_looking = view.tool == "look" and view.selection == Selection() and view.raised is None
+        if own is None or not is_looking or view.placement != "solution" or self.is_previewing:
+            return None
+        return own if self.project.same_as(own.opened) else None
+
+    @property
+    def hides_field(self) -> bool:
+        """Whether the section has a field in its volume, and is drawn without it."""
+        return self._field_view is not None and self.field_view is None
+
+    @property
     def shows_the_matches(self) -> bool:
         """Whether a match on show can be edited; just after matching, those on show are stale."""
         return self.frame.project.matches.same_rows(self.project.matches)
@@ -210,6 +232,11 @@ class Hub:
             self.session.open(first.project, path, unsaved=unsaved)
         finally:
             self.keeps_view = False
+
+    def place_in_volume(self, field_view: FieldView | None, misfits: list[str]) -> None:
+        """Say how a volume has the project that was just opened, and what it holds against it."""
+        self._field_view, self.misfits = field_view, misfits
+        self.invalidate()
 
     def invalidate(self, *_: object) -> None:
         """Forget what is on show, and redraw soon."""
@@ -332,6 +359,7 @@ class Hub:
 
     def _opened(self) -> None:
         self._before = self.moved = self._dragged = self.flickered = self.bent = None
+        self._field_view, self.misfits = None, []
         self._ids = self.project.tiles.ids
         self._matches = self.project.matches
         view = self.view

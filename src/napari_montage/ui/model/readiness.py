@@ -27,6 +27,7 @@ class Next(Enum):
     WAIT = "Working…"
     CHECK = "Check seams"
     REVIEW = "Review"
+    SECTIONS = "Repair"
     EXPORT = "Export…"
 
 
@@ -52,7 +53,10 @@ def readiness_of(hub: Hub) -> Readiness:
     if hub.solver.outcome is None or not hub.is_solved:
         return _unsolved(hub)
     if hub.doubts:
-        return Readiness(State.NOT_READY, " ".join(hub.doubts), Next.REVIEW)
+        why = " ".join(dict.fromkeys([*hub.doubts, *hub.misfits]))
+        return Readiness(State.NOT_READY, why, Next.REVIEW)
+    if hub.misfits:
+        return Readiness(State.NOT_READY, " ".join(hub.misfits), Next.SECTIONS)
     return _by_the_seams(hub, hub.solver.outcome.seam_px)
 
 

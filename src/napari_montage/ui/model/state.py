@@ -35,6 +35,9 @@ class View:
         Whether overlaps are drawn in green and magenta.
     neighbour
         In a volume: ``"none"``, ``"previous"`` or ``"next"``.
+    partner, fit_map
+        The neighbour that a volume's section is compared with, ``"previous"`` or ``"next"``; and
+        the map of their fit: ``"none"``, ``"shift"`` or ``"likeness"``.
     magnification
         Of the residual vectors; None fits it to the residuals when the scales are refitted.
     tool
@@ -54,6 +57,8 @@ class View:
     colour_by: str = "area"
     two_colour: bool = False
     neighbour: str = "none"
+    partner: str = "next"
+    fit_map: str = "none"
     magnification: float | None = None
     cache_mb: int = DEFAULT_LIMIT_MB
     tool: str = "look"

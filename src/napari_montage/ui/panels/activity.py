@@ -23,7 +23,7 @@ class Activity(QWidget):
         super().__init__()
         self._hub, self._layers, self._queues = bench.hub, bench.layers, bench.watched
         hub, named = bench.hub, bench.commands.by_name
-        self._faults, self._clock = 0, StepClock()
+        self._faults, self._clock, self._repairs = 0, StepClock(), bench.repairs
         self.progress, self.message = Bar(), Text()
         self.cancel = button("Cancel", "Stop what is running.", self._cancel)
         self.undo, self.redo = command_button(named["undo"]), command_button(named["redo"])
@@ -40,6 +40,7 @@ class Activity(QWidget):
             signal.connect(self._show_activity)
         hub.session.opened.connect(self._opened)
         hub.session.edited.connect(self._show_steps)
+        bench.repairs.changed.connect(self._show_steps)
         hub.said.connect(self._tell)
         self._show_steps()
         self._show_activity()
@@ -57,8 +58,9 @@ class Activity(QWidget):
         self.message.tell(text, warning=is_error)
 
     def _show_steps(self, *_: object) -> None:
-        self.undo.setEnabled(self._hub.session.undo_label is not None)
-        self.redo.setEnabled(self._hub.session.redo_label is not None)
+        session, repairs = self._hub.session, self._repairs
+        self.undo.setEnabled(session.undo_label is not None or repairs.can_step(-1))
+        self.redo.setEnabled(session.redo_label is not None or repairs.can_step(1))
 
     def _foremost(self) -> JobQueue | None:
         return next((jobs for jobs in self._queues if jobs.is_busy), None)

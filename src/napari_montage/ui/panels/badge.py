@@ -18,6 +18,7 @@ _TIPS = {
     Next.WAIT: "The bar at the bottom shows what is running.",
     Next.CHECK: "Measure every overlap in the pixels.",
     Next.REVIEW: "Go to the list of problems.",
+    Next.SECTIONS: "Go to how this section fits its neighbours, and the tools that mend it.",
     Next.EXPORT: "Write the results.",
 }
 _WIDTH_PX = 96

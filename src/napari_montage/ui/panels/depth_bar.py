@@ -75,7 +75,7 @@ class DepthBar(QWidget):
             _BETWEEN,
             "Solve this section with its edits between frozen neighbours, and save it in the "
             "volume. No other section changes.",
-            volumes.solve_between,
+            bench.repairs.put_back,
         )
         self.as_series = button(
             "Run as a series",

@@ -12,9 +12,11 @@ from napari_montage.formats.project.sweep_files import COLOURS
 from napari_montage.ui.widgets.parts import WARNING_COLOUR
 from napari_montage.ui.widgets.plots import MARKER, ThemedPlots
 from napari_montage.ui.workbench import Workbench
+from napari_montage.volume.fit.verdict import judged_pairs
 
 _MOST_DOTS = 60
 """With more sections than this, their dots would run together and hide the line."""
+_SHIFT_COLOUR = "#1fa05a"
 _LEAST_AREA_AXIS = (0.998, 1.002)
 _LEAST_RESIDUAL_AXIS_PX = 0.1
 """The axes span this much at least, so that a sound volume looks flat."""
@@ -27,7 +29,10 @@ class DepthPlot(ThemedPlots):
         super().__init__()
         volumes = bench.volumes
         self._volumes = volumes
-        self.setToolTip("Mean tile area with its mean deviation, and residuals. Click to go there.")
+        self.setToolTip(
+            "Mean tile area with its mean deviation; the residuals of the matches; and the shift "
+            "that the pixels show between two sections. Click to go there."
+        )
         self.residual.setLabel("bottom", "z")
         self.lines = {
             name: pg.PlotDataItem(pen=pg.mkPen(colour, width=2), connect="finite", symbolPen=None)
@@ -35,6 +40,7 @@ class DepthPlot(ThemedPlots):
                 ("area", COLOURS[True]),
                 ("within", COLOURS[True]),
                 ("across", COLOURS[False]),
+                ("shift", _SHIFT_COLOUR),
             )
         }
         self._band, tint = [pg.PlotCurveItem(), pg.PlotCurveItem()], QColor(COLOURS[True])
@@ -42,13 +48,16 @@ class DepthPlot(ThemedPlots):
         self.area.addItem(pg.FillBetweenItem(*self._band, brush=tint))
         self.area.addItem(self.lines["area"])
         self._legend = legend = self.residual.addLegend(
-            offset=(2, 1), colCount=2, labelTextSize="8pt"
+            offset=(2, 1), colCount=3, labelTextSize="8pt"
         )
-        for name in ("within", "across"):
+        for name in ("within", "across", "shift"):
             self.residual.addItem(self.lines[name])
             legend.addItem(self.lines[name], name)
-        self._doubted = pg.ScatterPlotItem(size=9, symbol="x", brush=WARNING_COLOUR, pen=None)
+        self._doubted, self._misfits = (
+            pg.ScatterPlotItem(size=9, symbol="x", brush=WARNING_COLOUR, pen=None) for _ in range(2)
+        )
         self.area.addItem(self._doubted)
+        self.residual.addItem(self._misfits)
         self._markers = [plot.addLine(x=0, pen=MARKER) for plot in (self.area, self.residual)]
         self.scene().sigMouseClicked.connect(self._clicked)
         volumes.listed.connect(self._draw)
@@ -64,9 +73,16 @@ class DepthPlot(ThemedPlots):
         across = np.array([r.residual_across_px for r in rows], float)
         self._legend.setVisible(not np.isnan(across).all())  # A series has one line only.
         dots = {"symbol": "o" if len(z) <= _MOST_DOTS else None, "symbolSize": 4}
-        for line, values in zip(self.lines.values(), (area, within, across), strict=True):
-            drawn = 0 if np.isnan(values).all() else len(z)  # pyqtgraph warns of all NaN.
-            line.setData(z[:drawn], values[:drawn], symbolBrush=line.opts["pen"].color(), **dots)
+        volume = self._volumes.volume
+        pairs = judged_pairs(volume) if volume else []
+        between = np.array([(pair.z + pair.fit.other_z) / 2 for pair in pairs])
+        shift = np.array([pair.fit.shift_median_px for pair in pairs], float)
+        is_off = np.array([pair.state in ("off", "unlike") for pair in pairs], bool)
+        self._misfits.setData(between[is_off], np.nan_to_num(shift[is_off]))
+        curves = (z, area), (z, within), (z, across), (between, shift)
+        for line, (at, values) in zip(self.lines.values(), curves, strict=True):
+            drawn = 0 if np.isnan(values).all() else len(at)  # pyqtgraph warns of all NaN.
+            line.setData(at[:drawn], values[:drawn], symbolBrush=line.opts["pen"].color(), **dots)
         known = np.isfinite(area)  # A section of a series may not be stitched yet.
         band = [(area + sign * deviation)[known] for sign in (-1, 1)]
         for edge, values in zip(self._band, band, strict=True):
@@ -77,7 +93,7 @@ class DepthPlot(ThemedPlots):
             plot.setXRange(z[0] - 0.5, z[-1] + 0.5, padding=0.01)
         low, high = _LEAST_AREA_AXIS
         self.area.setYRange(band[0].min(initial=low), band[1].max(initial=high))
-        top = max(np.nan_to_num([within, across]).max(), _LEAST_RESIDUAL_AXIS_PX)
+        top = max(np.nan_to_num([*within, *across, *shift]).max(), _LEAST_RESIDUAL_AXIS_PX)
         self.residual.setYRange(0, 1.7 * top)  # With room for the legend.
 
     def _mark(self) -> None:

@@ -31,6 +31,11 @@ class Fold(QWidget):
         self.heading.toggled.connect(self._show)
         self._show()
 
+    def set_title(self, title: str) -> None:
+        """Change the heading."""
+        self._title = title
+        self._show()
+
     def _show(self) -> None:
         is_open = self.heading.isChecked()
         self.heading.setText(f"{'▾' if is_open else '▸'} {self._title}")

@@ -65,6 +65,16 @@ def still_plot(widget: pg.GraphicsLayoutWidget, row: int, col: int, **options: A
     return plot
 
 
+def colour_plots(widget: pg.GraphicsLayoutWidget, theme_name: str) -> None:
+    """Give the plots of a widget the colours of one of napari's themes."""
+    theme = get_theme(theme_name)
+    widget.setBackground(theme.background.as_hex())
+    for plot in widget.ci.items:
+        for side in ("left", "bottom"):
+            plot.getAxis(side).setPen(theme.secondary.as_hex())
+            plot.getAxis(side).setTextPen(theme.text.as_hex())
+
+
 class ThemedPlots(pg.GraphicsLayoutWidget):
     """A plot of the area ratio above one of the residual, in the viewer's colours."""
 
@@ -81,9 +91,4 @@ class ThemedPlots(pg.GraphicsLayoutWidget):
 
     def set_theme(self, name: str) -> None:
         """Recolour."""
-        theme = get_theme(name)
-        self.setBackground(theme.background.as_hex())
-        for plot in self.ci.items:
-            for side in ("left", "bottom"):
-                plot.getAxis(side).setPen(theme.secondary.as_hex())
-                plot.getAxis(side).setTextPen(theme.text.as_hex())
+        colour_plots(self, name)

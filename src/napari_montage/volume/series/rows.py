@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections import defaultdict
+from dataclasses import dataclass, replace
 
 from napari_montage.core.quality.seams import SeamState
+from napari_montage.volume.fit.records import Fit
+from napari_montage.volume.fit.verdict import judged_pairs
+from napari_montage.volume.order.naming import order_remarks
 from napari_montage.volume.outputs.reporting import Standing, standings
 from napari_montage.volume.runner.manifest import Section, Volume
 from napari_montage.volume.runner.store import Store
@@ -28,11 +32,20 @@ class Row(Standing):
         None while nothing has been made of the section.
     worst_seam_px, is_torn
         As in `Summary`.
+    shift_px, likeness
+        In a volume, by the pixels: the median shift that is left to the neighbour that lies
+        further off, and the correlation with the less alike one.
+    folds
+        How many folds and tears it has.
     """
 
     verdict: Verdict | None
     worst_seam_px: float | None
     is_torn: bool
+    shift_px: float | None = None
+    likeness: float | None = None
+    folds: int = 0
+    is_mirrored: bool = False
 
 
 def series_rows(series: Series) -> list[Row]:
@@ -66,13 +79,40 @@ def series_rows(series: Series) -> list[Row]:
 
 def volume_rows(store: Store, volume: Volume) -> list[Row]:
     """List those of an aligned volume."""
-    rows = []
+    rows, fits, disorders = [], defaultdict[float, list[Fit]](list), _disorders(volume)
+    for pair in judged_pairs(volume):
+        for z in (pair.z, pair.fit.other_z):
+            fits[z].append(pair.fit)
     for section, standing in zip(volume.sections, standings(volume), strict=True):
+        if texts := disorders.get(section.z):
+            badness = standing.badness + _DOUBTED_BADNESS
+            standing = replace(standing, warnings=(*texts, *standing.warnings), badness=badness)
+        shifts = [fit.shift_median_px for fit in fits[section.z] if fit.shift_median_px is not None]
+        likenesses = [fit.likeness for fit in fits[section.z] if fit.likeness is not None]
         worst, is_torn = _worst_seam(store, section)
         verdict = Verdict.UNCHECKED if worst is None else Verdict.READY
         verdict = Verdict.NOT_READY if standing.warnings else verdict
-        rows.append(Row(**vars(standing), verdict=verdict, worst_seam_px=worst, is_torn=is_torn))
+        row = Row(
+            **vars(standing),
+            verdict=verdict,
+            worst_seam_px=worst,
+            is_torn=is_torn,
+            shift_px=max(shifts, default=None),
+            likeness=min(likenesses, default=None),
+            folds=len(section.folds.lines) if section.folds else 0,
+            is_mirrored=section.mirrored,
+        )
+        rows.append(row)
     return rows
+
+
+def _disorders(volume: Volume) -> dict[float, list[str]]:
+    """Give each section the faults of the order that name it, unless those are only notes."""
+    found: dict[float, list[str]] = {}
+    for finding in volume.order.findings if volume.order and order_remarks(volume)[0] else ():
+        for z in finding.z:
+            found.setdefault(z, []).append(finding.text)
+    return found
 
 
 def _worst_seam(store: Store, section: Section) -> tuple[float | None, bool]:

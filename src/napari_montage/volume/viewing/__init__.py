@@ -1,0 +1,1 @@
+"""What a viewer shows of an aligned volume, worked out without any viewer."""
