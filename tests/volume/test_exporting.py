@@ -42,7 +42,7 @@ def stopped(out, target, **changes):
     """Stop an export in the third of its five sections."""
 
     def progress(step, share):
-        if share >= 0.4:
+        if step == "Drawing sections" and share >= 0.4:
             raise KeyboardInterrupt
 
     nothing = dict.fromkeys(["sections", "region", "thickness_nm", "images"])

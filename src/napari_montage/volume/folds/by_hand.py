@@ -6,6 +6,7 @@ them. The next alignment follows them, as does `stage.redo_folds`.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -21,7 +22,7 @@ from napari_montage.volume.runner.store import Store
 from napari_montage.volume.tasks.section_pairs import montage_scene
 from napari_montage.workflow.session.painting import checked_points
 
-from .marks import WIDEST_PX, Mark, Marks, read_marks, write_marks
+from .marks import WIDEST_PX, Mark, Marks, read_marks, replace_marks
 
 _REACH_PX = 32
 """A point that is so near to the band of a fold means that fold."""
@@ -48,7 +49,7 @@ def draw_fold(store: Store, z: float, line: ArrayLike, *, width: float = 0.0) ->
     return restore_folds(store, z, replace(marks, drawn=(*marks.drawn, mark)))
 
 
-def dismiss_fold(store: Store, z: float, point: ArrayLike) -> Marks:
+def dismiss_fold(store: Store, z: float, point: Sequence[float]) -> Marks:
     """Take back the drawn fold at a point, or have the found one there left alone."""
     section, name = _section(store, z), f"Section {name_of(z)}"
     at = as_complex(checked_points([point], 1, f"{name}: a place is one (x, y) point"))
@@ -74,10 +75,7 @@ def dismiss_fold(store: Store, z: float, point: ArrayLike) -> Marks:
 
 def restore_folds(store: Store, z: float, marks: Marks) -> Marks:
     """Replace all marks of a section. ``Marks()`` leaves it to the search alone."""
-    input_z = _section(store, z).input_z
-    former = read_marks(store, input_z)
-    write_marks(store, input_z, marks)
-    return former
+    return replace_marks(store, _section(store, z).input_z, marks)
 
 
 def _section(store: Store, z: float) -> Section:

@@ -78,7 +78,9 @@ def cut_section(store: Store, whole: Montage, stamp: str, folds: list[Fold]) -> 
 
 def _masked_and_cut(project: Project, folds: Sequence[Fold]) -> Tiles:
     """Paint out each fold's band, and cut along its middle. Found ones spare the user's cuts."""
-    spared = {whole_id(project.tiles, row) for row in np.flatnonzero(is_part(project.tiles))}
+    spared = {
+        whole_id(project.tiles, row) for row in np.flatnonzero(is_part(project.tiles)).tolist()
+    }
     controls = replace(
         Controls.free(solution_of(project).transforms), excluded=project.controls.excluded
     )

@@ -151,7 +151,7 @@ def settle_folds(
     lines = [
         described("drawn", line, mark.width_px) for mark, line in marked if mark in marks.drawn
     ]
-    overruled = []
+    overruled: list[Fold] = []
     for each in candidates:
         line, reach = as_complex(each.line), max(each.width_px, _LEAST_REACH_PX)
         fold = described("fold" if each.is_dark else "tear", line, each.width_px)

@@ -5,7 +5,6 @@ Their points are kept in the raw pixels of tiles, and so hold however the sectio
 
 from __future__ import annotations
 
-import json
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
@@ -18,10 +17,8 @@ from napari_montage.core.errors import MontageError
 from napari_montage.core.geometry.polylines import evenly, length_of
 from napari_montage.core.layout.sections import name_of
 from napari_montage.drawing.scene import Scene
-from napari_montage.formats.base.files import cause
-from napari_montage.formats.base.safe_writing import write_bytes
-from napari_montage.formats.base.text import read_utf8
 from napari_montage.formats.project.versions import StoredFormat
+from napari_montage.volume.runner.repair_files import read_record, replace_record
 from napari_montage.volume.runner.store import Store
 
 from .places import on_tiles, whole_id
@@ -94,27 +91,9 @@ def marks_path(store: Store, input_z: float) -> Path:
 
 def read_marks(store: Store, input_z: float) -> Marks:
     """Read the marks of a section. Without a file it has none."""
-    if not (path := marks_path(store, input_z)).exists():
-        return Marks()
-    text = read_utf8(path)
-    try:
-        return msgspec.convert(_FOLDS.upgrade(json.loads(text)), Marks)
-    except MontageError as error:
-        raise MontageError(f"{path}: {error}") from None
-    except (ValueError, RecursionError) as error:
-        raise MontageError(
-            f"{path}: the file is damaged ({error}). Move it away to go on without it."
-        ) from None
+    return read_record(marks_path(store, input_z), _FOLDS, Marks)
 
 
-def write_marks(store: Store, input_z: float, marks: Marks) -> None:
-    """Replace the marks of a section. Without any, its file goes."""
-    path = marks_path(store, input_z)
-    read_marks(store, input_z)  # A file that is not ours stays.
-    try:
-        if not marks:
-            return path.unlink(missing_ok=True)
-        path.parent.mkdir(exist_ok=True)
-    except OSError as error:
-        raise MontageError(f"{path}: cannot be written: {cause(error)}.") from None
-    write_bytes(path, json.dumps(_FOLDS.header() | msgspec.to_builtins(marks)).encode() + b"\n")
+def replace_marks(store: Store, input_z: float, marks: Marks) -> Marks:
+    """Replace the marks of a section, and give the former ones. Without any, its file goes."""
+    return replace_record(marks_path(store, input_z), _FOLDS, marks)
