@@ -83,7 +83,7 @@ def test_a_damaged_manifest_is_replaced_and_a_newer_one_is_not(repaired):
     folder = repaired.rename(repaired.with_name("damaged"))
     inputs = folder.parent / "tiles.json", folder.parent / "matches.json"
     manifest = json.loads((folder / "volume.json").read_text())
-    dump(folder / "volume.json", manifest | {"version": 2})
+    dump(folder / "volume.json", manifest | {"version": 3})
     with pytest.raises(nm.MontageError, match=r"volume\.json: a newer napari-montage"):
         volumes.aligned(*inputs, folder)
     dump(folder / "volume.json", manifest | {"sections": []})
