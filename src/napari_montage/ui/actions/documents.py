@@ -229,7 +229,7 @@ class Documents:
         hub = self._hub
 
         def chosen(path: Path) -> None:
-            project, section = hub.project, hub.view.section
+            project, section, misfits = hub.exported, hub.view.section, hub.misfits
 
             def work(progress: Progress) -> tuple[list[str], list[str]]:
                 drawn = exporting.draw(
@@ -237,6 +237,7 @@ class Documents:
                 )
                 return [*drawn.facts(), *_pending(project)], [
                     *reporting.doubts_of(project),
+                    *misfits,
                     *drawn.doubts(),
                 ]
 

@@ -27,9 +27,9 @@ class FieldView:
         self._drawn: tuple[Project, Project, Scene] | None = None
 
     def drawn_like(self, project: Project) -> tuple[Project, Scene]:
-        """Give it with the brightness, the blend and the order of the tiles that a project has."""
+        """Give it with a project's brightness, blend, order of tiles, and list of inputs."""
         if self._drawn is None or self._drawn[0] is not project:
-            looks = ("brightness", "rendering", "winners", "behind")
+            looks = ("brightness", "rendering", "winners", "behind", "checked", "provenance")
             placed = replace(self.frame.project, **{name: getattr(project, name) for name in looks})
             rows = np.flatnonzero(~placed.controls.excluded)
             self._drawn = project, placed, Scene.of(placed, self.frame.transforms, rows)

@@ -181,6 +181,12 @@ class Hub:
         return own if self.project.same_as(own.opened) else None
 
     @property
+    def exported(self) -> Project:
+        """The project to draw a mosaic of. An unedited section of a volume has its field."""
+        own, project = self._field_view, self.project
+        return own.drawn_like(project)[0] if own and project.same_as(own.opened) else project
+
+    @property
     def hides_field(self) -> bool:
         """Whether the section has a field in its volume, and is drawn without it."""
         return self._field_view is not None and self.field_view is None
