@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from napari_montage.core.arrays import Floats
-from napari_montage.core.geometry.affines import carried
+from napari_montage.core.geometry.lenses import Warp
 
 from .tissue import CYTOPLASM, Grey, clouds, grain, membrane_shade
 
@@ -63,16 +63,16 @@ class Block:
         return np.asarray(cv2.remap(mixed.astype(np.float32), at, None, cv2.INTER_CUBIC))
 
     def cut(
-        self, to_block: Floats, depth: float, shape: tuple[int, int], rng: np.random.Generator
+        self, to_block: Warp, depth: float, shape: tuple[int, int], rng: np.random.Generator
     ) -> Grey:
-        """Draw a slice, given the ``(3, 2)`` affine from its pixels to the block.
+        """Draw a slice, given the map from its pixels to the block.
 
         Vesicles, the ripple of the membranes and the grain are drawn anew for each slice.
         """
         small = (math.ceil(shape[0] / _DRAWN_STEP), math.ceil(shape[1] / _DRAWN_STEP))
         y, x = np.indices(small)
         pixels = (np.dstack([x, y]) + 0.5) * _DRAWN_STEP - 0.5
-        image = self._draw(carried(to_block, pixels), depth, rng).astype(np.float32)
+        image = self._draw(to_block(pixels), depth, rng).astype(np.float32)
         whole = cv2.resize(image, None, None, _DRAWN_STEP, _DRAWN_STEP, cv2.INTER_CUBIC)
         fine, coarse = grain(shape, rng)
         return whole[: shape[0], : shape[1]] + fine + coarse

@@ -10,7 +10,8 @@ import numpy as np
 
 from napari_montage.core.arrays import Floats
 from napari_montage.core.geometry.affines import chained
-from napari_montage.core.geometry.lenses import grid
+from napari_montage.core.geometry.lenses import Lens, Polynomial, Warp, grid
+from napari_montage.core.geometry.local_warps import DisplacementGrid
 from napari_montage.core.geometry.polynomials import Transforms, monomials
 from napari_montage.core.records.tile_images import TileImage
 from napari_montage.core.records.tiles import Origin, Tiles
@@ -19,6 +20,11 @@ from napari_montage.formats.renderws.tile_specs import write_render_tiles
 from .block import Block
 from .section import MARGIN_PX, Grid, make_section, photograph, write_image
 from .tissue import RESIN
+
+_WARP_PX = 160.0
+"""Between the control points of a section's warp."""
+_KEPT_BY_A_SPLINE = 0.48
+"""The standard deviation of a cubic B-spline over that of its random control points."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +44,8 @@ class Stack:
     compression
         The stretch of a whole section. Its mean over those with tissue is taken off, as no
         alignment could tell it from the shape of the tissue.
+    warp_px
+        How far a smooth warp of its own moves the tissue of a section, along each axis.
     brightness
         The gain of a tile.
     vignetting
@@ -53,16 +61,18 @@ class Stack:
     thickness_px: float = 3.0
     shift: float = 0.04
     compression: float = 0.008
+    warp_px: float = 0.0
     brightness: float = 0.05
     vignetting: float = 0.15
     blank: tuple[int, ...] = ()
     lost: tuple[int, ...] = ()
 
 
-def write_stack(folder: Path, recipe: Stack, rng: np.random.Generator) -> None:
+def write_stack(folder: Path, recipe: Stack, rng: np.random.Generator) -> dict[int, Warp]:
     """Write ``images``, ``tiles.json`` at the stage positions, and ``truth.json``.
 
-    Tile ``z3_r1_c2`` is row 1, column 2 of section 3.
+    Tile ``z3_r1_c2`` is row 1, column 2 of section 3. Returns for each z the warp that follows
+    the transforms of ``truth.json``, and leads into the block.
     """
     kept = [z for z in range(recipe.sections) if z not in recipe.lost]
     sections = [make_section(recipe.grid, rng) for _ in kept]
@@ -71,10 +81,12 @@ def write_stack(folder: Path, recipe: Stack, rng: np.random.Generator) -> None:
     poses = _poses(recipe, kept, extent, rng)
     width, height = (extent + 2 * MARGIN_PX).astype(int).tolist()
     block = _block_under(recipe, poses, extent, rng)
+    warps = {z: _warp(recipe, poses, extent, rng) for z in kept}
     ids, truths = [], []
     for z, pose, (_, montage) in zip(kept, poses, sections, strict=True):
         # The scene's pixels begin a margin before the section's origin.
-        to_block = np.vstack([pose[0] - MARGIN_PX * pose[1:].sum(0), pose[1:]])
+        straight = Polynomial(np.vstack([pose[0] - MARGIN_PX * pose[1:].sum(0), pose[1:]]))
+        to_block = Lens(steps=(straight, warps[z]))
         scene = (
             np.full((height, width), RESIN, np.float32)
             if z in recipe.blank
@@ -89,6 +101,18 @@ def write_stack(folder: Path, recipe: Stack, rng: np.random.Generator) -> None:
     staged = Transforms(np.tile(stage.coefficients, (len(kept), 1, 1)))
     write_render_tiles(folder / "tiles.json", tiles, staged, every)
     write_render_tiles(folder / "truth.json", tiles, Transforms(np.concatenate(truths)), every)
+    return warps
+
+
+def _warp(recipe: Stack, poses: Floats, extent: Floats, rng: np.random.Generator) -> Warp:
+    """Draw a smooth warp that covers all sections in the block."""
+    if not recipe.warp_px:
+        return Lens()
+    corners = monomials(grid(extent, 2), 3) @ poses
+    low, high = corners.min((0, 1)) - _WARP_PX, corners.max((0, 1)) + _WARP_PX
+    columns, rows = ((high - low) / _WARP_PX).astype(int) + 2
+    shifts = recipe.warp_px / _KEPT_BY_A_SPLINE * rng.standard_normal((rows, columns, 2))
+    return DisplacementGrid(corner=low, spacing=np.full(2, _WARP_PX), shifts=shifts, order=3)
 
 
 def _block_under(recipe: Stack, poses: Floats, extent: Floats, rng: np.random.Generator) -> Block:

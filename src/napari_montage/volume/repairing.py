@@ -117,9 +117,9 @@ def _write(store: Store, volume: Volume) -> None:
     result_files.write_records(store, volume)
 
 
-def solve_between(store: Store, z: float, project: Project) -> Volume:
+def solve_between(store: Store, z: float, project: Project, engine: Engine | None = None) -> Volume:
     """Replace a section by an edited one, and rewrite the output. No other section moves."""
-    volume, engine = read_volume(store.folder), Engine(store)
+    volume, engine = read_volume(store.folder), engine or Engine(store)
     section = volume.sections[k := _movable(volume, z)]
     source = store.project(section.source).tiles
     if project.tiles.ids != source.ids:

@@ -17,7 +17,9 @@ _CANDIDATES = (64.0, 16.0, 4.0, 1.0, 0.25, 0.06)
 _PERIOD, _HOLE, _SCORED = 5.0, 3.0, 1.5
 """In nodes: how far the holes lie apart, their side, and the side of their middle."""
 _LEAST_SCORED = 20
-_MOST_BEND = 0.06
+_WORTH = 0.02
+"""A softer candidate must miss by this share less than the one before."""
+_MOST_BEND = 0.055
 """The second difference, as a share of the spacing, that a field may spend on one match's error."""
 
 
@@ -43,8 +45,8 @@ def choose_stiffness(pieces: Sequence[Piece], ties: Ties) -> tuple[float, float 
         misses = abs(system.gaps(scored))
         miss = float(np.quantile(misses, 0.5, weights=scored.weight, method="inverted_cdf"))
         floor = (miss / spacing / _MOST_BEND) ** 2
-        loss = scored.weight @ np.log(misses + miss / 3 + 1e-9)
-        trials.append((loss, max(stiffness, floor), miss))
+        loss = np.average(np.log(misses + miss / 3 + 1e-9), weights=scored.weight)
+        trials.append((loss + _WORTH * len(trials), max(stiffness, floor), miss))
         if stiffness <= floor:
             break
     _, stiffness, miss = min(trials)

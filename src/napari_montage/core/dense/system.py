@@ -46,10 +46,10 @@ _FACTORS = (1e-4, 1e6)
 """Beyond these, a section is as soft or as stiff as it can be."""
 _OUTLYING = 4.0
 """A tie whose gap is so many times the median counts half."""
-_LEAST_GAP = 0.002
+_LEAST_GAP = 0.02
 """As a share of the spacing: no gap below this is an outlier."""
 _USUAL, _LEAST_SAY = 2.0, 0.01
-"""A section that moves over so many times as far as the median one loses say, down to a least."""
+"""A piece that moves over so many times as far as the median one loses say, down to a least."""
 _SETTLED_PX, _MOST_ITERATIONS = 3e-3, 300
 
 
@@ -176,14 +176,20 @@ class FieldSystem:
         return rows, anchor, _times(rows.T, wanted) + anchor * (self._start - self.values)
 
     def _robust(self, ties: Ties, gaps: Complexes) -> Floats:
-        """Give Cauchy's weights, on the scale of the gaps between each two pieces."""
+        """Give Cauchy's weights, on the scale of the gaps between each two pieces.
+
+        Two pieces that a solve has left much further apart than most count less as a whole.
+        """
         sizes, pair = abs(gaps), ties.a * len(self.pieces) + ties.b
         order = np.lexsort((sizes, pair))
         _, first, number = np.unique(pair[order], return_index=True, return_counts=True)
         usual = np.empty(len(ties))
         usual[order] = sizes[order][first + number // 2].repeat(number)
         usual += _LEAST_GAP * self.pieces[0].start.spacing
-        return ties.weight / (1 + ~ties.certain * (sizes / (_OUTLYING * usual)) ** 2)
+        doubt = 1 + (sizes / (_OUTLYING * usual)) ** 2
+        if len(ties) and self.values is not self._start:
+            doubt *= np.maximum(usual / (_USUAL * np.median(usual)), 1) ** 4
+        return ties.weight / np.where(ties.certain, 1, doubt)
 
     def _says(self) -> Floats:
         """Give a piece that has had to move far less say in where its neighbours lie."""

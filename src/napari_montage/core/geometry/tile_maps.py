@@ -27,6 +27,7 @@ from .affines import chained
 from .lenses import Lens, Warp, grid
 from .local_warps import flattened
 from .polynomials import Transforms, cross, monomials
+from .section_field import tabulated
 from .tile_warps import NearestAffines, Rows, batches, in_groups, warps_of
 
 _DIFFERENCE_PX = 0.01
@@ -216,7 +217,10 @@ class TileMaps:
         return affines, bend_px
 
     def simplified(self, tolerance_px: float) -> TileMaps:
-        """Let cubics, which draw faster, replace polynomials and section fields if they can."""
+        """Let cubics, which draw faster, replace polynomials and section fields if they can.
+
+        Where they cannot, tables replace the splines among the fields.
+        """
         tiles = self.tiles
         if not tiles.section_fields:
             return self
@@ -226,7 +230,12 @@ class TileMaps:
         unit = abs(columns).max(1, keepdims=True)
         cubics = Transforms(np.linalg.pinv(columns / unit) @ world / unit.transpose(0, 2, 1))
         if not abs(cubics.apply_each(points) - world).max() < tolerance_px:
-            return self
+            before, index = self.transforms.apply_each(points), tiles.section_field_index
+            tables = tuple(
+                tabulated(field, before[index == k].reshape(-1, 2), tolerance_px)
+                for k, field in enumerate(tiles.section_fields)
+            )
+            return replace(self, tiles=replace(tiles, section_fields=tables))
         plain = replace(tiles, section_fields=(), section_field_index=None)
         return TileMaps(tiles=plain, transforms=cubics)
 
