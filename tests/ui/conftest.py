@@ -105,6 +105,10 @@ class User:
     def project(self):
         return self.hub.project
 
+    @property
+    def verdict(self):
+        return self.dock.badge.word.text()
+
     def wait(self):
         """Run the event loop until all that was asked for has been solved, read and drawn."""
         while True:
@@ -179,7 +183,8 @@ class User:
 
     def export(self, path, wait=True):
         """Export the mosaic as the dialog proposes it."""
-        self.press(self.dock.save.mosaic)
+        if not self.dock.save.dialog.isVisible():
+            self.press(self.dock.save.mosaic)
         self.pick(path)
         self.press(self.dock.save.dialog.save, wait)
 

@@ -70,8 +70,7 @@ def test_an_exported_mosaic_opens_in_place(user, tmp_path):
     project, _ = imaged(tmp_path / "tiles", 2, 2, size=(256, 256))
     far = project.stage.moved(1, 3e5 + 700j)
     user.open(nm.Project(project.tiles, far, project.matches, project.controls))
-    options = user.dock.settings
-    options.rendering.widgets["scale"].value = 0.5
+    user.dock.save.dialog.rendering.widgets["scale"].value = 0.5
     for name in NAMES[1:4]:
         user.dock.layers.show(name, False)
     for name in ("m.ome.tif", "m.ome.zarr"):
@@ -94,7 +93,7 @@ def test_an_exported_mosaic_opens_in_place(user, tmp_path):
         assert_in_place()
         layer = user.viewer.layers.pop()
     user.viewer.layers.append(layer)
-    options.reading.widgets["pixel_size"].value = 4
+    user.dock.input.reading.widgets["pixel_size"].value = 4
     assert_in_place()
     assert_allclose(layer.scale, 8)
     assert len(user.project.tiles) == 4
@@ -130,4 +129,3 @@ def test_the_sample_opens_solved_and_checked(user):
         )
         < 1.5
     )
-    user.screenshot("section")

@@ -78,13 +78,11 @@ def test_matching_a_tile_again_after_a_drag(user):
 
 def test_an_export_can_be_cancelled(user, tmp_path, monkeypatch):
     user.sample("section")
+    user.press(user.dock.save.mosaic)
     user.type_into(user.dock.save.dialog.rendering.widgets["scale"].native, "3")
     started, go_on, draw = threading.Event(), threading.Event(), Mosaic.draw
     monkeypatch.setattr(Mosaic, "draw", lambda *a: started.set() or (go_on.wait(60) and draw(*a)))
-    monkeypatch.setattr(
-        "qtpy.QtWidgets.QFileDialog.getSaveFileName", lambda *_: (str(tmp_path / "m.ome.zarr"), "")
-    )
-    user.press(user.dock.save.mosaic, wait=False)
+    user.export(tmp_path / "m.ome.zarr", wait=False)
     user.qtbot.waitUntil(
         lambda: started.is_set() and user.dock.activity.cancel.isEnabled(), timeout=30_000
     )

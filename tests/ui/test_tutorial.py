@@ -34,7 +34,6 @@ def test_the_tutorial_repairs_the_section_with_problems(user, tmp_path):
     assert max(seam_errors(start, truth).values()) > 10
     user.press(user.dock.overlay.two_colour)
     user.reveal(user.dock.problems)
-    user.screenshot("problems")
 
     user.key("N")
     assert user.hub.view.selection.tiles == (0,)
@@ -51,7 +50,6 @@ def test_the_tutorial_repairs_the_section_with_problems(user, tmp_path):
     user.key("G")
     along = (60, 256, 450)
     match_by_hand(user, truth, ["r0_c2", "r0_c3"], [(50, y) for y in (50, 200, 350)])
-    user.screenshot("matching")
     match_by_hand(user, truth, ["r0_c3", "r1_c3"], [(x + 40, 50) for x in (110, 256, 420)])
     match_by_hand(user, truth, ["r2_c2", "r2_c3"], [(50, y + 20) for y in (130, *along[1:])])
     match_by_hand(user, truth, ["r1_c3", "r2_c3"], [(x + 40, 50) for x in (110, 256, 420)])
@@ -75,9 +73,6 @@ def test_the_tutorial_repairs_the_section_with_problems(user, tmp_path):
     assert_array_equal(corners(user.project), corners(repaired))
     assert_array_equal(corners(nm.solve(nm.load(tmp_path / "repaired.montage"))), corners(repaired))
     assert user.project.tiles.images[3].path.endswith("retaken.jpg")
-    user.press(user.dock.overlay.two_colour)
-    user.reveal(user.dock.problems)
-    user.screenshot("repaired")
 
 
 @pytest.mark.parametrize("default_correction", [None])
@@ -95,7 +90,6 @@ def test_the_tutorial_corrects_the_raw_tiles(user):
     user.reveal(user.dock.problems)
     user.screenshot("raw-before")
     user.key("End", correct)
-    user.reveal(user.dock.load)
     user.screenshot("raw-after")
     found = nm.report(user.project)
     assert (found["trusted"], found["correction"]["field"]) == (True, "elastic")

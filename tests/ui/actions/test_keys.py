@@ -26,11 +26,24 @@ def test_keys_act_only_in_the_dock_or_on_its_layers(user):
 
 
 def test_shortcuts_clash_with_none_of_naparis_and_are_in_the_docs(user):
+    from napari.layers import Labels, Points, Shapes
+    from napari.utils.action_manager import action_manager
     from napari.utils.key_bindings import coerce_keybinding
     from napari.utils.shortcuts import default_shortcuts
     from qtpy.QtWidgets import QMenu
 
-    taken = {str(key) for keys in default_shortcuts.values() for key in keys}
+    # A key of ours may be one that napari binds only while a layer of another kind is active.
+    elsewhere = {
+        action
+        for action, found in action_manager._actions.items()
+        if found.keymapprovider in (Points, Shapes, Labels)
+    }
+    taken = {
+        str(key)
+        for action, keys in default_shortcuts.items()
+        for key in keys
+        if action not in elsewhere
+    }
     taken |= {str(key) for key in user.viewer.class_keymap}
     taken |= {
         a.shortcut().toString()

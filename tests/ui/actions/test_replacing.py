@@ -12,8 +12,9 @@ from tests.helpers import imaged, touching
 def test_every_save_asks_before_it_replaces_something(user, tmp_path, errors):
     user.open(imaged(tmp_path / "tiles", 2, 2, size=(256, 256))[0])
     dock = user.dock
+    user.press(dock.save.mosaic)
     for button, typed, suffix in (
-        (dock.save.mosaic, "a", ".ome.tif"),
+        (dock.save.dialog.save, "a", ".ome.tif"),
         (dock.save.transforms, "b.json", ""),
         (dock.save.matches, "c", ".json"),
         (dock.save.project, "d", ".montage"),

@@ -88,7 +88,8 @@ def test_the_first_solution_shows_and_lambda_is_live_while_one_correction_runs(
     folder, truth = raw
     open_and_hold(user, folder, corrections)
     assert score(user.project, truth).seam_median_px > 0.5
-    assert "Correcting" in user.dock.solve.status.text()
+    user.wait_until(lambda: "Correcting" in user.dock.badge.why.text())
+    assert user.verdict == "Unchecked"
     user.type_into(user.dock.lam.number, "5000")
     assert user.project.solution.lam == 5000
     let_go(user, corrections)
@@ -101,7 +102,7 @@ def test_the_first_solution_shows_and_lambda_is_live_while_one_correction_runs(
     user.key("Ctrl+Z")
     assert (user.project.settings.lam, user.hub.session.undo_label) == (None, None)
     user.type_into(user.dock.settings.distortion.widgets["tolerance"].native, "0.01")
-    assert "do not trust" in user.dock.solve.status.text()
+    assert user.verdict == "Not ready"
     user.click(user.at("r0_c0", 60, 60))
     user.key("Shift+F")
     assert (user.project.tiles, corrections.started) == (tiles, 1)
@@ -145,7 +146,7 @@ def test_undo_and_redo_restore_the_maps_without_correcting_again(user, raw, corr
     assert corrected.provenance.correction.lens == "estimated"
     user.key("Home", user.dock.settings.distortion.widgets["correct"].native)
     assert user.project.provenance.correction.lens == "none"
-    assert "do not trust" in user.dock.solve.status.text()
+    assert user.verdict == "Not ready"
     assert corrections.started == 2
     user.key("Ctrl+Z")
     assert user.project.same_as(corrected)
@@ -168,7 +169,10 @@ def test_a_cancelled_correction_waits_for_solve(user, raw, corrections):
     user.press(user.dock.activity.cancel)
     let_go(user, corrections)
     user.type_into(user.dock.lam.number, "5000")
-    assert "unchecked. The correction was stopped" in user.dock.solve.status.text()
+    assert (user.verdict, user.dock.badge.why.text()) == (
+        "Unchecked",
+        "The correction was stopped.",
+    )
     user.press(user.dock.solve.check)
     assert "In the pixels" in user.dock.solve.status.text()
     assert (user.project.is_correction_due, corrections.started) == (True, 1)
@@ -267,7 +271,7 @@ def test_a_tile_dragged_wrong_heads_the_list_and_only_new_overlaps_are_read(user
     assert all(2 in pair for pair in measured)
     assert len(user.project.seams.pairs) > 11
     assert user.hub.solver.outcome.problems[0].tiles == (2,)
-    assert "do not trust" in user.dock.solve.status.text()
+    assert user.verdict == "Not ready"
     user.key("Ctrl+Z")
     assert user.hub.doubts == []
 

@@ -49,10 +49,10 @@ def test_the_overlay_has_a_legend_a_stated_scale_and_two_colours(user):
     assert fringes[1] > 10 * fringes[0]
 
 
-def test_the_section_chooser(user):
+def test_a_key_goes_to_the_next_section_of_a_file(user):
     user.open(in_sections(section()[0], [1, 1, 1, 1, 1, 1, 2, 2, 2]))
     assert len(user.dock.layers["Outlines"].vertices) == 6 * 8
-    user.key("Down", user.dock.input.section)
+    user.key("PgDown")
     assert len(user.dock.layers["Outlines"].vertices) == 3 * 8
 
 

@@ -54,11 +54,11 @@ def test_the_ledger_is_shown_as_plain_text_and_no_clean_bill_beside_it(user):
     dock = user.dock
     user.open(with_omissions(section()[0], asked))
     assert asked.text in dock.input.notes.text()
-    assert "trust" not in dock.solve.status.text()
+    assert user.verdict == "Unchecked"
     assert dock.problems.detail.text() == "The solve found no problem."
     for project in (without_matches(section()[0]), section()[0]):
         user.open(with_omissions(project, lost, asked))
-        for label in (dock.solve.status, dock.input.left_out, dock.problems.detail):
+        for label in (dock.badge.why, dock.input.left_out, dock.problems.detail):
             assert lost.text in label.text()
             assert label.textFormat() == Qt.TextFormat.PlainText
-    assert "do not trust" in dock.solve.status.text()
+    assert user.verdict == "Not ready"

@@ -104,6 +104,11 @@ class Tiles:
         return len(self.ids)
 
     @cached_property
+    def has_images(self) -> bool:
+        """Whether the image of any tile has been found."""
+        return any(image.found for image in self.images)
+
+    @cached_property
     def row_of(self) -> dict[str, int]:
         """The row of each id."""
         return {name: row for row, name in enumerate(self.ids)}

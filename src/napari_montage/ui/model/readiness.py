@@ -62,7 +62,7 @@ def readiness_of(hub: Hub) -> Readiness:
 
 def has_images(hub: Hub) -> bool:
     """Say whether a section is open of which some pixels can be read."""
-    return hub.session.is_open and any(image.found for image in hub.project.tiles.images)
+    return hub.session.is_open and hub.project.tiles.has_images
 
 
 def _unsolved(hub: Hub) -> Readiness:

@@ -5,11 +5,10 @@ from __future__ import annotations
 from functools import partial
 from pathlib import Path
 
-import numpy as np
 from qtpy.QtCore import Qt
+from qtpy.QtGui import QShowEvent
 from qtpy.QtWidgets import (
     QCheckBox,
-    QComboBox,
     QFrame,
     QLabel,
     QListWidget,
@@ -124,8 +123,6 @@ class InputPanel(QWidget):
         self.images = button(
             "Image folder…", "Say where the missing images are now.", self._pick_images
         )
-        self.section = QComboBox()
-        self.section.setToolTip("The section on show. All sections are solved and saved together.")
         self.grid = Form(hub, "reading", only=GRID_OPTIONS)
         self.reading = Form(hub, "reading", but=(*GRID_OPTIONS, *WHEN_OPENING))
         self.summary, self.left_out, self.notes = Text(), Text(), Text()
@@ -135,20 +132,20 @@ class InputPanel(QWidget):
                 self.summary,
                 self.left_out,
                 self.notes,
-                row(self.section, self.images, None),
+                row(self.images, None),
                 self.grid,
                 Fold("Images and positions", tip, self.reading),
                 margin=0,
             )
         )
-        self.section.activated.connect(
-            lambda: setattr(hub.view, "section", self.section.currentData())
-        )
-        hub.session.opened.connect(self._list_sections)
-        hub.view.events.section.connect(self._show_section)
-        for signal in (hub.session.opened, hub.session.edited, hub.session.solved):
-            signal.connect(self._refresh)
+        hub.session.opened.connect(self._refresh)
+        for signal in (hub.session.edited, hub.session.solved):
+            signal.connect(self._follow)
         self.hide()
+
+    def showEvent(self, event: QShowEvent | None) -> None:
+        """Catch up with the edits that were made in other steps."""
+        self._refresh()
 
     @property
     def has_a_question(self) -> bool:
@@ -161,16 +158,11 @@ class InputPanel(QWidget):
                 "Find images", lambda project, _: loading.with_image_folder(project, folder)
             )
 
-    def _list_sections(self) -> None:
-        self.section.clear()
-        for z in np.unique(self._hub.project.tiles.z).tolist():
-            self.section.addItem(f"Section {z:.10g}", z)
-        self._show_section()
+    def _follow(self, *_: object) -> None:
+        if self.isVisible():  # Counting the groups of a large section would slow every edit.
+            self._refresh()
 
-    def _show_section(self, *_: object) -> None:
-        self.section.setCurrentIndex(self.section.findData(self._hub.view.section))
-
-    def _refresh(self, *_: object) -> None:
+    def _refresh(self) -> None:
         project = self._hub.project
         missing = any(image.path and not image.found for image in project.tiles.images)
         losses = unasked(project.omissions)
@@ -179,7 +171,6 @@ class InputPanel(QWidget):
         self.summary.tell(f"{name}: {reporting.describe_input(project)}")
         self.left_out.tell("\n".join(losses), warning=True)
         self.notes.tell("\n".join(notes))
-        self.section.setVisible(self.section.count() > 1)
         self.images.setVisible(missing)
         self.left_out.setVisible(bool(losses))
         self.notes.setVisible(bool(notes))

@@ -190,7 +190,7 @@ def cut_tiles(
             project=store.put_project(replace(part, tiles=tiles, provenance=provenance)),
             names=store.put(hashes=_hashes(tiles.ids), images=_hashes(_pictures(tiles))),
             groups=tuple(dict.fromkeys(tiles.groups)),
-            has_images=any(image.found for image in tiles.images),
+            has_images=tiles.has_images,
             has_matches=len(part.matches) > 0,
             has_layout=read.layout != "unknown" or len(tiles) == 1,
             has_seams=part.seams is not None,

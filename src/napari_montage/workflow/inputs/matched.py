@@ -36,7 +36,7 @@ def whole_name(source: str | os.PathLike[str]) -> str:
 
 def with_found_matches(project: Project, found: Found, chosen: Mask, root: Path) -> Project:
     """Take the first set of matches that fits. With images there, none of them is needed."""
-    has_images = any(image.found for image in project.tiles.images)
+    has_images = project.tiles.has_images
     notes, is_taken = [], False
     for files, sections in found.matches:
         names = some_names([file.relative_to(root).as_posix() for file in files])

@@ -19,7 +19,7 @@ DEFAULT_CORRECTION = "auto"
 def correcting_by_default(project: Project) -> Project:
     """Ask for the usual correction, if there are images and their transforms can be evaluated."""
     tiles = project.tiles
-    if not any(image.found for image in tiles.images) or any(lens.unknown for lens in tiles.lenses):
+    if not tiles.has_images or any(lens.unknown for lens in tiles.lenses):
         return project
     return with_settings(project, correct=DEFAULT_CORRECTION)
 
