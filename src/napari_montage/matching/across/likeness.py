@@ -41,6 +41,11 @@ def texture(pixels: Signal, valid: Valid) -> Signal:
     return np.tanh(signal / np.float32(2 * typical)) if typical > 0 else signal
 
 
+def quick_side(least: int) -> int:
+    """Give a side to pad a picture to. OpenCV transforms odd ones at half the speed."""
+    return 4 * cv2.getOptimalDFTSize(-(-least // 4))
+
+
 def spectrum(signal: Signal, shape: Sequence[int]) -> Signal:
     """Transform a picture, padded with zeros to a shape, into OpenCV's packed spectrum."""
     rows, columns = signal.shape
@@ -60,7 +65,7 @@ def locate(first: Signal, second: Signal, reach: int) -> Hit | None:
 
     The correlation at all other shifts, also beyond the reach, tells what chance can do.
     """
-    shape = [cv2.getOptimalDFTSize(side) for side in second.shape]
+    shape = [quick_side(side) for side in second.shape]
     surface = correlated(spectrum(first, shape), spectrum(second, shape))
     peak = find_peak(np.ascontiguousarray(surface[: 2 * reach + 1, : 2 * reach + 1]), 4)
     if peak is None or peak.rival > _MOST_RIVAL:

@@ -12,7 +12,7 @@ from napari_montage.drawing.scene import Window
 from napari_montage.matching.signal.correlate import Signal
 from napari_montage.matching.signal.tile_signal import Raster
 
-from .likeness import correlated, spectrum
+from .likeness import correlated, quick_side, spectrum
 
 _MOST_SIDE = 144
 """Only so much of the first picture is used: across more, a few percent of stretch would tell."""
@@ -33,7 +33,7 @@ def turned_guesses(a: Raster, b: Raster) -> list[Floats]:
     centre, side = _richest(a)
     start = -(side - 1) / 2 * a.step
     window = Window(x=start, y=start, step=a.step, width=side, height=side)
-    shape = [cv2.getOptimalDFTSize(length + side * 2 // 3) for length in b.pixels.shape]
+    shape = [quick_side(length + side * 2 // 3) for length in b.pixels.shape]
     theirs, their_energy = (spectrum(np.asarray(b.pixels**k, np.float32), shape) for k in (1, 2))
     disc = np.hypot(*(np.indices((side, side)) - (side - 1) / 2)) <= side / 2
     half = max(side, _LEAST_ANGLES) // 2

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,6 @@ from napari_montage.core.records.ledger import some_names, unasked
 from napari_montage.core.records.settings import STAGES
 from napari_montage.volume.dense.records import dense_lines, dense_report
 from napari_montage.volume.fit.verdict import (
-    JudgedPair,
     describe_fit,
     fit_entry,
     fit_warnings,
@@ -26,160 +24,20 @@ from napari_montage.volume.fit.verdict import (
 )
 from napari_montage.volume.folds.listing import fold_entries, fold_lines
 from napari_montage.volume.order.naming import order_entry, order_remarks
-from napari_montage.volume.runner.manifest import Pair, Section, Volume, repair_name
+from napari_montage.volume.runner.manifest import Pair, Volume, repair_name
 from napari_montage.volume.tasks.rough_alignment import runs_of
 from napari_montage.workflow.reporting import verdict
 
 from .accounting import false_pairs, omissions_in, pair_names
 from .seam_report import correction_notes, describe_seams, seam_keys
+from .standings import MOST_PX, of_matched, standings, weighted_mean, worst_first
 
-_UNUSUAL = 3.0
-"""A section is remarked on if a residual is so many times the volume's median."""
-_MOST_PX, _MOST_SHARE = np.array([3.0, 10.0]), np.array([0.002, 0.02])
-"""Or if, within or across sections, it is above both these pixels and this share of a tile."""
-_LEAST_PX, _LEAST_STRAIN = 0.25, 0.002
-"""Smaller medians count as these, so that nothing is called bad for a tenth of a pixel."""
 _UNUSUAL_UNCHECKED = 2.5
 """The factor for the residual of a pair of sections that lies on no loop."""
-_MOST_STRETCH = 1.5
-"""No cutting stretches a section so much more in one direction, or in area, than the others."""
 _SHOWN, _MOST_REASONS = 5, 12
 """A summary names so many things of a kind, and so many reasons, so that it fits a screen."""
 _WORST_LISTED = 20
 """The report names so many sections to look at first; its table has them all."""
-_STRAIN_WEIGHT, _WARNED_BADNESS, _UNMATCHED_BADNESS = 0.5, 10, 100
-"""Unmatched sections sort before those with a warning, and these before the merely unusual."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class Standing:
-    """One section in a list.
-
-    Attributes
-    ----------
-    state
-        ``aligned``, ``frozen``, ``repaired`` or ``unmatched``.
-    field
-        What each tile has of its own, as in `Correction`.
-    badness
-        About 1 for a usual section; the list is sorted by it.
-    """
-
-    z: float
-    tiles: int
-    state: str
-    mean_area: float
-    area_deviation: float
-    worst_shear: float
-    montage_residual_px: float | None
-    residual_within_px: float | None
-    residual_across_px: float | None
-    problems: int
-    seam_median_px: float | None = None
-    seam_p99_px: float | None = None
-    montage_seam_median_px: float | None = None
-    field: str = "none"
-    warnings: tuple[str, ...] = ()
-    badness: float = 0.0
-
-
-def _mean(parts: list[tuple[int, float | None]]) -> float | None:
-    total = sum(number for number, _ in parts)
-    return sum(number * (value or 0.0) for number, value in parts) / total if total else None
-
-
-def standings(volume: Volume) -> list[Standing]:
-    """Judge every section against the others, in order of z."""
-    joined = {k for pair in volume.joined for k in pair}
-    tying = (volume.aligning.runs("fine") or volume.rough_is_ours) and len(volume.sections) > 1
-    rows = [_standing(s, tying=tying, joined=k in joined) for k, s in enumerate(volume.sections)]
-    columns = np.array([[r.residual_within_px, r.residual_across_px] for r in rows], float)
-    areas = np.array([row.mean_area for row in rows])
-    strains = abs(areas / np.median(areas) - 1) + [row.area_deviation for row in rows]
-    usual = [np.median(c[~np.isnan(c)]) if (c >= 0).any() else 0.0 for c in columns.T]
-    ratios = np.nan_to_num(columns / np.maximum(usual, _LEAST_PX))
-    strained = strains / max(np.median(strains), _LEAST_STRAIN)
-    misfits, shifts = defaultdict[float, list[str]](list), defaultdict[float, float](float)
-    for pair in _of_matched(judged_pairs(volume), rows):
-        for z in (pair.z, pair.fit.other_z):
-            misfits[z] += filter(None, [pair.warning(z)])
-            shifts[z] += (pair.fit.shift_median_px or 0.0) / pair.fit.limit_px / 2
-    for k, row in enumerate(rows):
-        warnings, figures = list(row.warnings), volume.sections[k].figures
-        most = np.maximum(_MOST_PX, _MOST_SHARE * (figures.tile_px if figures else 0.0))
-        for c, kind in enumerate(("Its seams are", "Its matches to other sections are")):
-            if ratios[k, c] > _UNUSUAL:
-                warnings.append(f"{kind} {columns[k, c]:.1f} px apart; {usual[c]:.1f} px is usual.")
-            elif columns[k, c] > most[c]:
-                warnings.append(f"{kind} {columns[k, c]:.1f} px apart.")
-        warnings += [*_misshapen(row, float(np.median(areas))), *misfits[row.z]]
-        badness = max(*ratios[k], shifts[row.z], _STRAIN_WEIGHT * strained[k])
-        if warnings:
-            badness += _WARNED_BADNESS
-        if row.state == "unmatched":
-            badness += _UNMATCHED_BADNESS
-        rows[k] = replace(row, warnings=tuple(warnings), badness=float(badness))
-    return rows
-
-
-def _of_matched(pairs: list[JudgedPair], rows: list[Standing]) -> list[JudgedPair]:
-    """Leave out the pairs of an unmatched section, which is reason enough for them not to fit."""
-    unmatched = {row.z for row in rows if row.state == "unmatched"}
-    return [pair for pair in pairs if unmatched.isdisjoint((pair.z, pair.fit.other_z))]
-
-
-def _misshapen(row: Standing, usual_area: float) -> list[str]:
-    """Warn of a shape that only wrong matches give."""
-    ratio = row.mean_area / (usual_area or 1.0)
-    if row.state == "frozen" or (
-        row.worst_shear <= _MOST_STRETCH and 1 / _MOST_STRETCH <= ratio <= _MOST_STRETCH
-    ):
-        return []
-    return [f"It has {ratio:.0%} of the usual area, and a shear of up to {row.worst_shear:.2f}."]
-
-
-def _standing(section: Section, *, tying: bool, joined: bool) -> Standing:
-    figures, montage, seen = section.figures, section.montage, section.seen
-    judgement = montage if seen is None else seen.judgement
-    assert figures is not None
-    state = "repaired" if section.repaired else "aligned"
-    if section.frozen:
-        state = "frozen"
-    warnings = [] if section.frozen else [*filter(None, [section.failure]), *judgement.warnings]
-    if not (section.frozen or (tying and figures.across)):
-        warnings += judgement.apart
-    elif figures.loose_tiles > (0 if judgement.apart else section.tiles / 2) and not section.frozen:
-        warnings.append(f"No match holds {count(figures.loose_tiles, 'tile')} in place.")
-    warnings += [text for text in unasked(section.undrawn)[:_SHOWN] if text not in warnings]
-    if tying and not joined and state == "aligned":
-        state = "unmatched"
-        warnings.insert(0, "No match ties it to another section, so its place is a guess.")
-        if not section.has_images:
-            warnings.append("No image was found in which to seek matches.")
-    if figures.folded_tiles:
-        warnings.append(f"{count(figures.folded_tiles, 'tile')} folded over in the volume.")
-    return Standing(
-        z=section.z,
-        tiles=section.tiles,
-        state=state,
-        mean_area=figures.mean_area,
-        area_deviation=figures.area_deviation,
-        worst_shear=figures.worst_shear,
-        montage_residual_px=montage.residual_px,
-        residual_within_px=figures.within_px,
-        residual_across_px=_mean(list(figures.across)),
-        problems=judgement.problems,
-        seam_median_px=seen.seam_median_px if seen else None,
-        seam_p99_px=seen.seam_p99_px if seen else None,
-        montage_seam_median_px=seen.montage_seam_median_px if seen else None,
-        field=montage.correction.field if montage.correction else "none",
-        warnings=tuple(warnings),
-    )
-
-
-def worst_first(rows: list[Standing]) -> list[Standing]:
-    """Sort sections."""
-    return sorted(rows, key=lambda row: -row.badness)
 
 
 def _breaks(volume: Volume) -> list[list[float]]:
@@ -228,7 +86,7 @@ def _unchecked(volume: Volume, residuals: list[tuple[Pair, int, float]]) -> list
     if len(ends) < 2:
         return []
     px, reach, odd = np.array([px for _, _, px in residuals]), ends[:, 1] - ends[:, 0], []
-    for k in np.flatnonzero(graph.bridges(len(volume.sections), ends) & (px > _MOST_PX[0])):
+    for k in np.flatnonzero(graph.bridges(len(volume.sections), ends) & (px > MOST_PX[0])):
         others = np.delete(px, k)[np.delete(reach, k) >= reach[k]]
         if len(others) and px[k] > _UNUSUAL_UNCHECKED * np.median(others):
             odd.append(residuals[k][0])
@@ -248,12 +106,12 @@ def report_of(volume: Volume) -> dict[str, Any]:
         (s.montage.matches, r.residual_within_px) for s, r in zip(sections, rows, strict=True)
     ]
     across: list[tuple[int, float | None]] = [(number, px) for _, number, px in pairs]
-    area = _mean([(row.tiles, row.mean_area) for row in rows]) or 0.0
+    area = weighted_mean([(row.tiles, row.mean_area) for row in rows]) or 0.0
     unmatched, breaks = [row.z for row in rows if row.state == "unmatched"], _breaks(volume)
     doubted = [row.z for row in rows if row.warnings and row.state != "unmatched"]
     own_frame = volume.rough_is_ours and not any(section.frozen for section in sections)
     fits, (warnings, on_order) = judged_pairs(volume), order_remarks(volume)
-    warnings += fit_warnings(volume, _of_matched(fits, rows))
+    warnings += fit_warnings(volume, of_matched(fits, rows))
     central = area * float(np.mean([s.figures.central_ratio for s in sections if s.figures]))
     if max(area, central) < SHRUNK_AREA and (own_frame or not volume.recipe.solver.keep_scale):
         warnings.append(f"The volume has shrunk to {area:.1%} of its area.")
@@ -283,10 +141,10 @@ def report_of(volume: Volume) -> dict[str, Any]:
         "tiles": sum(row.tiles for row in rows),
         "used_matches": sum(number for number, _ in within + across),
         "rejected_matches_across": sum(pair.link.rejected for pair in volume.pairs),
-        "mean_residual_px": _mean(within + across),
-        "residual_within_px": _mean(within),
-        "residual_across_px": _mean(across),
-        "montage_residual_px": _mean(
+        "mean_residual_px": weighted_mean(within + across),
+        "residual_within_px": weighted_mean(within),
+        "residual_across_px": weighted_mean(across),
+        "montage_residual_px": weighted_mean(
             [(s.montage.matches, s.montage.residual_px) for s in sections]
         ),
         "mean_area": area,

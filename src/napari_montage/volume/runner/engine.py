@@ -83,6 +83,7 @@ class Engine:
     def __init__(self, store: Store, cluster: Cluster | None = None, *, bars: bool = False) -> None:
         self.store, self._cluster, self._bars = store, cluster, bars
         self._tasks_store = replace(store, run=secrets.token_hex(8))
+        self._met: set[str | None] = set()
         self._client: Any = None
         self._stack = ExitStack()
         self.computed: Counter[str] = Counter()
@@ -128,9 +129,11 @@ class Engine:
             if key is not None and (earlier := self.store.recall(key)) is not None:
                 with suppress(ValueError):  # A damaged note is as good as none.
                     results[k] = msgspec.convert(json.loads(earlier), kind, str_keys=True)
+            if key not in self._met:  # What this run has asked for before is not from earlier.
+                self.reused[label] += k in results
+                self._met.add(key)
             if k not in results:
                 jobs[k] = partial(_run, self._tasks_store, code_stamp(), key, task, arguments)
-        self.reused[label] += len(results)
         outcomes = self._outcomes(task.__name__, jobs)
         with self._bar(label, len(calls), len(results)) as advance:
             for k, result in outcomes:
@@ -150,8 +153,9 @@ class Engine:
         elif sys.stderr.isatty():
             with tqdm(desc=label, total=total, initial=done, bar_format=_BAR_FORMAT) as bar:
                 yield bar.update
-        else:  # A log gets one line, as the stage begins.
-            sys.stderr.write(f"{label}: {count(total - done, 'task')}\n")
+        else:
+            if not self.computed[label]:  # A log gets one line, as a stage begins.
+                sys.stderr.write(f"{label}: {count(total - done, 'task')}\n")
             yield lambda: None
 
     def _outcomes(self, name: str, jobs: dict[int, Any]) -> Iterator[tuple[int, bytes | _Failure]]:

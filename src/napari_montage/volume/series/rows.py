@@ -10,7 +10,7 @@ from napari_montage.core.quality.seams import SeamState
 from napari_montage.volume.fit.records import Fit
 from napari_montage.volume.fit.verdict import judged_pairs
 from napari_montage.volume.order.naming import order_remarks
-from napari_montage.volume.outputs.reporting import Standing, standings
+from napari_montage.volume.outputs.standings import Standing, standings
 from napari_montage.volume.runner.manifest import Section, Volume
 from napari_montage.volume.runner.store import Store
 from napari_montage.volume.tasks.pixels import read_findings
