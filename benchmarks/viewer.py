@@ -146,7 +146,8 @@ def _measure(folder: Path) -> dict[str, float]:
     watch.take_stall()
     start = time.perf_counter()
     dock.documents.open(folder / "tiles.json", folder / "matches.json")
-    watch.until(lambda: len(dock.layers["Outlines"].vertices) > 3)
+    outlines = dock.layers["Outlines"]
+    watch.until(lambda: outlines in viewer.layers and len(outlines.vertices) > 3)
     frames = len(watch.frames)
     watch.until(lambda: len(watch.frames) > frames)
     found["outlines on screen (s)"] = time.perf_counter() - start

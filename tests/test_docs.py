@@ -36,7 +36,12 @@ def test_the_first_example_of_the_readme_and_the_python_page_run(checkout):
     assert names["report"]["trusted"]
 
 
-@pytest.mark.parametrize("name", [n for n in nm.__all__ if inspect.isfunction(getattr(nm, n))])
+WITHOUT_A_VIEWER = sorted(set(nm.__all__) - {"current", "show"})  # tests/ui runs those two.
+
+
+@pytest.mark.parametrize(
+    "name", [n for n in WITHOUT_A_VIEWER if inspect.isfunction(getattr(nm, n))]
+)
 def test_a_public_function_has_an_example_that_runs(checkout, name):
     (example,) = doctest.DocTestFinder().find(getattr(nm, name), globs={})
     failed, attempted = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(example)

@@ -94,6 +94,12 @@ class LiveMosaic:
             return not (self._due is not None or self._drawing or self._wanted or self._reading)
 
     @property
+    def is_blank(self) -> bool:
+        """Whether the last picture has no tile, as in a section without images."""
+        frame = self._frame
+        return frame is None or frame.picture is None
+
+    @property
     def progress(self) -> tuple[int, int]:
         """How many of the images in view have been read, and how many there are."""
         with self._changed:

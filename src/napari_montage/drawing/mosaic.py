@@ -8,6 +8,7 @@ from functools import partial
 import cv2
 import numpy as np
 
+from napari_montage.core.arrays import Floats, Indices
 from napari_montage.core.errors import Progress
 from napari_montage.core.records.brightness import asked_of
 from napari_montage.core.records.settings import Rendering
@@ -38,9 +39,15 @@ def whole_window(scene: Scene) -> Window:
     """
     low, high = scene.bounds()
     high = np.minimum(high, scene.cropped_end())
-    phase = scene.boxes[scene.rows.min(), 0]
+    phase = grid_corner(scene, scene.rows)
     low = phase + np.floor(low - phase + 0.5)
     return Window.around(low, low + np.maximum(np.round(high - low), 1), 1.0)
+
+
+def grid_corner(scene: Scene, rows: Indices) -> Floats:
+    """Give a world point on which the corners of four pixels meet, in an export of some tiles."""
+    corner: Floats = scene.boxes[rows.min(), 0]
+    return corner
 
 
 def halved(pixels: Pixels) -> Pixels:

@@ -26,6 +26,17 @@ def current(viewer: Any = None) -> Project:
     ------
     MontageError
         If the viewer has no dock, or the dock has no tiles.
+
+    Examples
+    --------
+    In napari's console, with tiles open in the dock:
+
+    >>> import napari_montage as nm
+    >>> project = nm.current(viewer)
+    >>> nm.show(nm.freeze(project, project.tiles.ids[:2]), viewer) is viewer
+    True
+    >>> int(nm.current(viewer).controls.frozen.sum())
+    2
     """
     import napari
 
@@ -41,7 +52,7 @@ def current(viewer: Any = None) -> Project:
 
 
 def show(project: Project, viewer: Any = None) -> Any:
-    """Put a project into a viewer's dock. In place of an open one, it is a step that Undo takes back.
+    """Put a project into a viewer's dock. If one is open, this is a step that Undo takes back.
 
     Parameters
     ----------
@@ -55,6 +66,16 @@ def show(project: Project, viewer: Any = None) -> Any:
     -------
     napari.Viewer
         A script then calls ``napari.run()``; a console or a notebook need not.
+
+    Examples
+    --------
+    In napari's console:
+
+    >>> import napari_montage as nm
+    >>> project = nm.load("sample_data/section/tiles.json", "sample_data/section/matches.json")
+    >>> viewer = nm.show(project, viewer)
+    >>> len(nm.current(viewer).tiles)
+    20
     """
     if not isinstance(project, Project):
         raise MontageError(f"show takes a Project, not a {type(project).__name__}. Use load first.")

@@ -1,6 +1,8 @@
 """The canvas has true values, shows what is written, and tells of the tiles and their seams."""
 
+import doctest
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -126,16 +128,18 @@ def test_the_scales_hold_still_until_they_are_refitted(user):
     assert user.dock.overlay.minimumSizeHint().width() <= 312
 
 
-def test_projects_pass_between_the_console_and_the_dock(user):
+def test_projects_pass_between_the_console_and_the_dock(user, monkeypatch):
     with pytest.raises(nm.MontageError, match="Open some tiles"):
         nm.current(user.viewer)
-    assert nm.show(section()[0], user.viewer) is user.viewer
-    user.wait()
-    first = nm.current(user.viewer)
-    assert first.solution is not None
-    nm.show(nm.freeze(first, ["r0_c0"]), user.viewer)
-    user.wait()
-    assert nm.current(user.viewer).controls.frozen.sum() == 1
+    monkeypatch.chdir(Path(__file__).parents[3])
+    seen = []
+    for function in (nm.show, nm.current):
+        (example,) = doctest.DocTestFinder().find(function, globs={"viewer": user.viewer})
+        assert tuple(doctest.DocTestRunner().run(example)) == (0, 4)
+        user.wait()
+        seen.append(nm.current(user.viewer))
+    first = seen[0]
+    assert first.solution is not None and seen[1].controls.frozen.sum() == 2
     nm.show(in_sections(section(2, 2, seed=1)[0], [7] * 4), user.viewer)
     user.wait()
     assert user.dock.layers["Tiles"].features["z"].tolist() == [7] * 4

@@ -14,10 +14,13 @@ def test_a_cut_is_drawn_clicked_and_undone(user, tmp_path, errors):
         place = user.on_screen(band)
         return user.picture()[place.y(), place.x(), 0]
 
-    before = grey()
+    user.hub.fly_to(user.at("r0_c0", 0, 0), user.at("r0_c0", 512, 512))
+    user.wait()
+    before, view = grey(), user.dock.layers.camera.box()
     user.hub.edit("Cut", lambda p: nm.cut(p, "r0_c0", [(0, 200), (9, 200)], width=80))
     user.wait()
     assert user.hub.is_solved and grey() < 5 < before
+    assert np.allclose(user.dock.layers.camera.box(), view)
     rings = user.dock.layers["Outlines"].vertices[-16:, ::-1].reshape(2, 8, 2)
     for ring, name, rows in zip(rings, ("r0_c0#1", "r0_c0#2"), ((0, 160), (240, 512)), strict=True):
         corners = np.array([user.at(name, x, y) for x in (0, 512) for y in rows])

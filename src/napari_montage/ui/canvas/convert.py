@@ -117,8 +117,8 @@ class Chart:
         )
 
 
-def ring_vertices(outlines: Floats, width: float) -> Floats:
-    """Give ``(T, n, 2)`` closed outlines an inner rim, as ``(T · 2n, 2)`` vertices."""
+def ring_vertices(outlines: Floats, width: Floats) -> Floats:
+    """Give ``(T, n, 2)`` closed outlines inner rims of ``(T,)`` widths, as ``(T, 2n, 2)``."""
     outer = as_complex(outlines)
     sides = np.roll(outer, -1, axis=1) - outer
     lengths = np.maximum(abs(sides), 1e-9)
@@ -129,7 +129,7 @@ def ring_vertices(outlines: Floats, width: float) -> Floats:
         width, _MOST_RIM * lengths.sum(1)
     )
     inner = outer + (before + after) * (inward[:, None] / np.maximum(1 + turns.real, 0.5))
-    return as_points(np.concatenate([outer, inner], axis=1)).reshape(-1, 2)
+    return as_points(np.concatenate([outer, inner], axis=1))
 
 
 def ring_faces(tiles: int, corners: int) -> Indices:

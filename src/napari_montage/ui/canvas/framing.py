@@ -9,6 +9,9 @@ from napari_montage.drawing.scene import Scene
 
 from .camera import Camera
 
+_SAME_BOUNDS = 0.1
+"""Other tiles whose bounds differ by less than this share are those of a cut or a join."""
+
 
 def keep_in_view(camera: Camera, before: Scene, after: Scene, *, rearranged: bool) -> None:
     """Go where the tiles went.
@@ -26,8 +29,12 @@ def keep_in_view(camera: Camera, before: Scene, after: Scene, *, rearranged: boo
     if not rearranged and _shows_some(after, low, high):
         return
     old_low, old_high = before.bounds()
+    is_renumbered = not np.array_equal(before.rows, after.rows)
+    shift = abs(np.subtract(after.bounds(), (old_low, old_high))).max()
+    if is_renumbered and shift < _SAME_BOUNDS * (old_high - old_low).max():
+        return
     showed_all = (low <= old_low).all() and (old_high <= high).all()
-    if showed_all or not np.array_equal(before.rows, after.rows):
+    if showed_all or is_renumbered:
         camera.fit(*after.bounds())
         return
     old, new = (scene.maps.corners(scene.rows).mean(1) for scene in (before, after))
@@ -36,5 +43,5 @@ def keep_in_view(camera: Camera, before: Scene, after: Scene, *, rearranged: boo
 
 
 def _shows_some(scene: Scene, low: Floats, high: Floats) -> bool:
-    corners = scene.maps.corners(scene.rows)
-    return bool(((corners.max(1) > low) & (corners.min(1) < high)).all(1).any())
+    boxes = scene.boxes[scene.rows]
+    return bool(((boxes[:, 1] > low) & (boxes[:, 0] < high)).all(1).any())

@@ -73,7 +73,7 @@ class Layers:
         self.placed = PlacedMosaics(viewer, chart)
         self.filled, self.listed = self.mosaics.filled, stack.listed
         self._shown: tuple[Scene, Transforms] | None = None
-        self._subject, self._told = Changes(), Changes()
+        self._placed, self._subject, self._told = Changes(), Changes(), Changes()
         self._fresh = self._is_unlisted = True
         self._due: set[str] = set()
         self._rest = QTimer(singleShot=True)
@@ -150,6 +150,7 @@ class Layers:
     def _opened(self) -> None:
         self._fresh = self._fresh or not self._hub.keeps_view
         self._is_unlisted, self._shown = self._fresh, None
+        self._placed.forget()
         self._subject.forget()
 
     def _listed(self) -> None:
@@ -167,14 +168,19 @@ class Layers:
 
     def _draw(self) -> None:
         hub, chart = self._hub, self.camera.chart
-        if (hub.frame.is_exact and not hub.is_previewing) or self._fresh:
-            tiles = hub.frame.project.tiles
-            rows = np.flatnonzero(tiles.z == hub.view.section)
-            section = Scene(tiles=tiles, transforms=hub.frame.transforms, rows=rows)
+        frame, z = hub.frame, hub.view.section
+        is_at_rest = frame.is_exact and not hub.is_previewing
+        if self._fresh or (is_at_rest and self._placed(frame, z, hub.project.tiles.imaging)):
+            tiles = frame.project.tiles
+            section = Scene(
+                tiles=tiles, transforms=frame.transforms, rows=np.flatnonzero(tiles.z == z)
+            )
+            self.mosaics.align(section)
             self._fit_chart(section, may_zoom=not self._follow(section))
         self.mosaics.draw()
         if self._is_unlisted:
             self._is_unlisted = False
+            self.stack.drop_strays()
             self.stack.enter_soon(["Outlines", *self._roles("Mosaic"), *NAMES], select="Mosaic")
         if self.camera.chart is chart:
             self._draw_lines()

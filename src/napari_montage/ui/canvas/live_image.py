@@ -58,7 +58,7 @@ class LiveImage(QObject):
         self.sheet = Sheet(mosaic=self.mosaic, chart=chart, kind=_RGBA if has_colours else _GREY)
         self._chart = chart
         self._own_limits: Limits | None = None
-        self._contrast_is_final = self._closed = False
+        self._contrast_is_final = self._is_blank = self._closed = False
         self._rest = QTimer(singleShot=True, interval=_THUMBNAIL_MS)
         self._rest.timeout.connect(self._renew_thumbnail)
         self._frame_ready.connect(self._show_picture, Qt.ConnectionType.QueuedConnection)
@@ -69,7 +69,7 @@ class LiveImage(QObject):
         self._place()
 
     def follow(self, chart: Chart, phase: Floats | None = None) -> None:
-        """Span a chart, with pixels that lie ``phase``, as ``(x, y)``, beyond whole world pixels."""
+        """Span a chart, with pixels that lie an ``(x, y)`` phase beyond whole world pixels."""
         old = self.sheet.chart
         corner = chart.corner + (old.corner - self._chart.corner if phase is None else phase)
         if chart is not self._chart:
@@ -111,20 +111,27 @@ class LiveImage(QObject):
         """Give the layer new levels. napari cannot turn a grey layer into an RGB one."""
         self.sheet = replace(self.sheet, kind=kind, chart=chart or self.sheet.chart)
         if self.layer.rgb == bool(kind.channels):
-            self.layer.data = self._levels()
             self._place()
+            self.layer.data = self._levels()
         else:
             old, self.layer = self.layer, None
             self.layer = self._new_layer()
-            self.layer.visible = old.visible
+            for name in ("visible", "colormap", "blending"):
+                setattr(self.layer, name, getattr(old, name))
             self._place()
             self._stack.replace(self.role, self.layer)
             self.layer.name = old.name
 
     def _place(self) -> None:
+        """Shift the layer, which shows at its next refresh.
+
+        Told of that, napari would measure and slice all its layers anew. But either new data
+        follow, or the shift is less than a pixel.
+        """
         chart = self.sheet.chart
         suit(self.layer, chart)
-        self.layer.translate = chart.to_layer(chart.corner) * chart.unit
+        with self.layer.events.translate.blocker():
+            self.layer.translate = chart.to_layer(chart.corner) * chart.unit
 
     def _on_screen(self, level: int, corners: Any) -> bool:
         layer = self.layer
@@ -142,8 +149,10 @@ class LiveImage(QObject):
                 self.refit_contrast()
             if not self._contrast_is_final:
                 self._fit_contrast(look)
-        refresh(self.layer)
-        self._rest.start()
+        was_blank, self._is_blank = self._is_blank, self.mosaic.is_blank
+        if not (was_blank and self._is_blank):
+            refresh(self.layer)
+            self._rest.start()
         self.filled.emit()
 
     def _fit_contrast(self, look: Look) -> None:

@@ -10,7 +10,7 @@ from psygnal import Signal
 from napari_montage.core.arrays import Floats
 from napari_montage.core.records.layers import Layers as TileLayers
 from napari_montage.core.records.tiles import Tiles
-from napari_montage.drawing.mosaic import whole_window
+from napari_montage.drawing.mosaic import grid_corner
 from napari_montage.drawing.preview import Tint
 from napari_montage.drawing.scene import Scene
 from napari_montage.drawing.styles import Style
@@ -76,7 +76,13 @@ class Mosaics:
         """Span another chart."""
         self._chart = chart
         for image in self._images():
-            image.follow(chart)
+            image.follow(chart, self._phase)
+
+    def align(self, section: Scene) -> None:
+        """Take up the grid of pixels on which a section is exported."""
+        rows = section.rows[~self._hub.project.controls.excluded[section.rows]]
+        if len(rows):
+            self._phase = (grid_corner(section, rows) + 0.5).round(6) % 1
 
     def close(self) -> None:
         """Stop drawing."""
@@ -92,11 +98,8 @@ class Mosaics:
         self._frame, scene = frame, hub.scene
         self._list_channels(hub.project.tiles.imaging.layers)
         self._follow_images(scene)
-        if frame.is_exact and self._placed(scene.tiles, scene.transforms, view.section):
+        if frame.is_exact and self._placed(scene.tiles, scene.transforms):
             self._guide = replace(scene)  # It keeps the cuts, while tiles are only selected.
-            if len(scene.rows):
-                first = whole_window(scene)
-                self._phase = np.array([first.x, first.y]).round(6) % 1
         project, rough = hub.project, not frame.is_exact
         for number, image in enumerate(self.channels):
             image.follow(self._chart, self._phase)

@@ -7,6 +7,7 @@ from napari.layers import Surface
 from napari.utils import Colormap
 
 from napari_montage.core.arrays import Floats, Indices
+from napari_montage.core.geometry.polynomials import monomials
 from napari_montage.core.geometry.tile_maps import CoordinateFrame
 from napari_montage.drawing.rims import Rims, rims_of
 from napari_montage.ui.model.hub import Hub
@@ -37,6 +38,7 @@ class Outlines:
         self._hub, self._camera = hub, camera
         self._layer = stack.provide("Outlines", _new_layer)
         self._rims: Rims = []
+        self._rings: Rims = []
         self._tile_of_vertex: Indices = np.zeros(0, np.intp)
         self._frame: ShownSection | None = None
         self._shades: Floats = np.zeros(0)
@@ -59,7 +61,9 @@ class Outlines:
             return
         self._shades, values = shades, shades[self._tile_of_vertex]
         if has_moved:
-            self._frame, vertices = frame, chart.to_layer(self._vertices(frame, LINE_PX * pixel))
+            if is_retraced or widened or frame.is_exact:
+                self._widen(frame, LINE_PX * pixel)
+            self._frame, vertices = frame, chart.to_layer(self._vertices(frame))
             if self._meshed(chart, [points.shape for _, points in self._rims]):
                 layer.data = (vertices.copy(), self._faces(), values)
                 return
@@ -79,12 +83,23 @@ class Outlines:
         self._tile_of_vertex = np.concatenate(owners)
         return True
 
-    def _vertices(self, frame: ShownSection, width: float) -> Floats:
-        edges = (
-            frame.maps.forward(rows[:, None], points, CoordinateFrame.LAST)
-            for rows, points in self._rims
+    def _widen(self, frame: ShownSection, width: float) -> None:
+        """Make the rings in the tile frames, as 1, x and y, so that a drag has only to map them."""
+        self._rings = []
+        for rows, points in self._rims:
+            along_x, _ = frame.transforms.axes(rows, frame.project.tiles.centres[rows])
+            rings = convert.ring_vertices(points, width / np.maximum(abs(along_x), 1e-9))
+            self._rings.append((rows, monomials(rings, 3)))
+
+    def _vertices(self, frame: ShownSection) -> Floats:
+        maps, coefficients = frame.maps, frame.transforms.coefficients
+        world = (
+            rings @ coefficients[rows]
+            if maps.ends_straight
+            else maps.forward(rows[:, None], rings[..., 1:], CoordinateFrame.LAST)
+            for rows, rings in self._rings
         )
-        return np.concatenate([convert.ring_vertices(each, width) for each in edges])
+        return np.concatenate([each.reshape(-1, 2) for each in world])
 
     def _faces(self) -> Indices:
         faces, first = [], 0

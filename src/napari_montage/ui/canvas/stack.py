@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
+from napari.layers import Image
 from psygnal import Signal
 from qtpy.QtCore import QTimer
 
@@ -57,7 +58,7 @@ class Stack:
     @property
     def is_idle(self) -> bool:
         """Whether no layer is waiting to enter."""
-        return not self._waiting
+        return not self._waiting and self._to_select is None
 
     def __getitem__(self, role: str) -> Any:
         return self._own[role]
@@ -88,6 +89,12 @@ class Stack:
         if (layer := self._own.pop(role)) in self._list:
             self._list.remove(layer)
 
+    def drop_strays(self) -> None:
+        """Remove the pictures that an earlier dock has left and this one has no use for."""
+        for layer in list(self._list):
+            if isinstance(layer, Image) and role_of(layer) and layer not in self._own.values():
+                self._list.remove(layer)
+
     def is_shown(self, role: str) -> bool:
         """Say whether a layer is in the viewer, or about to be, and visible."""
         layer = self._own[role]
@@ -102,8 +109,8 @@ class Stack:
         lowest = min((layers.index(each) for each in higher if each in layers), default=len(layers))
         if layer not in layers:
             with self._keeping_the_view():
-                layers.insert(lowest, layer)
-        elif lowest < layers.index(layer):
+                layers.append(layer)  # An insertion further down makes Qt's model of it complain.
+        if lowest < layers.index(layer):
             layers.move(layers.index(layer), lowest)
 
     def enter_soon(self, roles: Iterable[str], select: str | None = None) -> None:
@@ -127,12 +134,15 @@ class Stack:
         layer.events.visible.connect(self._listed)
 
     def _enter_next(self) -> None:
-        before = len(self._list)
-        while self._waiting and len(self._list) == before:
-            self.enter(role := self._waiting.pop(0))
-            if role == self._to_select:
-                self._list.selection.active, self._to_select = self._own[role], None
-        if self._waiting:
+        layers, before = self._list, len(self._list)
+        if self._to_select is not None and self._to_select not in self._waiting:
+            layer, self._to_select = self._own[self._to_select], None
+            if layer in layers:
+                layers.selection.active = layer
+        else:
+            while self._waiting and len(layers) == before:
+                self.enter(self._waiting.pop(0))
+        if not self.is_idle:
             self._timer.start()
 
     @contextmanager

@@ -20,7 +20,7 @@ LINE_STYLE = {
 }
 LINE_PX = 1.5
 """The width of a line, in screen pixels."""
-UNSEEN_PX = 0.3
+UNSEEN_PX = 0.5
 """In screen pixels. During a drag, what has moved less is not drawn again."""
 
 

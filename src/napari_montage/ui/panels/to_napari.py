@@ -37,7 +37,7 @@ class ToNapariPanel(QWidget):
         )
         self.setLayout(row(self.add, self.write_back))
         self._hub.solver.state_changed.connect(self._refresh)
-        self._hub.redraw.connect(self._refresh)
+        self._hub.session.solved.connect(self._refresh)
         self._refresh()
 
     def _refresh(self, *_: object) -> None:

@@ -160,9 +160,9 @@ def furthest_move(old: ShownSection, new: ShownSection) -> float:
     tiles, before, after = new.project.tiles, old.transforms, new.transforms
     if old.project.tiles is not tiles or before.terms != after.terms:
         return np.inf
-    change = abs(after.coefficients - before.coefficients)
-    reach = monomials(abs(tiles.centres) + tiles.halves, after.terms)
-    return float(np.einsum("nk,nkd->nd", reach, change).max())
+    change = abs(after.coefficients - before.coefficients).reshape(len(tiles), -1)
+    reach = monomials(np.full(2, abs(tiles.corners).max()), after.terms)
+    return float((change @ np.kron(reach[:, None], np.eye(2))).max())
 
 
 def inside(points: Floats, low: Floats, high: Floats) -> Mask:
