@@ -63,6 +63,16 @@ def test_the_maps_give_the_shift_that_remains_also_beyond_the_first_reach(source
     assert (fit.share_off > 0.9) == (fit.far_cells > 9) == (shift[0] < 0)
 
 
+def test_maps_do_not_depend_on_the_blocks(source, monkeypatch):
+    truth = nm.load(source / "truth.json")
+    a, b = (Scene(tiles=truth.tiles, transforms=truth.stage, rows=np.array([k])) for k in (0, 1))
+    whole = maps_between(a, b, 1.0)
+    monkeypatch.setattr("napari_montage.matching.across.comparing._BLOCK", 3)
+    in_blocks = maps_between(a, b, 1.0)
+    assert np.allclose(in_blocks.likeness, whole.likeness, atol=0.03, equal_nan=True)
+    assert np.nanquantile(abs(in_blocks.shift - whole.shift), 0.95) < 0.3
+
+
 def test_a_warp_is_untrusted_and_shown_where_it_is(source, tmp_path, capsys):
     out = tmp_path / "out"
     report = aligned(listed(source, tmp_path, range(3), {2: warped}), None, out, stages=ROUGH)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -87,7 +88,7 @@ def usual_step(z: Sequence[float]) -> float:
 
 def gaps_in(z: Sequence[float], step: float) -> list[list[float]]:
     """List the neighbours between which there is room for a lost section."""
-    return [[z[k], z[k + 1]] for k in np.flatnonzero(np.diff(z) > _GAP_STEPS * step)]
+    return [[a, b] for a, b in pairwise(z) if b - a > _GAP_STEPS * step]
 
 
 def part_of(project: Project, rows: Indices) -> Project:

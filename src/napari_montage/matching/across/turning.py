@@ -74,4 +74,5 @@ def _weights(variance: Signal) -> tuple[Signal, int]:
     """Weigh each shift so that a small overlap does not win by luck, and count those allowed."""
     least = _LEAST_OVERLAP * float(variance.max())
     enough = (variance >= least) & (least > _BLANK)
-    return enough / np.sqrt(np.maximum(variance, max(least, _BLANK))), int(enough.sum())
+    weights = enough / np.sqrt(np.maximum(variance, max(least, _BLANK)))
+    return np.asarray(weights, np.float32), int(enough.sum())

@@ -83,7 +83,8 @@ def order_remarks(volume: Volume) -> tuple[list[str], list[str]]:
 
     A section can be thick without one being lost, so a jump is only noted if the order was given.
     """
-    entry, notes, warnings = order_entry(volume), [], []
+    entry, notes = order_entry(volume), []
+    warnings: list[str] = []
     if entry["mirrored"]:
         notes.append(f"Turned over, as a mirror image: section {listed(entry['mirrored'])}.")
     if entry["renumbered"]:
