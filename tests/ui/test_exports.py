@@ -5,7 +5,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import napari_montage as nm
-from napari_montage.ui.canvas.layers import NAMES as OWN_LAYERS
 from tests.layered import COLOURS, NAMES, ORIGIN, layered, truth
 
 
@@ -20,7 +19,7 @@ def test_each_channel_is_a_lazy_pyramid_in_its_place(user, tmp_path, name, versi
     else:
         user.drop(user.dock, path)
     user.wait()
-    layers = [layer for layer in user.viewer.layers if layer.name not in OWN_LAYERS]
+    layers = [layer for layer in user.viewer.layers if layer.name.startswith(name)]
     assert len(layers) == 3
     chart = user.dock.layers.camera.chart
     for layer, channel, colour in zip(layers, NAMES, COLOURS, strict=True):

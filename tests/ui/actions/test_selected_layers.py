@@ -47,7 +47,7 @@ def test_points_on_the_mosaic_of_two_channel_layers_lie_on_the_export(user, tile
     for (name, image), corner in zip(images.items(), at, strict=True):
         place = {"scale": (0.004, 0.004), "translate": 0.004 * corner, "units": "um"}
         cells, walls = 16 * image.astype(np.uint16), da.from_array(walls_of(image))
-        layers.append(user.viewer.add_image(cells, name=name, colormap="green", **place))
+        layers.append(user.viewer.add_image(cells, name=name, colormap="blue", **place))
         layers.append(user.viewer.add_image(walls, name=f"{name} walls", colormap="red", **place))
     use(user, layers)
     project = user.project

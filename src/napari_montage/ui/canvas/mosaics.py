@@ -95,20 +95,22 @@ class Mosaics:
         asked = self._asked(hub.project, view.section, view.raised, view.two_colour, self._tint)
         if not (asked or frame.is_exact or looks_moved(self._frame, frame, self._camera.pixel)):
             return
-        self._frame, scene = frame, hub.scene
+        self._frame, placed = frame, hub.field_view
+        project, scene = placed.drawn_like(hub.project) if placed else (hub.project, hub.scene)
+        images = placed.store if placed else hub.store
         self._list_channels(hub.project.tiles.imaging.layers)
-        self._follow_images(scene)
+        self._follow_images(scene, images)
         if frame.is_exact and self._placed(scene.tiles, scene.transforms):
             self._guide = replace(scene)  # It keeps the cuts, while tiles are only selected.
-        project, rough = hub.project, not frame.is_exact
+        rough = not frame.is_exact
         for number, image in enumerate(self.channels):
             image.follow(self._chart, self._phase)
             image.sheet.subject = ShownChannel(project=project, scene=scene, channel=number)
         if view.raised is not None:
             scene = replace(scene, winners=(scene.tiles.ids[view.raised], *scene.winners))
         order = (scene.rows.tobytes(), scene.winners, scene.behind)
-        content = (hub.store, scene.tiles, scene.transforms, *order, scene.estimates, rough)
-        is_covered = self._draw_in_colours(scene, content, roughly=rough)
+        content = (images, scene.tiles, scene.transforms, *order, scene.estimates, rough)
+        is_covered = self._draw_in_colours(scene, images, content, roughly=rough)
         blend = project.rendering.blend
         if not (is_covered and rough) and self._drawn(*content, blend, len(self.channels)):
             for image, store, tiles in zip(self.channels, self._stores, self._tiles, strict=True):
@@ -145,10 +147,9 @@ class Mosaics:
                 image.layer.visible = False
         self._stack.enter_soon(image.role for image in self.channels[1:])
 
-    def _follow_images(self, scene: Scene) -> None:
+    def _follow_images(self, scene: Scene, store: ImageStore) -> None:
         """Give each channel its images. The one that is matched has the hub's."""
-        store, numbers = self._hub.store, range(len(self.channels))
-        imaging = store.tiles.imaging
+        imaging, numbers = store.tiles.imaging, range(len(self.channels))
         if self._imaged(imaging.invert, imaging.plane):
             for image in self.channels:
                 image.refit_contrast()
@@ -169,7 +170,9 @@ class Mosaics:
             for store in self._stores:
                 store.set_limit(self._hub.view.cache_mb / len(self._stores))
 
-    def _draw_in_colours(self, scene: Scene, content: tuple[object, ...], *, roughly: bool) -> bool:
+    def _draw_in_colours(
+        self, scene: Scene, store: ImageStore, content: tuple[object, ...], *, roughly: bool
+    ) -> bool:
         """Keep the layer in colours up to date, and say whether it is wanted."""
         first, image = self.channels[0].layer, self._coloured
         style = Style(two_colour=self._hub.view.two_colour, tint=self._tint)
@@ -187,7 +190,7 @@ class Mosaics:
             style = replace(style, limits=tuple(first.contrast_limits))
         if self._compared(*content, style):
             image.follow(self._chart, self._phase)
-            image.mosaic.show(self._hub.store, scene, style, roughly=roughly)
+            image.mosaic.show(store, scene, style, roughly=roughly)
             if not self._stack.is_shown(_COLOURED):
                 self._stack.enter(_COLOURED)
                 image.layer.visible = True

@@ -49,6 +49,8 @@ class Outlines:
         hub, layer, chart, pixel = self._hub, self._layer, self._camera.chart, self._camera.pixel
         frame, colour_by, (low, high) = hub.frame, hub.view.colour_by, limits
         assert chart is not None
+        if hub.field_view is not None and len(frame.transforms) <= _MOST_CURVED:
+            frame = hub.field_view.frame
         if self._coloured(colour_by):
             layer.colormap = Colormap(list(COLOUR_MAPS[colour_by]), name=f"montage {colour_by}")
         is_retraced = self._trace(frame)

@@ -23,5 +23,5 @@ def role_of(layer: Any) -> str | None:
     if getattr(layer, "multiscale", False):
         is_original = isinstance(layer, Image) and isinstance(layer.data[0], Level)
     else:
-        is_original = not isinstance(layer, Image)
+        is_original = not isinstance(layer, Image) or layer.metadata.get(ROLE) == "Fit"
     return layer.metadata.get(ROLE) if is_original and layer.source.parent is None else None

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from napari.layers import Image
 from psygnal import Signal
 from qtpy.QtCore import QTimer
 
@@ -16,7 +15,7 @@ from .updating import BLENDING
 
 NAMES = ("Mosaic", "Outlines", "Seams", "Residuals", "Tiles", "Marks")
 """The layers of every section, from the bottom up."""
-_ORDER = ("Mosaic", "Two colours", "Neighbour", *NAMES[1:-1], "Names", "Marks")
+_ORDER = ("Mosaic", "Two colours", "Neighbour", "Fit", *NAMES[1:-1], "Folds", "Names", "Marks")
 _GUARD = "Marks"
 """It enters first, and the dock never hides it: Mesa's software OpenGL can crash in
 ``glDrawArrays`` when an image is drawn twice in a row and its texture is resized in between."""
@@ -90,9 +89,9 @@ class Stack:
             self._list.remove(layer)
 
     def drop_strays(self) -> None:
-        """Remove the pictures that an earlier dock has left and this one has no use for."""
+        """Remove the live mosaics that an earlier dock has left and this one has no use for."""
         for layer in list(self._list):
-            if isinstance(layer, Image) and role_of(layer) and layer not in self._own.values():
+            if layer.multiscale and role_of(layer) and layer not in self._own.values():
                 self._list.remove(layer)
 
     def is_shown(self, role: str) -> bool:

@@ -49,7 +49,7 @@ class ToNapariPanel(QWidget):
         self.write_back.setEnabled(has_layers and hub.project.solution is not None)
 
     def _add(self) -> None:
-        hub, doubts = self._hub, self._hub.doubts
+        hub, doubts = self._hub, [*self._hub.doubts, *self._hub.misfits]
 
         def done(made: tuple[StoredMosaic, Drawn]) -> None:
             mosaic, drawn = made
@@ -57,7 +57,7 @@ class ToNapariPanel(QWidget):
             added = f"Added the mosaic as {count(len(mosaic.names), 'layer')}."
             self._tell([added, *drawn.lost], [*doubts, *drawn.doubts()])
 
-        work = partial(mosaic_to_view, hub.project, hub.view.section)
+        work = partial(mosaic_to_view, hub.exported, hub.view.section)
         hub.exports.submit(work, done, replace=False)
 
     def _write_back(self) -> None:
