@@ -1,8 +1,5 @@
-"""Simulated sections with dirt, tears and folds."""
+"""Measures of simulated sections with dirt, tears and folds."""
 
-from dataclasses import replace
-
-import cv2
 import numpy as np
 import tifffile
 
@@ -10,26 +7,7 @@ import napari_montage as nm
 from napari_montage.core.arrays import as_complex
 from napari_montage.core.geometry.lenses import grid
 from napari_montage.core.masks.regions import Region
-from napari_montage.core.records.matches import Matches
-from napari_montage.simulate.section import photograph, specimen, with_images, write_image
-from tests.helpers import section
-
-TEAR = np.array([15.0, 20.0])
-
-
-def torn(folder, sides, rows=3, columns=3, seed=0):
-    """Photograph a section in which a polygon of some tiles shows what lies `TEAR` further on."""
-    project, truth = section(rows, columns, seed)
-    rng = np.random.default_rng(seed)
-    scene = specimen(project, rng)
-    project = with_images(project, truth, scene, folder, rng)
-    tiles, moved = project.tiles, truth.moved(1, complex(*TEAR))
-    for name, polygon in sides.items():
-        row = tiles.row_of[name]
-        still, shifted = (photograph(scene, t, row, tiles.size[row], rng) for t in (truth, moved))
-        side = Region.within(still.shape, np.array(polygon, float)).pixels()
-        write_image(folder / f"{name}.png", np.where(side, shifted, still))
-    return replace(project, matches=Matches.none()), truth
+from napari_montage.simulate.spoilt import TEAR
 
 
 def error_px(solved, whole, truth, sides):
@@ -48,11 +26,6 @@ def error_px(solved, whole, truth, sides):
     a, b = np.concatenate(found), np.concatenate(wanted)
     terms = np.column_stack([np.ones(len(a)), a.real, a.imag])
     return abs(terms @ np.linalg.lstsq(terms, b, rcond=None)[0] - b).max()
-
-
-def changed_image(project, name, change):
-    path = project.tiles.images[project.tiles.row_of[name]].path
-    cv2.imwrite(path, change(cv2.imread(path, cv2.IMREAD_UNCHANGED)))
 
 
 def picture(project, folder, **options):

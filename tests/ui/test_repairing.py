@@ -1,6 +1,5 @@
 """A section with four faults is repaired by mouse and keys, and the rest of it stays."""
 
-import cv2
 import numpy as np
 import pytest
 
@@ -8,30 +7,14 @@ import napari_montage as nm
 from napari_montage.core.arrays import as_complex
 from napari_montage.core.geometry.lenses import grid
 from napari_montage.core.geometry.tile_maps import TileMaps
-from napari_montage.workflow.session.findings import correcting_by_default
-from tests.torn import TEAR, changed_image, torn
+from napari_montage.simulate.spoilt import FOLD, TEAR, spoilt
 
-FOLD = [(-1, 200), (513, 300), (513, 513), (-1, 513)]
 FAR = [f"r{row}_c{column}" for row in range(3) for column in (3, 4)]
 
 
 @pytest.fixture
 def default_correction():
     return None
-
-
-def spoilt(folder):
-    project, truth = torn(folder, {"r1_c1": FOLD}, rows=3, columns=5)
-    changed_image(project, "r0_c0", lambda image: np.full_like(image, 128))
-    changed_image(project, "r2_c4", lambda image: cv2.GaussianBlur(image, (0, 0), 2.5))
-    dirt = np.random.default_rng(0).integers(0, 120, (34, 10), np.uint8)
-
-    def soiled(image):
-        image[140:412, 432:] = cv2.resize(dirt, (80, 272), interpolation=cv2.INTER_CUBIC)
-        return image
-
-    changed_image(project, "r2_c0", soiled)
-    return correcting_by_default(project), truth
 
 
 def maps_of(project):
@@ -66,7 +49,7 @@ def widest_true_seam(project, whole, truth):
 
 def test_four_faults_are_repaired_to_a_pixel_and_the_far_tiles_stay(user, tmp_path):
     whole, truth = spoilt(tmp_path)
-    user.open(whole)
+    user.press_and_pick(user.dock.load.open, tmp_path / "tiles.json")
     user.press(user.dock.solve.find)
     dock, panel, first = user.dock, user.dock.problems, user.project
     assert dock.badge.word.text() == "Not ready" and any(first.tiles.elastic)

@@ -12,9 +12,10 @@ from qtpy.QtWidgets import QApplication
 
 import napari_montage as nm
 from napari_montage.core.records.matches import Status
+from napari_montage.simulate.spoilt import torn
 from napari_montage.workflow.session import mending
 from tests.helpers import corners, imaged, seam_errors
-from tests.torn import error_px, torn
+from tests.torn import error_px
 
 CONTROL = Qt.KeyboardModifier.ControlModifier
 BELOW = {"r0_c1": [(-1, 200), (513, 300), (513, 513), (-1, 513)]}

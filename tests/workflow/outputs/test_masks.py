@@ -14,9 +14,10 @@ from renderapi.tilespec import TileSpec
 
 import napari_montage as nm
 from napari_montage.images.files.locate import path_of
+from napari_montage.simulate.spoilt import changed_image
 from napari_montage.workflow.session.cutting import join
 from tests.helpers import dump, imaged, write_inputs
-from tests.torn import changed_image, picture
+from tests.torn import picture
 
 DIRT = [(420, 50), (470, 50), (470, 120), (420, 120)]
 

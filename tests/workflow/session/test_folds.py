@@ -5,10 +5,11 @@ import pytest
 
 import napari_montage as nm
 from napari_montage.drawing.scene import Scene
+from napari_montage.simulate.spoilt import torn
 from napari_montage.workflow.inputs.arrays import from_arrays
 from napari_montage.workflow.session.cutting import cut_through
 from tests.helpers import imaged, problems, section
-from tests.torn import error_px, torn
+from tests.torn import error_px
 
 BELOW = [(-1, 200), (513, 300), (513, 513), (-1, 513)]
 CORNER = [(513, 290), (290, 513), (513, 513)]

@@ -9,12 +9,13 @@ import napari_montage as nm
 from napari_montage.core.geometry.overlaps import find_overlaps
 from napari_montage.core.records.tile_images import HeldArray, Imaging
 from napari_montage.images.store import ImageStore
+from napari_montage.simulate.spoilt import changed_image
 from napari_montage.workflow.inputs.arrays import from_arrays
 from napari_montage.workflow.session.cutting import cut
 from napari_montage.workflow.session.history import Session
 from napari_montage.workflow.session.painting import mask
 from tests.helpers import imaged, pair_rows, problems, section
-from tests.torn import changed_image, picture
+from tests.torn import picture
 
 
 def box(left, top, right, bottom):
