@@ -1,5 +1,7 @@
 import json
 import shutil
+import zipfile
+from pathlib import Path
 
 import cv2
 import numpy as np
@@ -11,15 +13,16 @@ from napari_montage.core.geometry.affines import IDENTITY, followed_by
 from napari_montage.drawing.scene import Scene
 from napari_montage.simulate.section import Grid
 from napari_montage.simulate.stack import Stack, write_stack
+from napari_montage.volume.dense.by_hand import shown_repairs
 from napari_montage.volume.fit.maps import fit_maps
 from napari_montage.volume.fit.measuring import figures_of, maps_between
 from napari_montage.volume.order.applying import align_in_order
-from napari_montage.volume.outputs.reporting import summary
-from napari_montage.volume.repairing import section_project, solve_between
+from napari_montage.volume.outputs.reporting import report_of, summary
+from napari_montage.volume.repairing import section_project, solve_between, solve_field
 from napari_montage.volume.runner.engine import Engine
 from napari_montage.volume.runner.manifest import read_volume
 from napari_montage.volume.runner.store import Store
-from tests.volume.volumes import aligned, computed, corners, error, sections_of
+from tests.volume.volumes import aligned, computed, corners, error, furthest, sections_of
 
 SIDE, ROUGH = 448, ("montage", "rough")
 
@@ -161,3 +164,21 @@ def test_given_matches_show_a_mirrored_section_also_after_its_repair(case):
     store = Store(case.out)
     solve_between(store, 2.0, section_project(store, read_volume(case.out), 2))
     assert case.align()["order"]["mirrored"] == [2] and case.error() < 2
+
+
+def test_a_volume_of_format_2_opens_with_its_order_its_fit_and_its_repairs(tmp_path):
+    """Three dense sections in reversed order, with a drawn fold and a pair of landmarks."""
+    with zipfile.ZipFile(Path(__file__).parents[1] / "fixtures/volume-2.zip") as archive:
+        archive.extractall(tmp_path)
+    store = Store(tmp_path / "out")
+    volume, before = read_volume(store.folder), corners(store.folder)
+    assert [section.input_z for section in volume.sections] == [2, 1, 0]
+    report = report_of(volume)
+    assert report["trusted"] and report["fit"]["states"] == {"good": 2}
+    assert [(fold["z"], fold["kind"], fold["state"]) for fold in report["folds"]] == [
+        (1, "drawn", "cut")
+    ]
+    assert np.nanmedian(fit_maps(store, volume, 0).distance) == pytest.approx(0.8, abs=0.2)
+    assert shown_repairs(store, volume, 2).other_z.tolist() == [1]
+    assert solve_field(Engine(store), 2.0).sections[1].fit.shift_median_px < 2
+    assert furthest(before, corners(store.folder)) < 2

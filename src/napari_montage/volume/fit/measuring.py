@@ -103,7 +103,7 @@ def figures_of(maps: FitMaps, other_z: float) -> Fit:
         limit_px=maps.limit_px,
         share_off=float(maps.is_off[found].mean()) if is_any else 0.0,
         far_cells=int(np.bincount(patches.ravel())[1:].max(initial=0)),
-        worst_px=float(steady[worst]) if is_any else None,
+        worst_px=float(max(steady[worst], np.median(distances))) if is_any else None,
         worst_at=(maps.origin + maps.spacing * np.array(worst[::-1])).tolist() if is_any else None,
     )
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from napari_montage.core.layout.sections import listed, name_of
+from napari_montage.core.records.ledger import some_names
 from napari_montage.volume.runner.manifest import Volume
 
 from .records import Finding
@@ -88,8 +89,8 @@ def order_remarks(volume: Volume) -> tuple[list[str], list[str]]:
     if entry["mirrored"]:
         notes.append(f"Turned over, as a mirror image: section {listed(entry['mirrored'])}.")
     if entry["renumbered"]:
-        was, now = (listed(z) for z in zip(*entry["renumbered"], strict=True))
-        notes.append(f"By the order that you gave, section {was} of the input is now {now}.")
+        moves = some_names([f"{name_of(was)} → {name_of(z)}" for was, z in entry["renumbered"]])
+        notes.append(f"Renumbered by the order that you gave: {moves}.")
     if volume.order is None or not (found := volume.order.findings):
         return warnings, notes
     texts = [finding.text for finding in found[:_SHOWN]]
