@@ -19,7 +19,7 @@ from napari_montage.volume.runner.manifest import read_volume
 from napari_montage.volume.runner.store import Store
 from tests.render_server import RenderServer
 from tests.volume.raw_stacks import BENT, SIDE, RawStack, maps_in
-from tests.volume.volumes import aligned, computed
+from tests.volume.volumes import aligned, computed, corners, furthest
 
 pytestmark = pytest.mark.usefixtures("without_cluster")
 
@@ -149,6 +149,8 @@ def test_auto_leaves_sound_tiles_affine(tmp_path):
     report = nm.align(stack.tiles, output=tmp_path / "out", stages="montage", settings=settings)
     assert report["notes"] == ["The seams prove no distortion to correct."]
     assert not nm.load(tmp_path / "out/tiles.json").tiles.has_warps
+    aligned(stack.tiles, None, tmp_path / "plain", stages=("montage",))
+    assert furthest(corners(tmp_path / "out"), corners(tmp_path / "plain")) < 1e-6
 
 
 def test_a_frozen_section_is_not_corrected(volume):

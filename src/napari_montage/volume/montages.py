@@ -80,10 +80,9 @@ def make_montages(
         stiffness[_chosen(text, intake.sections, "Stiffened sections")] *= factor
     # A repaired section still has its say in the lens, or a repair would change all the others.
     needed = [d for d in drafts if not d.repaired or (d.is_corrected and lens is None)]
+    is_bent = aligning.runs("fine") or aligning.runs("dense")
     unmatched = [
-        d
-        for d in needed
-        if d.lacks_matches and not d.frozen and (aligning.runs("fine") or not d.keeps_input)
+        d for d in needed if d.lacks_matches and not d.frozen and (is_bent or not d.keeps_input)
     ]
     wanting = {d.cut.z for d in unmatched}
     _stamp(engine, [d for d in needed if d.cut.z in wanting or d.is_corrected or d.cut.has_seams])

@@ -296,8 +296,8 @@ def _read_rough(
 def _across(engine: Engine, volume: Volume, intake: Intake, given: dict[float, str] | None) -> None:
     """Run the stages after the montage. The input stands in for those that are left out."""
     aligning, sections = volume.aligning, volume.sections
-    rough, fine, seamless = map(aligning.runs, ("rough", "fine", "seamless"))
-    if rough or fine or seamless:
+    rough, fine, seamless, dense = map(aligning.runs, STAGES[1:])
+    if rough or fine or seamless or dense:
         across = {(a, b): names for (a, b), names in sorted(intake.pieces.items()) if a != b}
         volume.pairs = stages.judged(engine, volume, across)
     samples: dict[stages.Places, str] = {}
@@ -306,7 +306,7 @@ def _across(engine: Engine, volume: Volume, intake: Intake, given: dict[float, s
     elif rough:
         samples = stages.align_roughly(engine, volume)
     else:
-        moved = fine and aligning.runs("montage")
+        moved = (fine or dense) and aligning.runs("montage")
         stages.take_rough(engine, volume, {s.z: s.source for s in sections} if moved else None)
     if fine:
         run = runs_of(len(sections), volume.joined)

@@ -9,6 +9,7 @@ import numpy as np
 
 from napari_montage.core.arrays import Indices, as_points
 from napari_montage.core.dense.system import Ties
+from napari_montage.core.geometry.polynomials import cross
 from napari_montage.drawing.scene import Window
 from napari_montage.matching.across.dense import (
     GRAIN,
@@ -35,6 +36,8 @@ _MOST_NODES = 160**2
 """Of one section. This bounds the memory of a solve, and the size of the tile specs."""
 _MOST_NODES_A_TILE_SIDE = 28
 """Each tile ends in one thin-plate spline, whose cost grows with its landmarks."""
+_LEAST_FILL = 1 / 16
+"""A section counts as filling at least this share of its box, for which arrays are kept."""
 _SAMPLE_SIDE, _LEAST_SIDE = 256, 96
 """Of the picture on which a step is tried, and of a section at the coarsest step that is tried."""
 _ENOUGH_WEIGHT = 0.2
@@ -43,9 +46,10 @@ _ENOUGH_WEIGHT = 0.2
 
 @dataclass(frozen=True, kw_only=True)
 class Outline:
-    """The box of a section before its field, and the finest step at which it may be matched."""
+    """The box of a section before its field, its area, and the finest step to match it at."""
 
     box: Box
+    area: float
     least_step: float
 
 
@@ -63,13 +67,15 @@ def outline_of(store: Store, member: Member) -> Outline:
     corners = as_points(ground.corners)
     low, high = corners.min((0, 1)), corners.max((0, 1))
     scale = ground.longest_side / ground.tiles.size[ground.rows].max()
-    spacing = max(
-        np.sqrt((high - low).prod() / _MOST_NODES), ground.longest_side / _MOST_NODES_A_TILE_SIDE
-    )
+    spans = ground.corners[:, 1:3] - ground.corners[:, :1]
+    area = float(max(abs(cross(*spans.T)).sum(), _LEAST_FILL * (high - low).prod()))
+    spacing = max(np.sqrt(area / _MOST_NODES), ground.longest_side / _MOST_NODES_A_TILE_SIDE)
     step = max(_LEAST_STEP * scale, spacing / SPACING)
     # In half octaves, so that a slightly other alignment keeps its lattice.
     return Outline(
-        box=[*low.tolist(), *high.tolist()], least_step=2 ** (round(2 * np.log2(step)) / 2)
+        box=[*low.tolist(), *high.tolist()],
+        area=area,
+        least_step=2 ** (round(2 * np.log2(step)) / 2),
     )
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from napari_montage.core.arrays import Floats
 from napari_montage.core.dense.stiffness import USUAL
 from napari_montage.core.layout.slabs import plan_slabs, shares
 from napari_montage.matching.across.dense import SPACING
@@ -25,7 +26,8 @@ _STEP_PAIRS, _STIFFNESS_SECTIONS, _STIFFNESS_NODES = 3, 10, 32
 """The samples on which the step and the stiffness are chosen; the last is the side of a block."""
 _SLAB, _HALO = 64, 12
 """The most sections of a slab, unless the user says, and those solved with it on either side."""
-_BYTES_A_NODE, _BYTES_A_TIE = 500, 650
+_BYTES_A_NODE, _BYTES_A_TIE = 2500, 1000
+"""Measured. Most of a node's share is the factor of its section."""
 
 
 @dataclass(frozen=True)
@@ -171,8 +173,7 @@ def _solve(
 ) -> tuple[int, list[list[tuple[solving.Solved, float]]]]:
     """Solve slab by slab. Gives their number, and each section's results with their shares."""
     aligning, total = volume.aligning, len(work.members)
-    boxes = np.array([outline.box for outline in outlines])
-    nodes = (boxes[:, 2:] - boxes[:, :2]).prod(1) / work.spacing**2
+    nodes = np.array([outline.area for outline in outlines]) / work.spacing**2
     needed = nodes * (_BYTES_A_NODE + _BYTES_A_TIE * aligning.depth)
     slabs = padded_slabs(needed, aligning.memory, aligning.slab_size, aligning.slab_overlap)
     calls = [(work.evidence(padded), stiffness) for _, padded in slabs]
@@ -185,7 +186,7 @@ def _solve(
 
 
 def padded_slabs(
-    needed: np.ndarray, budget_gb: float, size: int, overlap: int
+    needed: Floats, budget_gb: float, size: int, overlap: int
 ) -> list[tuple[range, range]]:
     """Plan slabs as `plan_slabs` does. Each comes with the wider range that is solved for it."""
     total, halo = len(needed), _HALO

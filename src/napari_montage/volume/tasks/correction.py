@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from napari_montage.core.arrays import Floats, Mask
+from napari_montage.core.arrays import Floats, Mask, pairs_among
 from napari_montage.core.correction import rewarping
 from napari_montage.core.correction.sample import boxes_of, sample_of, some_matches
 from napari_montage.core.errors import silent
@@ -19,6 +19,7 @@ from napari_montage.core.records.matches import Matches
 from napari_montage.core.records.project import Controls, Project
 from napari_montage.core.records.settings import Settings
 from napari_montage.core.records.tiles import Origin, Tiles
+from napari_montage.core.solver.tile_solver import Solver
 from napari_montage.formats.base.listing import index_lenses
 from napari_montage.volume.runner.records import MatchRows
 from napari_montage.volume.runner.store import Store
@@ -28,6 +29,8 @@ from .montage import LensFile, naming_sections, with_pieces
 
 _SAME_FRAME = 0.05
 """A lens suits a tile whose box agrees, to this share of a side, with the one it was made in."""
+_SOUND_PX = 0.2
+"""Matches that leave a smaller mean residual need no better ones."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -188,7 +191,9 @@ def correct_section(
             notes.append("Tiles that lie in another frame than their camera's others get no lens.")
     if len(project.matches) or settings.correct == "none":
         with naming_sections(project):
-            project = corrected(project, choose_backend(backend), silent)
+            before, project = project, corrected(project, choose_backend(backend), silent)
+            if settings.correct == "auto" and _was_sound(before, project, backend):
+                project = replace(project, matches=before.matches)
     done = project.provenance.correction
     has_lens = any(lens.correction is not None for lens in project.tiles.lenses)
     done = replace(
@@ -199,6 +204,23 @@ def correct_section(
     )
     provenance = replace(project.provenance, correction=done)
     return store.put_project(replace(project, provenance=provenance))
+
+
+def _was_sound(before: Project, after: Project, backend: str) -> bool:
+    """Say whether a correction has changed no tile, and the earlier matches closed every seam.
+
+    Those matches are then kept. The many new ones would only stiffen the seams in the joint solve,
+    so that the tiles follow the next section less than without a correction.
+    """
+    for project in (before, after):
+        has_lens = any(lens.correction is not None for lens in project.tiles.lenses)
+        if has_lens or project.provenance.correction.field != "none":
+            return False
+    if not pairs_among(after.matches.pairs, before.matches.pairs).all():
+        return False
+    plain = replace(before, settings=Settings(model=before.settings.model))
+    solution = Solver(plain, choose_backend(backend)).solve(None, keep_scale=True)
+    return solution.quality.mean_residual_px < _SOUND_PX
 
 
 def _with_lenses(
