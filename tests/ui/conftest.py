@@ -346,6 +346,7 @@ def user(viewer, qtbot, monkeypatch, default_correction):
     made = User(viewer, qtbot, monkeypatch)
     yield made
     try:
+        made.keep_painting()
         made.dock.grab()  # Whatever state the test has reached, the panels can paint it.
     finally:
         made.leave()

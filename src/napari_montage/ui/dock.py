@@ -44,7 +44,7 @@ from napari_montage.ui.widgets.fold import Fold
 from napari_montage.ui.widgets.parts import column
 from napari_montage.ui.workbench import Workbench
 
-_WIDTH_PX = 334
+_WIDTH_PX = 314
 """With napari's own panels, this leaves the canvas half of a screen of 1366 px."""
 
 
@@ -199,7 +199,7 @@ class MontageDock(QWidget):
     def _take_step(self, step: Next) -> None:
         if step is Next.SECTIONS:
             self.volumes.show_worst(self.volumes.index)
-            self.steps.reveal(self.across.list)
+            self.steps.reveal(self.across.landmarks)
             return
         page, button = {
             Next.OPEN: ("Open", self.load.open),

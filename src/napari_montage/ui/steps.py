@@ -32,7 +32,7 @@ class Steps(QTabWidget):
     def add(self, name: str, *items: Any) -> None:
         """Add a page that holds some items, as `column` takes them."""
         page, area = QWidget(), QScrollArea(widgetResizable=True)
-        page.setLayout(column(*items, margin=2, spacing=3))
+        page.setLayout(column(*items, margin=1, spacing=2))
         area.setWidget(page)
         area.setFrameShape(QFrame.Shape.NoFrame)
         area.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)

@@ -25,7 +25,7 @@ class Fold(QWidget):
         self._title = title
         self.heading, self._body = QPushButton(checkable=True), QWidget()
         self.heading.setToolTip(tip)
-        self.heading.setStyleSheet("text-align: left; background: transparent; padding: 2px")
+        self.heading.setStyleSheet("text-align: left; background: transparent; padding: 0 2px")
         self._body.setLayout(column(*items, margin=2))
         self.setLayout(column(self.heading, self._body, margin=0, spacing=0))
         self.heading.toggled.connect(self._show)

@@ -61,7 +61,7 @@ def _widget(option: Field[Any]) -> Any:
     box = SpinBox if option.type is int else FloatSpinBox
     made = box(min=0, max=min(meta.get("most", _MOST_IN_A_BOX), _MOST_IN_A_BOX), **common)
     if option.type is float:
-        made.native.setDecimals(6 if meta.get("least") else 3)
+        made.native.setDecimals(6 if 0 < meta.get("least", 0) < 1e-3 else 3)
     made.native.setKeyboardTracking(False)
     made.min = meta.get("least", 0)
     return made

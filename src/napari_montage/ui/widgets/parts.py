@@ -98,7 +98,7 @@ class Scroll(QScrollArea):
 
     def sizeHint(self) -> QSize:
         """Keep room for the lines, whatever the text, so that the dock does not jump."""
-        return QSize(50, self._lines * self.fontMetrics().lineSpacing() + 9)
+        return QSize(50, self._lines * self.fontMetrics().lineSpacing() + 12)
 
     def minimumSizeHint(self) -> QSize:
         """Never ask for more than `sizeHint`."""
