@@ -21,6 +21,7 @@ def test_each_channel_is_a_lazy_pyramid_in_its_place(user, tmp_path, name, versi
     user.wait()
     layers = [layer for layer in user.viewer.layers if layer.name.startswith(name)]
     assert len(layers) == 3
+    assert [each.name for each in user.dock.layers.channels] == [f"Mosaic {n}" for n in NAMES]
     chart = user.dock.layers.camera.chart
     for layer, channel, colour in zip(layers, NAMES, COLOURS, strict=True):
         assert channel in layer.name

@@ -139,7 +139,7 @@ class LiveMosaic:
         """
         frame, overview = self._frame, self._overview
         if frame is None or frame.window == window:
-            return frame and frame.picture
+            return None if frame is None else frame.picture
         newest = overview.picture if overview and frame.picture is None else frame.picture
         if newest is None:
             return None

@@ -22,7 +22,8 @@ from napari_montage.ui.model.hub import as_notification
 from napari_montage.workflow.outputs.shown import write_shown
 from napari_montage.workflow.reporting import doubts_of, verdict
 
-LayerData = tuple[Any, dict[str, Any], str]
+LayerData = tuple[Any, Any, Any]
+"""A layer's data, its state and its kind."""
 _STEPS = 1000
 _PATIENCE_MS = 500
 """A save that is quicker shows no progress."""

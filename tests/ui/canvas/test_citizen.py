@@ -95,12 +95,12 @@ def test_seams_and_tiles_have_features_colours_and_names(user, tmp_path):
     assert redness[is_off].min() > 0.3 > -0.2 > redness[is_good].max()
     assert "△ 1 moved" in user.dock.legend.line.text()
 
-    def yellow():
-        return (np.abs(user.picture() - (255, 255, 102)).sum(2) < 30).sum()
+    def lettered():
+        return (np.abs(user.picture() - (255, 0, 128)).sum(2) < 30).sum()
 
-    before = yellow()
+    before = lettered()
     user.key("T")
-    assert yellow() > before + 50 and user.dock.overlay.shown["Names"].isChecked()
+    assert lettered() > before + 50 and user.dock.overlay.shown["Names"].isChecked()
     assert user.dock.layers["Names"].text.values.tolist() == list(user.project.tiles.ids)
     user.open(section(1, 2)[0])
     assert len(user.dock.layers["Names"].data) == 2

@@ -17,6 +17,7 @@ from tests.helpers import (
     section,
     staged,
 )
+from tests.layered import layered, truth
 
 
 def test_the_mosaic_is_sharp_at_full_resolution_and_lies_under_its_outlines(user, tmp_path):
@@ -132,6 +133,15 @@ def test_the_mosaic_comes_back_after_napari_has_made_other_layers_of_it(user, tm
         assert user.dock.layers["Mosaic"] is mosaic
         assert box.isChecked()
         assert user.picture().any(2).mean() > 0.3
+
+
+def test_a_new_dock_takes_over_the_layers_of_other_channels_and_units(user, errors):
+    user.keep_painting()
+    user.open(layered(truth(channels=2, planes=1)))
+    user.viewer.window.remove_dock_widget(user.dock)
+    user.open_dock()
+    user.open(section()[0])
+    assert [layer.name for layer in user.viewer.layers] == list(NAMES) and not errors
 
 
 def test_the_layers_survive_a_look_in_3d(user, tmp_path):

@@ -24,7 +24,7 @@ COLOUR_MAPS = {
 }
 SEAM_COLOURS = ("#1fc46b", "#ffd21f", "#ff3b30")
 """Of a seam without a gap, at the tolerance, and at twice that."""
-TORN, UNMEASURED = (1.0, 0.3, 1.0, 1.0), (0.62, 0.62, 0.68, 1.0)
+TORN, UNMEASURED = (1.0, 0.3, 1.0, 1.0), (0.33, 0.38, 0.52, 1.0)
 _CHANNELS = ((0, 255, 0), (255, 0, 255), (0, 255, 255), (255, 255, 0), (255, 0, 0), (0, 0, 255))
 """For channels whose files state no colours."""
 

@@ -180,7 +180,6 @@ class Layers:
         self.mosaics.draw()
         if self._is_unlisted:
             self._is_unlisted = False
-            self.stack.drop_strays()
             self.stack.enter_soon(["Outlines", *self._roles("Mosaic"), *NAMES], select="Mosaic")
         if self.camera.chart is chart:
             self._draw_lines()

@@ -17,7 +17,7 @@ from .camera import Camera
 from .stack import Stack, options_of
 from .updating import Changes, refresh
 
-_LETTER_PX = 7.0
+_LETTER_PX = 8.0
 """The usual width of a letter on screen."""
 _MOST = 400
 """napari lays out text letter by letter."""
@@ -89,7 +89,7 @@ class Names:
     def __init__(self, hub: Hub, stack: Stack, camera: Camera) -> None:
         self._hub, self._stack, self._camera = hub, stack, camera
         style = {
-            "text": {"string": {"constant": ""}, "color": "#ffff66", "size": 10},
+            "text": {"string": {"constant": ""}, "color": "#ff0080", "size": 11},
             "face_color": "transparent",
             "border_color": "transparent",
         }

@@ -51,6 +51,9 @@ class Stack:
         self._to_select: str | None = None
         self._timer = QTimer(singleShot=True, interval=_APART_MS)
         self._timer.timeout.connect(self._enter_next)
+        for layer in list(self._list):  # Only the first of an earlier dock's mosaics is taken over.
+            if layer.multiscale and role_of(layer) not in (None, "Mosaic"):
+                self._list.remove(layer)
         self._list.events.inserted.connect(self._inserted)
         self._list.events.removed.connect(self._listed)
 
@@ -87,12 +90,6 @@ class Stack:
         self._waiting = [each for each in self._waiting if each != role]
         if (layer := self._own.pop(role)) in self._list:
             self._list.remove(layer)
-
-    def drop_strays(self) -> None:
-        """Remove the live mosaics that an earlier dock has left and this one has no use for."""
-        for layer in list(self._list):
-            if layer.multiscale and role_of(layer) and layer not in self._own.values():
-                self._list.remove(layer)
 
     def is_shown(self, role: str) -> bool:
         """Say whether a layer is in the viewer, or about to be, and visible."""
