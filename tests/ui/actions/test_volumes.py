@@ -10,8 +10,8 @@ from qtpy.QtCore import QPoint, QPointF
 from napari_montage.cli.main import main
 from napari_montage.simulate.section import Grid
 from napari_montage.simulate.stack import Stack, write_stack
-from tests.ui.conftest import LEFT, SCREENSHOTS
-from tests.volume.volumes import Case, aligned, corners
+from tests.ui.conftest import LEFT
+from tests.volume.volumes import Case, aligned, corners, furthest
 
 
 @pytest.fixture(scope="module")
@@ -71,6 +71,12 @@ def test_the_worst_section_is_found_repaired_and_put_back(user, case, errors):
     assert user.dock.depth_plot.lines["within"].getData()[1][3] < 0.5
     assert not user.hub.session.has_edits and errors == []
 
+    user.press(user.dock.activity.undo)  # The folder goes back, and the edit is not lost.
+    assert furthest(corners(case.out), before) == 0 and not any((case.out / "repairs").iterdir())
+    assert user.dock.depth.between.text().endswith("•") and table.rows[0].warnings
+    user.press(user.dock.activity.redo)
+    assert furthest(corners(case.out), after) == 0 and (case.out / "repairs/3.montage").exists()
+
 
 def test_the_slider_and_the_plot_go_through_the_volume_and_keep_the_view(user, case):
     user.viewer.open(case.out / "volume.json", plugin="napari-montage")
@@ -116,9 +122,7 @@ def test_leaving_an_edited_section_asks_and_other_files_close_the_volume(user, c
 
 
 def test_the_neighbour_shows_in_a_second_colour(user, tmp_path):
-    grid = Grid(rows=2, columns=2, size=(320, 320))
-    for_the_manual = Stack(sections=6, blank=(4,), grid=grid)
-    recipe = for_the_manual if SCREENSHOTS else Stack(sections=2, grid=grid)
+    recipe = Stack(sections=2, grid=Grid(rows=2, columns=2, size=(320, 320)))
     write_stack(tmp_path, recipe, np.random.default_rng(0))
     aligned(tmp_path / "tiles.json", None, tmp_path / "out", depth=1)
     user.dock.volumes.open(tmp_path / "out")
@@ -133,13 +137,12 @@ def test_the_neighbour_shows_in_a_second_colour(user, tmp_path):
 
     buttons = user.dock.depth.neighbour.buttons
     user.press(buttons["next"])
-    user.screenshot("volume")
     red, green, blue = middle()
     assert (red == blue).all()
     assert 0.4 < np.corrcoef(red, green)[0, 1] < 0.95
     user.press(buttons["previous"])  # The first section has none.
     grey = middle()
-    assert (grey == green).all()
+    assert np.quantile(abs(grey - green), 0.8) <= 1  # Only in grey are the overlaps blended.
     user.key("Right", user.dock.depth.slider)
     assert np.corrcoef(middle()[0], grey[0])[0, 1] > 0.9
 

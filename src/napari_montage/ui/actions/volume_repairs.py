@@ -61,8 +61,8 @@ class VolumeRepairs:
         self._done: deque[_Step] = deque(maxlen=_STEPS)
         self._undone: deque[_Step] = deque()
         self._finish: Callable[[], object] | None = None
-        self._has_failed = False
-        jobs.failed.connect(lambda _: setattr(self, "_has_failed", True))
+        self._is_running = self._has_failed = False
+        jobs.failed.connect(self._failed)
         jobs.settled.connect(self._settled)
         hub.session.opened.connect(self._opened)
 
@@ -86,7 +86,9 @@ class VolumeRepairs:
         """Put the section, as it is edited, back into the volume."""
         project = self._hub.project
         edited = project if self._hub.session.has_edits else None
-        self._solve("Put back", lambda engine, z: solve_between(engine.store, z, project, engine), edited)
+        self._solve(
+            "Put back", lambda engine, z: solve_between(engine.store, z, project, engine), edited
+        )
 
     def step(self, by: int) -> None:
         """Undo (−1) or redo (1) a repair, and show its section."""
@@ -168,13 +170,24 @@ class VolumeRepairs:
                 self._hub.say("Cancelled. The volume stays as it was.")
 
         self._finish, self._has_failed, volumes.is_solving = finish, False, True
+        self._is_running = True
         self._hub.files.cancel()
         self._hub.say(saying)
-        self.jobs.submit(lambda progress: results.append(work(progress)), lambda _: None)
+        self.jobs.submit(lambda progress: results.append(work(progress)), self._ended)
         volumes.moved.emit()
         self.changed.emit()
 
+    def _ended(self, _: None) -> None:
+        self._is_running = False
+
+    def _failed(self, message: str) -> None:
+        self._is_running, self._has_failed = False, True
+
     def _settled(self) -> None:
+        if self._is_running:  # It was cancelled, and may still be putting the folder back.
+            self._hub.say("Stopping…")
+            self.jobs.submit(lambda _: None, self._ended)
+            return
         finish, self._finish = self._finish, None
         if finish is not None:
             self._volumes.is_solving = False
@@ -196,10 +209,10 @@ class VolumeRepairs:
         if is_same_section and hub.session.has_edits and not hub.project.same_as(base):
             edited = hub.project
         hub.open(ShownSection.of(section.project, "solution"), None, unsaved=False, keep_view=True)
+        hub.session.mark_saved(section.project, None)  # The autosave of what was put back goes.
         volumes.show(section, listing)
         if edited is not None:
             hub.session.commit("Edits of tiles", edited)
-        hub.session.saved.emit()  # Which brings the autosave up to date.
         hub.say_instead(f"{label}. {said}")
 
     def _opened(self) -> None:

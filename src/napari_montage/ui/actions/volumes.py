@@ -137,7 +137,7 @@ class Volumes:
         self.moved.emit()
 
     def show_worst(self, index: int) -> None:
-        """Open a section, map its shift to the neighbour that it fits less well, and fly there."""
+        """Open a section, compare it with the neighbour that it fits less well, and fly there."""
         self.go_to(index, self._show_worst)
 
     def _show_worst(self) -> None:
@@ -149,7 +149,9 @@ class Volumes:
         }
         if badness:
             view = self._hub.view
-            view.partner, view.fit_map = max(badness, key=badness.__getitem__), "shift"
+            view.partner = max(badness, key=badness.__getitem__)
+            if view.neighbour == view.fit_map == "none":
+                view.fit_map = "shift"
             self.fly_to_worst()
 
     def fly_to_worst(self) -> None:

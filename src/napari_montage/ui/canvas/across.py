@@ -29,7 +29,8 @@ NOT_FOUND = -1.0
 LIKENESS_LIMITS = (0.0, 0.6)
 """Neighbouring sections that lie well correlate by 0.3 to 0.6."""
 _FOLD: Colour = (1.0, 0.4, 1.0, 1.0)
-COLOURS = {"area": REJECTED, "landmark": KEPT, "dismissed": EXCLUDED}
+_LOST: Colour = (0.2, 0.35, 1.0, 1.0)
+_COLOURS = {"area": REJECTED, "landmark": KEPT, "dismissed": EXCLUDED}
 _REST_MS = 80
 
 
@@ -116,7 +117,7 @@ class AcrossLayers:
         if self.fit is None:
             style = {"opacity": 0.45, "contrast_limits": limits}
             self.fit = self._stack.provide(FIT, lambda: Image(values, **options_of(FIT), **style))
-        layer, lost = self.fit, _FOLD if kind == "shift" else None
+        layer, lost = self.fit, _LOST if kind == "shift" else None
         layer.data, layer.name = values, f"{kind.capitalize()} to z {name_of(partner.z)}"
         layer.colormap = Colormap(list(colours), name=f"montage {kind}", low_color=lost)
         layer.contrast_limits_range = layer.contrast_limits = limits
@@ -135,7 +136,7 @@ class AcrossLayers:
             [] if cross is None else [(convert.segments(chart, *cross.swapaxes(0, 1)), SELECTED)]
         )
         for each in opened.markings:
-            colour = COLOURS.get(each.kind, _FOLD)
+            colour = _COLOURS.get(each.kind, _FOLD)
             parts.append((convert.segments(chart, each.line[:-1], each.line[1:]), colour))
             if each.kind == "landmark":
                 parts.append((convert.squares(chart, each.line[:1], 7 * pixel), colour))

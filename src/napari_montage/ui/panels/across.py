@@ -6,12 +6,12 @@ from functools import partial
 from typing import Any
 
 from qtpy.QtCore import QModelIndex, Qt
-from qtpy.QtWidgets import QSpinBox
+from qtpy.QtWidgets import QSizePolicy, QSpinBox, QStackedWidget
 
 from napari_montage.core.arrays import Floats
 from napari_montage.core.errors import count
 from napari_montage.ui.widgets.fold import Fold
-from napari_montage.ui.widgets.parts import button, row
+from napari_montage.ui.widgets.parts import Text, button, row
 from napari_montage.ui.widgets.tables import PlainList, Rows
 from napari_montage.ui.workbench import Workbench
 from napari_montage.volume.dense.by_hand import reject_area
@@ -22,6 +22,12 @@ from napari_montage.volume.viewing.markings import Marking, remove_marking
 from .landmark_window import LandmarkWindow
 
 _TITLE = "Folds and repairs"
+_HINT = "Each repair solves this section between its neighbours, which stay, and saves it."
+_FROZEN = "This section is frozen. To repair it, align again without freezing it."
+_FOLD_TIPS = {
+    True: "Drag along a fold or a tear. Its two sides then move apart freely.",
+    False: "Drag along a fold or a tear. It is listed, and cut once you align with --dense.",
+}
 _NOUNS = {"drawn": "fold", "dismissed": "dismissed fold"}
 _REMOVALS = {"fold": "Dismiss", "tear": "Dismiss", "dismissed": "Restore"}
 _LIST_PX, _AROUND_PX = 62, 100
@@ -39,7 +45,10 @@ class AcrossPanel(Fold):
         self.table = _Markings("")
         self.list, self.band = PlainList(self.table), QSpinBox(maximum=WIDEST_PX, suffix=" px")
         self.list.setHeaderHidden(True)
-        self.list.setFixedHeight(_LIST_PX)
+        self.hint, self._pages = Text(lines=3), QStackedWidget()
+        for page in (self.list, self.hint):
+            self._pages.addWidget(page)
+        self._pages.setFixedHeight(_LIST_PX)
         self.band.setValue(10)
         self.band.setToolTip("The width of the band along a drawn fold that is left out.")
         self.landmarks = button(
@@ -53,11 +62,7 @@ class AcrossPanel(Fold):
                 "Drag a box in which no match to another section is to count.",
                 partial(bench.pen.toggle, "box"),
             ),
-            "line": button(
-                "Draw fold",
-                "Drag along a fold or a tear. Its two sides then move apart freely.",
-                partial(bench.pen.toggle, "line"),
-            ),
+            "line": button("Draw fold", "", partial(bench.pen.toggle, "line")),
         }
         self.remove = button(
             "Remove", "Solve again without the chosen one.", lambda: self._remove()
@@ -66,10 +71,11 @@ class AcrossPanel(Fold):
             _TITLE,
             "Mend how this section lies on its neighbours, which stay where they are.",
             row(self.landmarks, *self.pens.values(), spacing=2),
-            self.list,
+            self._pages,
             row("Fold width", self.band, None, self.remove),
         )
         self._bench, self._volumes = bench, bench.volumes
+        self.heading.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
         self.picker = LandmarkWindow(bench, self)
         for each in self.pens.values():
             each.setCheckable(True)
@@ -91,6 +97,9 @@ class AcrossPanel(Fold):
         markings = opened.markings if opened else []
         if markings is not self.table.rows:
             self.table.set_rows(markings)
+        is_frozen = opened is not None and opened.section.frozen
+        self.hint.tell(_FROZEN if is_frozen else _HINT)
+        self._pages.setCurrentWidget(self.list if markings else self.hint)
         nouns = [_NOUNS.get(each.kind, each.kind) for each in markings if each.kind != "dismissed"]
         counts = ", ".join(count(nouns.count(noun), noun) for noun in dict.fromkeys(nouns))
         self.set_title(f"{_TITLE}: {counts}" if counts else _TITLE)
@@ -106,6 +115,7 @@ class AcrossPanel(Fold):
         self.pens["box"].setEnabled(is_free and volumes.partner is not None)
         for each in (self.pens["line"], self.band):
             each.setEnabled(is_free)
+        self.pens["line"].setToolTip(_FOLD_TIPS[volume.aligning.runs("dense")])
         for shape, each in self.pens.items():
             each.setChecked(shape == self._bench.pen.shape)
         self.remove.setEnabled(is_free and chosen is not None)
@@ -117,12 +127,15 @@ class AcrossPanel(Fold):
 
     def _drawn(self, shape: str, points: Floats) -> None:
         opened, repair = self._volumes.opened, self._bench.repairs.repair
-        if opened is None:
+        if opened is None or shape not in self.pens:
+            return
+        if (hub := self._bench.hub).hides_field and not hub.session.has_edits:
+            hub.said.emit("Undo the changed settings first: they hide the section's field.", True)
             return
         z, width = opened.section.z, self.band.value()
         if shape == "box":
             repair("Reject an area", partial(reject_area, z=z, polygon=points))
-        elif shape == "line":
+        else:
             repair("Draw a fold", partial(draw_fold, z=z, line=points, width=width))
 
     def _remove(self) -> None:

@@ -17,6 +17,8 @@ from napari_montage.volume.fit.verdict import judged_pairs
 _MOST_DOTS = 60
 """With more sections than this, their dots would run together and hide the line."""
 _SHIFT_COLOUR = "#1fa05a"
+_ROOM_FOR_TWO_PX = 200
+"""In less height, a volume shows only its residuals, whose three lines need the room."""
 _LEAST_AREA_AXIS = (0.998, 1.002)
 _LEAST_RESIDUAL_AXIS_PX = 0.1
 """The axes span this much at least, so that a sound volume looks flat."""
@@ -34,6 +36,7 @@ class DepthPlot(ThemedPlots):
             "that the pixels show between two sections. Click to go there."
         )
         self.residual.setLabel("bottom", "z")
+        self.residual.setLabel("left", "gap (px)")
         self.lines = {
             name: pg.PlotDataItem(pen=pg.mkPen(colour, width=2), connect="finite", symbolPen=None)
             for name, colour in (
@@ -63,7 +66,19 @@ class DepthPlot(ThemedPlots):
         volumes.listed.connect(self._draw)
         volumes.moved.connect(self._mark)
 
+    def resizeEvent(self, event: Any) -> None:
+        """Show the area too, if there is room."""
+        super().resizeEvent(event)
+        if "_markers" in vars(self):  # pyqtgraph calls early.
+            self._share_height()
+
+    def _share_height(self) -> None:
+        has_room = self._volumes.volume is None or self.height() >= _ROOM_FOR_TWO_PX
+        self.area.setVisible(has_room)
+        self.ci.layout.setRowMaximumHeight(0, self.height() if has_room else 0)
+
     def _draw(self) -> None:
+        self._share_height()
         if not (rows := self._volumes.standings):
             return
         z = np.array([r.z for r in rows], float)

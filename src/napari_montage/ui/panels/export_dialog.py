@@ -123,7 +123,7 @@ class ExportDialog(QDialog):
         self.verdict.tell(
             f"{standing.state.value}. {standing.why}", warning=standing.state is State.NOT_READY
         )
-        wanted = hub.project, hub.view.section
+        wanted = hub.exported, hub.view.section
         self.save.setEnabled(not hub.solver.is_solving)
         if wanted != self._drawn and not hub.solver.is_solving:
             self._drawn = wanted

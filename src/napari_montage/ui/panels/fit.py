@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from qtpy.QtWidgets import QWidget
+from qtpy.QtWidgets import QSizePolicy, QWidget
 
 from napari_montage.core.layout.sections import name_of
 from napari_montage.ui.actions.volumes import SIDES
@@ -25,7 +25,7 @@ from .slices_window import SlicesWindow
 
 _MAPS = {
     "none": ("No map", "Lay no map over the section."),
-    "shift": ("Shift", "Map how far the two sections still lie apart. Magenta: nothing is alike."),
+    "shift": ("Shift", "Map how far the two sections still lie apart. Blue: no shift was found."),
     "likeness": ("Likeness", "Map the correlation of the two sections as they lie."),
 }
 _ROW_PX = 24
@@ -38,7 +38,7 @@ class OrderNotice(QWidget):
         super().__init__()
         self._volumes, self.text = bench.volumes, Text()
         self.apply = button("Apply order", "", bench.repairs.apply_order)
-        self.setLayout(row((Scroll(self.text, lines=2), 1), self.apply))
+        self.setLayout(row((Scroll(self.text, lines=3), 1), self.apply))
         bench.volumes.moved.connect(self._refresh)
         self._refresh()
 
@@ -73,17 +73,25 @@ class FitPanel(QWidget):
         )
         for each in (self.partner, self.map):
             each.setFixedHeight(_ROW_PX)
+        for each in self.partner.buttons.values():  # A long z must not widen the dock.
+            each.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
         first = row((self.partner, 1), self.worst, self.cuts, spacing=2)
         self.setLayout(column(first, row(self.map, (self.scale, 1)), margin=0, spacing=2))
         for signal in (volumes.moved, view.events.partner, view.events.fit_map):
             signal.connect(self._refresh)
         view.events.neighbour.connect(self._overlaid)
+        view.events.fit_map.connect(self._mapped)
         view.events.partner.connect(self._chosen)
         self._refresh()
 
     def _overlaid(self, name: str) -> None:
         if name in SIDES:
-            self._view.partner = name
+            self._view.partner, self._view.fit_map = name, "none"
+
+    def _mapped(self, kind: str) -> None:
+        """Show a map or the neighbour, since the colours of the two would mix."""
+        if kind != "none":
+            self._view.neighbour = "none"
 
     def _chosen(self, name: str) -> None:
         if self._view.neighbour in SIDES:

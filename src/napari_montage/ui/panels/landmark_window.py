@@ -29,7 +29,7 @@ class LandmarkWindow(VolumeWindow):
     def __init__(self, bench: Workbench, parent: QWidget) -> None:
         super().__init__(bench, parent, "Landmarks", (900, 520))
         self._subject: tuple[OpenedSection, Beside] | None = None
-        self._drawn: SideBySide | None = None
+        self.drawn: SideBySide | None = None
         self._drafts: dict[tuple[object, ...], Floats] = {}
         self.panes, self.state = TwoPanes(), Line()
         self.again = button(
@@ -50,7 +50,7 @@ class LandmarkWindow(VolumeWindow):
 
     def forget(self) -> None:
         """Drop the pictures."""
-        self._subject = self._drawn = None
+        self._subject = self.drawn = None
         self.panes.clear("")
         if self.bench.volumes.opened is None:
             self._drafts.clear()
@@ -87,20 +87,20 @@ class LandmarkWindow(VolumeWindow):
         store, volume = self.bench.volumes.store, self.bench.volumes.volume
         assert store is not None and volume is not None and self._subject is not None
         first, second = (volume.sections[each.place] for each in self._subject)
-        self._drawn = None
+        self.drawn = None
         self.panes.clear("Drawing the two sections…")
         work = partial(SideBySide.of, store, (first, second), self.bench.layers.camera.box(0.0))
         titles = f"z {name_of(first.z)}, which moves", f"z {name_of(second.z)}, which stays"
         self.jobs.submit(work, partial(self._show, titles))
 
     def _show(self, titles: tuple[str, str], drawn: SideBySide) -> None:
-        self._drawn = drawn
+        self.drawn = drawn
         self.panes.show_pictures(drawn.pictures, titles, drawn.relation)
         self.panes.show_pairs(drawn.to_pictures(self._pairs))
 
     def _picked(self) -> None:
-        assert self._drawn is not None
-        self._drafts[self._key] = self._drawn.to_volume(self.panes.pairs)
+        assert self.drawn is not None
+        self._drafts[self._key] = self.drawn.to_volume(self.panes.pairs)
         self._tell()
 
     def _tell(self) -> None:

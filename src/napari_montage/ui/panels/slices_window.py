@@ -23,6 +23,9 @@ from napari_montage.volume.viewing.reslicing import MOST_REACH, Cross, Slices, r
 from .volume_window import VolumeWindow
 
 _USUAL_REACH = 20
+_LEAST_ROWS = 16
+"""Fewer sections do not fill the height, since the eye cannot join rows that are too tall."""
+_CUTTING = "Cutting…"
 
 
 class SlicesWindow(VolumeWindow):
@@ -85,7 +88,7 @@ class SlicesWindow(VolumeWindow):
             return
         self._asked, cross, earlier = asked, self._cross, self.slices
         self._layers.show_cross(cross.lines)
-        self.status.tell("Cutting…")
+        self.status.tell(_CUTTING)
         which = {"around": opened.place, "reach": self.reach.value()}
         self.jobs.submit(
             lambda step: reslice(store, volume, cross, **which, progress=step, earlier=earlier),
@@ -125,14 +128,15 @@ class SlicesWindow(VolumeWindow):
             left, width = middle - cross.half - cross.step / 2, cross.samples * cross.step
             box = QRectF(left, places.start - 0.5, width, len(places))
             self.images[number].setImage(slices.pictures[number], levels=(0, 255), rect=box)
-            self.plots[number].setRange(box, padding=0)
+            spare = max(_LEAST_ROWS - len(places), 0) / 2
+            self.plots[number].setRange(box.adjusted(0, -spare, 0, spare), padding=0)
             self._markers[number].setData([left + width / 100], [place])
         where = f"{count(len(places), 'section')} at ({cross.x:.0f}, {cross.y:.0f})."
         is_blank = not slices.pictures.any()
         self.status.tell(f"No image shows in {where}" if is_blank else where, warning=is_blank)
 
     def _settled(self) -> None:
-        if self.status.text() == "Cutting…":
+        if self.status.text() == _CUTTING:
             self._asked = ()
             self.status.tell("The cuts were stopped. Choose a point to start again.", warning=True)
 

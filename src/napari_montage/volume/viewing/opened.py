@@ -12,6 +12,7 @@ from napari_montage.volume.fit.verdict import JudgedPair, judged_pairs
 from napari_montage.volume.outputs.reporting import report_of
 from napari_montage.volume.repairing import section_project, section_with_field
 from napari_montage.volume.runner.manifest import Section, Volume
+from napari_montage.volume.runner.records import Placement
 from napari_montage.volume.runner.store import Store
 from napari_montage.volume.series.rows import Row, volume_rows
 
@@ -70,8 +71,9 @@ class OpenedSection:
     @classmethod
     def read(cls, store: Store, volume: Volume, k: int) -> OpenedSection:
         """Read it. No image is opened."""
-        project, placed = section_project(store, volume, k), section_with_field(store, volume, k)
-        is_plain = not placed.tiles.section_fields and placed.tiles.ids == project.tiles.ids
+        section = volume.sections[k]
+        is_cut = section.folds is not None and section.folds.whole is not None
+        has_field = is_cut or bool(Placement.read(store, section.placement).splines)
         beside = {
             side: Beside(place=k + side, z=volume.sections[k + side].z)
             for side in (-1, 1)
@@ -85,9 +87,9 @@ class OpenedSection:
             faults.append(str(error))
         return cls(
             place=k,
-            section=volume.sections[k],
-            project=project,
-            with_field=None if is_plain else placed,
+            section=section,
+            project=section_project(store, volume, k),
+            with_field=section_with_field(store, volume, k) if has_field else None,
             beside=beside,
             markings=markings,
             faults=faults,
