@@ -42,8 +42,8 @@ def with_fields_refitted(project: Project, rows: Indices, progress: Progress) ->
     fields |= dict(zip(inside.tolist(), part.tiles.elastic or [None] * len(inside), strict=True))
     tiles = with_fields(project.tiles, fields)
     # The matches between held tiles stay bit for bit, which a trip through their fields would not.
-    stays, new = ~free[matches.pairs].any(1)[matches.pair], part.matches
-    comes = free[inside[new.pairs]].any(1)[new.pair]
+    stays, new = ~(free[matches.p_tile] | free[matches.q_tile]), part.matches
+    comes = free[inside[new.p_tile]] | free[inside[new.q_tile]]
     columns = {
         name: np.concatenate([getattr(matches, name)[stays], getattr(new, name)[comes]])
         for name in ("p", "q", "weight", "status")

@@ -66,7 +66,7 @@ class SeamErrors:
     @cached_property
     def site_gap_px(self) -> Floats:
         """The ``(F,)`` lengths of the sites' gaps."""
-        return abs(self.site_gap)
+        return np.abs(self.site_gap)
 
     def quantile_px(self, share: float) -> float | None:
         """Give a quantile of the gaps of all found sites, or None if there is none."""

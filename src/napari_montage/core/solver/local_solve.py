@@ -116,7 +116,7 @@ class _Neighbourhood:
         for _ in range(_RINGS):
             inside = graph.around(inside, matches.pairs)
         self.rows = np.flatnonzero(inside)
-        is_inside = inside[matches.pairs].all(1)
+        is_inside = inside[matches.pairs[:, 0]] & inside[matches.pairs[:, 1]]
         self._pairs, self._matches = (
             np.flatnonzero(is_inside),
             np.flatnonzero(is_inside[matches.pair]),

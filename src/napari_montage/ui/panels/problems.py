@@ -21,7 +21,7 @@ from napari_montage.ui.workbench import Workbench
 from napari_montage.workflow.outputs.saving import save_problems
 from napari_montage.workflow.session.remedies import Remedy, remedy_for
 
-_WIDTHS_PX = {0: 26, 1: 122, 3: 56}
+_WIDTHS_PX = {0: 26, 1: 130, 3: 50}
 """Of the columns; that of the tiles takes the rest."""
 _HEIGHT_PX, _ARROW_PX = 200, 26
 
@@ -43,7 +43,7 @@ class ProblemsPanel(QWidget):
         self.setLayout(
             column(
                 (self.list, 1),
-                Scroll(self.detail, lines=2),
+                Scroll(self.detail, lines=3),
                 row(self.previous, self.next, (self.remedy, 1), self.checked, spacing=2),
                 row((self.worst, 1), (self.solve_all, 1), self.export, spacing=2),
                 margin=0,
