@@ -158,8 +158,11 @@ def test_landmarks_move_one_section_survive_an_alignment_and_are_undone(stack, s
     repaired = written(store)
     stack.align(store.folder)
     assert written(store) == repaired
-    by_hand.restore_repairs(store, 2, Repairs())
-    solve_field(Engine(store), 2)
+    by_hand.reject_area(store, 1, area)
+    assert solve_field(Engine(store), 1).sections[2].placement == volume.sections[2].placement
+    for z in (1, 2):
+        by_hand.restore_repairs(store, z, Repairs())
+        solve_field(Engine(store), z)
     assert written(store) == before
 
 

@@ -41,6 +41,7 @@ from .fit.stage import judge_fit
 from .folds.stage import cut_at_folds, find_folds
 from .order.renumbering import put_in_order, request_of
 from .outputs import extras, result_files
+from .rough_stage import align_roughly
 from .runner import tidying
 
 
@@ -232,7 +233,7 @@ def run(
             cut_at_folds(engine, volume)
             align_densely(engine, volume)
         if aligning.runs("fine") or aligning.runs("dense"):
-            follow_repairs(engine, volume)
+            follow_repairs(engine, volume, range(len(volume.sections)))
         stages.finish(engine, volume, range(len(volume.sections)))
         judge_fit(engine, volume)
         stages.look_ahead(engine, volume)
@@ -304,7 +305,7 @@ def _across(engine: Engine, volume: Volume, intake: Intake, given: dict[float, s
     if given is not None:
         stages.take_rough(engine, volume, given)
     elif rough:
-        samples = stages.align_roughly(engine, volume)
+        samples = align_roughly(engine, volume)
     else:
         moved = (fine or dense) and aligning.runs("montage")
         stages.take_rough(engine, volume, {s.z: s.source for s in sections} if moved else None)

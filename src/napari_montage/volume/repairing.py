@@ -83,8 +83,8 @@ def section_with_field(store: Store, volume: Volume, k: int) -> Project:
 def solve_field(engine: Engine, z: float) -> Volume:
     """Follow the landmarks, rejected areas and folds that are stored for a section.
 
-    Its field is solved between frozen neighbours, and the output is rewritten. Of the other
-    sections, only those that have such repairs of their own can move.
+    Its field is solved between frozen neighbours, and the output is rewritten. No other section
+    moves.
     """
     store, volume = engine.store, read_volume(engine.store.folder)
     k = _movable(volume, z)
@@ -93,7 +93,8 @@ def solve_field(engine: Engine, z: float) -> Volume:
     volume.backend = choose_backend("scipy" if volume.backend == "scipy" else "auto").name
     remember(volume, k)
     redo_folds(engine, volume, [k])
-    _finish(engine, volume, follow_repairs(engine, volume), ())
+    follow_repairs(engine, volume, [k])
+    _finish(engine, volume, k, ())
     _write(store, volume)
     return volume
 
@@ -104,12 +105,11 @@ def _movable(volume: Volume, z: float) -> int:
     return k
 
 
-def _finish(engine: Engine, volume: Volume, moved: list[int], others: Iterable[int]) -> None:
-    """Measure some sections anew, with those that they are tied to and some others."""
-    pairs = volume.pairs_by_section()
-    tied = {end for k in moved for pair in pairs[k] for end in (pair.a, pair.b)}
-    stages.finish(engine, volume, sorted({*moved, *tied, *others}))
-    judge_fit(engine, volume, moved)
+def _finish(engine: Engine, volume: Volume, k: int, others: Iterable[int]) -> None:
+    """Measure a section anew, with those that it is tied to and some others."""
+    tied = {end for pair in volume.pairs_by_section()[k] for end in (pair.a, pair.b)}
+    stages.finish(engine, volume, sorted({k, *tied, *others}))
+    judge_fit(engine, volume, [k])
 
 
 def _write(store: Store, volume: Volume) -> None:
@@ -159,8 +159,8 @@ def solve_between(store: Store, z: float, project: Project, engine: Engine | Non
         store
     )
     find_folds(engine, volume, [k])
-    moved = _with_fields(engine, volume, k, placements)
-    _finish(engine, volume, moved, affected)
+    _with_fields(engine, volume, k, placements)
+    _finish(engine, volume, k, affected)
     try:
         repair.parent.mkdir(exist_ok=True)
     except OSError as error:
@@ -170,11 +170,8 @@ def solve_between(store: Store, z: float, project: Project, engine: Engine | Non
     return volume
 
 
-def _with_fields(engine: Engine, volume: Volume, k: int, placements: dict[int, str]) -> list[int]:
-    """Cut the sections again that had these placements, and give a new montage its field.
-
-    Returns the places of the sections that may have moved.
-    """
+def _with_fields(engine: Engine, volume: Volume, k: int, placements: dict[int, str]) -> None:
+    """Cut the sections again that had these placements, and give a new montage its field."""
     is_dense = volume.aligning.runs("dense")
     if is_dense:
         cut_at_folds(engine, volume, sorted({k, *placements}))
@@ -185,7 +182,7 @@ def _with_fields(engine: Engine, volume: Volume, k: int, placements: dict[int, s
         volume.dense = replace(volume.dense, unrepaired=others)
     if is_dense:
         remember(volume, k, is_void=True)
-    return sorted({k, *follow_repairs(engine, volume)})
+    follow_repairs(engine, volume, [k])
 
 
 def _link_again(engine: Engine, volume: Volume, k: int) -> list[Pair]:

@@ -1,17 +1,17 @@
 """Solve the fields of single sections between frozen neighbours, as their repairs ask.
 
-The result depends only on the stored repairs and on what the last alignment made of the volume.
-So taking a repair back gives the earlier placement again, to the bit.
+The result depends only on the section's stored repairs, on what the last alignment made of it, and
+on where its neighbours lie. So taking a repair back gives the earlier placement again, to the bit.
 """
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from napari_montage.core.arrays import Complexes, Floats, as_points
+from napari_montage.core.arrays import Complexes, Floats, Indices, Mask, as_points
 from napari_montage.core.dense.stiffness import USUAL
 from napari_montage.core.dense.system import FieldSystem, Ties
 from napari_montage.core.errors import MontageError
@@ -32,7 +32,7 @@ from .repairs import Repairs, Spot, located, read_repairs, repairs_path
 from .solving import ROUNDS, Evidence, placement_under
 
 _LANDMARK_WEIGHT = 100.0
-"""A landmark outweighs the matches of about sixteen nodes squared."""
+"""Against that of a clear match, which is 1."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,37 +68,39 @@ def remember(volume: Volume, k: int, *, is_void: bool = False) -> None:
     volume.dense = replace(dense, unrepaired=dense.unrepaired | {k: before})
 
 
-def follow_repairs(engine: Engine, volume: Volume) -> list[int]:
-    """Bring the placements into line with the stored repairs. Gives the places that may be new."""
+def follow_repairs(engine: Engine, volume: Volume, places: Iterable[int]) -> None:
+    """Bring the placements of some sections into line with their stored repairs, in order of z."""
     store, sections = engine.store, volume.sections
-    asked = {k: some for k, s in enumerate(sections) if (some := read_repairs(store, s.input_z))}
-    for k in asked:
-        remember(volume, k)
-    due, unrepaired = [], volume.dense.unrepaired if volume.dense else {}
-    for k, before in sorted(unrepaired.items()):
-        if is_same := bool(before.placement) and before.sides == _sides_of(sections[k]):
+    asked = {k: read_repairs(store, sections[k].input_z) for k in places}
+    due, astray = [], set()
+    for k, repairs in asked.items():
+        if repairs:
+            remember(volume, k)
+        if volume.dense is None or (before := volume.dense.unrepaired.get(k)) is None:
+            continue
+        is_same = bool(before.placement) and before.sides == _sides_of(sections[k])
+        if is_same:
             sections[k].placement = before.placement
-        else:
-            sections[k].placement = _unbent(store, sections[k].placement, IDENTITY)
-        if sections[k].frozen and k in asked:
+        if sections[k].frozen and repairs:
             volume.notes.append(
                 f"Section {name_of(sections[k].z)} is frozen, so its landmarks are not used."
             )
-        elif k in asked or not is_same:
+        elif repairs or not is_same:
             due.append(k)
-    for n, k in enumerate(due):
+            astray |= {k} if repairs.landmarks else set()
+    for k in due:
+        astray.discard(k)
         try:
-            local = _local(engine, volume, k, asked.get(k, Repairs()), waiting=due[n + 1 :])
+            local = _local(engine, volume, k, asked[k], waiting=astray)
             sections[k].placement = engine.one("Dense repairs", solve_locally, local)
         except MontageError as error:
-            if k not in asked:
+            if not asked[k]:
                 raise
             raise MontageError(
                 f"{repairs_path(store, sections[k].input_z)}: {str(error).rstrip('.')}. "
                 "Move the file away to go on without it."
             ) from None
     volume.notes = list(dict.fromkeys(volume.notes))
-    return sorted(unrepaired)
 
 
 def _sides_of(section: Section) -> str:
@@ -108,7 +110,7 @@ def _sides_of(section: Section) -> str:
 def _local(
     engine: Engine, volume: Volume, k: int, repairs: Repairs, waiting: Collection[int]
 ) -> Local:
-    """Gather a section's neighbours. Those ``waiting`` for their own repair count only at need."""
+    """Gather a section's neighbours. Those ``waiting`` for their landmarks count only at need."""
     sections, dense = volume.sections, volume.dense or Dense()
     place_of = {section.input_z: place for place, section in enumerate(sections)}
     kept = tuple(each for each in repairs.landmarks if place_of.get(each.other, k) != k)
@@ -195,7 +197,7 @@ def _tried(store: Store, local: Local, own: Member, move: Floats) -> tuple[Group
 
 
 def _landmarks(group: Group, local: Local) -> Ties:
-    def end(place: int, spot: Spot) -> tuple[np.ndarray, Complexes]:
+    def end(place: int, spot: Spot) -> tuple[Indices, Complexes]:
         rows, points = located(group.grounds[place].tiles, [spot])
         return group.piece_of(place, rows), group.grounds[place].points(rows, points)
 
@@ -211,7 +213,7 @@ def _at(ground: Ground, spots: tuple[Spot, ...]) -> Complexes:
     return ground.points(*located(ground.tiles, spots))
 
 
-def _within(polygons: list[Complexes], points: Complexes) -> np.ndarray:
+def _within(polygons: list[Complexes], points: Complexes) -> Mask:
     """Mask the points that lie in any of some polygons."""
     found = np.zeros(len(points), bool)
     if polygons:
