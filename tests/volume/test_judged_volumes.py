@@ -71,7 +71,7 @@ def test_ten_fafb_sections_jointly_and_seamless(shared, tmp_path):
         assert abs(corners - joint.stage.apply(row, joint.tiles.corners[row])).mean() < 10
         assert corners.min(0) - (spec.minX, spec.minY) == pytest.approx([6, 6], abs=6.001)
     read_back = nm.load(tmp_path / "seamless.json", matches)
-    assert "spline of a seamless alignment" in read_back.provenance.notes[0]
+    assert "spline of a seamless or dense alignment" in read_back.provenance.notes[0]
     assert not any(read_back.tiles.lenses)
 
 

@@ -43,7 +43,7 @@ def test_matches_alone_leave_the_seams_unchecked_at_no_cost(case):
     report = case.align()
     assert [report[key] for key in ("seam_median_px", "seam_p99_px", "seams")] == [None] * 3
     assert not {"Checking images", "Gathering", "Judging seams"} & report["tasks"].keys()
-    assert report["trusted"] and "The seams are unchecked" in summary(report)[-2]
+    assert report["trusted"] and "The seams are unchecked" in summary(report)[-3]
     assert computed(case.align(tolerance=1.0)) == {}
 
 

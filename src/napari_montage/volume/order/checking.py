@@ -32,9 +32,9 @@ _LEAST_FALL = 0.9
 _WEAK, _JUMP = 0.5, 0.35
 """On the way from the kinship two sections on to that of neighbours, a link is weak below the
 first mark. Below the second, against both links beside it, something is lost there."""
-_TWIN, _TWIN_OF_USUAL = 0.8, 0.25
+_TWIN, _TWIN_OF_USUAL, _TWIN_MARGIN = 0.8, 0.25, 0.05
 """Two images of one section have more kinship than this, and lack at most this share of what
-neighbours lack."""
+neighbours lack. Where all neighbours are within the margin of being the same, none stands out."""
 
 
 class _Stack:
@@ -50,7 +50,7 @@ class _Stack:
             if section.fit
         }
         typical = float(np.median(list(self.known.values())))
-        self.least_twin = max(_TWIN, 1 - _TWIN_OF_USUAL * (1 - typical))
+        self.least_twin = max(_TWIN, 1 - _TWIN_OF_USUAL * (1 - typical), typical + _TWIN_MARGIN)
         links = np.array([self.known.get((k, k + 1), typical) for k in range(len(self) - 1)])
         links[links > self.least_twin] = typical
         usual = ndimage.percentile_filter(links, 75, min(_AROUND, len(links)))
