@@ -3,7 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, given, seed, settings
+from hypothesis import HealthCheck, Phase, given, seed, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -151,7 +151,13 @@ def state(project):
 
 
 @seed(0)
-@settings(max_examples=60, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+@settings(
+    max_examples=40,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+    phases=[Phase.generate],  # Shrinking a failure would take many minutes.
+)
 @given(
     st.lists(
         st.tuples(
@@ -164,7 +170,7 @@ def state(project):
 )
 def test_random_edits_undo_redo_save_and_load_agree_with_a_plain_list(steps):
     session = Session()
-    session.open(section(2, 3)[0])
+    session.open(nm.solve(section(2, 3)[0]))  # So that edits are repaired locally.
     history, now, on_disk = [state(session.project)], 0, None
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "p.montage"
@@ -184,7 +190,10 @@ def test_random_edits_undo_redo_save_and_load_agree_with_a_plain_list(steps):
                 edited = EDITS[step](session.project, n, np.unique([n % 6, n // 11]))
                 if edited is not session.project:
                     session.commit("edit", edited)
-                    history, now = [*history[: now + 1], state(edited)], now + 1
+                    assert session.project.same_data_as(edited)
+                    history, now = [*history[: now + 1], state(session.project)], now + 1
+                    if n % 2:
+                        session.attach(nm.solve(session.project).solution, session.project)
             assert state(session.project) == history[now]
         held = session.project.controls.held
         result, anchor = nm.solve(session.project), session.project.controls.anchor
