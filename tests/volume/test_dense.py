@@ -153,7 +153,7 @@ def test_landmarks_move_one_section_survive_an_alignment_and_are_undone(stack, s
     assert np.median(moved[2, abs(places[2] - places[2, 65]) > 150]) < 0.7
     assert not moved[[0, 1, 3]].any()
     shown = by_hand.shown_repairs(store, volume, 2)
-    assert_allclose(shown.here, there, atol=0.7)
+    assert_allclose(shown.here, there, atol=0.3)
     assert_allclose(shown.there, there, atol=0.05)
     repaired = written(store)
     stack.align(store.folder)

@@ -54,7 +54,7 @@ class Field:
     def nodes(self) -> Complexes:
         """The ``(rows, columns)`` places of the nodes."""
         row, column = np.indices(self.covered.shape)
-        return self.corner + self.spacing * (column + 1j * row)
+        return np.asarray(self.corner + self.spacing * (column + 1j * row))
 
     @property
     def values(self) -> Complexes:

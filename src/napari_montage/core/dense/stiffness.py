@@ -39,7 +39,8 @@ def choose_stiffness(pieces: Sequence[Piece], ties: Ties) -> tuple[float, float 
     fitted, scored = ties.only(depth >= _HOLE), ties.only(depth < _SCORED)
     if len(scored) < _LEAST_SCORED:
         return USUAL, None
-    system, trials = FieldSystem(pieces), []
+    system = FieldSystem(pieces)
+    trials: list[tuple[float, float, float]] = []
     for stiffness in _CANDIDATES:
         system.solve(fitted, stiffness, 1 if trials else 2)
         misses = abs(system.gaps(scored))

@@ -205,7 +205,7 @@ class FieldSystem:
 
     def _reading(self, pieces: Indices, points: Complexes) -> sparse.csr_array:
         """Make the matrix that reads the fields of some pieces at one point each."""
-        columns, shares = np.zeros((len(points), 4), np.int32), np.zeros((len(points), 4))
+        columns, shares = np.zeros((len(points), 4), np.intp), np.zeros((len(points), 4))
         order = np.argsort(pieces, kind="stable")
         for k, rows in enumerate(np.split(order, np.bincount(pieces).cumsum()[:-1])):
             nodes, shares[rows] = self.pieces[k].start.around(points[rows])
@@ -219,7 +219,7 @@ class FieldSystem:
         """
         sections = self._sections
         pairs = [(k, k) for k in range(len(sections))]
-        pairs += np.argwhere(sections[:, None] + 1 == sections).tolist()
+        pairs += [(a, b) for a, b in np.argwhere(sections[:, None] + 1 == sections).tolist()]
         parts, owners = [sparse.csr_array((0, self._size))], [np.zeros((2, 0), np.intp)]
         for a, b in pairs:
             if self._free[a] or self._free[b]:

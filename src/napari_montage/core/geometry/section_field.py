@@ -70,7 +70,7 @@ def tabulated(field: Warp, points: Floats, tolerance_px: float) -> Warp:
     for spacing in apart / np.array(_NODES_A_LANDMARK):
         corner = points.min(0) - _RIM_NODES * spacing
         columns, rows = (extent / spacing).astype(int) + 2 * _RIM_NODES + 2
-        nodes = corner + spacing * np.dstack(np.indices((rows, columns))[::-1])
+        nodes = corner + spacing * np.indices((columns, rows)).T
         planes = np.moveaxis(spline(nodes) - nodes, 2, 0)
         shifts = np.dstack([spline_filter(plane, mode="nearest") for plane in planes])
         table = DisplacementGrid(corner=corner, spacing=np.full(2, spacing), shifts=shifts, order=3)

@@ -85,7 +85,7 @@ def measure_shifts(
     correlation = np.minimum(peak[found] / np.sqrt(own * others)[found], 1.0)
     samples = pixels[found] * (sum(profile) / sum(w * w for w in profile)) ** 2 / _grain(first)
     return Shifts(
-        at=at,
+        at=np.asarray(at, complex),
         shifts=shifts[found],
         height=correlation,
         score=correlation * np.sqrt(samples),
@@ -97,7 +97,7 @@ def _windows(cells: int, apart: int, profile: tuple[float, ...]) -> Signal:
     """Give the ``(sites, cells)`` weights of the windows along one axis."""
     sites = np.arange(0, cells, apart)[:, None]
     weights = np.zeros((len(sites), cells + len(profile)), np.float32)
-    np.put_along_axis(weights, sites + np.arange(len(profile)), np.float32([profile]), axis=1)
+    np.put_along_axis(weights, sites + np.arange(len(profile)), np.array([profile]), axis=1)
     before = (len(profile) - apart + 1) // 2
     return weights[:, before : before + cells]
 

@@ -11,7 +11,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from napari_montage.core.arrays import Complexes, Floats, Indices, Mask, as_points
+from napari_montage.core.arrays import (
+    Complexes,
+    Floats,
+    Indices,
+    Mask,
+    as_complex,
+    as_points,
+    changed,
+)
 from napari_montage.core.dense.stiffness import USUAL
 from napari_montage.core.dense.system import FieldSystem, Ties
 from napari_montage.core.errors import MontageError
@@ -167,11 +175,25 @@ def solve_locally(store: Store, local: Local) -> str:
         system = FieldSystem(group.pieces)
         system.solve(ties, local.stiffness, ROUNDS)
         met = ~ties.certain & (abs(system.gaps(ties)) < SPACING * local.step / 8)
-        solved.append((ties.weight[met].sum(), group, system.fields()))
-    _, group, fields = max(solved, key=lambda each: each[0])
-    fields = [fields[k] for k in np.flatnonzero(group.places == local.place)]
-    placement = placement_under(group.grounds[local.place], fields)
+        solved.append((ties.weight[met].sum(), group, ties, system))
+    placement = _through_landmarks(local, *max(solved, key=lambda each: each[0])[1:])
     return replace(placement, joint=Placement.read(store, own.placement).joint).put(store)
+
+
+def _through_landmarks(local: Local, group: Group, ties: Ties, system: FieldSystem) -> Placement:
+    """Make the splines. They bulge between nodes, so a landmark is aimed off by their miss."""
+    ground, own = group.grounds[local.place], np.flatnonzero(group.places == local.place)
+
+    def placed() -> Placement:
+        fields = system.fields()
+        return placement_under(ground, [fields[k] for k in own])
+
+    if local.repairs.landmarks:
+        ends = located(ground.tiles, [each.here for each in local.repairs.landmarks])
+        misses = as_complex(placed().apply(*ends)) - ties.q[ties.certain]
+        aimed = changed(ties.q, ties.certain, ties.q[ties.certain] - misses)
+        system.solve(replace(ties, q=aimed), local.stiffness, 1)
+    return placed()
 
 
 def _tried(store: Store, local: Local, own: Member, move: Floats) -> tuple[Group, Ties]:

@@ -94,7 +94,7 @@ def choose_step(
 ) -> float:
     """Find the finest step at which some sections are alike enough, or else the best."""
     low, high = np.reshape(outline.box, (2, 2))
-    step, weights = outline.least_step, {}
+    step, weights = outline.least_step, dict[float, float]()
     while not weights or (high - low).min() / step >= _LEAST_SIDE:
         half = np.minimum(_SAMPLE_SIDE * step, high - low) / 2
         box = [*((low + high) / 2 - half), *((low + high) / 2 + half)]
@@ -118,7 +118,7 @@ def match_block(
 def inside(ties: Ties, box: Box) -> Ties:
     """Keep the ties that start in a box."""
     at = as_points(ties.p)
-    return ties.only(((at >= box[:2]) & (at < box[2:])).all(1))
+    return ties.only(np.all((at >= box[:2]) & (at < box[2:]), axis=1))
 
 
 def match_in(

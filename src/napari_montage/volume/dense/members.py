@@ -194,7 +194,9 @@ class Group:
         kept = self._store.arrays(name)
         a, b = self.places.searchsorted(kept["places"]) + kept["sides"]
         p, q = kept["points"]
-        return Ties.of(a, b, p, q, kept["weight"]).only(np.isin(kept["places"], self.places).all(0))
+        return Ties.of(a, b, p, q, kept["weight"]).only(
+            np.all(np.isin(kept["places"], self.places), axis=0)
+        )
 
     def within(self, low: complex, high: complex) -> tuple[Indices, list[Piece]]:
         """Cut a box out of the pieces, without their welds. Gives those that reach into it."""

@@ -84,7 +84,7 @@ def stiffness_of(store: Store, evidence: Evidence, box: Box) -> Choice:
     """Choose the stiffness on a block of some sections."""
     group, ties = evidence.read(store)
     numbers, pieces = group.within(complex(*box[:2]), complex(*box[2:]))
-    ties = inside(ties.only(np.isin([ties.a, ties.b], numbers).all(0)), box)
+    ties = inside(ties.only(np.isin(ties.a, numbers) & np.isin(ties.b, numbers)), box)
     if not len(ties):
         return Choice(stiffness=USUAL, held_out_px=None)
     ties = replace(ties, a=numbers.searchsorted(ties.a), b=numbers.searchsorted(ties.b))
