@@ -152,7 +152,14 @@ def test_a_wrongly_warped_section_is_mended_by_landmarks(user, store, aligned_on
     assert written(store) == before and (cuts.slices.pictures == wrong_cuts).all()
     assert (dock.volumes.index, dock.badge.word.text()) == (WRONG, "Not ready")
     user.key("Ctrl+Shift+Z", picker)
-    assert written(store) == after and len(picker.panes.pairs) == 4 and errors == []
+    assert written(store) == after and len(picker.panes.pairs) == 4
+
+    specs = specs_by_section(store)  # A mended section is frozen too, for the repair of the next.
+    user.key("PgDown")
+    user.press(dock.across.pens["box"])
+    user.drag((200, 200), (300, 300))
+    assert specs_by_section(store)[:4] == specs[:4] and "4.field.json" in written(store)
+    assert errors == []
 
 
 def test_the_map_and_the_cuts_follow_the_section_and_lead_to_the_worst_place(user, store):
@@ -162,6 +169,9 @@ def test_the_map_and_the_cuts_follow_the_section_and_lead_to_the_worst_place(use
     z, plotted = dock.depth_plot.lines["shift"].getData()
     assert z.tolist() == [0.5, 1.5, 2.5, 3.5] and plotted[:2].tolist() == shifts[:2]
     assert dock.fit.partner.buttons["next"].text() == "z 3: unlike"
+    table = dock.sections.table
+    cells = {row.z: table.data(table.index(n, 2)) for n, row in enumerate(table.rows)}
+    assert (cells[0], cells[2]) == (f"{shifts[0]:.2f} px", "unlike")
     user.press(dock.fit.map.buttons["likeness"])
     assert layers.fit.name == "Likeness to z 3" and np.nanmean(layers.fit.data) < 0.1
     user.press(dock.fit.partner.buttons["previous"])

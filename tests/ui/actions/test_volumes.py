@@ -142,7 +142,8 @@ def test_the_neighbour_shows_in_a_second_colour(user, tmp_path):
     assert 0.4 < np.corrcoef(red, green)[0, 1] < 0.95
     user.press(buttons["previous"])  # The first section has none.
     grey = middle()
-    assert np.quantile(abs(grey - green), 0.8) <= 1  # Only in grey are the overlaps blended.
+    assert np.corrcoef(grey[0], green)[0, 1] > 0.98  # Only in grey are the overlaps blended.
+    assert (grey == grey[0]).all(0).mean() > 0.97
     user.key("Right", user.dock.depth.slider)
     assert np.corrcoef(middle()[0], grey[0])[0, 1] > 0.9
 

@@ -10,7 +10,7 @@ from functools import partial
 from psygnal import Signal
 
 from napari_montage.core.errors import Progress
-from napari_montage.core.layout.sections import listed, name_of
+from napari_montage.core.layout.sections import name_of
 from napari_montage.core.records.project import Project
 from napari_montage.ui.background.job_queue import JobQueue
 from napari_montage.ui.model.hub import Hub
@@ -159,7 +159,8 @@ class VolumeRepairs:
         self, saying: str, work: Callable[[Progress], object], done: Callable[..., None]
     ) -> None:
         """Run a job. Its result is taken even if Cancel came just too late to stop it."""
-        volumes, store, results = self._volumes, self._volumes.store, []
+        volumes, store = self._volumes, self._volumes.store
+        results: list[object] = []
         if volumes.is_solving:
             return
 
@@ -198,13 +199,7 @@ class VolumeRepairs:
     def _show(self, label: str, base: Project, shown: Shown, edited: Project | None = None) -> None:
         """Open the section as the folder now has it. Edits that were made meanwhile are kept."""
         hub, volumes, (section, listing) = self._hub, self._volumes, shown
-        assert volumes.volume is not None
-        sections = zip(volumes.volume.sections, listing.volume.sections, strict=False)
-        others = [new.z for old, new in sections if old.placement != new.placement]
-        others = [z for z in others if z != section.section.z]
         said = _change(volumes.standings[section.place], listing.rows[section.place])
-        if others:
-            said += f" Section {listed(others)} has moved too, by repairs of its own."
         is_same_section = section.place == volumes.index
         if is_same_section and hub.session.has_edits and not hub.project.same_as(base):
             edited = hub.project
@@ -230,8 +225,11 @@ def _read(store: Store, z: float, progress: Progress) -> Shown:
 
 
 def _change(before: Row, after: Row) -> str:
-    """Compare by the pixels or, if none were read, by the matches."""
-    is_seen = before.shift_px is not None or after.shift_px is not None
-    figures = [row.shift_px if is_seen else row.residual_across_px for row in (before, after)]
-    old, new = ("no match" if px is None else f"{px:.2f} px" for px in figures)
+    old, new = _apart(before), _apart(after)
     return f"Section {name_of(after.z)} is saved in the volume. To its neighbours: {old} → {new}."
+
+
+def _apart(row: Row) -> str:
+    """Go by the pixels or, if none were compared, by the matches."""
+    px = row.residual_across_px if row.shift_px is None else row.shift_px
+    return "unlike" if row.is_unlike else "no match" if px is None else f"{px:.2f} px"

@@ -65,7 +65,7 @@ _Z, _STATE, _VERDICT, _SEAM, _WITHIN, _AREA, _REMARK = (
     _Column("Remark", 120, lambda own: " ".join(own.warnings)),
 )
 _SHIFT, _LIKENESS, _ACROSS, _NOTE = (
-    _Column("Shift", 66, lambda own: _px(own.shift_px)),
+    _Column("Shift", 66, lambda own: "unlike" if own.is_unlike else _px(own.shift_px)),
     _Column("Likeness", 70, lambda own: _figure(own.likeness, 2)),
     _Column("Across", 70, lambda own: _px(own.residual_across_px)),
     _Column("Note", 90, _note),
@@ -149,7 +149,7 @@ class SectionsPanel(QWidget):
             self._is_volume = is_volume
             with signals_blocked(self.worst_first):
                 self.worst_first.setChecked(is_volume)
-        is_compared = any(own.shift_px is not None for own in rows)
+        is_compared = any(own.shift_px is not None or own.is_unlike for own in rows)
         self._choose_columns(
             _OF_VOLUME if is_compared else _OF_MATCHES if is_volume else _OF_SERIES
         )

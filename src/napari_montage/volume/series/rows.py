@@ -35,6 +35,8 @@ class Row(Standing):
     shift_px, likeness
         In a volume, by the pixels: the median shift that is left to the neighbour that lies
         further off, and the correlation with the less alike one.
+    is_unlike
+        Whether it is so little like a neighbour that those figures say nothing.
     folds
         How many folds and tears it has.
     """
@@ -44,6 +46,7 @@ class Row(Standing):
     is_torn: bool
     shift_px: float | None = None
     likeness: float | None = None
+    is_unlike: bool = False
     folds: int = 0
     is_mirrored: bool = False
 
@@ -80,7 +83,9 @@ def series_rows(series: Series) -> list[Row]:
 def volume_rows(store: Store, volume: Volume) -> list[Row]:
     """List those of an aligned volume."""
     rows, fits, disorders = [], defaultdict[float, list[Fit]](list), _disorders(volume)
-    for pair in judged_pairs(volume):
+    pairs = judged_pairs(volume)
+    unlike = {z for pair in pairs if pair.state == "unlike" for z in (pair.z, pair.fit.other_z)}
+    for pair in pairs:
         for z in (pair.z, pair.fit.other_z):
             fits[z].append(pair.fit)
     for section, standing in zip(volume.sections, standings(volume), strict=True):
@@ -99,6 +104,7 @@ def volume_rows(store: Store, volume: Volume) -> list[Row]:
             is_torn=is_torn,
             shift_px=max(shifts, default=None),
             likeness=min(likenesses, default=None),
+            is_unlike=section.z in unlike,
             folds=len(section.folds.lines) if section.folds else 0,
             is_mirrored=section.mirrored,
         )
