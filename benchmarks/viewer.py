@@ -136,8 +136,10 @@ def _measure(folder: Path) -> dict[str, float]:
     import psutil
 
     from napari_montage.ui.launch import open_viewer
+    from napari_montage.workflow.session import findings
     from napari_montage.workflow.session.edits import with_settings
 
+    findings.DEFAULT_CORRECTION = "none"  # The linked images do not show what the matches say.
     watch, found = Watch(), {}
     viewer, dock = open_viewer()
     hub = dock.hub
