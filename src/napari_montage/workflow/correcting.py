@@ -34,7 +34,7 @@ from napari_montage.core.solver.tile_solver import Solver
 from napari_montage.formats.project.lens_file import ANY_CAMERA, read_lenses
 
 from . import dense_matches
-from .measuring import readable, with_seams_measured
+from .measuring import matcher_of, readable, with_seams_measured
 from .seam_report import routine_note
 
 if TYPE_CHECKING:
@@ -56,7 +56,7 @@ def corrected(project: Project, backend: Backend, progress: Progress) -> Project
             return _rewarped(project, rewarping.with_fields(project.tiles, {}), lens="given")
         return _rewarped(project, rewarping.uncorrected(project.tiles), lens="none")
     _refuse_unknown_lenses(project.tiles)
-    matcher = _matcher(project, progress)
+    matcher = matcher_of(project, progress)
     given = rewarping.without_corrections(project.tiles, project.matches)
     solution = _plain_solution(project, backend, progress)
     others = _within_sections(project.tiles, given, solution)
@@ -163,14 +163,6 @@ def _rewarped(project: Project, tiles: Tiles, *, lens: str) -> Project:
     plain = rewarping.without_corrections(project.tiles, project.matches)
     matches = rewarping.with_corrections(tiles, plain)
     return _with(replace(project, tiles=tiles, matches=matches), Correction(lens=lens))
-
-
-def _matcher(project: Project, progress: Progress) -> Matcher | None:
-    if not (among := readable(project)).any():
-        return None
-    from napari_montage.matching.within.section import Matcher
-
-    return Matcher(project.tiles, among, progress)
 
 
 def _is_retuned(settings: Settings, old: Correction) -> bool:

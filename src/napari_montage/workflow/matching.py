@@ -28,7 +28,7 @@ from napari_montage.core.records.settings import Matching, Settings
 from napari_montage.core.solver.tile_solver import Solver
 from napari_montage.workflow.inputs.options import with_axes
 from napari_montage.workflow.inputs.picture import with_settled_picture
-from napari_montage.workflow.measuring import readable, search_px, with_seams_measured
+from napari_montage.workflow.measuring import leave_images, readable, search_px, with_seams_measured
 from napari_montage.workflow.session.edits import released_by_matching
 
 if TYPE_CHECKING:
@@ -103,7 +103,6 @@ class _Attempt:
 def match_all(project: Project, progress: Progress) -> Project:
     """Match from the stage or hand-placed positions, then the rest from the solved ones."""
     from napari_montage.matching.within.section import Matcher, merged
-    from napari_montage.workflow.finding_layout import with_layout
 
     project = with_settled_picture(project)
     tiles, old = project.tiles, project.matches
@@ -118,6 +117,8 @@ def match_all(project: Project, progress: Progress) -> Project:
         )
     matcher = Matcher(tiles, among, progress)
     if layout == "unknown":
+        from napari_montage.workflow.finding_layout import with_layout
+
         project = with_layout(project, matcher, progress)
     elif layout == "given" and project.provenance.reading.axes == "auto":
         project = _with_best_axes(project, matcher, features=project.matching.features)
@@ -139,6 +140,7 @@ def match_all(project: Project, progress: Progress) -> Project:
     project = released_by_matching(project, np.unique(matches.pairs), start)
     project = replace(project, seams=SeamSites.none(tiles.ids), looks=None)
     if project.is_correction_due:  # That measures the seams when it is done.
+        leave_images(project, matcher)
         return project
     return with_seams_measured(project, solved, progress, matcher)
 

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from typing import TYPE_CHECKING
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -17,16 +18,20 @@ from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.geometry.tile_maps import TileMaps
 from napari_montage.core.layout import graph
 from napari_montage.core.machine import one_blas_thread
+from napari_montage.core.records.matches import Matches
 from napari_montage.core.records.project import Project
 from napari_montage.core.records.seams import SeamSites, Sight, TileLooks
 
 if TYPE_CHECKING:
+    from napari_montage.matching.signal.tile_signal import Signals
     from napari_montage.matching.within.section import Matcher
 
 _MOVED_PX = 3.0
 """An overlap whose tiles have moved less against each other would show what it showed before."""
 _WELL_FOUND = 0.8
 """If this share of an overlap's sites is found, they serve wherever its tiles are moved."""
+_LEFT: WeakKeyDictionary[Matches, Signals] = WeakKeyDictionary()
+"""The images that the latest matching has left for a correction. They die with its matches."""
 
 
 def readable(project: Project) -> Mask:
@@ -39,6 +44,23 @@ def search_px(project: Project) -> float:
     from napari_montage.matching.within.section import default_search
 
     return project.matching.search or default_search(project.tiles)
+
+
+def leave_images(project: Project, matcher: Matcher) -> None:
+    """Keep the images from which a project's matches were found, for `matcher_of`."""
+    _LEFT.clear()
+    _LEFT[project.matches] = matcher.signals
+
+
+def matcher_of(project: Project, progress: Progress) -> Matcher | None:
+    """Make a matcher of the `readable` tiles, if there are any, with images left for it."""
+    signals = _LEFT.pop(project.matches, None)
+    if not (among := readable(project)).any():
+        return None
+    from napari_montage.matching.within.section import Matcher
+
+    is_current = signals is not None and signals.tiles is project.tiles
+    return Matcher(project.tiles, among, progress, signals if is_current else None)
 
 
 def with_seams_measured(

@@ -13,6 +13,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.linalg.blas import zherk
 
 from napari_montage.core.arrays import Complexes, Floats, Indices, Numbers, as_points
 from napari_montage.core.geometry.lenses import grid
@@ -28,6 +29,9 @@ _FEW_CAMERAS = 4
 """With more, as the beams of a multibeam SEM are, only physical shapes are tried."""
 _ROUNDS, _SWEEPS = 3, 3
 """How often matches are weighed anew, and how often each group's variance is then chosen."""
+_SETTLED_SHARE, _SETTLED_MOVE_PX = 0.2, 0.5
+"""No further round is needed once nine tenths of the gaps change by less than this share of their
+size, the strain does, and the lenses move no match by more than so many pixels."""
 _SPREADS_PX = np.geomspace(0.01, 100, 33)
 """The standard deviations that are tried for the factors of a group."""
 _MOST_DOUBT, _SIZE_SAMPLES = 3e-4, 24
@@ -35,6 +39,9 @@ _MOST_DOUBT, _SIZE_SAMPLES = 3e-4, 24
 shape that the seams hardly see, as under padding, could else bend the tile far for a trifle."""
 _STRAIN_RANGE = (2e-3, 0.05)
 """Tiles are never taken to be more rigid, or more supple."""
+
+_Round = tuple[Complexes, Complexes, float]
+"""The gaps, how the lenses move the ends of the matches, and the strain."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -73,9 +80,11 @@ def fit_lenses(
         What the best fit so far leaves, in world pixels. It shows which matches are wild.
     """
     moves, spreads = np.zeros((2, len(matches)), complex), None
+    design = _Design(posed, matches, camera)
     for _ in range(_ROUNDS):
+        before = gaps, moves, freedom.strain
         weight, at = robust_weights(matches.weight, gaps), agreeing(posed, matches, gaps)
-        design = _Design(posed, at, camera)
+        design.move_second_ends(at.q)
         field = freedom.field if len(design.cameras) <= _FEW_CAMERAS else "polynomial3"
         lensed = replace(at, p=at.p + as_points(moves[0]), q=at.q + as_points(moves[1]))
         tiles, posed_gaps = TileFit(posed, lensed, field), design.seen(matches.gaps(posed.pose))
@@ -93,8 +102,19 @@ def fit_lenses(
         unknowns = normal.closing(lensed_gaps)
         gaps = design.seen(lensed_gaps + tiles.design @ unknowns)
         freedom = replace(freedom, strain=float(np.clip(tiles.strain(unknowns), *_STRAIN_RANGE)))
+        if _has_settled(before, (gaps, moves, freedom.strain)):
+            break
     warps = design.warps(factors) if factors.any() else {}
     return Lenses(warps=warps, gaps=gaps, strain=freedom.strain)
+
+
+def _has_settled(before: _Round, after: _Round) -> bool:
+    gaps, moves, strain = (abs(new - old) for old, new in zip(before, after, strict=True))
+    return bool(
+        np.quantile(gaps, 0.9) < _SETTLED_SHARE * np.quantile(abs(after[0]), 0.9)
+        and np.max(moves) < _SETTLED_MOVE_PX
+        and strain < _SETTLED_SHARE * after[2]
+    )
 
 
 class _Design:
@@ -112,14 +132,25 @@ class _Design:
         points = np.stack([matches.p, matches.q])
         self.turns = self.seen(posed.pose.axes(tiles, points)[0]) * (camera[tiles] >= 0)
         self._slot = np.searchsorted(self.cameras, camera[tiles])
-        widths = [
-            v.shape[1] for v in lens_terms.lens_columns(self.groups, points[0, :0], np.ones(2))
-        ]
+        widths = lens_terms.widths(self.groups)
         self.group_of_column = np.tile(np.arange(len(widths)).repeat(widths), len(self.cameras))
-        self._shapes = np.zeros((*tiles.shape, sum(widths)), complex)
+        self._posed, self._tiles = posed, tiles
+        self._shapes = [self._shapes_at(0, matches.p)]
+
+    def move_second_ends(self, q: Floats) -> None:
+        """Evaluate the shapes at these ``(M, 2)`` q ends. That must be done before any use."""
+        self._shapes[1:] = [self._shapes_at(1, q)]
+
+    def _shapes_at(self, end: int, points: Floats) -> Complexes:
+        """Give the ``(M, k)`` shapes at one end. Without a lens, they are zero."""
+        shares, has_lens = self._posed.shares(self._tiles[end], points), self.turns[end] != 0
+        if len(self.cameras) == 1 and has_lens.all():
+            return self._columns(0, shares)
+        shapes = np.zeros((len(points), sum(lens_terms.widths(self.groups))), complex)
         for slot in range(len(self.cameras)):
-            own = (self._slot == slot) & (camera[tiles] >= 0)
-            self._shapes[own] = self._columns(slot, posed.shares(tiles[own], points[own]))
+            own = (self._slot[end] == slot) & has_lens
+            shapes[own] = self._columns(slot, shares[own])
+        return shapes
 
     @cached_property
     def sizes(self) -> Complexes:
@@ -134,17 +165,19 @@ class _Design:
         """Mirror world vectors if the tiles are, so that a turn leads from tile to world."""
         return world.conj() if self._is_mirrored else world
 
-    def _columns(self, slot: int, shares: Floats) -> Numbers:
+    def _columns(self, slot: int, shares: Floats) -> Complexes:
         size = np.ptp(self._boxes[slot], axis=0)
-        return np.hstack(lens_terms.lens_columns(self.groups, shares, size))
+        return lens_terms.lens_columns(self.groups, shares, size)
 
     def _blocks(self) -> Iterator[tuple[Indices, Indices, Complexes]]:
         """Yield the matches of each pair of cameras, their unknowns, and their design."""
-        width, (first, second) = self._shapes.shape[2], self._slot
+        width, (first, second) = self._shapes[0].shape[1], self._slot
         for a, b in np.unique(self._slot, axis=1).T.tolist():
             rows = np.flatnonzero((first == a) & (second == b))
-            p, q = self._shapes[:, rows] * self.turns[:, rows, None]
-            slots, block = ([a], p - q) if a == b else ([a, b], np.hstack([p, -q]))
+            p, q = (shapes[rows] for shapes in self._shapes)
+            p *= self.turns[0, rows, None]
+            q *= -self.turns[1, rows, None]
+            slots, block = ([a], np.add(p, q, out=p)) if a == b else ([a, b], np.hstack([p, q]))
             yield rows, (np.array(slots)[:, None] * width + np.arange(width)).ravel(), block
 
     def products(
@@ -155,15 +188,19 @@ class _Design:
         gram, pull = np.zeros((size, size), complex), np.zeros(size, complex)
         coupling = np.zeros((by_match.shape[0], size), complex)
         for rows, columns, block in self._blocks():
-            weighted = block.conj().T * weight[rows]
-            gram[np.ix_(columns, columns)] += weighted @ block
-            pull[columns] += weighted @ gaps[rows]
             coupling[:, columns] += (by_match[:, rows] @ block.view(float)).view(complex)
+            pull[columns] += ((weight[rows] * gaps[rows]).conj() @ block).conj()
+            block *= np.sqrt(weight[rows, None])
+            upper = zherk(1.0, block.T).conj()
+            gram[np.ix_(columns, columns)] += upper + np.triu(upper, 1).conj().T
         return gram, coupling, pull
 
     def moves(self, factors: Complexes) -> Complexes:
         """Give the ``(2, M)`` moves of the ends, in their tiles' pixels."""
-        return (self._shapes * factors.reshape(len(self.cameras), -1)[self._slot]).sum(2)
+        each, rows = factors.reshape(len(self.cameras), -1), np.arange(self._slot.shape[1])
+        return np.stack(
+            [(v @ each.T)[rows, k] for v, k in zip(self._shapes, self._slot, strict=True)]
+        )
 
     def warps(self, factors: Complexes) -> dict[int, DisplacementGrid]:
         """Make the lens of each camera."""

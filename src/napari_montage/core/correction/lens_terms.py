@@ -92,8 +92,8 @@ ALL = (
 )
 
 
-def lens_columns(groups: tuple[Group, ...], shares: Floats, size: Floats) -> list[Numbers]:
-    """Evaluate each group at ``(n, 2)`` shares of a box of a ``(2,)`` size.
+def lens_columns(groups: tuple[Group, ...], shares: Floats, size: Floats) -> Complexes:
+    """Evaluate the shapes of all groups at ``(n, 2)`` shares of a box of a ``(2,)`` size.
 
     No seam shows the shift, turn or scale of a lens, so each shape loses those of its nearest
     affine: the tiles keep their area. It keeps its stretch, which no seam shows either, but which
@@ -104,8 +104,13 @@ def lens_columns(groups: tuple[Group, ...], shares: Floats, size: Floats) -> lis
     z = as_complex((both - 0.5) * size) / (np.hypot(*size) / 2)
     linear = np.column_stack([np.ones(len(z)), z, z.conj()])
     to_similarity = np.linalg.pinv(linear[len(shares) :])[:2]
-    values = (group.shapes(both, z) for group in groups)
-    return [
-        v[: len(shares)] - linear[: len(shares), :2] @ (to_similarity @ v[len(shares) :])
-        for v in values
-    ]
+    values = np.hstack([group.shapes(both, z) for group in groups], dtype=complex)
+    wanted = values[: len(shares)]
+    wanted -= linear[: len(shares), :2] @ (to_similarity @ values[len(shares) :])
+    return wanted
+
+
+@cache
+def widths(groups: tuple[Group, ...]) -> list[int]:
+    """Count the shapes of each group."""
+    return [group.shapes(np.zeros((1, 2)), np.zeros(1, complex)).shape[1] for group in groups]

@@ -23,7 +23,8 @@ def _along(shares: Floats, cells: int) -> tuple[Indices, Floats]:
     at = shares.clip(0, 1) * cells
     cell = np.minimum(at.astype(np.intp), cells - 1)
     t = at - cell
-    weights = [(1 - t) ** 3, 3 * t**3 - 6 * t**2 + 4, -3 * t**3 + 3 * t**2 + 3 * t + 1, t**3]
+    rest = 1 - t
+    weights = [rest**2 * rest, t**2 * (3 * t - 6) + 4, rest**2 * (3 * rest - 6) + 4, t**2 * t]
     return cell[:, None] + np.arange(4), np.column_stack(weights) / 6
 
 
@@ -41,11 +42,12 @@ def area_entries(shares: Floats, cells: int) -> tuple[Indices, Floats]:
     return points.reshape(-1, 16), (by_y[:, :, None] * by_x[:, None]).reshape(-1, 16)
 
 
-def area_columns(shares: Floats, cells: int) -> Floats:
+def area_columns(shares: Floats, cells: int) -> sparse.csr_array:
     """Spread `area_entries` over all control points: ``(n, (cells + 3)²)``."""
-    columns = np.zeros((len(shares), (cells + 3) ** 2))
-    np.put_along_axis(columns, *area_entries(shares, cells), axis=1)
-    return columns
+    points, weights = area_entries(shares, cells)
+    starts = np.arange(len(shares) + 1) * points.shape[1]
+    shape = (len(shares), (cells + 3) ** 2)
+    return sparse.csr_array((weights.ravel(), points.ravel(), starts), shape)
 
 
 @cache

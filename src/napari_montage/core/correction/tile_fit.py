@@ -125,6 +125,13 @@ def _polynomial(shares: Floats, terms: int) -> Floats:
     return values
 
 
+@cache
+def _field_prior(terms: int) -> sparse.coo_array:
+    """Give the precision of one tile's field, after so many terms of a polynomial."""
+    none = sparse.csr_array((terms, terms))
+    return sparse.block_diag([none, splines.smoothness(_CELLS, _REACH, 2)])
+
+
 class TileFit:
     """The system of some matches, under one kind of field. Only the tiles with matches are in it.
 
@@ -145,6 +152,7 @@ class TileFit:
         self._size = self._terms + (field == "elastic") * (_CELLS + 3) ** 2
         ends = ((matches.p_tile, matches.p), (matches.q_tile, matches.q))
         self.design = self._columns(*ends[0]) - self._columns(*ends[1])
+        self._transposed = self.design.T.tocsr()
 
     def _columns(self, tiles: Indices, points: Floats) -> sparse.csr_array:
         shares = self.posed.shares(tiles, points)
@@ -170,15 +178,14 @@ class TileFit:
         prior = sparse.diags_array(diagonal.ravel())
         if self.field != "elastic":
             return prior
-        none = sparse.csr_array((self._terms, self._terms))
-        block = sparse.block_diag([none, splines.smoothness(_CELLS, _REACH, 2)])
         each = sparse.diags_array(freedom.stiffness * posed.stiffness[rows])
-        return prior + sparse.kron(each, block, format="csr")
+        return prior + sparse.kron(each, _field_prior(self._terms), format="csr")
 
     def factorised(self, weight: Floats, freedom: Freedom) -> Normal:
         """Weigh the matches by one over their variances, in px⁻², and factorise."""
-        weighted = (self.design.T @ sparse.diags_array(weight)).tocsr()
-        matrix = sparse.csc_matrix(weighted @ self.design + self._prior(freedom))
+        weighted = self._transposed.copy()
+        weighted.data *= weight[weighted.indices]
+        matrix = weighted @ self.design + self._prior(freedom)
         return Normal(weighted, matrix, self.posed.backend)
 
     def strain(self, unknowns: Complexes) -> float:
@@ -225,13 +232,13 @@ class Normal:
     """
 
     def __init__(
-        self, weighted: sparse.csr_array, matrix: sparse.csc_matrix, backend: Backend
+        self, weighted: sparse.csr_array, matrix: sparse.csr_array, backend: Backend
     ) -> None:
         self.weighted = weighted
         self._scale = matrix.diagonal()[:, None] ** -0.5  # Held and free tiles differ by 10²⁰.
-        scaling = sparse.diags_array(self._scale[:, 0])
-        matrix = sparse.csc_matrix(scaling @ matrix @ scaling)
-        matrix.sort_indices()
+        scale = self._scale[:, 0]
+        data = matrix.data * scale[matrix.indices] * scale.repeat(np.diff(matrix.indptr))
+        matrix = sparse.csr_matrix((data, matrix.indices, matrix.indptr), matrix.shape).tocsc()
         self._factor = backend.analyse(matrix, 1)
         self._factor.factorise(matrix.data)
 

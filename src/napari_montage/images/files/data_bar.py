@@ -45,17 +45,23 @@ def bar_height(images: Sequence[NDArray[Any]]) -> int:
     if min(height, width) < _LEAST_SIDE_PX:
         return 0
     # The axes are: image, row from the edge inward, column.
-    bands = np.array([image[: -int(_HIGHEST * height) - 1 : -1] for image in images], np.float32)
-    if not (np.isfinite(bands).all() and np.ptp(bands)):
+    raw = np.array([image[: -int(_HIGHEST * height) - 1 : -1] for image in images])
+    low, high = float(raw.min()), float(raw.max())
+    if not (np.isfinite(high - low) and high > low):
         return 0
-    bands = (bands - bands.min()) / np.ptp(bands)
-    background = np.median(bands, axis=2, keepdims=True)
-    contrast = abs(bands - background)
-    is_plain = (contrast < _SAME_TONE) | (abs(bands - 0.5) > 0.5 - _SAME_TONE)
-    is_drawn = is_plain.mean(2) > _DRAWN
-    first, end = _first_run(is_drawn.all(0), max(round(_MARGIN * height), 1))
-    if first == end:
-        return 0
+    margin, beyond = max(round(_MARGIN * height), 1), int(_LINE_GAP * height) + 2
+    rows_seen = margin + 2 * beyond
+    while True:  # Mostly no bar is there, and the first rows show that.
+        bands = (raw[:, :rows_seen].astype(np.float32) - low) / np.float32(high - low)
+        background = np.median(bands, axis=2, keepdims=True)
+        contrast = abs(bands - background)
+        is_plain = (contrast < _SAME_TONE) | (abs(bands - 0.5) > 0.5 - _SAME_TONE)
+        first, end = _first_run((is_plain.mean(2) > _DRAWN).all(0), margin)
+        if first == end:
+            return 0
+        if rows_seen >= min(end + beyond, raw.shape[1]):
+            break
+        rows_seen *= 2
     ink = contrast[:, :end] > _INK
     shared = ink.all(0)
     is_blank = (contrast < _SAME_TONE).mean(2) > _BLANK

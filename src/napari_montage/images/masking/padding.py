@@ -114,8 +114,9 @@ def find_padding(
     if not (joined := flooded[1:-1, 1:-1] == 2).any():
         return None
     padding = _grown(joined, math.ceil(_RIM_PX / (step * skip))).view(np.uint8) * np.uint8(255)
-    full = cv2.resize(padding, None, fx=skip, fy=skip, interpolation=cv2.INTER_NEAREST)
-    return np.ascontiguousarray(full[: pixels.shape[0], : pixels.shape[1]], np.uint8)
+    rows, columns = pixels.shape[:2]
+    wide = cv2.resize(padding, None, fx=skip, fy=1, interpolation=cv2.INTER_NEAREST)
+    return np.asarray(wide[:, :columns].repeat(skip, axis=0)[:rows], np.uint8)
 
 
 def data_cells(black: Mask) -> Mask:

@@ -13,11 +13,17 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft
 
 from napari_montage.core.arrays import Floats, Indices, Mask, Numbers
 from napari_montage.images.plane import Valid
-from napari_montage.matching.signal.correlate import PATCH_BAND, Signal, band_pass
+from napari_montage.matching.signal.correlate import Signal
+from napari_montage.matching.signal.patches import (
+    correlate_patches,
+    cut,
+    energy_of,
+    patch_band,
+    stride_for,
+)
 
 _STILL_PX, _NEAR_PX, _FAR_PX = 0.6, 4, 40
 """A cell that is off by less than the first needs no search. The others are how far it goes."""
@@ -85,26 +91,34 @@ class _Picture:
         1 where these can be believed, and else 0.
     """
 
-    def __init__(self, pixels: Signal, valid: Valid) -> None:
-        self._pixels = pixels
-        band = band_pass(pixels, valid, _SIGMA_PX, PATCH_BAND[1])
-        rim = np.ones((2 * _RIM_PX + 1,) * 2, np.uint8)
-        self.inside = (cv2.erode(valid, rim) > 0).astype(np.float32)
+    def __init__(self, pixels: Signal, band: Signal, inside: Signal) -> None:
+        self._pixels, self.inside = pixels, inside
         self.planes = np.empty((3, *band.shape), np.float32)
         cv2.filter2D(band, -1, _SLOPE[None], self.planes[1])
         cv2.filter2D(band, -1, _SLOPE[:, None], self.planes[2])
-        np.multiply(band, self.inside, out=self.planes[0])
+        np.multiply(band, inside, out=self.planes[0])
 
-    def energy(self, corners: Indices, side: int) -> Floats:
-        """Give the mean square of the band in some cells."""
-        pixels = _cut(self.inside, corners, side).sum((1, 2))
-        return _energy(_cut(self.planes[0], corners, side)) / np.maximum(pixels, 1)
+    def has_texture(self, corners: Indices, side: int) -> Mask:
+        """Mask the cells whose band holds more than noise, judging that by the finest detail."""
+        shape, stride = (side, side), stride_for((side, side))
+        pixels, inside = (
+            cut(self._pixels, corners, shape, 1),
+            cut(self.inside, corners, shape, stride),
+        )
+        ends = slice(1, None, stride), slice(None, -1, stride)
+        down = pixels[:, ends[0]] - pixels[:, ends[1]]
+        checks = (down[..., ends[0]] - down[..., ends[1]]) / 2
+        checks *= inside[:, -checks.shape[1] :, -checks.shape[2] :]
+        noise = _NOISE_IN_BAND * energy_of(checks)
+        return energy_of(cut(self.planes[0], corners, shape, stride)) > _LEAST_TEXTURE * noise
 
-    def noise(self, corners: Indices, side: int) -> Floats:
-        """Give the part of that which noise explains, judging by the finest detail."""
-        pixels, inside = (_cut(v, corners, side) for v in (self._pixels, self.inside))
-        checks = np.diff(np.diff(pixels, axis=1), axis=2) * inside[:, 1:, 1:] / 2
-        return _NOISE_IN_BAND * _energy(checks) / np.maximum(inside.sum((1, 2)), 1)
+
+def _pictures(valid: Valid, *pixels: Signal) -> list[_Picture]:
+    """Make the pictures of some views that have one mask."""
+    band = patch_band(valid, _SIGMA_PX)
+    rim = np.ones((2 * _RIM_PX + 1,) * 2, np.uint8)
+    inside = (cv2.erode(valid, rim) > 0).astype(np.float32)
+    return [_Picture(each, band(each), inside) for each in pixels]
 
 
 def measure_cells(draw: Callable[[int], tuple[View, View]], side: int, least_energy: float) -> Flow:
@@ -115,17 +129,17 @@ def measure_cells(draw: Callable[[int], tuple[View, View]], side: int, least_ene
     draw
         Gives the views of the two tiles, with a margin of so many pixels.
     side
-        Of a cell, in pixels.
+        Of a cell, in pixels. It is even.
     least_energy
         Cells with less are not sought afar.
     """
     (first, first_valid), (second, second_valid) = draw(_NEAR_PX)
     # With one mask for both, the filters err alike at the rim, which then shifts nothing.
     both = first_valid & second_valid
-    pictures = _Picture(first, both), _Picture(second, both)
+    ours, theirs = _pictures(both, first, second)
     along = (np.arange(0, length - 2 * _NEAR_PX, side) for length in both.shape[::-1])
     corners = np.stack(np.meshgrid(*along), -1)
-    cells = pictures[0].inside[_NEAR_PX:-_NEAR_PX, _NEAR_PX:-_NEAR_PX]
+    near, cells = corners + _NEAR_PX, ours.inside[_NEAR_PX:-_NEAR_PX, _NEAR_PX:-_NEAR_PX]
     covered = cv2.resize(cells, corners.shape[1::-1], interpolation=cv2.INTER_AREA) > _LEAST_COVER
     at, shift = corners + (side - 1) / 2, np.zeros(corners.shape)
     weight, energy = np.zeros((2, *covered.shape))
@@ -135,40 +149,33 @@ def measure_cells(draw: Callable[[int], tuple[View, View]], side: int, least_ene
         at[cell] = corners[cell] + found.within[good]
         shift[cell], weight[cell] = found.shift[good], found.weight[good]
 
-    near = corners + _NEAR_PX
-    still = _refined(*pictures, near[covered], np.zeros_like(near[covered]), side)
+    still = _refined(ours, theirs, near[covered], np.zeros_like(near[covered]), side)
     take(covered, still, (still.score > _SURE_ALONE) & (abs(still.shift).max(1) < _STILL_PX))
     energy[covered] = still.energy
-    whole, sure = _whole_shifts(*pictures, near, covered & (weight == 0), side=side, reach=_NEAR_PX)
-    take(sure, _refined(*pictures, near[sure], whole[sure], side))
+    left = covered & (weight == 0)
+    whole, sure = _whole_shifts(ours, theirs, near, left, side=side, reach=_NEAR_PX)
+    if sure.any():
+        take(sure, _refined(ours, theirs, near[sure], whole[sure], side))
 
     left = covered & (weight == 0)
-    for picture in pictures:
-        noise = picture.noise(near[left], side)
-        energy[left] *= picture.energy(near[left], side) > _LEAST_TEXTURE * noise
+    for picture in (ours, theirs):
+        energy[left] *= picture.has_texture(near[left], side)
+        left &= energy > 0
     left &= energy > least_energy
     if left.sum() > 2:
-        first_view, second_view = draw(_FAR_PX)
-        pictures, far = (_Picture(*first_view), _Picture(*second_view)), corners + _FAR_PX
-        whole, sure = _whole_shifts(*pictures, far, left, side=side, reach=_FAR_PX)
+        (ours,), (theirs,) = (_pictures(valid, pixels) for pixels, valid in draw(_FAR_PX))
+        far = corners + _FAR_PX
+        whole, sure = _whole_shifts(ours, theirs, far, left, side=side, reach=_FAR_PX)
         sure &= _is_seconded(np.where(sure[..., None], whole, shift), sure | (weight > 0), side)
-        take(sure, _refined(*pictures, far[sure], whole[sure], side))
+        take(sure, _refined(ours, theirs, far[sure], whole[sure], side))
     return Flow(covered=covered, at=at, shift=shift, weight=weight, energy=energy)
-
-
-def _cut(image: Signal, corners: Indices, side: int) -> Signal:
-    """Copy the squares at ``(n, 2)`` corners out of the last two axes: ``(..., n, side, side)``."""
-    squares = sliding_window_view(image, (side, side), axis=(-2, -1))
-    return squares[..., corners[:, 1], corners[:, 0], :, :]
-
-
-def _energy(squares: Signal) -> Signal:
-    return np.einsum("nij,nij->n", squares, squares)
 
 
 def around(values: Numbers, reach: int) -> Numbers:
     """View each cell with its neighbours, along two new last axes. Beyond the grid lie zeros."""
-    padded = np.pad(values, [(reach, reach)] * 2 + [(0, 0)] * (values.ndim - 2))
+    rows, columns, *rest = values.shape
+    padded = np.zeros((rows + 2 * reach, columns + 2 * reach, *rest), values.dtype)
+    padded[reach:-reach, reach:-reach] = values
     return sliding_window_view(padded, (2 * reach + 1,) * 2, axis=(0, 1))
 
 
@@ -195,19 +202,13 @@ def _whole_shifts(
 
 def _scores(first: _Picture, second: _Picture, corners: Indices, side: int, reach: int) -> Signal:
     """Correlate cells at each shift within a reach: ``(n, y, x)``, in units of chance."""
-    span, lags = side + 2 * reach, 2 * reach + 1
-    cells, regions = (
-        _cut(first.planes[0], corners, side),
-        _cut(second.planes[0], corners - reach, span),
-    )
-    shape = (fft.next_fast_len(span, True),) * 2
-    spectrum = fft.rfft2(regions, shape) * fft.rfft2(cells, shape).conj()
-    product = fft.irfft2(spectrum, shape)[:, :lags, :lags]
-    summed = cv2.sqrBoxFilter(second.planes[0], -1, (side, side), None, (0, 0), normalize=False)
-    theirs = _cut(np.asarray(summed, np.float32), corners - reach, lags)
+    stride = stride_for((side, side))
+    cells = cut(first.planes[0], corners, (side, side), stride)
+    regions = cut(second.planes[0], corners - reach, (side + 2 * reach,) * 2, stride)
+    product, theirs = correlate_patches(cells, regions, stride)
     # Under the part of a cell that has no data, the other picture's energy does not count.
-    ours_share = _cut(first.inside, corners, side).mean((1, 2))[:, None, None]
-    energies = _energy(cells)[:, None, None] * ours_share * abs(theirs)
+    ours_share = cut(first.inside, corners, (side, side), stride).mean((1, 2))[:, None, None]
+    energies = energy_of(cells)[:, None, None] * ours_share * theirs
     floor = 0.3 * np.median(energies[:, ::4, ::4], axis=(1, 2), keepdims=True) + 1e-30
     return product / np.sqrt(np.maximum(energies, floor)) * np.sqrt(ours_share) * side / _CHANCE_PX
 
@@ -237,18 +238,22 @@ def _refined(
     This is one step of Lucas and Kanade's method. The curvature comes from the product of the
     two pictures' slopes, in which their noise cancels.
     """
-    both = _cut(first.inside, corners, side) * _cut(second.inside, corners + whole, side)
-    planes = np.empty((len(corners), 6, side, side), np.float32)
-    planes[:, :3] = _cut(first.planes, corners, side).swapaxes(0, 1)
-    planes[:, 3:] = _cut(second.planes, corners + whole, side).swapaxes(0, 1)
-    planes *= both[:, None]
-    flat = planes.reshape(len(corners), 6, side * side)
-    gram = (flat @ flat.swapaxes(1, 2)).astype(float)
+    stride = stride_for((side, side))
+    shape, samples = (side, side), side // stride
+    both = cut(first.inside, corners, shape, stride) * cut(
+        second.inside, corners + whole, shape, stride
+    )
+    planes = np.empty((6, *both.shape), np.float32)
+    np.multiply(cut(first.planes, corners, shape, stride), both, out=planes[:3])
+    np.multiply(cut(second.planes, corners + whole, shape, stride), both, out=planes[3:])
+    flat = planes.reshape(6, len(corners), samples**2).swapaxes(0, 1)
+    # Only the first four rows are needed, and BLAS is far slower at a symmetric product.
+    gram = (flat[:, :4] @ flat.swapaxes(1, 2)).astype(float) * stride**2
     norm = np.sqrt(gram[:, [0, 3], [0, 3]]).repeat(3, axis=1) + 1e-30
-    gram /= norm[:, :, None] * norm[:, None]
+    gram /= norm[:, :4, None] * norm[:, None]
 
-    likeness, pixels = gram[:, 0, 3], both.sum((1, 2))
-    against_gap = gram[:, :, 0] - gram[:, :, 3]
+    likeness, pixels = gram[:, 0, 3], both.sum((1, 2)) * stride**2
+    against_gap = gram[:, 0] - gram[:, 3]
     pull_x, pull_y = ((against_gap[:, 1:3] + against_gap[:, 4:]) / 2).T
     xx, yy, xy = gram[:, 1, 4], gram[:, 2, 5], (gram[:, 1, 5] + gram[:, 2, 4]) / 2
     determinant = xx * yy - xy**2
@@ -262,9 +267,10 @@ def _refined(
     variance = _NOISE_AREA_PX * misfit / np.maximum(pixels, 1) * (xx + yy) / (2 * determinant)
     sound &= (variance < _WORST_VARIANCE) & (abs(step).max(1) < 2)
 
-    texture = planes[:, 1] ** 2 + planes[:, 2] ** 2 + both * np.float32(1e-20)
-    marginals = np.stack([texture.sum(1), texture.sum(2)], axis=1).astype(float) + 1e-30
-    centroid = marginals @ np.arange(side) / marginals.sum(2)
+    texture = planes[1] ** 2 + planes[2] ** 2 + both * np.float32(1e-20)
+    y, x = np.indices((samples, samples), np.float32).reshape(2, -1) * stride
+    moments = texture.reshape(len(corners), samples**2) @ np.column_stack([x, y, np.ones_like(x)])
+    centroid = (moments[:, :2] + 1e-30 * side / 2) / (moments[:, 2:].astype(float) + 1e-30)
     return _Refined(
         within=centroid,
         shift=(whole + step) * sound[:, None],

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import cv2
 import numpy as np
@@ -27,10 +28,12 @@ _LEAST_WIDTH_PX = 10
 """A narrower overlap is all rim."""
 _OUTLINE_POINTS = 64
 """Along each side of a tile, to find the box of an overlap."""
-_MESH_PX = 8
-"""The map between the tiles is computed at every so many pixels. A scan fault needs that."""
-_INVERSE_PX = 5e-3
-"""Sites are placed through the mesh that was drawn with, so it need not be exact."""
+_FINE_MESH_PX, _COARSE_MESH_PX, _LARGE_CELL_PX = 8, 16, 48
+"""The map between the tiles is computed at every so many pixels. A scan fault needs that; in a
+large tile, which has large cells, it is drawn out further."""
+_INVERSE_PX, _OUTLINE_PX = 5e-3, 0.5
+"""Sites are placed through the mesh that was drawn with, so it need not be exact. The box of an
+overlap needs to be less so."""
 _GOOD_ERROR_PX, _GOOD_SHARE = 0.06, 0.15
 """A shift is steadied by its neighbours until its standard error is below either of these."""
 _POOR_ERROR_PX = 0.25
@@ -93,23 +96,25 @@ def measure_overlap(
     a, b = pair.tolist()
     sizes, shift = maps.tiles.size[pair], as_points(moved)
 
-    def to_second(points: Floats) -> Floats:
-        return maps.inverse(b, maps.forward(a, points) - shift, tolerance_px=_INVERSE_PX)
+    def to_second(points: Floats, tolerance_px: float = _INVERSE_PX) -> Floats:
+        return maps.inverse(b, maps.forward(a, points) - shift, tolerance_px=tolerance_px)
 
     def to_first(points: Floats) -> Floats:
-        return maps.inverse(a, maps.forward(b, points) + shift, tolerance_px=_INVERSE_PX)
+        return maps.inverse(a, maps.forward(b, points) + shift, tolerance_px=_OUTLINE_PX)
 
-    boxes = np.array([_box_of_data(plane) for plane in planes])
-    side, box = cell_side(sizes), _common_box(boxes, to_second, to_first)
+    boxes = np.array([plane.box_of_data for plane in planes])
+    box = _common_box(boxes, partial(to_second, tolerance_px=_OUTLINE_PX), to_first)
     if box is None:
         return PairSites.none()
+    side = cell_side(sizes)
+    step = _COARSE_MESH_PX if side >= _LARGE_CELL_PX else _FINE_MESH_PX
     window = _window_of_cells(box, side, between=held_out)
-    first, second = (_raster(plane) for plane in planes)
+    first, second = (Raster.of(plane, np.zeros(2)) for plane in planes)
     meshes = []
 
     def draw(margin: int) -> tuple[View, View]:
         wider = window.part(-margin, -margin, window.width + 2 * margin, window.height + 2 * margin)
-        meshes.append(_Mesh(wider, to_second, is_affine=maps.is_affine))
+        meshes.append(_Mesh(wider, to_second, step, is_affine=maps.is_affine))
         return first.sample(IDENTITY, wider), meshes[-1].draw(second)
 
     flow = measure_cells(draw, side, least_energy)
@@ -121,20 +126,6 @@ def measure_overlap(
         weight=flow.weight[covered],
         energy=flow.energy[covered],
     )
-
-
-def _raster(plane: Plane) -> Raster:
-    valid = np.full(plane.pixels.shape, 255, np.uint8) if plane.valid is None else plane.valid
-    return Raster(pixels=plane.pixels, valid=valid, origin=np.zeros(2), step=1.0)
-
-
-def _box_of_data(plane: Plane) -> Floats:
-    """Give the least and greatest corner of what is not padded, cropped or masked."""
-    rows, columns = plane.pixels.shape
-    x, y, width, height = (
-        (0, 0, columns, rows) if plane.valid is None else cv2.boundingRect(plane.valid)
-    )
-    return np.array([[x, y], [x + width, y + height]], float)
 
 
 def _common_box(boxes: Floats, to_second: Relation, to_first: Relation) -> Floats | None:
@@ -168,24 +159,25 @@ def _window_of_cells(box: Floats, side: int, *, between: bool) -> Window:
 class _Mesh:
     """Where the pixels of a window lie in the second tile."""
 
-    def __init__(self, window: Window, relation: Relation, *, is_affine: bool) -> None:
+    def __init__(self, window: Window, relation: Relation, step: int, *, is_affine: bool) -> None:
+        self._step = step
         self._window, self._corner = window, np.array([window.x, window.y])
         self._affine: Floats | None = None
         if is_affine:
             origin, *ends = relation(np.eye(3, 2, -1) * window.width)
             self._affine = np.array([origin, *((end - origin) / window.width for end in ends)])
             return
-        along = (np.arange(-1, n // _MESH_PX + 2) for n in (window.width, window.height))
-        nodes = (np.stack(np.meshgrid(*along), -1) + 0.5) * _MESH_PX - 0.5
+        along = (np.arange(-1, n // step + 2) for n in (window.width, window.height))
+        nodes = (np.stack(np.meshgrid(*along), -1) + 0.5) * step - 0.5
         self._raw = relation(nodes + self._corner)
 
     def draw(self, raster: Raster) -> View:
         """Resample the tile. Linear weights shift nothing; OpenCV's cubic does, by 0.05 px."""
-        window = self._window
+        window, step = self._window, self._step
         if self._affine is not None:
             return raster.sample(self._affine, window)
-        places = cv2.resize(self._raw.astype(np.float32), None, fx=_MESH_PX, fy=_MESH_PX)
-        places = places[_MESH_PX:, _MESH_PX:][: window.height, : window.width]
+        places = cv2.resize(self._raw.astype(np.float32), None, fx=step, fy=step)
+        places = places[step:, step:][: window.height, : window.width]
         pixels = cv2.remap(raster.pixels, places, None, cv2.INTER_LINEAR)
         valid = cv2.remap(raster.valid, places, None, cv2.INTER_NEAREST)
         return pixels.astype(np.float32), np.asarray(valid, np.uint8)
@@ -194,7 +186,7 @@ class _Mesh:
         """Map ``(n, 2)`` raw pixels of the first tile as `draw` does."""
         if self._affine is not None:
             return self._affine[0] + at @ self._affine[1:]
-        nodes = ((at - self._corner).T[::-1] + 0.5) / _MESH_PX + 0.5
+        nodes = ((at - self._corner).T[::-1] + 0.5) / self._step + 0.5
         planes = np.moveaxis(self._raw, 2, 0)
         return np.column_stack([map_coordinates(v, nodes, order=1, mode="nearest") for v in planes])
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import cv2
@@ -13,10 +14,9 @@ from napari_montage.core.arrays import Floats, Indices
 from napari_montage.images.plane import Valid
 
 Signal = NDArray[np.float32]
-PATCH_BAND = (1.2, 12)
-"""The sigma and reach of `band_pass` within a section: finer detail is mostly noise, and coarser
-is shading. Matching and measuring must keep near one band, because a camera's coma moves fine
-and coarse detail differently: on real TEM tiles by a pixel, across the spectrum."""
+_LEAST_BLOCKS, _LARGEST_BLOCK = 32, 8
+"""Where two pictures share at least so many blocks along an axis, their energies change slowly
+with the shift, and are summed in blocks of up to so many pixels."""
 
 
 def band_pass(pixels: Signal, valid: Valid, sigma: float, reach: int) -> Signal:
@@ -43,21 +43,51 @@ def masked_correlation(
     Entry ``[i, j]`` compares ``a[y, x]`` with ``b[y + dy[i], x + dx[j]]``; both run in steps of 1.
     Returns the coefficients, and the number of pixels behind each.
     """
-    shape, wanted = [], []
-    for m, n, lags in zip(a.shape, b.shape, (dy, dx), strict=True):
-        # Padded only so far that no other shift wraps around onto these.
-        shape.append(fft.next_fast_len(int(max(m + lags[-1], n - lags[0], m, n)), True))
-        wanted.append(slice(m - 1 + lags[0], m + lags[-1]))
-    first, second = (
-        fft.rfft2(
-            np.stack([v * (valid > 0), v * v * (valid > 0), valid > 0], dtype=np.float32), shape
-        )
-        for v, valid in ((a[::-1, ::-1], a_valid[::-1, ::-1]), (b, b_valid))
+    a_inside, b_inside = ((valid > 0).astype(np.float32) for valid in (a_valid, b_valid))
+    lags = dy, dx
+    a, b = a * a_inside, b * b_inside
+    (product,) = _correlated(a[None], b[None], lags, [0], [0])
+    shared = np.array(
+        [min(m, n, m + d[0], n - d[-1]) for m, n, d in zip(a.shape, b.shape, lags, strict=True)]
     )
-    sums = fft.irfft2(first[[0, 1, 2, 2]] * second[[0, 2, 1, 2]], shape)
-    product, a_energy, b_energy, number = sums[:, wanted[0], wanted[1]]
+    block = (shared // _LEAST_BLOCKS).clip(1, _LARGEST_BLOCK)
+    first, second = (
+        np.stack([_in_blocks(v * v, block), _in_blocks(inside, block)])
+        for v, inside in ((a, a_inside), (b, b_inside))
+    )
+    coarse = [np.arange(d[0] // k, -(-d[-1] // k) + 1) for d, k in zip(lags, block, strict=True)]
+    sums = _correlated(first, second, coarse, [0, 1, 1], [1, 0, 1])
+    for axis, (fine, known, k) in enumerate(zip(lags, coarse, block, strict=True), 1):
+        if k > 1:  # Linear interpolation, times the pixels that a block's mean stands for.
+            taps = (k - abs(fine[:, None] - k * known)).clip(0).astype(np.float32)
+            sums = taps @ sums if axis == 1 else sums @ taps.T
+    a_energy, b_energy, number = sums
     floor = 1e-4 * np.sqrt(abs(float(a_energy.max()) * float(b_energy.max()))) + 1e-20
     return product / np.maximum(np.sqrt(abs(a_energy) * abs(b_energy)), np.float32(floor)), number
+
+
+def _in_blocks(values: Signal, block: Indices) -> Signal:
+    """Average blocks of some rows and columns. Beyond the picture lie zeros."""
+    if block.max() == 1:
+        return values
+    below, right = (-np.array(values.shape) % block).tolist()
+    whole = cv2.copyMakeBorder(values, 0, below, 0, right, cv2.BORDER_CONSTANT)
+    size = (whole.shape // block)[::-1].tolist()
+    return np.asarray(cv2.resize(whole, size, interpolation=cv2.INTER_AREA), np.float32)
+
+
+def _correlated(
+    first: Signal, second: Signal, lags: Sequence[Indices], ours: list[int], theirs: list[int]
+) -> Signal:
+    """Sum the products of some planes of one stack with some of another, at some shifts."""
+    shape, wanted = [], []
+    for m, n, along in zip(first.shape[1:], second.shape[1:], lags, strict=True):
+        # Padded only so far that no other shift wraps around onto these.
+        shape.append(fft.next_fast_len(int(max(m + along[-1], n - along[0], m, n)), True))
+        wanted.append(np.arange(m - 1 + along[0], m + along[-1]) % shape[-1])
+    spectra = fft.rfft2(first[:, ::-1, ::-1], shape)[ours] * fft.rfft2(second, shape)[theirs]
+    rows = fft.ifft(spectra, axis=1, overwrite_x=True)[:, wanted[0]]
+    return fft.irfft(rows, shape[1])[..., wanted[1]]
 
 
 @dataclass(frozen=True, kw_only=True)

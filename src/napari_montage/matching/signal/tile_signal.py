@@ -45,6 +45,12 @@ class Raster:
     origin: Floats
     step: float
 
+    @classmethod
+    def of(cls, plane: Plane, origin: Floats) -> Raster:
+        """Lay a plane at full size with its first pixel at some place."""
+        valid = _all_valid(plane.pixels.shape) if plane.valid is None else plane.valid
+        return cls(pixels=plane.pixels, valid=valid, origin=origin, step=1.0)
+
     def sample(
         self, to_tile: Floats, window: Window, flags: int = cv2.INTER_LINEAR
     ) -> tuple[Signal, Valid]:
@@ -54,8 +60,8 @@ class Raster:
         affine, size = np.vstack([start, linear]), (window.width, window.height)
         column, row = np.rint(start).astype(int).tolist()
         if abs(affine - [[column, row], [1, 0], [0, 1]]).max() < 1e-9:
-            cut = _cut(self.pixels, column, row, size).astype(np.float32)
-            return cut, _cut(self.valid, column, row, size)
+            cut = _cut(self.pixels, column, row, size, np.float32)
+            return cut, _cut(self.valid, column, row, size, np.uint8)
         matrix = to_matrix(affine)
         pixels = cv2.warpAffine(
             self.pixels, matrix, size, None, flags | cv2.WARP_INVERSE_MAP, cv2.BORDER_REPLICATE
@@ -66,9 +72,16 @@ class Raster:
         return pixels.astype(np.float32, copy=False), np.asarray(valid, np.uint8)
 
 
-def _cut(image: Pixels, column: int, row: int, size: tuple[int, int]) -> Pixels:
+@lru_cache(1)
+def _all_valid(shape: tuple[int, ...]) -> Valid:
+    valid = np.full(shape, 255, np.uint8)
+    valid.flags.writeable = False
+    return valid
+
+
+def _cut(image: Pixels, column: int, row: int, size: tuple[int, int], dtype: type) -> Pixels:
     """Copy a box that may reach beyond the image."""
-    box = np.zeros(size[::-1], image.dtype)
+    box = np.zeros(size[::-1], dtype)
     inside = image[max(row, 0) : max(row + size[1], 0), max(column, 0) : max(column + size[0], 0)]
     box[max(-row, 0) :, max(-column, 0) :][: inside.shape[0], : inside.shape[1]] = inside
     return box
@@ -89,12 +102,11 @@ class TileSignal:
 
     def __init__(self, plane: Plane, origin: Floats) -> None:
         rows, columns = plane.pixels.shape
-        valid = np.full((rows, columns), 255, np.uint8) if plane.valid is None else plane.valid
-        self.full = Raster(pixels=plane.pixels, valid=valid, origin=origin, step=1.0)
+        self.full = Raster.of(plane, origin)
         factor = 2 ** max(int(np.ceil(np.log2(min(rows, columns) / _COARSE_SIDE))), 0)
         size = (columns // factor, rows // factor)
         whole = (slice(size[1] * factor), slice(size[0] * factor))
-        small, inside = plane.pixels[whole], valid[whole]
+        small, inside = plane.pixels[whole], self.full.valid[whole]
         while small.shape[1] > size[0]:  # OpenCV halves far faster than it shrinks by more.
             small, share = (
                 cv2.resize(v, None, None, 0.5, 0.5, cv2.INTER_AREA) for v in (small, inside)

@@ -13,10 +13,11 @@ from itertools import chain
 import cv2
 import numpy as np
 
-from napari_montage.core.arrays import Floats
+from napari_montage.core.arrays import Floats, Indices
 from napari_montage.core.geometry.affines import IDENTITY, carried
 from napari_montage.drawing.scene import Window
-from napari_montage.matching.signal.correlate import PATCH_BAND, Signal, band_pass, find_peak
+from napari_montage.matching.signal.correlate import Signal
+from napari_montage.matching.signal.patches import Shape, locate_patches, patch_band
 from napari_montage.matching.signal.repeats import without_repeats
 from napari_montage.matching.signal.tile_signal import TileSignal
 
@@ -26,6 +27,8 @@ from .guesses import LEAST_WIDTH, Shifts, box_in_first, by_correlation, by_featu
 
 _PATCHES = ((64, 0.3), (96, 0.17))
 """Side and least peak: for tissue, then for resin."""
+_SIGMA_PX = 1.2
+"""Finer detail is mostly noise."""
 _MOST_PATCHES = 72
 """In one overlap. More cost time and add little to a fit."""
 _FIRST_SLACK, _SECOND_SLACK = 0.012, 0.004
@@ -142,22 +145,20 @@ def _match_patches(
         a.full.sample(IDENTITY, window),
         b.full.sample(relation, window, cv2.INTER_CUBIC),
     )
-    first, second = (
-        band_pass(first * a.gain, first_valid, *PATCH_BAND),
-        band_pass(second * b.gain, second_valid, *PATCH_BAND),
-    )
+    first = patch_band(first_valid, _SIGMA_PX)(first * a.gain)
+    second = patch_band(second_valid, _SIGMA_PX)(second * b.gain)
     if aperiodic:
         first, second = without_repeats(first), without_repeats(second)
     both = np.pad((first_valid & second_valid)[reach:-reach, reach:-reach], reach)
     best = looser = None
     looser_tests = (along_a_bend, on_a_shift) if step >= _INDEPENDENT_STEP else (along_a_bend,)
     for side, least in _PATCHES:
-        boxes = _patch_boxes(both, side)
-        peaks = np.array(
-            [v for box in boxes if (v := _locate(first, second, box, reach, least))]
-        ).reshape(-1, 5)
-        p = peaks[:, :2] + (window.x, window.y)
-        q, height = carried(relation, p + peaks[:, 2:4]), peaks[:, 4]
+        boxes, shape = _patch_boxes(both, side)
+        if not len(boxes):
+            continue
+        centres, shifts, height = _located(first, second, boxes, shape, reach=reach, least=least)
+        p = centres + (window.x, window.y)
+        q = carried(relation, p + shifts)
         agreed = on_a_similarity(p, q, height, relation, laid=len(boxes))
         for test in looser_tests if agreed is None else ():
             looser = looser or test(p, q, height, relation, laid=len(boxes))
@@ -168,52 +169,47 @@ def _match_patches(
     return best or looser
 
 
-def _patch_boxes(both: np.ndarray, side: int) -> list[tuple[int, int, int, int]]:
-    """Lay ``(x, y, width, height)`` patches over an overlap; in a narrow one they are oblong."""
+def _patch_boxes(both: np.ndarray, side: int) -> tuple[Indices, Shape]:
+    """Lay patches over an overlap; in a narrow one they are oblong.
+
+    Returns their ``(n, 2)`` corners as ``(x, y)``, and the rows and columns of each.
+    """
     x, y, width, height = cv2.boundingRect(both)
     if width > height:
-        return [(y, x, h, w) for x, y, w, h in _patch_boxes(np.ascontiguousarray(both.T), side)]
+        corners, (along, across) = _patch_boxes(cv2.transpose(both), side)
+        return corners[:, ::-1], (across, along)
     wide = np.count_nonzero(both[y : y + height : 4], axis=1)
     if not wide.any() or (usual := int(np.median(wide[wide > 0]))) < LEAST_WIDTH:
-        return []
+        return np.zeros((0, 2), np.intp), (side, side)
     side = int(np.clip(np.sqrt(usual * height / 8), side * 0.3, side))
     across = min(side, max(usual - 4, usual * 3 // 4))
     along = int(min(side * side / across, max(height / 4, side), height))
     boxes = []
-    for top in (
-        np.linspace(y + 2, y + height - along - 2, max(int(height / along + 0.4), 1))
-        .astype(int)
-        .tolist()
-    ):
-        whole = np.flatnonzero(both[top : top + along : 3].all(0))
+    for top in _spread(y + 2, y + height - along - 2, max(int(height / along + 0.4), 1)):
+        whole = both[top : top + along : 3].min(0).nonzero()[0]
         if len(whole) >= across:
             number, spare = int(len(whole) / across + 0.25), len(whole) - across
-            lefts = (
-                np.linspace(min(2, spare // 2), max(spare - 2, spare // 2), number)
-                if number > 1
-                else [spare / 2]
-            )
-            boxes += [(int(whole[int(left)]), top, across, along) for left in lefts]
+            lefts = _spread(min(2, spare // 2), max(spare - 2, spare // 2), number)
+            boxes += [(whole[left], top) for left in (lefts if number > 1 else [spare // 2])]
     if len(boxes) > _MOST_PATCHES:
-        boxes = [boxes[k] for k in np.linspace(0, len(boxes) - 1, _MOST_PATCHES).astype(int)]
-    return boxes
+        boxes = [boxes[k] for k in _spread(0, len(boxes) - 1, _MOST_PATCHES)]
+    return np.array(boxes, np.intp).reshape(-1, 2), (along, across)
 
 
-def _locate(
-    first: Signal, second: Signal, box: tuple[int, int, int, int], reach: int, least: float
-) -> tuple[float, ...] | None:
-    """Seek one patch. Give its centre, its shift and the height of its peak."""
-    x, y, width, height = box
-    around = second[max(y - reach, 0) : y + height + reach, max(x - reach, 0) : x + width + reach]
-    if around.shape != (height + 2 * reach, width + 2 * reach):
-        return None
-    surface = cv2.matchTemplate(around, first[y : y + height, x : x + width], cv2.TM_CCOEFF_NORMED)
-    peak = find_peak(np.asarray(surface, np.float32), 5)
+def _spread(first: int, last: int, number: int) -> list[int]:
+    """Give so many whole numbers, evenly from the first to the last."""
+    return [first + (last - first) * k // max(number - 1, 1) for k in range(number)]
+
+
+def _located(
+    first: Signal, second: Signal, corners: Indices, shape: Shape, *, reach: int, least: float
+) -> tuple[Floats, Floats, Floats]:
+    """Seek patches. Give the centres, the shifts and the heights of those with a clear peak."""
+    size = np.array(shape[::-1])
+    corners = corners[((corners >= reach) & (corners + size + reach <= second.shape[::-1])).all(1)]
+    if not len(corners):
+        return np.zeros((0, 2)), np.zeros((0, 2)), np.zeros(0)
+    shift, height, rival = locate_patches(first, second, corners, shape, reach)
     # Chance alone gives a small patch a higher peak.
-    if (
-        peak is None
-        or peak.height < max(least, _CHANCE_PEAK / np.sqrt(width * height))
-        or peak.rival > _MOST_RIVAL
-    ):
-        return None
-    return (x + (width - 1) / 2, y + (height - 1) / 2, *(peak.at - reach), peak.height)
+    clear = (height >= max(least, _CHANCE_PEAK / np.sqrt(size.prod()))) & (rival <= _MOST_RIVAL)
+    return corners[clear] + (size - 1) / 2, shift[clear], height[clear]

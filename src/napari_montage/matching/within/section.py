@@ -11,6 +11,7 @@ from napari_montage.core.geometry.overlaps import SEAM_LENGTH, find_overlaps
 from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.layout import graph
 from napari_montage.core.layout.stage_axes import reoriented
+from napari_montage.core.machine import one_blas_thread
 from napari_montage.core.records.matches import Matches
 from napari_montage.core.records.settings import AXES
 from napari_montage.core.records.tiles import Tiles
@@ -45,6 +46,11 @@ def neighbours(
 class Matcher:
     """Matches pairs of the tiles that have images.
 
+    Parameters
+    ----------
+    signals
+        Those of an earlier matcher of these tiles, to read no image again.
+
     Attributes
     ----------
     signals
@@ -55,9 +61,11 @@ class Matcher:
         What else of a tile could not be used, by row.
     """
 
-    def __init__(self, tiles: Tiles, among: Mask, progress: Progress) -> None:
+    def __init__(
+        self, tiles: Tiles, among: Mask, progress: Progress, signals: Signals | None = None
+    ) -> None:
         self._tiles, self._among, self._progress = tiles, among, progress
-        self.signals = Signals(tiles, np.flatnonzero(among), progress)
+        self.signals = signals or Signals(tiles, np.flatnonzero(among), progress)
         self.faults = self.signals.store.faults
         self.omissions = self.signals.store.omissions
         self._known: dict[tuple[int, int, float, bytes], Found] = {}
@@ -94,7 +102,8 @@ class Matcher:
             return self._known.get(key)
 
         order = self.by_locality(pairs, flat).tolist()
-        found = dict(zip(order, in_threads(work, order, self._progress, step), strict=True))
+        with one_blas_thread():
+            found = dict(zip(order, in_threads(work, order, self._progress, step), strict=True))
         return [found[k] for k in range(len(pairs))]
 
     def best_axes(self, stage: Transforms, present: str, search: float, *, features: bool) -> str:
