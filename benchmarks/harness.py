@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -16,6 +17,7 @@ ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
 WORK = Path(os.environ.get("NAPARI_MONTAGE_BENCHMARKS") or ROOT / "build" / "benchmarks")
 OURS = (sys.executable, "-m", "napari_montage")
+RELEASE = "91b5048"
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,18 @@ def peer(name: str, *requirements: str) -> Path:
         run(python, "-m", "pip", "install", "--quiet", *requirements)
         (folder / "ready").touch()
     return python
+
+
+def release() -> dict[str, str]:
+    """Take the first release out of git, once. Give the environment in which `OURS` runs it."""
+    folder = WORK / f"release-{RELEASE}"
+    if not (folder / "ready").exists():
+        archive = folder.with_suffix(".zip")
+        run("git", "-C", ROOT, "archive", "-o", archive.absolute(), RELEASE, "src")
+        shutil.unpack_archive(archive, folder)
+        archive.unlink()
+        (folder / "ready").touch()
+    return {"PYTHONPATH": str(folder.absolute() / "src")}
 
 
 def judged(

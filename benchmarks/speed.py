@@ -33,7 +33,7 @@ def _once(folder: Path, variant: str | Path) -> dict[str, float]:
     return seconds | {"both": both, "whole": done.seconds, "mb": done.peak_mb}
 
 
-def _in_turn(contenders: dict[str, tuple[Path, str | Path]], repeats: int) -> dict[str, float]:
+def in_turn(contenders: dict[str, tuple[Path, str | Path]], repeats: int) -> dict[str, float]:
     """Run each contender in turn, again and again, and take medians."""
     samples: dict[str, list[float]] = defaultdict(list)
     for _ in range(repeats):
@@ -45,12 +45,12 @@ def _in_turn(contenders: dict[str, tuple[Path, str | Path]], repeats: int) -> di
 
 def _measure(folder: Path, python: Path, repeats: int) -> dict[str, float]:
     ours = {variant: (folder, variant) for variant in VARIANTS}
-    return _in_turn({"bigfeta": (folder, python), **ours}, repeats)
+    return in_turn({"bigfeta": (folder, python), **ours}, repeats)
 
 
 def _growth(folders: dict[str, Path], repeats: int) -> None:
     """Let two sizes take turns too, since a machine's speed drifts between the tables above."""
-    found = _in_turn({tiles: (folder, "plain") for tiles, folder in folders.items()}, repeats)
+    found = in_turn({tiles: (folder, "plain") for tiles, folder in folders.items()}, repeats)
     labels = {"read": "reading (s)", "assemble": "assembling (s)", "solve": "solving (s)"}
     rows = []
     for key, label in (labels | {"mb": "memory (MB)"}).items():

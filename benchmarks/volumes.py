@@ -18,6 +18,7 @@ from napari_montage.simulate.stack import Stack, write_stack
 
 OUT = WORK / "aligned"
 SMALL = ("--rows", 10, "--cols", 10, "--sections", 20)
+LARGE = ("--rows", 50, "--cols", 50, "--sections", 40, "--points", 5)
 
 
 def main(repeats: int) -> None:
@@ -46,7 +47,7 @@ def main(repeats: int) -> None:
         "ours (px)",
     ]
     table("Volumes of 20 sections, beside BigFeta", header, rows)
-    large("--rows", 50, "--cols", 50, "--sections", 40, "--points", 5)
+    large(*LARGE)
 
 
 def large(*size: object) -> None:
@@ -79,7 +80,7 @@ def _matches(folder: Path) -> list[Path]:
     return [path for path in (folder / "matches.json", folder / "matches") if path.exists()]
 
 
-def aligned(folder: Path, *options: object) -> dict[str, Any]:
+def aligned(folder: Path, *options: object, **environment: str) -> dict[str, Any]:
     """Align from nothing. Gives the report, the wall time, and the peak of all processes' RSS."""
     shutil.rmtree(OUT, ignore_errors=True)
     peak, over = 0, threading.Event()
@@ -92,7 +93,9 @@ def aligned(folder: Path, *options: object) -> dict[str, Any]:
                 peak = max(peak, sum(process.memory_info().rss for process in processes))
 
     threading.Thread(target=watch, daemon=True).start()
-    done = run(*OURS, "align", folder / "tiles.json", *_matches(folder), "-o", OUT, *options)
+    done = run(
+        *OURS, "align", folder / "tiles.json", *_matches(folder), "-o", OUT, *options, **environment
+    )
     over.set()
     report = json.loads((OUT / "report.json").read_text())
     return report | {"wall": done.seconds, "memory_gb": peak / 2**30}
