@@ -16,6 +16,7 @@ from qtpy.QtWidgets import (
 )
 
 from napari_montage.ui.widgets.fold import Fold
+from tests.helpers import section
 from tests.ui.conftest import new_viewer
 
 WINDOW = (1366, 728)
@@ -83,3 +84,8 @@ def test_no_control_jumps_while_a_section_is_repaired(user):
         user.key(key)
         now = on_show(user.dock, CONTROLS)
         assert [c for c in now if c in before and box_of(c).topLeft() != before[c]] == []
+
+
+def test_the_levels_of_a_large_mosaic_do_not_narrow_the_canvas(user):
+    user.open(section(2, 2, size=(40_000, 40_000))[0])
+    assert user.canvas.width() >= WINDOW[0] / 2

@@ -10,7 +10,7 @@ from typing import Any
 from napari.qt import QtViewer
 from qtpy.QtCore import QEvent, QSize, Qt
 from qtpy.QtGui import QDragEnterEvent, QDropEvent, QKeyEvent, QShowEvent
-from qtpy.QtWidgets import QApplication, QSizePolicy, QWidget
+from qtpy.QtWidgets import QApplication, QComboBox, QSizePolicy, QWidget
 
 from napari_montage.ui.actions.keys import Keys
 from napari_montage.ui.actions.opened_by_napari import CanvasDrops, OpenedImages, dropped_files
@@ -46,6 +46,8 @@ from napari_montage.ui.workbench import Workbench
 
 _WIDTH_PX = 314
 """With napari's own panels, this leaves the canvas half of a screen of 1366 px."""
+_WIDEST_BOX_PX = 190
+"""Of napari's layer controls, whose list of a large mosaic's levels would narrow the canvas."""
 
 
 class MontageDock(QWidget):
@@ -93,10 +95,7 @@ class MontageDock(QWidget):
 
     def showEvent(self, event: QShowEvent | None) -> None:
         """Watch the drops on the canvas, which can be found once the dock is in the window."""
-        window = self
-        while (parent := window.parentWidget()) is not None:
-            window = parent
-        for canvas in window.findChildren(QtViewer):
+        for canvas in self._canvases():
             canvas.installEventFilter(self._drops)
 
     def keyPressEvent(self, event: QKeyEvent | None) -> None:
@@ -114,6 +113,18 @@ class MontageDock(QWidget):
         if event is not None:
             event.acceptProposedAction()
             self.documents.open_paths(dropped_files(event))
+
+    def _canvases(self) -> list[QtViewer]:
+        window = self
+        while (parent := window.parentWidget()) is not None:
+            window = parent
+        return window.findChildren(QtViewer)
+
+    def _narrow_the_controls(self, event: object = None) -> None:
+        for canvas in self._canvases():
+            for box in canvas.controls.findChildren(QComboBox):
+                if box.minimumSizeHint().width() > _WIDEST_BOX_PX:
+                    box.setMinimumWidth(_WIDEST_BOX_PX // 2)
 
     def _make_panels(self, bench: Workbench) -> None:
         self.recovery = RecoveryBar(self.documents)
@@ -179,6 +190,9 @@ class MontageDock(QWidget):
         self._viewer.events.theme.connect(self._apply_theme)
         self.closers.callback(self._viewer.events.theme.disconnect, self._apply_theme)
         self._apply_theme()
+        inserted = self._viewer.layers.events.inserted
+        inserted.connect(self._narrow_the_controls, position="last")
+        self.closers.callback(inserted.disconnect, self._narrow_the_controls)
 
     def _opened(self) -> None:
         """Go on to Stitch, unless the input needs a word or the user is going through a series."""
@@ -203,6 +217,7 @@ class MontageDock(QWidget):
             return
         page, button = {
             Next.OPEN: ("Open", self.load.open),
+            Next.IMAGES: ("Open", self.input.images),
             Next.STITCH: ("Stitch", self.solve.find),
             Next.SOLVE: ("Stitch", self.solve.solve),
             Next.CHECK: ("Review", self.solve.check),

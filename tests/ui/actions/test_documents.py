@@ -23,7 +23,7 @@ def test_dropped_files_open_in_any_order_on_the_dock_or_the_canvas(user, tmp_pat
     assert (len(user.project.tiles), len(user.project.matches), len(user.viewer.layers)) == (
         9,
         144,
-        4,
+        6,
     )
 
 
@@ -48,7 +48,7 @@ def test_missing_images_show_as_outlines_until_their_folder_is_given(user, tmp_p
     assert "4 missing images" in user.dock.input.summary.text()
     assert 0.002 < user.picture().any(2).mean() < 0.1
     user.press_and_pick(user.dock.input.images, tmp_path / "is")
-    assert "0 missing images" in user.dock.input.summary.text()
+    assert "missing" not in user.dock.input.summary.text()
     assert user.picture().any(2).mean() > 0.3
 
 

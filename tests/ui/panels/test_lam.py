@@ -26,10 +26,7 @@ def test_the_real_section_is_solved_shown_and_follows_the_slider(user, shared, c
     files = [shared / "data/fafb-section" / name for name in ("layout_acquire.txt", "matches.json")]
     user.press_and_pick(user.dock.load.open, files[0])
     user.press_and_pick(user.dock.load.open, files[1])
-    assert (
-        "37 tiles, 87 pairs, 2,244 matches, 1 group, 0 missing images"
-        in user.dock.input.summary.text()
-    )
+    assert "37 tiles, 87 pairs, 2,244 matches, 1 group." in user.dock.input.summary.text()
     assert user.dock.solve.status.text().startswith("Solved on CHOLMOD")
     assert_array_equal(corners(user.project), corners(nm.solve(nm.load(*files))))
     assert [layer.name for layer in user.viewer.layers] == list(NAMES)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -24,24 +23,22 @@ from napari_montage.formats.project.project_file import SUFFIX, read_project
 from napari_montage.formats.project.settings_file import read_settings
 from napari_montage.formats.recognise import aligned_folder
 from napari_montage.ui.model.hub import Hub
-from napari_montage.ui.widgets.dialogs import ask, pick_target
+from napari_montage.ui.widgets.dialogs import ask, pick_folder, pick_target
 from napari_montage.volume.series.record import may_be_series
 from napari_montage.workflow import checking, correcting, reporting
 from napari_montage.workflow.inputs import loading
 from napari_montage.workflow.inputs.options import with_recipe
-from napari_montage.workflow.matching import match_all
 from napari_montage.workflow.outputs import exporting, saving
 from napari_montage.workflow.session import autosave, findings, opening
 from napari_montage.workflow.session.display import ShownSection
 
 from . import preferences
+from .slow_edits import SlowEdits
 
 _AUTOSAVE_MS = 1500
 """The most work that a crash can lose, and long enough to gather a burst of edits."""
 _DROP_MS = 400
 """The files of one drop come from napari within this time of each other."""
-_LIGHT_EDITS = ("settings", "matching", "rendering", "winners", "behind", "checked")
-"""The parts of a project that may be changed while a slow edit runs."""
 
 
 def _pending(project: Project) -> list[str]:
@@ -53,6 +50,8 @@ class Documents:
 
     Attributes
     ----------
+    slow
+        Makes the edits that take a while.
     volume_wanted
         Signal: what was to be opened is the folder of an aligned volume.
     folder_wanted
@@ -70,6 +69,8 @@ class Documents:
 
     def __init__(self, hub: Hub, parent: QWidget) -> None:
         self._hub, self._parent = hub, parent
+        self.slow = SlowEdits(hub)
+        self.change, self.find_matches = self.slow.change, self.slow.stitch
         self._autosave = autosave.Autosave()
         self._autosave_fault: str | None = None
         self._waiting_matches: Path | str | None = None
@@ -138,9 +139,7 @@ class Documents:
 
         def opened() -> None:
             self.remember(tiles, matches, lens)
-            is_raw = opening.is_unstitched(self._hub.project) and self._hub.session.path is None
-            if is_raw and preferences.stitches_at_once():
-                self.find_matches()
+            self.slow.stitch_at_once()
 
         self.open_with(
             partial(opening.opened, wanted, recipe, lens, before=before),
@@ -180,49 +179,27 @@ class Documents:
         else:
             self._hub.complain(f"{path.name} holds a lens. Open the tiles first.")
 
-    def find_matches(self) -> None:
-        """Match all tiles. A correction that was stopped starts again with the new matches."""
-        self._hub.seams.resume()
-        self.change("Find matches", match_all, whole=True)
+    def find_images(self) -> None:
+        """Ask for the folder of the missing images."""
+        if folder := pick_folder(self._parent, self._hub, "Folder of the images"):
+            self.change(
+                "Find images",
+                lambda project, _: opening.with_found_images(project, folder),
+                then=self.slow.stitch_at_once,
+            )
 
     def check_seams(self) -> None:
         """Measure the seams of the solution or, with nothing to solve, of the tiles as they lie."""
         hub = self._hub
+        if self.slow.is_stitching:
+            hub.say("The seams are measured once the tiles are stitched.")
+            return
         if not (hub.is_solved or hub.solver.is_solving):
             hub.solver.solve()
         if hub.is_solved or hub.solver.is_solving:
             hub.seams.check()
         else:
             self.change("Check seams", lambda project, step: checking.checked(project, None, step))
-
-    def change(
-        self,
-        label: str,
-        work: Callable[[Project, Progress], Project],
-        *,
-        is_opening: bool = False,
-        whole: bool = False,
-    ) -> None:
-        """Make an edit that takes a while. It is dropped if the data was edited meanwhile.
-
-        If it is the second half of opening an untouched section, it is no step to undo. One
-        of the ``whole`` section is solved in full, and any other only where it changes something.
-        """
-        hub, base = self._hub, self._hub.project
-        is_opening = is_opening and not len(base.matches) and not hub.session.has_edits
-
-        def done(project: Project) -> None:
-            now = hub.project
-            project = replace(project, **{name: getattr(now, name) for name in _LIGHT_EDITS})
-            if not now.same_data_as(base):
-                hub.complain(f"{label}: the section was edited meanwhile, so please do it again.")
-            elif is_opening:
-                hub.session.open(project, hub.session.path)
-            else:
-                project = project if now.same_as(base) else replace(project, solution=None)
-                hub.session.commit(label, project, whole=whole)
-
-        hub.files.submit(partial(work, base), done)
 
     def export_mosaic(self, suffix: str, region: Sequence[float] | None) -> None:
         """Ask for a name, and export a region of the section on show, with progress and cancel."""

@@ -17,9 +17,8 @@ from napari_montage.formats.base.registry import Holds
 from napari_montage.formats.known import FORMATS
 from napari_montage.ui.model.hub import Hub
 from napari_montage.ui.model.state import Selection
-from napari_montage.ui.widgets.dialogs import pick_file, pick_folder
+from napari_montage.ui.widgets.dialogs import pick_file
 from napari_montage.ui.workbench import Workbench
-from napari_montage.workflow.inputs import loading
 from napari_montage.workflow.outputs.retakes import save_retakes
 from napari_montage.workflow.session import edits
 from napari_montage.workflow.session.display import problem_box
@@ -99,7 +98,7 @@ class Reviewer:
             Remedy.STITCH: documents.find_matches,
             Remedy.SOLVE: hub.solve_all,
             Remedy.IMAGE: partial(replace_image, self._parent, hub),
-            Remedy.FOLDER: self._find_images,
+            Remedy.FOLDER: documents.find_images,
             Remedy.RETAKE: self._save_retakes,
         }
         run = others.get(remedy) or self._bench.commands.by_name[remedy.name.lower()].run
@@ -126,12 +125,6 @@ class Reviewer:
     def _raise_lam(self) -> None:
         if (lam := self._hub.frame.lam) is not None:
             self._set(f"λ = {_STIFFER * lam:.3g}", lam=_STIFFER * lam)
-
-    def _find_images(self) -> None:
-        if folder := pick_folder(self._parent, self._hub, "Folder of the images"):
-            self._bench.documents.change(
-                "Find images", lambda project, _: loading.with_image_folder(project, folder)
-            )
 
     def _save_retakes(self) -> None:
         if (outcome := self._hub.solver.outcome) is not None:

@@ -42,6 +42,7 @@ def use_selected_layers(viewer: Any, documents: Documents) -> None:
         remember(made[0].project.tiles, groups, made[0].pitch)
         for layer in chosen:
             layer.visible = False
+        documents.slow.stitch_at_once()
 
     documents.open_with(read, "layers", opened)
 

@@ -27,7 +27,6 @@ from napari_montage.workflow.session import opening
 from napari_montage.workflow.session.display import ShownSection
 from napari_montage.workflow.session.repairs import unpinned
 
-from . import preferences
 from .documents import Documents
 from .volumes import Volumes
 
@@ -243,8 +242,8 @@ class OpenSeries:
 
     def _stitch_at_once(self) -> None:
         is_free = self.series is None or (self._state is State.WAITING and not self.is_run)
-        if is_free and preferences.stitches_at_once() and opening.is_unstitched(self._hub.project):
-            self._documents.find_matches()
+        if is_free:
+            self._documents.slow.stitch_at_once()
 
     def _opened(self) -> None:
         if not self._hub.keeps_view and self.series is not None:

@@ -48,6 +48,8 @@ class JobQueue(QObject):
         Signal: the message of the error that has ended a job.
     settled
         Signal: nothing is left to do.
+    doing
+        What the latest job is, or was, about.
     """
 
     progressed = Signal(str, float)
@@ -59,7 +61,7 @@ class JobQueue(QObject):
         super().__init__()
         self._queue: queue.SimpleQueue[_Job | None] = queue.SimpleQueue()
         self._live: list[_Job] = []
-        self._closed = False
+        self._closed, self.doing = False, ""
         self._posted.connect(self._deliver, Qt.ConnectionType.QueuedConnection)
         self._thread = threading.Thread(target=self._run, name=f"montage-{name}", daemon=True)
         self._thread.start()
@@ -76,6 +78,7 @@ class JobQueue(QObject):
         *,
         replace: bool = True,
         patient: bool = True,
+        doing: str = "",
     ) -> None:
         """Queue a job.
 
@@ -90,11 +93,14 @@ class JobQueue(QObject):
             Whether to cancel the earlier jobs, so that the newest wins.
         patient
             Whether the job pauses at its reports of progress while the GUI redraws.
+        doing
+            A sentence that tells the user what the job is about.
         """
         if self._closed:
             return
         if replace:
             self._drop_all()
+        self.doing = doing
         self._live.append(_Job(work=work, done=done, patient=patient))
         self._queue.put(self._live[-1])
 

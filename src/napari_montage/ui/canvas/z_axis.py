@@ -90,7 +90,8 @@ class ZAxis:
         self.layer.editable = False
         layers = self._viewer.layers
         selected = [unwrapped(layer) for layer in layers.selection]
-        layers.insert(0, self.layer)
+        layers.append(self.layer)  # Inserting it below others makes napari's list warn.
+        layers.move(len(layers) - 1, 0)
         layers.selection = selected
 
     def _remove(self) -> None:

@@ -57,6 +57,8 @@ class Hub:
         How far each of the ``(N,)`` tiles has moved in the last step, in pixels, or None.
     misfits
         What a volume holds against the open section.
+    stitch_fault
+        Why the tiles could not be stitched, until they are edited.
     keeps_view
         Whether the project that is just being opened is another section of the same volume.
     solver, seams, brightness
@@ -82,7 +84,7 @@ class Hub:
         self.moved: Floats | None = None
         self._matches = Matches.none()
         self._ids: tuple[str, ...] = ()
-        self.keeps_view = False
+        self.keeps_view, self.stitch_fault = False, ""
         self.misfits: list[str] = []
         self._field_view: FieldView | None = None
         self.flickered: ShownSection | None = None
@@ -365,7 +367,7 @@ class Hub:
 
     def _opened(self) -> None:
         self._before = self.moved = self._dragged = self.flickered = self.bent = None
-        self._field_view, self.misfits = None, []
+        self._field_view, self.misfits, self.stitch_fault = None, [], ""
         self._ids = self.project.tiles.ids
         self._matches = self.project.matches
         view = self.view
@@ -378,6 +380,7 @@ class Hub:
         outcome = self.solver.outcome
         self._before = (label, outcome.frames["solution"]) if outcome else None
         self._remark = self.moved = None
+        self.stitch_fault = ""
         self._renumbered()
 
     def _renumbered(self) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from enum import Enum
 
+from napari_montage.core.masks.parts import has_neighbours
 from napari_montage.workflow.session.findings import awaits_correction
 
 from .hub import Hub
@@ -22,6 +23,7 @@ class Next(Enum):
     """What would bring the section nearer to a mosaic on disk."""
 
     OPEN = "Open…"
+    IMAGES = "Images…"
     STITCH = "Stitch"
     SOLVE = "Solve"
     WAIT = "Working…"
@@ -43,7 +45,7 @@ class Readiness:
 def readiness_of(hub: Hub) -> Readiness:
     """Judge the open section, from what the background jobs have found."""
     if hub.files.is_busy:
-        return Readiness(State.UNCHECKED, "Reading the files.", Next.WAIT)
+        return Readiness(State.UNCHECKED, hub.files.doing or "Reading the files.", Next.WAIT)
     if not hub.session.is_open:
         return Readiness(State.NOT_READY, "No tiles are open.", Next.OPEN)
     if hub.solver.is_solving or hub.solver.preview is not None:
@@ -68,8 +70,12 @@ def has_images(hub: Hub) -> bool:
 def _unsolved(hub: Hub) -> Readiness:
     if len(hub.project.matches):
         why, step = "The tiles are not placed yet.", Next.SOLVE
+    elif not has_neighbours(hub.project.tiles) and not hub.doubts:
+        return Readiness(State.UNCHECKED, "A single tile has no seams to stitch.", Next.EXPORT)
     elif has_images(hub):
-        why, step = "The tiles are not stitched yet.", Next.STITCH
+        why, step = hub.stitch_fault or "The tiles are not stitched yet.", Next.STITCH
+    elif any(image.path for image in hub.project.tiles.images):
+        why, step = "The images are missing. Say where they are, or open matches.", Next.IMAGES
     else:
         why, step = "There are no images to stitch. Open them, or point matches.", Next.OPEN
     return Readiness(State.NOT_READY, " ".join([why, *hub.doubts]), step)

@@ -9,6 +9,7 @@ from qtpy.QtWidgets import QWidget
 from napari_montage.core.records.ledger import unasked
 from napari_montage.ui.background.job_queue import JobQueue
 from napari_montage.ui.model.step_clock import StepClock
+from napari_montage.ui.model.wording import with_labels
 from napari_montage.ui.widgets.parts import Bar, Scroll, Text, button, column, command_button, row
 from napari_montage.ui.workbench import Workbench
 
@@ -55,7 +56,8 @@ class Activity(QWidget):
         self._show_steps()
 
     def _tell(self, text: str, is_error: bool) -> None:  # noqa: FBT001 - A slot.
-        self.message.tell(text, warning=is_error)
+        # What cannot be opened has no controls yet, so its flags are the only way.
+        self.message.tell(text if is_error else with_labels(text), warning=is_error)
 
     def _show_steps(self, *_: object) -> None:
         session, repairs = self._hub.session, self._repairs

@@ -7,12 +7,14 @@ from qtpy.QtCore import Qt, QTimer
 from qtpy.QtWidgets import QLabel, QWidget
 
 from napari_montage.ui.model.readiness import Next, Readiness, State, readiness_of
+from napari_montage.ui.model.wording import with_labels
 from napari_montage.ui.widgets.parts import Scroll, Text, button, column, row
 from napari_montage.ui.workbench import Workbench
 
 _COLOURS = {State.READY: "#2b8a3e", State.NOT_READY: "#c2410c", State.UNCHECKED: "#5c677d"}
 _TIPS = {
     Next.OPEN: "Open a folder, a file of tiles or matches, or a project.",
+    Next.IMAGES: "Say in which folder the missing images are.",
     Next.STITCH: "Find point matches in the images, and place the tiles by them.",
     Next.SOLVE: "Take up the work that was stopped.",
     Next.WAIT: "The bar at the bottom shows what is running.",
@@ -69,7 +71,7 @@ class Badge(QWidget):
         if style != self.word.styleSheet():
             self.word.setStyleSheet(style)
         self.word.setText(now.state.value)
-        self.why.tell(now.why)
+        self.why.tell(with_labels(now.why))
         self.next.setText((now.next if is_open else Next.STITCH).value)
         self.next.setToolTip(_TIPS[now.next])
         self.next.setEnabled(is_open and now.next is not Next.WAIT)

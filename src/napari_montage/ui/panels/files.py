@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from qtpy.QtWidgets import (
     QCheckBox,
     QFrame,
     QLabel,
+    QLineEdit,
     QListWidget,
     QListWidgetItem,
     QWidget,
@@ -21,14 +23,16 @@ from napari_montage.formats.base.registry import Holds
 from napari_montage.formats.known import FORMATS
 from napari_montage.ui.actions import preferences
 from napari_montage.ui.actions.selected_layers import use_selected_layers
-from napari_montage.ui.widgets.dialogs import pick_folder, pick_inputs
+from napari_montage.ui.model.wording import with_labels
+from napari_montage.ui.widgets.dialogs import pick_inputs
 from napari_montage.ui.widgets.fold import Fold
 from napari_montage.ui.widgets.option_forms import GRID_OPTIONS, WHEN_OPENING, Form
 from napari_montage.ui.widgets.parts import Text, as_tooltip, button, column, row
 from napari_montage.ui.workbench import Workbench
 from napari_montage.workflow import reporting
-from napari_montage.workflow.inputs import loading
+from napari_montage.workflow.inputs.options import recipe_of
 from napari_montage.workflow.inputs.samples import sample_files
+from napari_montage.workflow.session.repairs import unpinned
 
 from .render_url import UrlDialog
 
@@ -121,9 +125,15 @@ class InputPanel(QWidget):
         self._hub = hub = bench.hub
         self._documents = bench.documents
         self.images = button(
-            "Image folder…", "Say where the missing images are now.", self._pick_images
+            "Image folder…", "Say where the missing images are now.", bench.documents.find_images
         )
         self.grid = Form(hub, "reading", only=GRID_OPTIONS)
+        self.pattern = QLineEdit(placeholderText="{z}.jpg, {row}_{col}.tif, …")
+        self.pattern.setToolTip("How the images are named. Enter opens the folder again with it.")
+        self.pattern.returnPressed.connect(self._open_by_pattern)
+        self._of_folder = QWidget()
+        names = row("Names", (self.pattern, 1))
+        self._of_folder.setLayout(column(self.grid, names, margin=0, spacing=2))
         self.reading = Form(hub, "reading", but=(*GRID_OPTIONS, *WHEN_OPENING))
         self.summary, self.left_out, self.notes = Text(), Text(), Text()
         tip = "Stage axes, margins, pixel size, and the channel to match."
@@ -133,7 +143,7 @@ class InputPanel(QWidget):
                 self.left_out,
                 self.notes,
                 row(self.images, None),
-                self.grid,
+                self._of_folder,
                 Fold("Images and positions", tip, self.reading),
                 margin=0,
             )
@@ -152,11 +162,13 @@ class InputPanel(QWidget):
         """Whether images are missing, or something was left out unasked."""
         return not (self.images.isHidden() and self.left_out.isHidden())
 
-    def _pick_images(self) -> None:
-        if folder := pick_folder(self, self._hub, "Folder of the images"):
-            self._documents.change(
-                "Find images", lambda project, _: loading.with_image_folder(project, folder)
-            )
+    def _open_by_pattern(self) -> None:
+        """Open the folder again, since the pattern decides which tiles there are."""
+        project = self._hub.project
+        recipe = recipe_of(unpinned(project))
+        reading = replace(recipe.reading, pattern=self.pattern.text().strip())
+        if files := project.provenance.files:
+            self._documents.open(Path(files[0]), recipe=replace(recipe, reading=reading))
 
     def _follow(self, *_: object) -> None:
         if self.isVisible():  # Counting the groups of a large section would slow every edit.
@@ -168,11 +180,14 @@ class InputPanel(QWidget):
         losses = unasked(project.omissions)
         notes = [_MISSING_IMAGES] * missing + reporting.notes(project)
         name = Path((project.provenance.files or ("Section",))[0]).name
-        self.summary.tell(f"{name}: {reporting.describe_input(project)}")
+        counts = reporting.describe_input(project).removesuffix(".").split(", ")
+        self.summary.tell(f"{name}: {', '.join(c for c in counts if not c.startswith('0 '))}.")
         self.left_out.tell("\n".join(losses), warning=True)
-        self.notes.tell("\n".join(notes))
+        self.notes.tell(with_labels("\n".join(notes)))
         self.images.setVisible(missing)
         self.left_out.setVisible(bool(losses))
         self.notes.setVisible(bool(notes))
-        self.grid.setVisible(project.tiles.origin.format == "folder")
+        if not self.pattern.hasFocus():
+            self.pattern.setText(project.provenance.reading.pattern)
+        self._of_folder.setVisible(project.tiles.origin.format == "folder")
         self.show()

@@ -111,7 +111,7 @@ class LambdaPanel(QWidget):
             "scale, so a low λ shrinks the section."
         )
         self.export = button(
-            "Export…", "Save the sweep of λ for both estimators, as PNG or CSV.", self._export
+            "Save…", "Save the sweep of λ for both estimators, as PNG or CSV.", self._export
         )
         self.plot = SweepPlot()
         self.figures, self.note = Line(), Line()

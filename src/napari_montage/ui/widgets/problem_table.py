@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from os.path import commonprefix
 from typing import Any
 
 from qtpy.QtCore import QModelIndex, Qt
@@ -14,6 +16,17 @@ from .tables import Rows
 
 _WHOLE_NUMBERS_FROM = 10
 """A size has two significant digits; from here on they need no decimals."""
+_LONGEST_NAME = 8
+"""Two ids of this length fit their column."""
+
+
+def _telling_part(ids: tuple[str, ...]) -> slice:
+    """Give the part of long ids that is left without the words that all start and end with."""
+    if len(ids) < 2 or max(map(len, ids)) <= _LONGEST_NAME:
+        return slice(None)
+    start = len(re.sub(r"[^\W_]+$", "", commonprefix(ids)))
+    end = len(re.sub(r"[^\W_]+$", "", commonprefix([name[start:][::-1] for name in ids])))
+    return slice(start, -end or None)
 
 
 def _size_text(problem: Problem) -> str:
@@ -30,12 +43,13 @@ class ProblemTable(Rows):
     def __init__(self) -> None:
         super().__init__("#", "Problem", "Tiles", "Size")
         self._ids: tuple[str, ...] = ()
+        self._shown = slice(None)
         self._checked: list[bool] = []
         self._order = (0, Qt.SortOrder.AscendingOrder)
 
     def fill(self, problems: list[Problem], ids: tuple[str, ...], checked: list[bool]) -> None:
         """Show other problems, in the order that the user has chosen."""
-        self._ids, self._checked = ids, checked
+        self._ids, self._checked, self._shown = ids, checked, _telling_part(ids)
         self.set_rows(list(enumerate(problems, 1)))
         self.sort(*self._order)
 
@@ -52,7 +66,9 @@ class ProblemTable(Rows):
             mark = "✓" if self.is_checked(index.row()) else rank
             return (mark, kind, names, _size_text(problem))[index.column()]
         if role == Qt.ItemDataRole.ToolTipRole:
-            return as_tooltip(f"{self._cells(entry)[2]}: {problem.text} {problem.advice}")
+            return as_tooltip(
+                f"{self._names(problem, slice(None))}: {problem.text} {problem.advice}"
+            )
         if role == Qt.ItemDataRole.ForegroundRole and problem.severity == Severity.FAULT:
             return QColor(WARNING_COLOUR)
         return None
@@ -67,7 +83,8 @@ class ProblemTable(Rows):
 
     def _cells(self, entry: tuple[int, Problem]) -> tuple[int, str, str, float]:
         rank, problem = entry
-        names = ", ".join(self._ids[tile] for tile in problem.tiles[:2])
-        if len(problem.tiles) > 2:
-            names += ", …"
-        return rank, problem.kind, names, problem.size
+        return rank, problem.kind, self._names(problem, self._shown), problem.size
+
+    def _names(self, problem: Problem, part: slice) -> str:
+        names = [self._ids[tile][part] or self._ids[tile] for tile in problem.tiles[:2]]
+        return ", ".join(names + ["…"] * (len(problem.tiles) > 2))

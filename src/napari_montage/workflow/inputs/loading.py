@@ -38,6 +38,8 @@ from .picture import with_settled_picture
 StrPath = str | os.PathLike[str]
 _REACH_QUANTILE = 0.999
 """A tile is taken to reach as far as its matches do, but for a few wild ones."""
+SIZE_IS_UNKNOWN = "is unknown, and taken as"
+"""Stands in the note on tiles whose size was guessed."""
 GUESSED_SIZE = "for want of images and matches"
 """Ends the note on tiles whose size nothing tells."""
 
@@ -231,7 +233,7 @@ def with_estimated_sizes(project: Project, size: Floats) -> Project:
     else:
         guess, basis = np.full(2, UNKNOWN_SIZE), GUESSED_SIZE
     note = (
-        f"The size of {count(int(unknown.sum()), 'tile')} is unknown, and taken as "
+        f"The size of {count(int(unknown.sum()), 'tile')} {SIZE_IS_UNKNOWN} "
         f"{guess[0]:g} × {guess[1]:g} px {basis}."
     )
     return replace(

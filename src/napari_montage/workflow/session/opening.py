@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import fields, replace
 from pathlib import Path
 
@@ -14,7 +15,10 @@ from napari_montage.core.records.project import Project
 from napari_montage.core.records.settings import Reading, Recipe
 from napari_montage.formats.base.registry import Holds
 from napari_montage.formats.base.urls import is_url
+from napari_montage.formats.folders.folder import IMAGE_SUFFIXES
 from napari_montage.formats.recognise import recognise
+from napari_montage.images.files.header import is_mrc
+from napari_montage.images.sources.opening import size_of
 from napari_montage.workflow.correcting import with_lens_file
 from napari_montage.workflow.inputs import loading
 from napari_montage.workflow.inputs.options import recipe_of, with_recipe
@@ -24,12 +28,26 @@ from .repairs import unpinned
 
 
 def roles_of(paths: Sequence[Path]) -> dict[str, Path]:
-    """Tell which files hold the ``tiles``, the ``matches``, the ``settings`` and the ``lens``."""
+    """Tell which files hold the ``tiles``, the ``matches``, the ``settings`` and the ``lens``.
+
+    An image stands for its folder, unless it holds a whole montage.
+    """
+    if len(paths) == 1 and _is_one_tile(paths[0]):
+        return {"tiles": paths[0].parent}
     lenses = [path for path in paths if path.suffix.lower() == ".json" and holds(path, Holds.LENS)]
     if len(lenses) > 1:
         raise MontageError(f"{lenses[0]} and {lenses[1]}: open one lens file at a time.")
     roles = loading.sort_files([path for path in paths if path not in lenses])
     return roles | {"lens": lenses[0]} if lenses else roles
+
+
+def _is_one_tile(path: Path) -> bool:
+    if path.suffix.lower() not in IMAGE_SUFFIXES or not path.is_file() or is_mrc(path):
+        return False
+    try:
+        return recognise(path) is None
+    except MontageError:  # It is binary, and no format knows it.
+        return True
 
 
 def holds(source: str | os.PathLike[str], content: Holds) -> bool:
@@ -43,6 +61,24 @@ def is_unstitched(project: Project) -> bool:
     shapes = project.stage.coefficients[:, 1:]
     has_images = len(project.tiles) > 1 and all(image.found for image in project.tiles.images)
     return has_images and not len(project.matches) and bool((shapes == shapes[0]).all())
+
+
+def with_found_images(project: Project, folder: Path) -> Project:
+    """Look for the missing images in a folder. They correct the sizes that were guessed."""
+    before, project = project.tiles.images, loading.with_image_folder(project, folder)
+    tiles, notes = project.tiles, project.provenance.notes
+    guesses = [note for note in notes if loading.SIZE_IS_UNKNOWN in note]
+    if not guesses:
+        return project
+    size = tiles.size.copy()
+    for row, (was, image) in enumerate(zip(before, tiles.images, strict=True)):
+        if image.found and not was.found:
+            with suppress(MontageError):  # Drawing it will say what is wrong.
+                size[row] = size_of(image)
+    if all(image.found for image in tiles.images):
+        notes = tuple(note for note in notes if note not in guesses)
+    provenance = replace(project.provenance, notes=notes)
+    return replace(project, tiles=replace(tiles, size=size), provenance=provenance, solution=None)
 
 
 def opened(
