@@ -13,7 +13,7 @@ from napari_montage.core.dense.stiffness import choose_stiffness
 from napari_montage.core.dense.system import FieldSystem, Piece, Ties, discounted
 from napari_montage.core.geometry.section_field import tabulated
 from napari_montage.core.layout.slabs import shares
-from napari_montage.volume.dense.stage import padded_slabs
+from napari_montage.volume.dense.stage import padded_slabs, untwisting
 
 SPACING = 32.0
 
@@ -157,3 +157,11 @@ def test_the_splines_of_a_large_field_follow_it_and_agree_where_tiles_overlap():
     table = tabulated(middle, as_points(own), 0.05)
     assert table is not middle
     assert abs(table(seam) - middle(seam)).max() < 0.05
+
+
+def test_a_slow_twist_is_taken_out_and_one_bad_pair_turns_nothing():
+    twists = np.tile([0.001, 300.0, 200.0], (30, 1))
+    twists[12, 0] = 0.2
+    factor, shift = as_complex(np.reshape(untwisting(twists, 1.0, np.zeros(2)), (30, 2, 2))).T
+    assert_allclose(factor, np.exp(-0.001j * np.arange(30)))
+    assert_allclose(factor * (300 + 200j) + shift, 300 + 200j)

@@ -21,6 +21,8 @@ from .members import Ground, Group, Member
 
 ROUNDS = 4
 """Of reweighting, in a final solve."""
+_OUTLYING = 4.0
+"""A tie whose gap is so many times the median counts half in a twist."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,11 +75,15 @@ class Solved:
         Its area under them, over that of its montage.
     residual_px
         The median gap of its ties; None if it has none.
+    twist
+        The angle, in radians, by which its ties say that the next section is still turned, and
+        the x and the y of their middle.
     """
 
     values: str
     area: float
     residual_px: float | None
+    twist: tuple[float, float, float]
 
 
 def stiffness_of(store: Store, evidence: Evidence, box: Box) -> Choice:
@@ -97,19 +103,30 @@ def solve_fields(store: Store, evidence: Evidence, stiffness: float) -> list[Sol
     group, ties = evidence.read(store)
     system = FieldSystem(group.pieces)
     system.solve(ties, stiffness, ROUNDS)
-    fields, gaps, solved = system.fields(), abs(system.gaps(ties)), []
+    fields, gaps, solved = system.fields(), system.gaps(ties), []
     ends = group.places[np.array([ties.a, ties.b])]
     for place, ground in group.grounds.items():
         own = [fields[k] for k in np.flatnonzero(group.places == place)]
-        touching = gaps[(ends == place).any(0)]
+        touching = abs(gaps[(ends == place).any(0)])
+        ahead = (ends[0] == place) & (ends[1] == place + 1)
         solved.append(
             Solved(
                 values=store.put(values=np.concatenate([field.values for field in own])),
                 area=_area_ratio(ground, own),
                 residual_px=float(np.median(touching)) if len(touching) else None,
+                twist=_twist(ties.only(ahead), gaps[ahead]),
             )
         )
     return solved
+
+
+def _twist(ties: Ties, gaps: Complexes) -> tuple[float, float, float]:
+    if not len(ties):
+        return 0.0, 0.0, 0.0
+    weight = ties.weight / (1 + (abs(gaps) / (_OUTLYING * np.median(abs(gaps)) + 1e-9)) ** 2)
+    middle = complex(np.average(ties.p, weights=weight))
+    arms = ties.p - middle
+    return float(np.angle(np.vdot(weight * arms, arms + gaps))), middle.real, middle.imag
 
 
 def _area_ratio(ground: Ground, fields: list[Field]) -> float:
@@ -127,19 +144,19 @@ def place_densely(
     member: Member,
     spacing: float,
     shares: list[tuple[str, float]],
-    zoom: tuple[float, float, float],
+    move: list[float],
 ) -> str:
-    """Blend the values that a section has in some slabs, and scale it about a point.
+    """Blend the values that a section has in some slabs, and follow them by a similarity.
 
-    ``zoom`` is the factor, and the x and the y of that point.
+    ``move`` holds the real and imaginary parts of its factor, and then of its shift.
     """
-    ground, factor, middle = Ground(store, member), zoom[0], complex(*zoom[1:])
+    ground, factor, shift = Ground(store, member), complex(*move[:2]), complex(*move[2:])
     starts = [piece.start for piece in ground.pieces(spacing)]
     values: Complexes = np.sum([w * store.arrays(name)["values"] for name, w in shares], axis=0)
     parts, fields = np.split(values, np.cumsum([len(each.values) for each in starts])[:-1]), []
     for start, part in zip(starts, parts, strict=True):
         nodes = start.nodes[start.covered]
-        fields.append(start.with_values(part + (factor - 1) * (nodes + part - middle)))
+        fields.append(start.with_values(factor * (nodes + part) + shift - nodes))
     return placement_under(ground, fields).put(store)
 
 

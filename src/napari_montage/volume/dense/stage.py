@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from napari_montage.core.arrays import Floats
 from napari_montage.core.dense.stiffness import USUAL
@@ -26,6 +27,7 @@ _STEP_PAIRS, _STIFFNESS_SECTIONS, _STIFFNESS_NODES = 3, 10, 32
 """The samples on which the step and the stiffness are chosen; the last is the side of a block."""
 _SLAB, _HALO = 64, 12
 """The most sections of a slab, unless the user says, and those solved with it on either side."""
+_TWIST_SECTIONS = 7
 _BYTES_A_NODE, _BYTES_A_TIE = 2500, 1000
 """Measured. Most of a node's share is the factor of its section."""
 
@@ -63,12 +65,13 @@ def align_densely(engine: Engine, volume: Volume) -> None:
         choice = _choose_stiffness(engine, work, outlines, [*pairs, *((p.a, p.b) for p in given)])
     slabs, results = _solve(engine, volume, work, outlines, choice.stiffness)
     free = [member for member in members if not member.frozen]
-    scale = 1.0
+    scale, moves = 1.0, [[1.0, 0.0, 0.0, 0.0]] * len(members)
     if volume.rough_is_ours and len(free) == len(members):
         scale = float(np.mean([sum(w * each.area for each, w in own) for own in results]) ** -0.5)
-    middle = np.reshape(outlines[0].box, (2, 2)).mean(0).tolist()
+        twists = [max(own, key=lambda share: share[1])[0].twist for own in results]
+        moves = untwisting(np.array(twists), scale, np.reshape(outlines[0].box, (2, 2)).mean(0))
     calls = [
-        (m, work.spacing, [(each.values, w) for each, w in results[m.place]], (scale, *middle))
+        (m, work.spacing, [(each.values, w) for each, w in results[m.place]], moves[m.place])
         for m in free
     ]
     placed = engine.map("Dense splines", solving.place_densely, calls)
@@ -86,6 +89,23 @@ def align_densely(engine: Engine, volume: Volume) -> None:
         slabs=slabs,
         scale=scale,
     )
+
+
+def untwisting(twists: Floats, scale: float, middle: Floats) -> list[list[float]]:
+    """Give each section the move of `place_densely` that takes the slow twist out of the stack.
+
+    The fields are held to the rough alignment, whose small errors of angle add up along z. Oblique
+    tissue does not twist, so the dense matches are trusted here. ``twists`` are ``(S, 3)``, as in
+    `Solved`; their running median lets no bad pair turn the sections after it. All is scaled about
+    a middle.
+    """
+    angles = median_filter(twists[:, 0], _TWIST_SECTIONS, mode="mirror") * (twists[:, 0] != 0)
+    factor, shift, moves = complex(scale), (1 - scale) * complex(*middle), []
+    for angle, (_, x, y) in zip(angles, twists, strict=True):
+        moves.append([factor.real, factor.imag, shift.real, shift.imag])
+        turned = factor * complex(np.exp(-1j * angle))
+        factor, shift = turned, shift + (factor - turned) * complex(x, y)
+    return moves
 
 
 def pairs_to_match(volume: Volume) -> list[Places]:

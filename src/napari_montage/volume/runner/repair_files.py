@@ -2,16 +2,11 @@
 
 from __future__ import annotations
 
-import json
 from pathlib import Path
 from typing import TypeVar
 
-import msgspec
-
-from napari_montage.core.errors import MontageError
-from napari_montage.formats.base.files import cause
-from napari_montage.formats.base.safe_writing import write_bytes
-from napari_montage.formats.base.text import read_utf8
+from napari_montage.formats.base.safe_writing import failures_named, make_folder
+from napari_montage.formats.project.record_files import read_record_file, write_record_file
 from napari_montage.formats.project.versions import StoredFormat
 
 T = TypeVar("T")
@@ -21,26 +16,15 @@ def read_record(path: Path, stored: StoredFormat, kind: type[T]) -> T:
     """Read a record. Without a file it is empty."""
     if not path.exists():
         return kind()
-    text = read_utf8(path)
-    try:
-        return msgspec.convert(stored.upgrade(json.loads(text)), kind)
-    except MontageError as error:
-        raise MontageError(f"{path}: {error}") from None
-    except (ValueError, RecursionError) as error:
-        raise MontageError(
-            f"{path}: the file is damaged ({error}). Move it away to go on without it."
-        ) from None
+    return read_record_file(path, stored, kind, advice="Move it away to go on without it.")
 
 
 def replace_record(path: Path, stored: StoredFormat, record: T) -> T:
     """Write a record, and give the one before. The file of an empty one goes."""
     former = read_record(path, stored, type(record))  # A file that is not ours stays.
-    try:
-        if not record:
+    if record:
+        write_record_file(make_folder(path.parent) / path.name, stored, record)
+    else:
+        with failures_named(path):
             path.unlink(missing_ok=True)
-            return former
-        path.parent.mkdir(exist_ok=True)
-    except OSError as error:
-        raise MontageError(f"{path}: cannot be written: {cause(error)}.") from None
-    write_bytes(path, json.dumps(stored.header() | msgspec.to_builtins(record)).encode() + b"\n")
     return former
