@@ -27,6 +27,7 @@ from napari_montage.volume.runner.manifest import read_volume
 from napari_montage.volume.runner.records import Placement
 from napari_montage.volume.runner.store import Store
 from napari_montage.volume.series import watching
+from napari_montage.workflow.session.winning import to_back
 from tests.ui.conftest import LEFT
 from tests.volume.test_fit_and_order import ROUGH, SIDE, listed
 from tests.volume.volumes import aligned
@@ -290,6 +291,25 @@ def test_a_repair_that_is_stopped_or_refused_changes_nothing(user, store, errors
     user.drag((2100, 2100), (2300, 2300))
     assert errors == ["Section 0: the line runs over none of its tiles."]
     assert written(store) == before and not dock.activity.undo.isEnabled()
+
+
+def test_an_edit_during_a_repair_or_its_undoing_is_kept(user, store, errors):
+    dock, hub, before = open_at(user, store, 0), user.hub, written(store)
+
+    def send_back():
+        hub.edit("Send to back", lambda project: to_back(project, project.tiles.ids[:1]))
+        user.wait()
+        assert hub.project.behind == hub.project.tiles.ids[:1] and hub.session.has_edits
+
+    dock.bench.pen.drawn.emit("box", np.array([[100.0, 100], [250, 100], [250, 250], [100, 250]]))
+    send_back()
+    assert written(store) != before
+    user.press(dock.activity.undo)
+    dock.volumes.go_to(2)
+    user.wait()
+    dock.bench.repairs.step(-1)
+    send_back()
+    assert written(store) == before and dock.volumes.index == 2 and errors == []
 
 
 def test_the_order_is_named_and_applied(user, tmp_path, monkeypatch, errors):

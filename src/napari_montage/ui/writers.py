@@ -69,17 +69,26 @@ def write_surface(path: str, data: Any, state: dict[str, Any]) -> list[str]:
 
 
 def write_folder(path: str, layers: list[LayerData]) -> list[str]:
-    """Write each layer to a file of its name. napari's own does not take vectors or surfaces."""
-    Path(path).mkdir(exist_ok=True)
-    written: list[str] = []
+    """Write each layer to a file of its name. napari's own does not take vectors or surfaces.
+
+    No file is replaced, since nobody has been asked, and a layer may be named as its source is.
+    """
+    targets: dict[str, Path] = {}  # By lower-case name, as some file systems see it.
     for data, state, kind in layers:
         suffix = ".tif" if kind in ("image", "labels") else ".csv"
         suffix = ".ome.tif" if subject_of(data) else suffix
         name = re.sub(r"[^\w \[\]()-]", "_", state["name"])
-        while str(Path(path, name + suffix)) in written:
+        while (name + suffix).lower() in targets:
             name += "_"
-        written += npe2.write(str(Path(path, name + suffix)), [(data, state, kind)])
-    return written
+        if (target := Path(path, name + suffix)).exists():
+            raise MontageError(f"{target} exists, so nothing is saved. Choose another folder.")
+        targets[target.name.lower()] = target
+    Path(path).mkdir(exist_ok=True)
+    return [
+        written
+        for target, layer in zip(targets.values(), layers, strict=True)
+        for written in npe2.write(str(target), [layer])
+    ]
 
 
 def _by_another_writer(path: str, layers: list[LayerData]) -> list[str]:

@@ -88,6 +88,11 @@ def test_the_mosaic_layer_can_be_duplicated_and_saved(user, tmp_path, monkeypatc
     assert_array_equal(tifffile.imread(tmp_path / "all" / "Mosaic.ome.tif"), exported)
     assert len(list((tmp_path / "all").iterdir())) == len(NAMES)
     assert "first,second,matches" in (tmp_path / "all" / "Seams.csv").read_text()
+    (tmp_path / "Seams.csv").write_text("mine")
+    with pytest.raises(nm.MontageError, match="Choose another folder"):
+        user.viewer.layers.save(str(tmp_path))
+    assert (tmp_path / "Seams.csv").read_text() == "mine"
+    assert not (tmp_path / "Mosaic.ome.tif").exists()
     other = user.viewer.add_image(pixels[:90])
     other.save(str(tmp_path / "other.ome.tif"))
     assert_array_equal(tifffile.imread(tmp_path / "other.ome.tif"), pixels[:90])

@@ -85,7 +85,8 @@ def test_tiles_that_lie_apart_are_matched_in_two_panes(user, two, errors):
     how = (QPoint(), QPoint(0, 480), Qt.MouseButton.NoButton, PLAIN, Qt.ScrollPhase.NoScrollPhase)
     QApplication.sendEvent(left.viewport(), QWheelEvent(at, left.mapToGlobal(at), *how, False))
     assert right.pixel == pytest.approx(left.pixel) and left.pixel < before / 2
-    assert not errors
+    user.viewer.window.remove_dock_widget(user.dock)
+    assert not window.isVisible() and not errors
 
 
 def test_the_inspector_gives_the_error_and_comes_forward_only_when_asked(user, two):

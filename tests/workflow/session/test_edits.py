@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import napari_montage as nm
 from napari_montage.core.records.matches import Status
 from napari_montage.simulate.section import carry, write_image
-from napari_montage.workflow.session import edits
-from napari_montage.workflow.session.history import Session
+from napari_montage.workflow.session import edits, winning
+from napari_montage.workflow.session.history import Session, StepKind
 from tests.helpers import corners, keeping, pair_rows, section, solved, touching, truth_error
 
 MIDDLE = np.array([4])
@@ -110,6 +110,18 @@ def test_a_stale_solution_is_dropped():
     session.undo()
     assert session.attach(nm.solve(base).solution, base)
     assert (session.is_dirty, session.redo_label) == (False, "λ")
+
+
+def test_a_jump_through_the_history_tells_the_kinds_of_its_steps():
+    session = Session()
+    session.open(base := section(1, 2)[0])
+    session.commit("Lens", edits.with_settings(base, lam=5.0), kind=StepKind.LENS)
+    session.commit("Back", winning.to_back(session.project, base.tiles.ids[:1]))
+    assert session.last_kinds == {StepKind.BY_HAND} and session.has_edits
+    session.go_to(0)
+    assert session.last_kinds == {StepKind.BY_HAND, StepKind.LENS}
+    session.redo()
+    assert session.last_kinds == {StepKind.LENS} and not session.has_edits
 
 
 def rows_of(project, n):

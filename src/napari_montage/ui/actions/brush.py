@@ -9,11 +9,11 @@ import numpy as np
 from napari.layers import Labels
 from napari.utils.colormaps import DirectLabelColormap
 from psygnal import Signal
-from qtpy.QtCore import QTimer
 
 from napari_montage.core.arrays import Mask
 from napari_montage.core.errors import count
 from napari_montage.drawing.scene import Window
+from napari_montage.ui.background.delay import Delay
 from napari_montage.ui.canvas.roles import ROLE, unwrapped
 from napari_montage.ui.workbench import Workbench
 from napari_montage.workflow.session import strokes
@@ -52,8 +52,7 @@ class Brush:
         self._drawn: tuple[Any, ...] = ()
         self._is_up = False
         self._before: Any = None  # The layer that was selected until this one was.
-        self._rest = QTimer(singleShot=True, interval=_REST_MS)
-        self._rest.timeout.connect(self._follow)
+        self._rest = Delay(_REST_MS, self._follow)
         self._hub.redraw.connect(self._follow)
         self._camera.moved.connect(self._moved)
         self._strokes.settled.connect(self._follow)
@@ -212,7 +211,7 @@ class Brush:
 
     def _close(self) -> None:
         self._viewer.layers.selection.events.active.disconnect(self._activated)
+        self._rest.cancel()
         with suppress(RuntimeError):  # Qt may have gone first.
-            self._rest.stop()
             if self._is_up:
                 self._remove_layer()

@@ -138,8 +138,7 @@ class Commands:
 
     def selected_tiles(self) -> Indices:
         """Give the selected tiles, or those of the selected seam."""
-        selection = self._hub.view.selection
-        if not (rows := selection.tiles or selection.seam):
+        if not (rows := self._hub.view.selection.rows):
             raise MontageError("Select some tiles first.")
         return np.array(rows, np.intp)
 

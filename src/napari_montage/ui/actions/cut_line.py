@@ -71,8 +71,7 @@ class CutLine:
 
     def finish(self) -> None:
         """Cut along the corners, and match the parts."""
-        hub, selection = self._hub, self._hub.view.selection
-        selected = selection.tiles or selection.seam or ()
+        hub, selected = self._hub, self._hub.view.selection.rows
         if len(self.corners) < 2:
             hub.say("A line needs two points: drag along the fold, or click its corners.")
             return
@@ -102,7 +101,7 @@ class CutLine:
     def join(self) -> None:
         """Make whole tiles again of the selected parts."""
         hub, selection = self._hub, self._hub.view.selection
-        images = [hub.project.tiles.images[row] for row in selection.tiles or selection.seam or ()]
+        images = [hub.project.tiles.images[row] for row in selection.rows]
         wholes = dict.fromkeys(image.part.whole for image in images if image.part)
         if not wholes:
             hub.say("Select a part of a cut tile first: click it with Look.")
@@ -122,8 +121,7 @@ class CutLine:
         self._bind_keys(unwrapped(self._bench.viewer.layers.selection.active) if corners else None)
 
     def _sketch(self, corners: list[Floats]) -> None:
-        outline = cutting.band_outline(np.array(corners), self.band_px)
-        self._hub.view.sketch = tuple((float(x), float(y)) for x, y in outline)
+        self._hub.view.draw_sketch(cutting.band_outline(np.array(corners), self.band_px))
 
     def _bind_keys(self, layer: Any) -> None:
         """Take Enter and Escape on a layer, and only while a line is being drawn."""

@@ -179,7 +179,7 @@ class Gestures:
         hub, low, high = self._hub, start, start
         while (point := (yield)) is not None:
             low, high = np.minimum(start, point), np.maximum(start, point)
-            hub.view.sketch = tuple(map(tuple, display.box_corners(low, high).tolist()))
+            hub.view.draw_sketch(display.box_corners(low, high))
         hub.view.sketch = ()
         frame, z, old = hub.frame, hub.view.section, hub.view.selection if shift else Selection()
         tiles = np.flatnonzero(

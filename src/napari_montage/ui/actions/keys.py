@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
@@ -10,7 +11,20 @@ from qtpy.QtGui import QKeyEvent, QKeySequence
 
 from napari_montage.ui.canvas.roles import role_of, unwrapped
 
-from .commands import Commands
+from .commands import Command, Commands
+
+
+def run_pressed(event: QKeyEvent, commands: Iterable[Command]) -> bool:
+    """Run the one of some commands whose key was pressed. Say whether there is one."""
+    # Some keyboards send the arrows, the comma and the point as keys of the number pad.
+    modifiers = event.modifiers() & ~Qt.KeyboardModifier.KeypadModifier
+    pressed = QKeySequence(event.key() | getattr(modifiers, "value", modifiers))
+    for command in commands:
+        if pressed == QKeySequence(command.shortcut):
+            if not event.isAutoRepeat():
+                command.run()
+            return True
+    return False
 
 
 class Keys:
@@ -29,15 +43,7 @@ class Keys:
 
     def press(self, event: QKeyEvent) -> bool:
         """Run the command of a key that was pressed in the dock. Say whether there is one."""
-        # Some keyboards send the arrows, the comma and the point as keys of the number pad.
-        modifiers = event.modifiers() & ~Qt.KeyboardModifier.KeypadModifier
-        pressed = QKeySequence(event.key() | getattr(modifiers, "value", modifiers))
-        for command in self._commands:
-            if pressed == QKeySequence(command.shortcut):
-                if not event.isAutoRepeat():
-                    command.run()
-                return True
-        return False
+        return run_pressed(event, self._commands)
 
     def _follow(self, event: object = None) -> None:
         self._unbind()

@@ -81,7 +81,7 @@ class Pen:
                     corners.append(end)
                 points = np.array([*(corners[:-1] or corners), end])
                 outline = np.vstack([points, points[-2:0:-1]])  # A sketch is closed.
-            self._hub.view.sketch = tuple(map(tuple, outline.tolist()))
+            self._hub.view.draw_sketch(outline)
         self._hub.view.sketch = ()
         if self.shape == "line" or np.ptp(points, axis=0).all():
             self._finish(points)

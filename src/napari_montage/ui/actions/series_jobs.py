@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from qtpy.QtCore import QObject, Qt, QTimer, Signal
+from qtpy.QtCore import QObject, Qt, Signal
 from qtpy.QtWidgets import QWidget
 
 from napari_montage.core.errors import Progress, WouldReplace, count
@@ -14,6 +14,7 @@ from napari_montage.core.layout.sections import listed, name_of
 from napari_montage.core.masks.parts import has_neighbours
 from napari_montage.core.records.settings import Aligning
 from napari_montage.formats.base.urls import public
+from napari_montage.ui.background.delay import Delay
 from napari_montage.ui.background.job_queue import JobQueue
 from napari_montage.ui.model.hub import Hub
 from napari_montage.ui.widgets.dialogs import ask, pick_folder
@@ -49,8 +50,7 @@ class SeriesJobs(QObject):
         self.jobs = jobs
         self._is_moving = False
         self._accepting: int | None = None
-        self._soon = QTimer(singleShot=True, interval=0)  # One job hands over to the next first.
-        self._soon.timeout.connect(self._accept_if_final)
+        self._soon = Delay(0, self._accept_if_final)  # One job hands over to the next first.
         self._stitched.connect(self._take_result, Qt.ConnectionType.QueuedConnection)
         opened.switched.connect(self._switched)
         jobs.settled.connect(self._settled)

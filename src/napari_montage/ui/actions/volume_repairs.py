@@ -24,6 +24,7 @@ from napari_montage.volume.series.rows import Row
 from napari_montage.volume.undoing import Snapshot, all_or_nothing
 from napari_montage.volume.viewing.opened import Listing, OpenedSection
 from napari_montage.workflow.session.display import ShownSection
+from napari_montage.workflow.session.history import have_same_edits
 
 from .volumes import Volumes
 
@@ -96,7 +97,7 @@ class VolumeRepairs:
             return
         hub, (source, target) = self._hub, (self._done, self._undone)[::-by]
         step, base = source[-1], hub.project
-        if hub.session.has_edits and not (step.edited and base.same_as(step.edited)):
+        if hub.session.has_edits and not (step.edited and have_same_edits(base, step.edited)):
             hub.said.emit(_EDITED, True)
             return
         wanted, now = (step.before, step.after)[::-by]
@@ -200,8 +201,12 @@ class VolumeRepairs:
         """Open the section as the folder now has it. Edits that were made meanwhile are kept."""
         hub, volumes, (section, listing) = self._hub, self._volumes, shown
         said = _change(volumes.standings[section.place], listing.rows[section.place])
-        is_same_section = section.place == volumes.index
-        if is_same_section and hub.session.has_edits and not hub.project.same_as(base):
+        is_untouched = hub.project.same_as(base) and have_same_edits(hub.project, base)
+        if hub.session.has_edits and not is_untouched:
+            if volumes.opened is not None and section.place != volumes.index:
+                volumes.show(volumes.opened, listing)  # Leaving it would lose them.
+                hub.say(f"{label}. {said}")
+                return
             edited = hub.project
         hub.open(ShownSection.of(section.project, "solution"), None, unsaved=False, keep_view=True)
         hub.session.mark_saved(section.project, None)  # The autosave of what was put back goes.

@@ -2,41 +2,28 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
-from dataclasses import dataclass, replace
 from functools import partial
 
 # The core imports these when it first needs them. In a job, that would hold the GIL for 0.1 s.
 import scipy.spatial  # noqa: F401
 from psygnal import Signal
-from qtpy.QtCore import QTimer
 
-from napari_montage.core.errors import Progress
-from napari_montage.core.linalg.backends import Backend, choose_backend
+from napari_montage.core.linalg.backends import choose_backend
 from napari_montage.core.linalg.helper_process import HelperProcess
-from napari_montage.core.quality.problems import Problem
 from napari_montage.core.records.project import Project
-from napari_montage.core.solver.local_solve import solve_locally
-from napari_montage.core.solver.sweep import Sweep, lam_grid
-from napari_montage.core.solver.tile_solver import Solver
+from napari_montage.core.solver.sweep import Sweep
 from napari_montage.workflow.session.display import ShownSection
 from napari_montage.workflow.session.history import Session
 from napari_montage.workflow.solving import solution_of
 
+from . import solver_work
+from .delay import Delay
 from .job_queue import JobQueue
 from .outcome import Outcome
+from .solver_work import Prepared
 
 _REST_MS = 120
 """A dragged λ that stays this long is solved exactly; the steps of a moving hand come sooner."""
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _Prepared:
-    """A solver with its sweeps by ``keep_scale``. Only the queue's thread solves with them."""
-
-    solver: Solver
-    sweeps: dict[bool, Sweep]
-    lam_range: tuple[float, float] | None
 
 
 class LiveSolver:
@@ -80,12 +67,11 @@ class LiveSolver:
         self.outcome: Outcome | None = None
         self.preview: ShownSection | None = None
         self.is_solving = self.compares = False
-        self._prepared: _Prepared | None = None
+        self._prepared: Prepared | None = None
         self._asked: Project | None = None
         self._trying: float | None = None
         self._exact_under_way = False
-        self._rest = QTimer(singleShot=True, interval=_REST_MS)
-        self._rest.timeout.connect(self._solve_tried)
+        self._rest = Delay(_REST_MS, self._solve_tried)
         self.jobs.failed.connect(self._failed)
         session.opened.connect(self._opened)
         session.edited.connect(lambda label: self.solve())
@@ -130,9 +116,12 @@ class LiveSolver:
         )
         if project.repair is not None:
             self.is_solving, listed = True, self.outcome.problems if self.outcome else []
-            self.jobs.submit(partial(self._repair, project, listed), self._repaired, patient=False)
+            work = partial(solver_work.repair, project, listed, self.backend)
+            self.jobs.submit(work, self._repaired, patient=False)
         elif self.is_solving:
-            self.jobs.submit(partial(self._work, project, self._prepared), self._solved)
+            self.jobs.submit(
+                partial(solver_work.solve, project, self._prepared, self.backend), self._solved
+            )
         else:
             self.jobs.cancel()
             self.outcome = self.preview = self._prepared = None
@@ -191,10 +180,9 @@ class LiveSolver:
         """Stop for good."""
         self._helper.close()
         self.jobs.close()
-        with suppress(RuntimeError):  # Qt may have gone first.
-            self._rest.stop()
+        self._rest.cancel()
 
-    def _current(self) -> _Prepared | None:
+    def _current(self) -> Prepared | None:
         prepared = self._prepared
         return prepared if prepared and prepared.solver.serves(self._session.project) else None
 
@@ -211,18 +199,7 @@ class LiveSolver:
         self._rest.stop()
         self._trying, self._exact_under_way = None, False
 
-    def _work(
-        self, project: Project, prepared: _Prepared | None, progress: Progress
-    ) -> tuple[_Prepared, Outcome]:
-        settings = project.settings
-        progress("Solving", 0.0)
-        prepared = _prepare(project, prepared, self.backend, progress)
-        solution = project.solution or prepared.solver.solve(
-            settings.lam, keep_scale=settings.keep_scale, progress=progress
-        )
-        return prepared, Outcome.of(replace(project, solution=solution), progress)
-
-    def _solved(self, result: tuple[_Prepared, Outcome]) -> None:
+    def _solved(self, result: tuple[Prepared, Outcome]) -> None:
         prepared, outcome = result
         is_new = prepared is not self._prepared
         self._prepared = prepared
@@ -231,21 +208,13 @@ class LiveSolver:
             self.swept.emit()
         self._sweep()
 
-    def _repair(self, project: Project, listed: list[Problem], progress: Progress) -> Outcome:
-        """Solve the neighbourhood alone. All that looks at the whole section follows its redraw."""
-        assert project.repair is not None
-        solution = project.solution or solve_locally(
-            project, project.repair, self.backend, progress
-        )
-        return Outcome.draft(replace(project, solution=solution), listed)
-
     def _repaired(self, draft: Outcome) -> None:
         self.jobs.submit(draft.judged, self._judged)
         self._show(draft, is_final=False)
 
     def _judged(self, outcome: Outcome) -> None:
         if outcome.project.settings.has_lambda:
-            work = partial(_prepare, outcome.project, self._prepared, self.backend)
+            work = partial(solver_work.prepare, outcome.project, self._prepared, self.backend)
             self.jobs.submit(work, self._ready)
         self.outcome, self.is_solving = outcome, False
         self.state_changed.emit()
@@ -257,7 +226,7 @@ class LiveSolver:
         self.state_changed.emit()
         self.moved.emit()
 
-    def _ready(self, prepared: _Prepared) -> None:
+    def _ready(self, prepared: Prepared) -> None:
         self._prepared = prepared
         self.swept.emit()
         if self._trying is None:
@@ -276,7 +245,7 @@ class LiveSolver:
         keep = self._session.project.settings.keep_scale
         for each in (keep, not keep) if self.compares else (keep,):
             if not (sweep := prepared.sweeps[each]).done:
-                self.jobs.submit(partial(_run_sweep, sweep), self._sweep_done)
+                self.jobs.submit(partial(solver_work.run_sweep, sweep), self._sweep_done)
                 return
         self.swept.emit()
 
@@ -289,14 +258,7 @@ class LiveSolver:
         prepared, lam = self._current(), self._trying
         if prepared is None or lam is None or self._exact_under_way:
             return
-        project = self._session.project
-
-        def work(progress: Progress) -> ShownSection:
-            solution = prepared.solver.solve(
-                lam, keep_scale=project.settings.keep_scale, progress=progress
-            )
-            return ShownSection.of(replace(project, solution=solution), "solution")
-
+        work = partial(solver_work.at_lam, self._session.project, prepared, lam)
         self._exact_under_way, self.is_solving = True, False
         self.jobs.submit(work, self._tried, patient=False)
 
@@ -310,26 +272,3 @@ class LiveSolver:
             self._solve_tried()
         else:
             self._sweep()
-
-
-def _prepare(
-    project: Project, earlier: _Prepared | None, backend: Backend, progress: Progress
-) -> _Prepared:
-    """Make the solver of the whole section, unless the earlier one still serves."""
-    if earlier is not None and earlier.solver.serves(project):
-        return earlier
-    solver = Solver(
-        project, backend, earlier=earlier.solver if earlier else None, progress=progress
-    )
-    if not project.settings.has_lambda:
-        return _Prepared(solver=solver, sweeps={}, lam_range=None)
-    solver.system(keep_scale=project.settings.keep_scale, progress=progress)
-    grid = lam_grid(solver)
-    sweeps = {keep: Sweep(solver, keep_scale=keep, grid=grid) for keep in (True, False)}
-    return _Prepared(solver=solver, sweeps=sweeps, lam_range=(float(grid[0]), float(grid[-1])))
-
-
-def _run_sweep(sweep: Sweep, progress: Progress) -> None:
-    progress("Sweeping λ", 0.0)
-    for share in sweep.steps():
-        progress("Sweeping λ", share)

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from napari.layers import Image, Vectors
 from napari.utils import Colormap
-from qtpy.QtCore import QTimer
 
 from napari_montage.core.arrays import Floats
 from napari_montage.core.layout.sections import name_of
 from napari_montage.ui.actions.volumes import Volumes
+from napari_montage.ui.background.delay import Delay
 from napari_montage.ui.model.hub import Hub
 from napari_montage.volume.fit.measuring import FitMaps
 
@@ -57,8 +56,7 @@ class AcrossLayers:
         self.folds: Any = None
         self._cross: Floats | None = None
         self._mapped, self._marked = Changes(), Changes()
-        self._soon = QTimer(singleShot=True, interval=_REST_MS)
-        self._soon.timeout.connect(self._draw)
+        self._soon = Delay(_REST_MS, self._draw)
         events = hub.view.events
         for signal in (
             volumes.moved,
@@ -81,14 +79,12 @@ class AcrossLayers:
 
     def close(self) -> None:
         """Stop drawing. The layers stay as they are."""
-        with suppress(RuntimeError):  # Qt may have gone first.
-            self._soon.stop()
+        self._soon.cancel()
         self._soon.timeout.disconnect(self._draw)
 
     def _draw_soon(self, *_: object) -> None:
-        is_wanted = self._volumes.opened or self.fit is not None or self.folds is not None
-        if is_wanted and not self._soon.isActive():
-            self._soon.start()
+        if self._volumes.opened or self.fit is not None or self.folds is not None:
+            self._soon.start_unless_due()
 
     def _draw(self) -> None:
         if self._volumes.opened is not None:

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from psygnal import Signal
-from qtpy.QtCore import QTimer
 
 from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.drawing.live import LiveMosaic
 from napari_montage.drawing.scene import Scene
 from napari_montage.formats.mosaics.reading import StoredMosaic
+from napari_montage.ui.background.delay import Delay
 from napari_montage.ui.background.job_queue import JobQueue
 from napari_montage.ui.background.precedence import claim
 from napari_montage.ui.model.hub import Hub
@@ -76,10 +75,8 @@ class Layers:
         self._placed, self._subject, self._told = Changes(), Changes(), Changes()
         self._fresh = self._is_unlisted = True
         self._due: set[str] = set()
-        self._rest = QTimer(singleShot=True)
-        self._soon = QTimer(singleShot=True, interval=20)
-        self._soon.timeout.connect(self._draw_lines)
-        self._rest.timeout.connect(self._rested)
+        self._rest = Delay(_REST_MS, self._rested)
+        self._soon = Delay(20, self._draw_lines)
         self._suit_all(chart)
         camera.moved.connect(self._rest_soon)
         self.listed.connect(self._listed)
@@ -137,9 +134,8 @@ class Layers:
 
     def close(self) -> None:
         """Stop drawing. The layers stay as they are."""
-        with suppress(RuntimeError):  # Qt may have gone first.
-            self._rest.stop()
-            self._soon.stop()
+        self._rest.cancel()
+        self._soon.cancel()
         self._viewer.dims.events.ndisplay.disconnect(self._fill_for_3d)
         for part in (self.stack, self.camera, self._jobs, self.mosaics):
             part.close()

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from napari.layers import Image
-from qtpy.QtCore import QObject, Qt, QTimer, Signal
+from qtpy.QtCore import QObject, Qt, Signal
 
 from napari_montage.core.arrays import Floats
 from napari_montage.drawing.live import LiveMosaic
 from napari_montage.drawing.styles import Look
 from napari_montage.images.greys import EIGHT_BITS, Limits
+from napari_montage.ui.background.delay import Delay
 from napari_montage.ui.background.precedence import give_way
 
 from .convert import Chart
@@ -59,8 +59,7 @@ class LiveImage(QObject):
         self._chart = chart
         self._own_limits: Limits | None = None
         self._contrast_is_final = self._is_blank = self._closed = False
-        self._rest = QTimer(singleShot=True, interval=_THUMBNAIL_MS)
-        self._rest.timeout.connect(self._renew_thumbnail)
+        self._rest = Delay(_THUMBNAIL_MS, self._renew_thumbnail)
         self._frame_ready.connect(self._show_picture, Qt.ConnectionType.QueuedConnection)
         self.layer: Any = None
         self.layer = stack.provide(role, self._new_layer)
@@ -87,8 +86,7 @@ class LiveImage(QObject):
     def close(self) -> None:
         """Stop drawing. The layer stays, and draws what it last showed when it is asked."""
         self._closed = True
-        with suppress(RuntimeError):  # Qt may have gone first.
-            self._rest.stop()
+        self._rest.cancel()
         self.mosaic.close()
 
     def _levels(self) -> list[Level]:

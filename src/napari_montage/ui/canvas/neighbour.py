@@ -7,7 +7,7 @@ from typing import Any
 from napari_montage.drawing.scene import Scene
 from napari_montage.drawing.styles import Style
 from napari_montage.images.store import ImageStore
-from napari_montage.ui.actions.volumes import Volumes
+from napari_montage.ui.actions.volumes import SIDES, Volumes
 from napari_montage.ui.background.job_queue import JobQueue
 from napari_montage.ui.model.hub import Hub
 from napari_montage.volume.outputs.exporting import scene_of
@@ -16,7 +16,6 @@ from .layers import Layers
 from .live_image import LiveImage
 
 NAME = "Neighbour"
-STEPS = {"none": 0, "previous": -1, "next": 1}
 _GREEN, _MAGENTA = (0, 1, 0), (1, 0, 1)
 
 
@@ -51,7 +50,7 @@ class Neighbour:
 
     def _choose(self, *_: object) -> None:
         store, volume = self._volumes.store, self._volumes.volume
-        step = STEPS[self._hub.view.neighbour]
+        step = SIDES.get(self._hub.view.neighbour, 0)
         index = self._volumes.index + step
         if store is None or volume is None or not step or not 0 <= index < len(volume.sections):
             self._wanted = None

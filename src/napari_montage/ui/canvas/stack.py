@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any
 
 from psygnal import Signal
-from qtpy.QtCore import QTimer
+
+from napari_montage.ui.background.delay import Delay
 
 from .copies import detach
 from .roles import ROLE, role_of, unwrapped
@@ -49,8 +50,7 @@ class Stack:
         self._own: dict[str, Any] = {}
         self._waiting: list[str] = []
         self._to_select: str | None = None
-        self._timer = QTimer(singleShot=True, interval=_APART_MS)
-        self._timer.timeout.connect(self._enter_next)
+        self._timer = Delay(_APART_MS, self._enter_next)
         for layer in list(self._list):  # Only the first of an earlier dock's mosaics is taken over.
             if layer.multiscale and role_of(layer) not in (None, "Mosaic"):
                 self._list.remove(layer)
@@ -118,8 +118,7 @@ class Stack:
     def close(self) -> None:
         """Unhook. The layers stay as they are."""
         self._waiting.clear()
-        with suppress(RuntimeError):  # Qt may have gone first.
-            self._timer.stop()
+        self._timer.cancel()
         self._list.events.inserted.disconnect(self._inserted)
         self._list.events.removed.disconnect(self._listed)
         for layer in self:

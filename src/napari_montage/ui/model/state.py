@@ -7,6 +7,7 @@ from typing import ClassVar
 
 from psygnal import SignalGroupDescriptor
 
+from napari_montage.core.arrays import Floats
 from napari_montage.images.store import DEFAULT_LIMIT_MB
 
 
@@ -17,6 +18,11 @@ class Selection:
     tiles: tuple[int, ...] = ()
     seam: tuple[int, int] | None = None
     matches: tuple[int, ...] = ()
+
+    @property
+    def rows(self) -> tuple[int, ...]:
+        """The selected tiles, or those of the selected seam."""
+        return self.tiles or self.seam or ()
 
 
 @dataclass(kw_only=True)
@@ -66,3 +72,12 @@ class View:
     raised: int | None = None
     sketch: tuple[tuple[float, float], ...] = ()
     hovered: int | None = None
+
+    @property
+    def is_browsing(self) -> bool:
+        """Whether the tool is one that edits nothing."""
+        return self.tool in ("look", "select")
+
+    def draw_sketch(self, points: Floats) -> None:
+        """Set `sketch` to some ``(n, 2)`` points."""
+        self.sketch = tuple(map(tuple, points.tolist()))

@@ -14,6 +14,7 @@ from napari_montage.ui.actions.depth import Depth
 from napari_montage.ui.canvas.z_axis import ZAxis
 from napari_montage.ui.widgets.parts import Choice, Line, button, column, command_button, row
 from napari_montage.ui.workbench import Workbench
+from napari_montage.volume.series.record import State
 
 _NEIGHBOURS = {
     "none": ("Alone", "Show this section alone."),
@@ -125,6 +126,6 @@ class DepthBar(QWidget):
         self.between.setEnabled(not volumes.is_solving)
         self.between.setText(f"{_BETWEEN} •" if edited else _BETWEEN)
         if rows and not is_volume:
-            accepted = sum(each.state == "accepted" for each in rows)
+            accepted = sum(each.state == State.ACCEPTED for each in rows)
             state = rows[volumes.index].state.capitalize()
             self.state.tell(f"{state} · {accepted:,} of {len(rows):,} accepted")

@@ -59,6 +59,7 @@ class ExportDialog(QDialog):
         self.format.currentIndexChanged.connect(self._estimate)
         self._hub.redraw.connect(self._follow)
         self._hub.session.opened.connect(lambda: self.reject())
+        bench.closers.callback(self.close)
 
     @property
     def region(self) -> list[int] | None:

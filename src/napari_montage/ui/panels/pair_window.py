@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-from qtpy.QtCore import Qt
-from qtpy.QtGui import QKeyEvent, QKeySequence
 from qtpy.QtWidgets import QWidget
 
 from napari_montage.ui.widgets.parts import column
@@ -13,59 +11,50 @@ from napari_montage.ui.widgets.two_panes import TwoPanes
 from napari_montage.ui.workbench import Workbench
 from napari_montage.workflow.session.tile_pair import TilePair
 
+from .tool_window import ToolWindow
+
 _CHOOSE = "Click where two tiles overlap, or Shift-click any two tiles, in napari's canvas."
 
 
-class PairWindow(QWidget):
+class PairWindow(ToolWindow):
     """Follows the selected seam, or two selected tiles. Each pair of points is a match at once."""
 
     def __init__(self, bench: Workbench, parent: QWidget) -> None:
-        super().__init__(parent, Qt.WindowType.Tool)
-        self._hub, self._jobs = bench.hub, bench.queue("panes", watched=True)
+        super().__init__(bench, parent, "Pick matches", (900, 520))
+        self._hub = bench.hub
         self._pair: TilePair | None = None
         self._subject: tuple[Any, ...] | None = None
         self._marked: Any = None
         self.panes = TwoPanes()
         self.setLayout(column(self.panes, margin=0))
-        self.setWindowTitle("Pick matches")
-        self.resize(900, 520)
+        self.setFocusProxy(self.panes)
         self.panes.added.connect(self._added)
         self.panes.moved.connect(self._moved)
         self.panes.removed.connect(self._removed)
-        self._jobs.failed.connect(self.panes.clear)
-        bench.hub.redraw.connect(self._follow)
-        bench.hub.session.edited.connect(lambda _: self._follow())
+        self.jobs.failed.connect(self.panes.clear)
+        bench.hub.redraw.connect(self.refresh)
+        bench.hub.session.edited.connect(lambda _: self.refresh())
 
     def bring_up(self) -> None:
         """Show the window, with the tiles as they lie now."""
         self._subject = None
-        self.show()
-        self.raise_()
-        self.panes.setFocus()
-        self._follow()
+        super().bring_up()
 
-    def keyPressEvent(self, event: QKeyEvent | None) -> None:
-        """Undo and redo, since the keys of a window do not reach the dock."""
-        assert event is not None
-        if event.matches(QKeySequence.StandardKey.Undo):
-            self._hub.session.undo()
-        elif event.matches(QKeySequence.StandardKey.Redo):
-            self._hub.session.redo()
-
-    def _follow(self) -> None:
+    def refresh(self) -> None:
+        """Follow the selection and the matches."""
         if not self.isVisible():
             self._pair = self._subject = None
             return
         hub, selection = self._hub, self._hub.view.selection
-        rows, tiles = sorted(selection.seam or selection.tiles), hub.project.tiles
+        rows, tiles = sorted(selection.rows), hub.project.tiles
         subject = (hub.session.serial, *((row, tiles.images[row]) for row in rows[:3]))
         if subject != self._subject:
             self._subject, self._pair = subject, None
-            self._jobs.cancel()
+            self.jobs.cancel()
             self.panes.clear("Reading the two tiles…" if len(rows) == 2 else _CHOOSE)
             if len(rows) == 2:
                 scene, store = hub.scene, hub.store
-                self._jobs.submit(
+                self.jobs.submit(
                     lambda _: TilePair.of(scene, (rows[0], rows[1]), store.get), self._show
                 )
         elif self._pair is not None and hub.project.matches is not self._marked:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
-from psygnal import Signal
 from qtpy.QtCore import QModelIndex, QSize, Qt
 from qtpy.QtWidgets import QHeaderView, QSizePolicy, QWidget
 
@@ -14,7 +14,15 @@ from napari_montage.core.quality.reviewing import are_checked, with_checked
 from napari_montage.formats.base.registry import Holds
 from napari_montage.formats.known import FORMATS
 from napari_montage.ui.actions.reviewer import Reviewer
-from napari_montage.ui.widgets.parts import Scroll, Text, button, column, command_button, row
+from napari_montage.ui.widgets.parts import (
+    Scroll,
+    Text,
+    button,
+    column,
+    command_button,
+    command_tip,
+    row,
+)
 from napari_montage.ui.widgets.problem_table import ProblemTable
 from napari_montage.ui.widgets.tables import PlainList
 from napari_montage.ui.workbench import Workbench
@@ -28,8 +36,6 @@ _HEIGHT_PX, _ARROW_PX = 200, 26
 
 class ProblemsPanel(QWidget):
     """Worst first. Choosing a problem flies there, selects it, and offers its remedy."""
-
-    counted = Signal(int)
 
     def __init__(self, bench: Workbench) -> None:
         super().__init__()
@@ -120,7 +126,6 @@ class ProblemsPanel(QWidget):
             else:
                 project, problems = outcome.project, outcome.problems
                 self.table.fill(problems, project.tiles.ids, are_checked(project, problems))
-            self.counted.emit(len(self.table.rows))
             self._keep_place(was, place)
             self._explain()
         elif not self.table.rows:
@@ -130,7 +135,10 @@ class ProblemsPanel(QWidget):
     def _enable(self) -> None:
         hub, outcome, chosen = self._hub, self._hub.solver.outcome, self._chosen()
         self.remedy.setText(chosen[1].label if chosen else "Remedy")
-        self.remedy.setToolTip(f"{chosen[1].tip if chosen else 'Choose a problem first.'} (R)")
+        tip = chosen[1].tip if chosen else "Choose a problem first."
+        self.remedy.setToolTip(
+            command_tip(replace(self._bench.commands.by_name["remedy"], tip=tip))
+        )
         self.checked.setChecked(
             bool(chosen) and self.table.is_checked(self.list.currentIndex().row())
         )

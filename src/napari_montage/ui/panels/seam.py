@@ -22,7 +22,6 @@ from napari_montage.workflow.session.seam_finding import seam_finding
 
 _FLICKER_MS = 400
 """How long each tile shows: a shift then reads as motion, and the eye can still follow it."""
-_BROWSING = ("look", "select")
 _ADVICE = "Click where two tiles overlap, or choose a problem, to see a seam up close."
 _APART = "These tiles do not overlap. Drag one with Move, or match them in two panes."
 
@@ -95,7 +94,7 @@ class SeamPanel(QWidget):
     def _selected(self, selection: Selection, before: Selection) -> None:
         """Say how to get here. Coming forward unasked would take the user from another step."""
         hub, seam = self._hub, selection.seam
-        if seam in (None, before.seam) or self.isVisible() or hub.view.tool not in _BROWSING:
+        if seam in (None, before.seam) or self.isVisible() or not hub.view.is_browsing:
             return
         a, b = (hub.project.tiles.ids[row] for row in seam)
         hub.say(f"Seam of {a} and {b}. Click it again, or press I, to see it up close.")

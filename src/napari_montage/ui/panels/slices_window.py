@@ -25,7 +25,6 @@ from .volume_window import VolumeWindow
 _USUAL_REACH = 20
 _LEAST_ROWS = 16
 """Fewer sections do not fill the height, since the eye cannot join rows that are too tall."""
-_CUTTING = "Cutting…"
 
 
 class SlicesWindow(VolumeWindow):
@@ -42,6 +41,7 @@ class SlicesWindow(VolumeWindow):
         self._layers = layers
         self._cross: Cross | None = None
         self._asked: tuple[object, ...] = ()
+        self._is_cutting = False
         self._z: list[float] = []
         self.slices: Slices | None = None
         self.view, self.status = pg.GraphicsLayoutWidget(), Line()
@@ -88,7 +88,8 @@ class SlicesWindow(VolumeWindow):
             return
         self._asked, cross, earlier = asked, self._cross, self.slices
         self._layers.show_cross(cross.lines)
-        self.status.tell(_CUTTING)
+        self._is_cutting = True
+        self.status.tell("Cutting…")
         which = {"around": opened.place, "reach": self.reach.value()}
         self.jobs.submit(
             lambda step: reslice(store, volume, cross, **which, progress=step, earlier=earlier),
@@ -123,6 +124,7 @@ class SlicesWindow(VolumeWindow):
             self.refresh()
 
     def _show(self, z: list[float], place: int, slices: Slices) -> None:
+        self._is_cutting = False
         self._z, self.slices, cross, places = z, slices, slices.cross, slices.places
         for number, middle in enumerate((cross.x, cross.y)):
             left, width = middle - cross.half - cross.step / 2, cross.samples * cross.step
@@ -136,8 +138,8 @@ class SlicesWindow(VolumeWindow):
         self.status.tell(f"No image shows in {where}" if is_blank else where, warning=is_blank)
 
     def _settled(self) -> None:
-        if self.status.text() == _CUTTING:
-            self._asked = ()
+        if self._is_cutting:
+            self._asked, self._is_cutting = (), False
             self.status.tell("The cuts were stopped. Choose a point to start again.", warning=True)
 
     def _clicked(self, event: Any) -> None:

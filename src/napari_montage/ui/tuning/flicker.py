@@ -8,8 +8,6 @@ from napari_montage.ui.model.hub import Hub
 from napari_montage.workflow.session.display import ShownSection
 from napari_montage.workflow.session.tuning import as_before, looks_the_same
 
-_LOOKING_TOOLS = ("look", "select")
-
 
 class Flicker:
     """It only changes what is on show. Any edit, or a press with a tool that edits, ends it."""
@@ -83,5 +81,5 @@ class Flicker:
             self._changes = [*earlier[-1:], (label, solved)]
 
     def _pressed(self, viewer: object, event: object) -> None:
-        if self._hub.view.tool not in _LOOKING_TOOLS:
+        if not self._hub.view.is_browsing:
             self._hub.show_instead()

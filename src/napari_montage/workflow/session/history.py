@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from enum import Enum, auto
 from pathlib import Path
 
 from psygnal import Signal
@@ -21,6 +22,29 @@ _MARKS = ("winners", "behind", "checked")
 """The edits that move no tile."""
 
 
+class StepKind(Enum):
+    """The user's own work, a step that a batch run takes too, or a lens from a file."""
+
+    BY_HAND = auto()
+    AUTOMATIC = auto()
+    LENS = auto()
+
+
+@dataclass(frozen=True, eq=False)
+class _Step:
+    """A step of the history, with the snapshot on its far side."""
+
+    label: str
+    kind: StepKind
+    project: Project
+
+
+def have_same_edits(one: Project, other: Project) -> bool:
+    """Say whether two snapshots differ at most by their options and by what follows from them."""
+    is_marked_alike = all(getattr(one, name) == getattr(other, name) for name in _MARKS)
+    return is_marked_alike and one.same_data_as(other)
+
+
 class Session:
     """Undo restores a snapshot, so no edit needs an inverse.
 
@@ -34,6 +58,8 @@ class Session:
         The project file, once there is one.
     serial
         Counts the projects opened, so that a slow job can tell whether its own is still open.
+    last_kinds
+        Those of the steps that the latest `edited` has done or undone.
     """
 
     opened = Signal()
@@ -45,10 +71,11 @@ class Session:
     def __init__(self) -> None:
         self._project: Project | None = None
         self._clean: Project | None = None
-        self._undo: deque[tuple[str, Project]] = deque(maxlen=_STEPS)
-        self._redo: deque[tuple[str, Project]] = deque(maxlen=_STEPS)
+        self._undo: deque[_Step] = deque(maxlen=_STEPS)
+        self._redo: deque[_Step] = deque(maxlen=_STEPS)
         self.path: Path | None = None
         self.serial = 0
+        self.last_kinds: set[StepKind] = set()
 
     @property
     def is_open(self) -> bool:
@@ -74,19 +101,17 @@ class Session:
         """Whether the unsaved changes go beyond settings, which are quickly made again."""
         if self._clean is None or self._project is None:
             return self.is_open
-        project, clean = self._project, self._clean
-        is_marked = any(getattr(project, name) != getattr(clean, name) for name in _MARKS)
-        return is_marked or not project.same_data_as(clean)
+        return not have_same_edits(self._project, self._clean)
 
     @property
     def undo_label(self) -> str | None:
         """What undo would take back."""
-        return self._undo[-1][0] if self._undo else None
+        return self._undo[-1].label if self._undo else None
 
     @property
     def redo_label(self) -> str | None:
         """What redo would do again."""
-        return self._redo[-1][0] if self._redo else None
+        return self._redo[-1].label if self._redo else None
 
     def open(self, project: Project, path: Path | None = None, *, unsaved: bool = False) -> None:
         """Start over with another project."""
@@ -99,9 +124,16 @@ class Session:
     @property
     def steps(self) -> tuple[list[str], list[str]]:
         """The labels of the steps that are done, and of those that are undone, oldest first."""
-        return [label for label, _ in self._undo], [label for label, _ in reversed(self._redo)]
+        return [step.label for step in self._undo], [step.label for step in reversed(self._redo)]
 
-    def commit(self, label: str, project: Project, *, whole: bool = False) -> None:
+    def commit(
+        self,
+        label: str,
+        project: Project,
+        *,
+        whole: bool = False,
+        kind: StepKind = StepKind.BY_HAND,
+    ) -> None:
         """Record an edit as one step. It is repaired locally, unless it is of the ``whole``."""
         if project is self._project:
             return
@@ -109,9 +141,9 @@ class Session:
             project = repairs.unpinned(repairs.in_full(project))
         else:
             project = repairs.following(self.project, project)
-        self._undo.append((label, self.project))
+        self._undo.append(_Step(label, kind, self.project))
         self._redo.clear()
-        self._project = project
+        self._project, self.last_kinds = project, {kind}
         self.edited.emit(label)
 
     def attach(self, solution: Solution, base: Project) -> bool:
@@ -129,8 +161,8 @@ class Session:
         It counts as unsaved only if a project file lacks it: from the inputs it follows by itself.
         """
         for steps in (self._undo, self._redo):
-            for place, (label, project) in enumerate(list(steps)):
-                steps[place] = label, complete(project)
+            for place, step in enumerate(list(steps)):
+                steps[place] = replace(step, project=complete(step.project))
         if self._clean is not None and self.path is None:
             self._clean = complete(self._clean)
         before = self.project
@@ -152,11 +184,12 @@ class Session:
         source, target = (self._undo, self._redo) if is_back else (self._redo, self._undo)
         if not 0 < number <= len(source):
             return
-        for _ in range(number):
-            label, project = source.pop()
-            target.append((label, self.project))
-            self._project = project
-        what = label if number == 1 else f"{number} steps"
+        steps = [source.pop() for _ in range(number)]
+        for step in steps:
+            target.append(replace(step, project=self.project))
+            self._project = step.project
+        self.last_kinds = {step.kind for step in steps}
+        what = steps[0].label if number == 1 else f"{number} steps"
         self.edited.emit(f"{'Undo' if is_back else 'Redo'}: {what}")
 
     def mark_saved(self, project: Project, path: Path | None) -> None:
