@@ -108,3 +108,10 @@ def test_workers_are_refused_where_they_cannot_help(
     line = ["render", out / source, "--z", 0, "-o", tmp_path / name, "--workers", workers]
     assert main(list(map(str, line))) == 1
     assert cause in capsys.readouterr().err and not os.listdir(tmp_path)
+
+
+@pytest.mark.parametrize(("text", "cause"), [("{}", "no scheduler file"), ("{", "column 2")])
+def test_a_damaged_scheduler_file_is_named(out, tmp_path, text, cause):
+    (file := tmp_path / "scheduler.json").write_text(text)
+    with pytest.raises(nm.MontageError, match=f"scheduler.json.*{cause}"):
+        nm.render_volume(out, tmp_path / "a.ome.zarr", z=0, scheduler=str(file))

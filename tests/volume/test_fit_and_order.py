@@ -132,6 +132,25 @@ def test_faults_of_the_order_are_named_and_mended(source, tmp_path):
     assert error(corners(out), truth) < 8  # Ten rough links in a chain.
 
 
+def test_sections_that_do_not_overlap_are_not_trusted(source, tmp_path):
+    tiles = listed(source, tmp_path, [0, 1])
+    specs = json.loads(tiles.read_text())
+    specs[1]["transforms"]["specList"][-1]["dataString"] = "1 0 0 1 5000 0"
+    tiles.write_text(json.dumps(specs))
+    report = aligned(tiles, None, tmp_path / "out", stages=("seamless",))
+    assert report["warnings"] == ["Sections 0–1 do not overlap in the volume. Run the rough stage."]
+
+
+def test_a_frozen_section_stays_frozen_under_its_new_z(case):
+    case.align(freeze_sections="1", stiffen_sections=(("2", 3.0),), stages=ROUGH)
+    align_in_order(Engine(Store(case.out)), "0,2,1,3:")
+    sections = read_volume(case.out).sections
+    assert [(s.input_z, s.frozen, s.stiffness) for s in sections[1:3]] == [
+        (2, False, 3),
+        (1, True, 1),
+    ]
+
+
 def test_an_order_carries_given_matches_and_repairs_along(case):
     case.align()
     store = Store(case.out)

@@ -236,8 +236,10 @@ def test_bad_marks_are_refused_by_name(opened):
         marks.drawn[0].points[1] == ("z1_r0_c1", 310.5, 120) and marks.dismissed[0].width_px == 20
     )
     for text, cause in [
-        (stored.read_text().replace("z1_", "other_"), "other tiles"),
+        (stored.read_text().replace("z1_", "other_"), "has no tile 'other_r0_c0'"),
         (json.dumps(json.loads(stored.read_text()) | {"version": 99}), "newer"),
+        (stored.read_text().replace("z1_r0_c1", "gone"), "has no tile 'gone'"),
+        (stored.read_text().replace("drawn", "drawm"), r"key `\$.drawm` is unknown"),
         ("[", "damaged"),
     ]:
         stored.write_text(text)

@@ -26,6 +26,11 @@ def silent(step: str, share: float) -> None:
     """Ignore progress."""
 
 
+def portion(progress: Progress, number: int, total: int, step: str = "") -> Progress:
+    """Report one of some equal parts of a job, counted from 0, under its own steps or one given."""
+    return lambda own, share: progress(step or own, (number + share) / total)
+
+
 def count(number: int, noun: str) -> str:
     """Write a number with its noun: ``1 tile``, ``2,400 matches``."""
     if number != 1:

@@ -25,6 +25,7 @@ from napari_montage.volume.runner.manifest import LensEstimate, Section, Volume,
 from napari_montage.volume.runner.store import Store
 
 from . import lenses
+from .dense.repairs import repairs_path
 from .folds.marks import marks_path
 from .tasks import correction, montage
 
@@ -114,7 +115,7 @@ def make_montages(
         aligning=aligning,
         backend=backend,
         sections=sections,
-        notes=[*notes, *_on_repairs(engine.store, sections)],
+        notes=[*notes, *_on_repairs(engine.store, sections, aligning)],
         inputs=list(dict.fromkeys(intake.files)),
         not_chosen=[cut.project for cut in intake.not_chosen],
         omissions=intake.omissions,
@@ -253,13 +254,14 @@ def _on_drafts(drafts: list[_Draft], lens: montage.LensFile | None) -> list[str]
     return notes
 
 
-def _on_repairs(store: Store, sections: list[Section]) -> list[str]:
+def _on_repairs(store: Store, sections: list[Section], aligning: Aligning) -> list[str]:
     """Name the repairs that this run does not use."""
     used = {store.folder / repair_name(section.input_z) for section in sections if section.repaired}
     used |= {marks_path(store, section.input_z) for section in sections if not section.frozen}
-    kept = (
-        path for end in ("montage", "folds.json") for path in store.repairs.glob(f"[!.]*.{end}")
-    )
+    if aligning.runs("fine") or aligning.runs("dense"):
+        used |= {repairs_path(store, section.input_z) for section in sections}
+    endings = ("montage", "folds.json", "field.json")
+    kept = (path for end in endings for path in store.repairs.glob(f"[!.]*.{end}"))
     idle = sorted(path.name for path in kept if path not in used)
     text = f"Kept in repairs, but of no free section of this run: {some_names(idle)}."
     return [text] if idle else []

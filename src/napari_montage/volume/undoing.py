@@ -16,7 +16,7 @@ import msgspec
 
 from napari_montage.core.errors import MontageError
 from napari_montage.formats.base.files import cause
-from napari_montage.formats.base.safe_writing import write_bytes
+from napari_montage.formats.base.safe_writing import failures_named, write_bytes
 
 from .dense.repairs import repairs_path
 from .folds.marks import marks_path
@@ -84,11 +84,9 @@ def _content(path: Path) -> bytes | None:
 
 
 def _replace(path: Path, content: bytes | None) -> None:
-    try:
+    with failures_named(path):
         if content is None:
             path.unlink()
         else:
             path.parent.mkdir(exist_ok=True)
             write_bytes(path, content)
-    except OSError as error:
-        raise MontageError(f"{path}: cannot be written: {cause(error)}.") from None

@@ -1,5 +1,6 @@
 import json
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -7,10 +8,12 @@ from numpy.testing import assert_allclose
 
 import napari_montage as nm
 from napari_montage.core.records.matches import Status
+from napari_montage.formats.project.record_files import DamagedRecord
 from napari_montage.formats.project.settings_file import read_settings
 from napari_montage.formats.project.versions import StoredFormat
+from napari_montage.volume.dense.repairs import read_repairs
 from napari_montage.volume.repairing import section_project, solve_between
-from napari_montage.volume.runner.manifest import DamagedManifest, read_volume
+from napari_montage.volume.runner.manifest import read_volume
 from napari_montage.volume.runner.store import Store
 from tests.helpers import FIXTURES, corners, dump
 from tests.volume import volumes
@@ -79,6 +82,16 @@ def test_aligning_again_takes_up_a_repair_of_format_1(repaired):
     assert report["sections"][1]["residual_within_px"] < 1
 
 
+def test_field_repairs_of_format_1_are_read(tmp_path):
+    store = Store(tmp_path)
+    store.repairs.mkdir()
+    text = (Path(__file__).parents[2] / "fixtures/field-1.json").read_text()
+    (store.repairs / "0.field.json").write_text(text, encoding="utf-8-sig")
+    repairs = read_repairs(store, 0)
+    assert (repairs.landmarks[0].other, repairs.landmarks[0].there) == (1, ("b", 120.46, 144.11))
+    assert repairs.rejected == ((("a", 10, 10), ("a", 90, 10), ("a", 50, 70.5)),)
+
+
 def test_a_damaged_manifest_is_replaced_and_a_newer_one_is_not(repaired):
     folder = repaired.rename(repaired.with_name("damaged"))
     inputs = folder.parent / "tiles.json", folder.parent / "matches.json"
@@ -87,7 +100,7 @@ def test_a_damaged_manifest_is_replaced_and_a_newer_one_is_not(repaired):
     with pytest.raises(nm.MontageError, match=r"volume\.json: a newer napari-montage"):
         volumes.aligned(*inputs, folder)
     dump(folder / "volume.json", manifest | {"sections": []})
-    with pytest.raises(DamagedManifest, match="a section is missing"):
+    with pytest.raises(DamagedRecord, match="a section is missing"):
         read_volume(folder)
     volumes.aligned(*inputs, folder, stages=("montage",))
     assert len(read_volume(folder).sections) == 3

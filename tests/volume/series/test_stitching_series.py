@@ -12,8 +12,12 @@ import napari_montage as nm
 from napari_montage.core.errors import Cancelled, MontageError, silent
 from napari_montage.core.records.project import Project
 from napari_montage.core.records.settings import Aligning
+from napari_montage.volume.order.applying import align_in_order
+from napari_montage.volume.runner.engine import Engine
+from napari_montage.volume.runner.manifest import read_volume
+from napari_montage.volume.runner.store import Store
 from napari_montage.volume.series import homes, results, tasks
-from napari_montage.volume.series.record import State, Verdict, read_record
+from napari_montage.volume.series.record import State, Verdict, read_record, series_folder
 from napari_montage.volume.series.rows import series_rows
 from napari_montage.volume.series.running import run_all
 from napari_montage.volume.series.series import Series
@@ -132,6 +136,10 @@ def test_aligning_keeps_the_edits_the_matches_across_and_the_omissions(case):
     del case.truth[project.tiles.ids[0]]
     assert report["unmatched_sections"] == [] and case.error(out) < 1.5
     assert not report["trusted"] and "s4.txt" in " ".join(report["warnings"])
+    report = align_in_order(Engine(Store(out)), "3:0")
+    assert not report["trusted"] and "s4.txt" in " ".join(report["warnings"])
+    results.align_series(series, Aligning(), workers=0, backend="auto", progress=silent)
+    assert [section.input_z for section in read_volume(out).sections] == [3, 2, 1, 0]
 
 
 def test_sections_of_a_stack_go_back_to_another(case):
@@ -175,6 +183,15 @@ def test_workers_are_stopped_by_cancel_and_the_next_run_ends_the_work(series):
     assert states(series) == ["stitched"] * 4
 
 
+def test_a_project_that_the_record_has_lost_is_set_aside_and_goes_with_the_series(case, series):
+    series.keep(0, edits.with_settings(series.project(0), lam=77.0), State.EDITED)
+    series.update(lambda record: replace(record, sections=()))
+    series.keep_result(0, "No match was found.")
+    homes.move_to(series, case.folder / "results")
+    homes.move_to(series, series.folder)
+    assert nm.load(case.folder / "results/set-aside/0-1.montage").settings.lam == 77
+
+
 def test_format_1_is_read_and_a_newer_or_damaged_one_is_refused(tmp_path):
     path = Path(shutil.copy(FIXTURE, tmp_path / "series.json"))
     record = read_record(tmp_path)
@@ -185,7 +202,13 @@ def test_format_1_is_read_and_a_newer_or_damaged_one_is_refused(tmp_path):
         "stitched",
     ]
     assert record.recipe.solver.model == "similarity" and record.inputs["tiles"][0] == "../in"
-    for old, new, message in (('"version": 1', '"version": 2', "newer"), ("edited", "", "damaged")):
+    path.write_text(FIXTURE.read_text(), encoding="utf-16")
+    assert series_folder(path) == tmp_path and read_record(tmp_path) == record
+    for old, new, message in (
+        ('"version": 1', '"version": 2', "newer"),
+        ("edited", "", "damaged"),
+        ('"state": "edited"', '"State": "edited"', r"sections\[2\].State` is unknown"),
+    ):
         path.write_text(FIXTURE.read_text().replace(old, new))
         with pytest.raises(MontageError, match=message):
             Series(tmp_path, None, silent)

@@ -31,6 +31,22 @@ def move_over(source: Path, target: Path) -> None:
 
 
 @contextmanager
+def failures_named(path: Path) -> Iterator[None]:
+    """Report what the file system refuses as a failure to write a path."""
+    try:
+        yield
+    except OSError as error:
+        raise MontageError(f"{path}: cannot be written: {cause(error)}.") from None
+
+
+def make_folder(folder: Path) -> Path:
+    """Make a folder, with those above it."""
+    with failures_named(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+    return folder
+
+
+@contextmanager
 def replacing(path: Path, *, tidy: bool = True) -> Iterator[Path]:
     """Yield a temporary name that becomes `path` once the block has succeeded.
 

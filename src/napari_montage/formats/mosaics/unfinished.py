@@ -19,11 +19,11 @@ from pathlib import Path
 
 from napari_montage.core.errors import MontageError
 from napari_montage.formats.base.leftovers import clear_leftovers, temporary_beside
-from napari_montage.formats.base.safe_writing import move_over
+from napari_montage.formats.base.safe_writing import failures_named, move_over
 
 from .contents import Pictures
 from .shards import join_shards
-from .zarr_writing import Extremes, Pyramid, check_zarr, failures_named, swap_in
+from .zarr_writing import Extremes, Pyramid, check_zarr, swap_in
 
 _END = "unfinished"
 _MOST_LETTERS = 40

@@ -5,8 +5,6 @@ from __future__ import annotations
 import os
 import shutil
 from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -18,9 +16,8 @@ import zarr
 
 from napari_montage.core.errors import MontageError
 from napari_montage.core.records.layers import AXES, Layer
-from napari_montage.formats.base.files import cause
 from napari_montage.formats.base.leftovers import clear_leftovers, temporary_beside
-from napari_montage.formats.base.safe_writing import move_over
+from napari_montage.formats.base.safe_writing import failures_named, move_over
 from napari_montage.images.canvas import CHUNK, Canvas
 from napari_montage.images.pixels import Pixels
 
@@ -177,15 +174,6 @@ def write_zarr(path: Path, pictures: Pictures, pyramid: Pyramid) -> None:
             swap_in(temporary, target)
     finally:
         shutil.rmtree(temporary, ignore_errors=True)
-
-
-@contextmanager
-def failures_named(path: Path) -> Iterator[None]:
-    """Report what the file system refuses as a failure to write an export."""
-    try:
-        yield
-    except OSError as error:
-        raise MontageError(f"{path}: cannot be written: {cause(error)}.") from None
 
 
 def check_zarr(path: Path) -> None:

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Annotated
+
+import msgspec
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,9 +42,9 @@ class Fit:
     kinship: float | None
     shift_median_px: float | None
     shift_p95_px: float | None
-    limit_px: float
+    limit_px: Annotated[float, msgspec.Meta(gt=0)]
     share_off: float
     far_cells: int
     worst_px: float | None
-    worst_at: list[float] | None
+    worst_at: Annotated[list[float], msgspec.Meta(min_length=2, max_length=2)] | None
     maps: str = ""

@@ -94,7 +94,17 @@ def fit_warnings(volume: Volume, pairs: list[JudgedPair]) -> list[str]:
             f"Sections {some_names(unlike)} are not alike where they lie: one is misplaced, "
             "damaged or out of order. Open the volume and look at them."
         )
+    if apart := [p.name for p in pairs if p.state == "unmeasured" and _lie_apart(volume, p)]:
+        warnings.append(
+            f"Sections {some_names(apart)} do not overlap in the volume. Run the rough stage."
+        )
     return warnings
+
+
+def _lie_apart(volume: Volume, pair: JudgedPair) -> bool:
+    figures = (volume.sections[volume.index(z)].figures for z in (pair.z, pair.fit.other_z))
+    boxes = np.array([each.box for each in figures if each])
+    return bool((boxes[:, :2].max(0) >= boxes[:, 2:].min(0)).any())
 
 
 def fit_entry(pairs: list[JudgedPair]) -> dict[str, Any] | None:

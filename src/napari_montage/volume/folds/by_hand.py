@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_montage.core.arrays import Complexes, as_complex
+from napari_montage.core.arrays import as_complex
 from napari_montage.core.errors import MontageError
 from napari_montage.core.geometry.polylines import offsets_from
 from napari_montage.core.layout.sections import name_of
@@ -34,19 +34,18 @@ def draw_fold(store: Store, z: float, line: ArrayLike, *, width: float = 0.0) ->
     A band of that ``width`` in pixels is masked. An end inside the section is a tip, round which
     the tissue holds together.
     """
-    section, name = _section(store, z), f"Section {name_of(z)}"
+    volume, name = read_volume(store.folder), f"Section {name_of(z)}"
+    section = volume.sections[volume.movable(z)]
     points = checked_points(line, 2, f"{name}: a fold is two or more (x, y) points")
     if not (isinstance(width, int | float | np.number) and 0 <= width <= WIDEST_PX):
         raise MontageError(f"{name}: the width is {width!r}; use 0 to {WIDEST_PX:,} pixels.")
-    if section.frozen:
-        raise MontageError(f"{name} is frozen. Align again without freezing it.")
     scene = scene_of(store, section)
     try:
         mark = Mark.of(scene, as_complex(points), width)
     except MontageError as error:
         raise MontageError(f"{name}: {error}") from None
     marks = read_marks(store, section.input_z)
-    return restore_folds(store, z, replace(marks, drawn=(*marks.drawn, mark)))
+    return replace_marks(store, section.input_z, replace(marks, drawn=(*marks.drawn, mark)))
 
 
 def dismiss_fold(store: Store, z: float, point: Sequence[float]) -> Marks:
@@ -57,8 +56,7 @@ def dismiss_fold(store: Store, z: float, point: Sequence[float]) -> Marks:
     montage = montage_scene(store, section.montage.project, section.montage.sheet)
 
     def gap(mark: Mark) -> float:
-        line: Complexes | None = mark.line_in(scene)
-        return np.inf if line is None else abs(offsets_from(line, at)[0]) - mark.width_px / 2
+        return abs(offsets_from(mark.line_in(scene), at)[0]) - mark.width_px / 2
 
     folds = section.folds.lines if section.folds else ()
     found = [Mark.of(montage, as_complex(f.line), f.width_px) for f in folds if f.kind != "drawn"]
@@ -70,7 +68,7 @@ def dismiss_fold(store: Store, z: float, point: Sequence[float]) -> Marks:
         new = replace(marks, drawn=tuple(each for each in marks.drawn if each != mark))
     else:
         new = replace(marks, dismissed=(*marks.dismissed, mark))
-    return restore_folds(store, z, new)
+    return replace_marks(store, section.input_z, new)
 
 
 def restore_folds(store: Store, z: float, marks: Marks) -> Marks:

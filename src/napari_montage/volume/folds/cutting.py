@@ -16,6 +16,7 @@ from napari_montage.core.geometry.tile_maps import CoordinateFrame, from_tile_fr
 from napari_montage.core.layout.sections import part_of
 from napari_montage.core.masks.parts import are_shown, is_part, raster_of
 from napari_montage.core.quality.measures import deformation, measure
+from napari_montage.core.records.brightness import image_id
 from napari_montage.core.records.matches import Matches
 from napari_montage.core.records.project import Controls, Project
 from napari_montage.core.records.solution import Verdict
@@ -30,7 +31,7 @@ from napari_montage.workflow.session.cutting import cut_through
 from napari_montage.workflow.session.painting import with_paint
 from napari_montage.workflow.solving import solution_of
 
-from .places import on_tiles, whole_id
+from .places import on_tiles
 from .records import Fold, Sides
 from .sides import MOST_SIDES, sides_of, welds_of
 
@@ -79,7 +80,7 @@ def cut_section(store: Store, whole: Montage, stamp: str, folds: list[Fold]) -> 
 def _masked_and_cut(project: Project, folds: Sequence[Fold]) -> Tiles:
     """Paint out each fold's band, and cut along its middle. Found ones spare the user's cuts."""
     spared = {
-        whole_id(project.tiles, row) for row in np.flatnonzero(is_part(project.tiles)).tolist()
+        image_id(project.tiles, row) for row in np.flatnonzero(is_part(project.tiles)).tolist()
     }
     controls = replace(
         Controls.free(solution_of(project).transforms), excluded=project.controls.excluded
@@ -87,7 +88,7 @@ def _masked_and_cut(project: Project, folds: Sequence[Fold]) -> Tiles:
     work = replace(project, matches=Matches.none(), controls=controls)
     for number, fold in enumerate(folds):
         tiles, shown = work.tiles, work.controls.anchor
-        free = [fold.kind == "drawn" or whole_id(tiles, k) not in spared for k in range(len(tiles))]
+        free = [fold.kind == "drawn" or image_id(tiles, k) not in spared for k in range(len(tiles))]
         rows = np.flatnonzero(free & ~work.controls.excluded)
         scene = Scene(tiles=tiles, transforms=shown, rows=rows)
         line = evenly(as_complex(fold.line), _STEP_PX)
@@ -107,10 +108,10 @@ def _masked_and_cut(project: Project, folds: Sequence[Fold]) -> Tiles:
 def _origins(old: Tiles, new: Tiles) -> Indices:
     """Give each tile the row from which it was cut. The appended ones are all parts."""
     origin = np.arange(len(new))
-    names = np.array([whole_id(old, row) for row in range(len(old))])
+    names = np.array([image_id(old, row) for row in range(len(old))])
     for row in range(len(old), len(new)):
         own = new.images[row].shown(raster_of(new, row))
-        kin = np.flatnonzero(names == whole_id(new, row)).tolist()
+        kin = np.flatnonzero(names == image_id(new, row)).tolist()
         origin[row] = max(kin, key=lambda k: (own & old.images[k].shown(own.shape)).area)
     return origin
 

@@ -16,6 +16,7 @@ from napari_montage.core.geometry.polylines import (
     runs_along,
 )
 from napari_montage.core.masks.parts import is_masked_by_hand
+from napari_montage.core.records.brightness import image_id
 from napari_montage.drawing.scene import Scene
 from napari_montage.images.folds.bands import Band, find_bands, persists
 from napari_montage.matching.across.overview import Overview, overview_of, overview_step
@@ -24,8 +25,8 @@ from napari_montage.volume.runner.store import Store
 from napari_montage.volume.tasks.section_pairs import montage_scene, read_overview
 
 from .marks import Marks, marks_path
-from .places import carried_by_tiles, on_tiles, whole_id
-from .records import Fold, Folds
+from .places import carried_by_tiles, on_tiles
+from .records import Fold, FoldKind, Folds
 
 _FINEST_RAW_PX = 2
 """Finer detail is noise and membranes."""
@@ -128,9 +129,9 @@ def settle_folds(
     scene = montage_scene(store, project, sheet)
     frames = MontageGeometry.read(store, sheet), Placement.read(store, placed)
 
-    def described(kind: str, line: Complexes, width_px: float) -> Fold:
+    def described(kind: FoldKind, line: Complexes, width_px: float) -> Fold:
         points = evenly(line, min(length_of(line) / _PROBES, _LEAST_REACH_PX))
-        names = [whole_id(scene.tiles, row) for row, _, _ in on_tiles(scene, points)]
+        names = [image_id(scene.tiles, row) for row, _, _ in on_tiles(scene, points)]
         tips = prolonged(line, *[max(width_px, _LEAST_REACH_PX)] * 2)[[0, -1]]
         return Fold(
             kind=kind,
@@ -141,13 +142,12 @@ def settle_folds(
             crosses=not any(on_tiles(scene, tips)),
         )
 
-    every = [(mark, mark.line_in(scene)) for mark in (*marks.drawn, *marks.dismissed)]
-    marked = [(mark, line) for mark, line in every if line is not None]
-    if len(marked) < len(every):
+    try:
+        marked = [(mark, mark.line_in(scene)) for mark in (*marks.drawn, *marks.dismissed)]
+    except MontageError as error:
         raise MontageError(
-            f"{marks_path(store, input_z)}: it marks a fold on other tiles than the section has "
-            "now. Move it away to go on without it."
-        )
+            f"{marks_path(store, input_z)}: {error}. Move the file away to go on without it."
+        ) from None
     lines = [
         described("drawn", line, mark.width_px) for mark, line in marked if mark in marks.drawn
     ]

@@ -67,6 +67,6 @@ def fold_lines(entries: list[dict[str, Any]]) -> list[str]:
 def _told(entry: dict[str, Any]) -> str:
     start, end = (f"({x:.0f}, {y:.0f})" for x, y in (entry["line"][0], entry["line"][-1]))
     return (
-        f"  Section {name_of(entry['z'])}: {_NOUNS.get(entry['kind'], 'a fold')} from {start} to "
+        f"  Section {name_of(entry['z'])}: {_NOUNS[entry['kind']]} from {start} to "
         f"{end}, {entry['width_px']:.0f} px wide, in {some_names(entry['tiles'])}."
     )

@@ -16,25 +16,28 @@ from napari_montage.core.arrays import Complexes, Floats, as_complex
 from napari_montage.core.errors import MontageError
 from napari_montage.core.geometry.polylines import evenly, length_of
 from napari_montage.core.layout.sections import name_of
+from napari_montage.core.records.brightness import image_id
 from napari_montage.drawing.scene import Scene
 from napari_montage.formats.project.versions import StoredFormat
 from napari_montage.volume.runner.repair_files import read_record, replace_record
+from napari_montage.volume.runner.spots import Spot, on_parts
 from napari_montage.volume.runner.store import Store
 
-from .places import on_tiles, whole_id
+from .places import on_tiles
 
 _FOLDS = StoredFormat(name="napari-montage folds", noun="a file of folds")
 WIDEST_PX = 10_000
+_LONGEST = 100
+"""No line is so many times as long as its section is wide and high."""
 _POINTS = 64
 """A line is pinned to the tiles at about so many points, besides its own."""
-_Pixel = Annotated[float, msgspec.Meta(ge=-1e6, le=1e6)]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Mark:
-    """A line on a section. Each point is the id of an uncut tile, and x and y in its raw pixels."""
+    """A line on a section."""
 
-    points: Annotated[list[tuple[str, _Pixel, _Pixel]], msgspec.Meta(min_length=2)]
+    points: Annotated[list[Spot], msgspec.Meta(min_length=2)]
     width_px: Annotated[float, msgspec.Meta(ge=0, le=WIDEST_PX)]
 
     @classmethod
@@ -46,7 +49,7 @@ class Mark:
         seen: dict[tuple[int, str], list[tuple[int, Floats]]] = {}
         for row, on, raw in on_tiles(scene, points, apart):
             for k, at in zip(np.flatnonzero(on).tolist(), raw, strict=True):
-                seen.setdefault((k, whole_id(tiles, row)), []).append((row, at))
+                seen.setdefault((k, image_id(tiles, row)), []).append((row, at))
         pins: dict[int, list[tuple[float, str, float, float]]] = {}
         for (k, name), parts in sorted(seen.items()):
             owned = [at for row, at in parts if tiles.images[row].owns(at)]
@@ -58,19 +61,13 @@ class Mark:
             raise MontageError("the line runs over none of its tiles.")
         return cls(points=[max(each)[1:] for each in pins.values()], width_px=float(width_px))
 
-    def line_in(self, scene: Scene) -> Complexes | None:
-        """Give the line in the world of a scene, or None if that lacks its tiles."""
-        tiles, rows = scene.tiles, dict[str, list[int]]()
-        for row in range(len(tiles)):
-            rows.setdefault(whole_id(tiles, row), []).append(row)
-        world = []
-        for name, *at in (point for point in self.points if point[0] in rows):
-            raw = np.array([at], float)
-            row = max(rows[name], key=lambda row: tiles.images[row].owns(raw)[0])
-            world.append(scene.maps.forward(row, raw)[0])
-        line = as_complex(np.reshape(world, (-1, 2)))
+    def line_in(self, scene: Scene) -> Complexes:
+        """Give the line in the world of a scene, which must have its tiles."""
+        line = as_complex(scene.maps.forward(*on_parts(scene.tiles, self.points)))
         line = line[np.diff(line, prepend=np.inf) != 0]
-        return line if len(line) > 1 else None
+        if len(line) < 2 or length_of(line) > _LONGEST * np.ptp(scene.bounds(), axis=0).sum():
+            raise MontageError("a fold has no length, or runs far beyond the section")
+        return line
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,14 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import Annotated, Literal
 
+import msgspec
 import numpy as np
 
 from napari_montage.core.arrays import Indices
+from napari_montage.formats.base.files import MAX_COORDINATE
 from napari_montage.volume.runner.records import MatchRows
 from napari_montage.volume.runner.store import Store
 from napari_montage.volume.tasks.montage import Montage
+
+FoldKind = Literal["fold", "tear", "drawn"]
+_Coordinate = Annotated[float, msgspec.Meta(ge=-MAX_COORDINATE, le=MAX_COORDINATE)]
+_Point = Annotated[list[_Coordinate], msgspec.Meta(min_length=2, max_length=2)]
+_Line = Annotated[list[_Point], msgspec.Meta(min_length=2)]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,10 +40,10 @@ class Fold:
         Whether both of its ends lie at the edge of the section.
     """
 
-    kind: str
-    line: list[list[float]]
+    kind: FoldKind
+    line: _Line
     width_px: float
-    placed: list[list[float]] = field(default_factory=list)
+    placed: _Line
     tiles: tuple[str, ...] = ()
     crosses: bool = False
 

@@ -30,6 +30,7 @@ from .cutting import (
     index_tiles,
     sharing_images,
 )
+from .inherited import Inherited
 from .options import Changes
 from .series import (
     NOT_USED,
@@ -60,6 +61,7 @@ class Inputs:
     rough: str | None = None
     sections: Sections | None = None
     lens: str | None = None
+    inherited: Inherited = Inherited()
 
     @classmethod
     def of(cls, tiles: StrPath, *others: StrPath | Sections | None) -> Inputs:
@@ -130,6 +132,9 @@ def take_in(engine: Engine, inputs: Inputs, reading: Changes) -> Intake:
     for piece in pieces:
         if piece.a in place and piece.b in place:
             intake.pieces.setdefault((place[piece.a], place[piece.b]), []).append(piece.name)
+    intake.files += inputs.inherited.files
+    intake.omissions += inputs.inherited.omissions
+    intake.doubts += inputs.inherited.doubts
     return intake
 
 

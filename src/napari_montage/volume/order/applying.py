@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 from napari_montage.core.errors import MontageError
-from napari_montage.core.layout.sections import Sections
+from napari_montage.core.layout.orders import parse_order, renumbered
+from napari_montage.core.layout.sections import Sections, name_of
+from napari_montage.core.records.settings import Aligning
 from napari_montage.volume import pipeline
 from napari_montage.volume.inputs.intake import Inputs
 from napari_montage.volume.runner.engine import Engine
-from napari_montage.volume.runner.manifest import read_volume
+from napari_montage.volume.runner.manifest import Volume, read_volume
 
 
 def align_in_order(engine: Engine, order: str | None = None) -> dict[str, Any]:
@@ -30,9 +33,27 @@ def align_in_order(engine: Engine, order: str | None = None) -> dict[str, Any]:
     sections = Sections.parse(request.sections) if request.sections else None
     return pipeline.run(
         engine,
-        Inputs(sections=sections, **request.places),
+        Inputs(sections=sections, inherited=request.inherited, **request.places),
         request.recipe,
-        replace(volume.aligning, section_order=order),
+        _reordered(volume, request.z, order),
         backend=request.backend,
         given=request.given,
+    )
+
+
+def _reordered(volume: Volume, input_z: list[float], order: str) -> Aligning:
+    """Give the options another order. Frozen and stiffened sections stay so under their new z."""
+    new_z, aligning = renumbered(parse_order(order or ":", input_z), input_z), volume.aligning
+
+    def followed(text: str) -> str:
+        chosen = Sections.parse(text).hold([section.z for section in volume.sections])
+        own = (section.input_z for section in compress(volume.sections, chosen))
+        return ",".join(name_of(new_z[z]) for z in own if z in new_z)
+
+    stiffened = ((followed(text), factor) for text, factor in aligning.stiffen_sections)
+    return replace(
+        aligning,
+        section_order=order,
+        freeze_sections=aligning.freeze_sections and followed(aligning.freeze_sections),
+        stiffen_sections=tuple((text, factor) for text, factor in stiffened if text),
     )

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from napari_montage.core.records.settings import Recipe
+from napari_montage.volume.inputs.inherited import Inherited
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,3 +46,4 @@ class Request:
     recipe: Recipe
     given: list[str]
     backend: str
+    inherited: Inherited = Inherited()

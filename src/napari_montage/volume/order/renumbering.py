@@ -33,6 +33,7 @@ def request_of(
         recipe=recipe,
         given=sorted(given),
         backend=backend,
+        inherited=inputs.inherited,
     )
 
 

@@ -15,9 +15,9 @@ import numpy as np
 from napari_montage.core.errors import MontageError, WouldReplace
 from napari_montage.core.geometry.frames import to_frame
 from napari_montage.core.layout.sections import name_of
-from napari_montage.formats.base.files import cause
+from napari_montage.core.records.tiles import Tiles
 from napari_montage.formats.base.json_text import decode
-from napari_montage.formats.base.safe_writing import replacing, write_bytes
+from napari_montage.formats.base.safe_writing import make_folder, replacing, write_bytes
 from napari_montage.formats.matches.point_matches import render_pairs, write_pairs
 from napari_montage.formats.recognise import MANIFEST, aligned_folder
 from napari_montage.formats.renderws.tile_specs import SHARED, TILES
@@ -123,11 +123,8 @@ def write_found_matches(engine: Engine, volume: Volume, intake: Intake) -> list[
         if within or across:
             name = _free_name(folder, name_of(section.z), read)
             calls.append((name, section.montage.project, within, across))
-    try:
-        if calls:
-            folder.mkdir(exist_ok=True)
-    except OSError as error:
-        raise MontageError(f"{folder}: cannot be written: {cause(error)}.") from None
+    if calls:
+        make_folder(folder)
     label = "Writing found matches"
     stamps = engine.map(label, write_section_matches, calls)
     stale = [
@@ -152,6 +149,13 @@ def _free_name(folder: Path, stem: str, inputs: list[str]) -> str:
     return name
 
 
+def lines_across(store: Store, first: Tiles, second: Tiles, pieces: list[str]) -> list[bytes]:
+    """Spell the matches between two sections as Render does, a line for each pair of tiles."""
+    rows: tuple[Any, ...] = rows_of(store, pieces)
+    order = np.lexsort((rows[1], rows[0]))
+    return render_pairs(first, second, [column[order] for column in rows])
+
+
 def write_section_matches(
     store: Store, file: str, name: str, within: bool, across: list[tuple[str, list[str]]]
 ) -> str:
@@ -162,8 +166,6 @@ def write_section_matches(
         m = to_frame(tiles, project.matches, project.provenance.reading.frame)
         lines += render_pairs(tiles, tiles, (m.p_tile, m.q_tile, m.p, m.q, m.weight))
     for other, pieces in across:
-        rows: tuple[Any, ...] = rows_of(store, pieces)
-        order = np.lexsort((rows[1], rows[0]))
-        lines += render_pairs(tiles, store.project(other).tiles, [v[order] for v in rows])
+        lines += lines_across(store, tiles, store.project(other).tiles, pieces)
     write_pairs(path := store.folder / FOUND / file, lines)
     return stamp_of([path])

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import msgspec
 
-from napari_montage.core.errors import Progress, count, silent
+from napari_montage.core.errors import Progress, count, portion, silent
 from napari_montage.formats.mosaics.unfinished import Unfinished
 from napari_montage.formats.mosaics.zarr_writing import Pyramid
 from napari_montage.images.pool import in_threads
@@ -85,9 +85,7 @@ def _drawn_here(
 
     @wraps(exporting.draw_section)
     def draw(store: Store, job: bytes, section: Placed, planes: tuple[int, int]) -> Done:
-        def part(step: str, share: float) -> None:
-            progress(step, (number_of[section.z] + share) / len(calls))
-
+        part = portion(progress, number_of[section.z], len(calls))
         return exporting.drawn_into(store, job, section, planes, part)
 
     return engine.map(_DRAWING, draw, calls)

@@ -12,12 +12,14 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import psutil
 
 from napari_montage.core.errors import MontageError
 from napari_montage.formats.base.files import cause
+from napari_montage.formats.base.json_text import decode, json_items
 
 _CONNECT_S = 20
 """Long enough for a scheduler that a batch system is just starting."""
@@ -53,6 +55,13 @@ class Cluster:
         if not 0 <= self.workers <= _MOST_WORKERS:
             raise MontageError(f"workers is {self.workers}; use 0 to {_MOST_WORKERS}.")
 
+    def fitting_workers(self) -> int:
+        """Count the workers for which this machine has the cores and the memory."""
+        from dask.system import CPU_COUNT
+
+        fitting = int(psutil.virtual_memory().total / 2**30 / self.gigabytes_each)
+        return max(min(int(CPU_COUNT), fitting), 1)
+
     @contextmanager
     def client(self) -> Iterator[Any]:
         """Give a client."""
@@ -65,16 +74,14 @@ class Cluster:
     @contextmanager
     def _local(self) -> Iterator[Any]:
         import dask
-        from dask.system import CPU_COUNT
         from distributed import Client, LocalCluster
 
-        fitting = int(psutil.virtual_memory().total / 2**30 / self.gigabytes_each)
         try:
             with (
                 _settings_restored(),
                 dask.config.set(_LOCAL_CONFIGURATION),
                 LocalCluster(
-                    n_workers=self.workers or max(min(CPU_COUNT, fitting), 1),
+                    n_workers=self.workers or self.fitting_workers(),
                     threads_per_worker=1,
                     memory_limit=0,
                     host="127.0.0.1",
@@ -116,14 +123,24 @@ def _settings_restored() -> Iterator[None]:
 def _connected(scheduler: str) -> Iterator[Any]:
     from distributed import Client
 
-    where = {"scheduler_file" if os.path.isfile(scheduler) else "address": scheduler}
+    is_file = os.path.isfile(scheduler) or scheduler.lower().endswith(".json")
+    address = _address_in(Path(scheduler)) if is_file else scheduler
     try:
-        client = Client(**where, timeout=_CONNECT_S, set_as_default=False)
+        client = Client(address, timeout=_CONNECT_S, set_as_default=False)
     except (OSError, ValueError) as error:
         raise MontageError(f"{scheduler}: no dask scheduler answers: {cause(error)}.") from None
     with client:
         _check_workers(client)
         yield client
+
+
+def _address_in(path: Path) -> str:
+    """Read a scheduler file. Dask would pass over its faults, and go on without an address."""
+    items = json_items(path)
+    address = decode(items["address"]) if isinstance(items, dict) and "address" in items else None
+    if not (isinstance(address, str) and address):
+        raise MontageError(f'{path}: this is no scheduler file; it lacks an "address".')
+    return address
 
 
 def _check_workers(client: Any) -> None:

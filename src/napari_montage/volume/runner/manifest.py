@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-import json
 from dataclasses import dataclass, field
+from itertools import pairwise
 from pathlib import Path
-
-import msgspec
 
 from napari_montage.core.errors import MontageError
 from napari_montage.core.layout.sections import listed, name_of
 from napari_montage.core.records.cameras import Camera
 from napari_montage.core.records.ledger import Omission
 from napari_montage.core.records.settings import Aligning, Recipe
-from napari_montage.formats.base.safe_writing import write_bytes
-from napari_montage.formats.base.text import read_utf8
+from napari_montage.formats.project.record_files import (
+    DamagedRecord,
+    read_record_file,
+    write_record_file,
+)
 from napari_montage.formats.project.versions import Document, NamedArrays, StoredFormat
 from napari_montage.formats.recognise import MANIFEST
 from napari_montage.volume.dense.records import Dense
@@ -38,10 +39,6 @@ def _to_version_2(document: Document, _: NamedArrays) -> None:
 _VOLUME = StoredFormat(
     name="napari-montage volume", noun="a napari-montage volume", steps=(_to_version_2,)
 )
-
-
-class DamagedManifest(MontageError):
-    """A manifest of ours cannot be understood. Aligning again replaces it."""
 
 
 @dataclass(kw_only=True)
@@ -191,12 +188,26 @@ class Volume:
     order: OrderCheck | None = None
     request: Request | None = None
 
+    def __post_init__(self) -> None:
+        z = {section.z for section in self.sections}
+        if not all(a.z < b.z for a, b in pairwise(self.sections)):
+            raise ValueError("the sections are not in the order of z")
+        for section in self.sections:
+            if section.fit and not (section.fit.other_z > section.z and section.fit.other_z in z):
+                raise ValueError(f"the fit of section {name_of(section.z)} is with no later one")
+
     def index(self, z: float) -> int:
         """Find the place of a section."""
         there = [section.z for section in self.sections]
         if z not in there:
             raise MontageError(f"The volume has no section {name_of(z)}, only {listed(there)}.")
         return there.index(z)
+
+    def movable(self, z: float) -> int:
+        """Do so for a section that is to be repaired, which a frozen one cannot be."""
+        if self.sections[k := self.index(z)].frozen:
+            raise MontageError(f"Section {name_of(z)} is frozen. Align again without freezing it.")
+        return k
 
     def weight(self, pair: Pair) -> float:
         """Give the factor on the weights of a pair's matches."""
@@ -218,22 +229,15 @@ def repair_name(z: float) -> str:
 
 def write_volume(folder: Path, volume: Volume) -> None:
     """Write the manifest."""
-    document = {**_VOLUME.header(), **msgspec.to_builtins(volume)}
-    write_bytes(folder / MANIFEST, json.dumps(document).encode() + b"\n")
+    write_record_file(folder / MANIFEST, _VOLUME, volume)
 
 
 def read_volume(folder: Path) -> Volume:
     """Read a manifest of this or an earlier version."""
-    path = folder / MANIFEST
-    text = read_utf8(path)
-    try:
-        volume = msgspec.convert(_VOLUME.upgrade(json.loads(text)), Volume, str_keys=True)
-        if not _is_whole(volume):
-            raise ValueError("a section is missing")
-    except MontageError as error:
-        raise MontageError(f"{path}: {error}") from None
-    except (ValueError, KeyError, TypeError, RecursionError) as error:
-        raise DamagedManifest(f"{path}: the file is damaged ({error}). Run align again.") from None
+    path, advice = folder / MANIFEST, "Run align again."
+    volume = read_record_file(path, _VOLUME, Volume, advice=advice, any_keys=True)
+    if not _is_whole(volume):
+        raise DamagedRecord(f"{path}: the file is damaged (a section is missing). {advice}")
     return volume
 
 

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from napari_montage.core.errors import MontageError
 from napari_montage.core.records.project import Project
 from napari_montage.formats.base.files import cause
-from napari_montage.formats.base.safe_writing import write_bytes
+from napari_montage.formats.base.safe_writing import failures_named, write_bytes
 from napari_montage.formats.project.project_file import SUFFIX, project_bytes, read_project
 
 Arrays = dict[str, NDArray[Any]]
@@ -80,10 +80,8 @@ class Store:
 
     def prepare(self) -> None:
         """Make the folders."""
-        try:
+        with failures_named(self.folder):
             self.done.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise MontageError(f"{self.folder}: cannot be written: {cause(error)}.") from None
 
     def path(self, name: str) -> Path:
         """Find a file by its name."""

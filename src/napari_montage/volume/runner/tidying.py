@@ -11,12 +11,13 @@ from pathlib import Path
 from napari_montage.core.errors import MontageError, WouldReplace
 from napari_montage.formats.base.urls import is_url
 from napari_montage.formats.ours import is_ours
+from napari_montage.formats.project.record_files import DamagedRecord
 from napari_montage.formats.recognise import MANIFEST, aligned_folder, recognise
 from napari_montage.volume.outputs.result_files import FOUND, NAMES, folder_behind
 from napari_montage.workflow.inputs.loading import with_image_folder
 from napari_montage.workflow.outputs.guard import check_not_input, check_output, inputs_of
 
-from .manifest import DamagedManifest, Volume, read_volume, repair_name
+from .manifest import Volume, read_volume, repair_name
 from .store import Store, names_in
 
 _PART = re.compile(r"\.(?:(?P<target>.+)\.)?[0-9a-f-]{8,}\.part")
@@ -34,7 +35,7 @@ def check_folder(store: Store, sources: Iterable[str], *, overwrite: bool) -> No
         if source.is_dir() and os.path.exists(folder) and folder.samefile(source):
             raise MontageError(f"{source} is an input. Choose another folder for the output.")
     if aligned_folder(folder) is not None and not overwrite:
-        with suppress(DamagedManifest):  # This run replaces it; one of a newer format is refused.
+        with suppress(DamagedRecord):  # This run replaces it; one of a newer format is refused.
             read_volume(folder)
     if os.path.isdir(folder):
         check_results(store, paths, overwrite=overwrite)

@@ -12,9 +12,11 @@ from pathlib import Path
 import numpy as np
 
 from napari_montage.core.errors import MontageError, Progress
+from napari_montage.core.layout.sections import name_of
 from napari_montage.core.records.project import Project
 from napari_montage.core.records.settings import Reading, Recipe
 from napari_montage.formats.base.files import cause
+from napari_montage.formats.base.safe_writing import failures_named, make_folder
 from napari_montage.formats.base.urls import is_url
 from napari_montage.formats.project.lens_file import read_lenses, write_lenses
 from napari_montage.formats.project.project_file import (
@@ -30,8 +32,8 @@ from napari_montage.workflow.inputs.inside.tree import Tree
 from napari_montage.workflow.inputs.loading import StrPath, Wanted
 from napari_montage.workflow.inputs.matched import whole_name
 
-from .record import RECORD, Record, make_folder, read_record, series_folder, write_record
-from .series import LENS, SECTIONS, SNAPSHOT, Series, name_aside, waiting_room
+from .record import RECORD, Record, read_record, series_folder, write_record
+from .series import ASIDE, LENS, SECTIONS, SNAPSHOT, Series, name_aside, waiting_room
 
 
 def series_or_section(
@@ -135,14 +137,14 @@ def move_to(series: Series, chosen: Path) -> None:
     """
     folder = _free_place(series, Path(os.path.realpath(chosen)))
     old, origin = series.folder, series.record.origin
+    if folder == old.resolve():
+        return
 
     def carry() -> Path:
-        try:
+        with failures_named(folder):
             _copy(old, make_folder(folder))
-        except OSError as error:
-            raise MontageError(f"{folder}: cannot be written: {cause(error)}.") from None
         write_record(old, Record(origin=origin, moved_to=str(folder)))
-        for name in ("work", SECTIONS):
+        for name in ("work", SECTIONS, ASIDE):
             shutil.rmtree(old / name, ignore_errors=True)
         for name in (LENS, SNAPSHOT):
             (old / name).unlink(missing_ok=True)
@@ -176,14 +178,19 @@ def _copy(old: Path, new: Path) -> None:
     there = read_record(new) if (new / RECORD).exists() else Record(origin=record.origin)
     write_record(new, there)  # So that the folder is known as ours, should the copying fail.
     entries = {entry.z: entry for entry in there.sections}
-    files = {float(path.stem): path for path in (old / SECTIONS).glob(f"[!.]*{SUFFIX}")}
-    for entry in (entry for entry in record.sections if entry.z in files):
-        source, known = files[entry.z], entries.get(entry.z)
+    files = {path.stem: path for path in (old / SECTIONS).glob(f"[!.]*{SUFFIX}")}
+    for entry in record.sections:
+        if (source := files.pop(name_of(entry.z), None)) is None:
+            continue
+        known = entries.get(entry.z)
         if known is None or (entry.state.is_protected and not known.state.is_protected):
             entries[entry.z] = entry
             write_project(make_folder(new / SECTIONS) / source.name, read_project(source))
         elif entry.state.is_protected:
             write_project(name_aside(new, source), read_project(source))
+    for path in (*sorted((old / ASIDE).glob("[!.]*")), *files.values()):
+        target = make_folder(new / ASIDE) / path.name
+        shutil.copyfile(path, name_aside(new, path) if target.exists() else target)
     if (old / SNAPSHOT).exists():
         write_project(new / SNAPSHOT, read_project(old / SNAPSHOT))
     if (old / LENS).exists() and not (new / LENS).exists():

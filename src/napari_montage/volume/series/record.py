@@ -2,24 +2,28 @@
 
 from __future__ import annotations
 
-import json
+import os
+from contextlib import suppress
 from dataclasses import dataclass, field
 from enum import StrEnum
 from pathlib import Path
+from typing import Annotated
 
 import msgspec
 
 from napari_montage.core.errors import MontageError
 from napari_montage.core.records.settings import Reading, Recipe
-from napari_montage.formats.base.files import cause
-from napari_montage.formats.base.safe_writing import write_bytes
+from napari_montage.formats.base.safe_writing import make_folder
 from napari_montage.formats.base.text import read_utf8
+from napari_montage.formats.project.record_files import read_record_file, write_record_file
 from napari_montage.formats.project.versions import StoredFormat
+from napari_montage.volume.runner.store import Store
 
 RECORD = "series.json"
 _SERIES = StoredFormat(name="napari-montage series", noun="a napari-montage series")
-_MARK_WITHIN_BYTES = 200
+_MARK_WITHIN_BYTES = 400
 """The name of the format is the first entry of a record."""
+_Spellings = Annotated[list[str], msgspec.Meta(min_length=1)]
 
 
 class State(StrEnum):
@@ -109,8 +113,8 @@ class Record:
         In the user's data folder: the folder that was chosen for the series.
     """
 
-    origin: tuple[str, ...]
-    inputs: dict[str, list[str]] = field(default_factory=dict)
+    origin: Annotated[tuple[str, ...], msgspec.Meta(min_length=1)]
+    inputs: dict[str, _Spellings] = field(default_factory=dict)
     reading: Reading = Reading()
     recipe: Recipe | None = None
     is_running: bool = False
@@ -121,11 +125,12 @@ class Record:
 def series_folder(path: Path) -> Path | None:
     """Give the folder of a series, if a path is that folder or its record."""
     folder = path.parent if path.name == RECORD else path
-    try:
-        with (folder / RECORD).open("rb") as file:
-            return folder if _SERIES.name.encode() in file.read(_MARK_WITHIN_BYTES) else None
-    except (OSError, ValueError):
+    if not os.path.isfile(folder / RECORD):
         return None
+    with suppress(MontageError):
+        if _SERIES.name.encode() in read_utf8(folder / RECORD, _MARK_WITHIN_BYTES):
+            return folder
+    return folder if Store(folder).is_prepared else None  # Reading says how it is damaged.
 
 
 def may_be_series(source: Path | str) -> bool:
@@ -133,34 +138,12 @@ def may_be_series(source: Path | str) -> bool:
     return isinstance(source, Path) and (source.is_dir() or series_folder(source) is not None)
 
 
-def make_folder(folder: Path) -> Path:
-    """Make a folder, with those above it."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise MontageError(f"{folder}: cannot be written: {cause(error)}.") from None
-    return folder
-
-
 def write_record(folder: Path, record: Record) -> None:
     """Write the record, or leave the old one as it was."""
-    document = {**_SERIES.header(), **msgspec.to_builtins(record)}
-    write_bytes(make_folder(folder) / RECORD, json.dumps(document).encode() + b"\n")
+    write_record_file(make_folder(folder) / RECORD, _SERIES, record)
 
 
 def read_record(folder: Path) -> Record:
     """Read a record of this or an earlier version."""
-    path = folder / RECORD
-    text = read_utf8(path)
-    try:
-        record = msgspec.convert(_SERIES.upgrade(json.loads(text)), Record)
-        if not record.origin or not all(record.inputs.values()):
-            raise ValueError("an input has no name")
-    except MontageError as error:
-        raise MontageError(f"{path}: {error}") from None
-    except (ValueError, msgspec.ValidationError, RecursionError) as error:
-        raise MontageError(
-            f"{path}: the file is damaged ({error}). The projects in {folder / 'sections'} open "
-            "without it."
-        ) from None
-    return record
+    advice = f"The projects in {folder / 'sections'} open without it."
+    return read_record_file(folder / RECORD, _SERIES, Record, advice=advice)

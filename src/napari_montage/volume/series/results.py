@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from napari_montage.core.errors import MontageError, Progress, count
+from napari_montage.core.errors import MontageError, Progress, count, portion
 from napari_montage.core.layout.sections import Sections, listed, name_of
 from napari_montage.core.records.project import Project
 from napari_montage.core.records.settings import Aligning, Recipe
-from napari_montage.formats.matches.point_matches import render_pairs, write_pairs
-from napari_montage.formats.project.project_file import read_project, write_project
+from napari_montage.formats.base.safe_writing import failures_named, make_folder
+from napari_montage.formats.matches.point_matches import write_pairs
+from napari_montage.formats.ours import is_ours
+from napari_montage.formats.project.project_file import read_project
 from napari_montage.formats.renderws.service import write_stack
 from napari_montage.formats.renderws.tile_specs import resolved_sections
 from napari_montage.volume import pipeline
-from napari_montage.volume.inputs.cutting import rows_of
+from napari_montage.volume.inputs.inherited import Inherited
 from napari_montage.volume.inputs.intake import Inputs
 from napari_montage.volume.inputs.sources import stamp_of
 from napari_montage.volume.outputs import result_files
@@ -31,7 +32,7 @@ from napari_montage.workflow.outputs.saving import check_result_target
 from napari_montage.workflow.solving import solution_of
 
 from . import tasks
-from .record import State, Verdict, make_folder
+from .record import State, Verdict
 from .series import SECTIONS, VOLUME, Series
 from .watching import watched_engine
 
@@ -45,24 +46,38 @@ def align_series(
     store = Store(series.folder / VOLUME)
     for k in range(len(series.z)):
         if series.entry(k).state in (State.WAITING, State.FAILED) or not series.path(k).exists():
-            make_folder(series.path(k).parent)  # The volume lays it on its neighbour, and says so.
-            write_project(series.path(k), _unstitched(series, k))
+            series.keep_unstitched(k, _unstitched(series, k))
     inputs = Inputs(
         tiles=str(series.folder / SECTIONS),
         matches=_matches_across(series),
         sections=Sections.parse(",".join(map(name_of, series.z))),
+        inherited=_inherited(series),
     )
+    aligning = replace(aligning, section_order=aligning.section_order or _applied_order(series))
     with watched_engine(store, workers, progress) as engine:
         pipeline.run(engine, inputs, Recipe(), aligning, backend=backend)
-    # The saved sections do not know what their input left out.
-    volume, intake = read_volume(store.folder), series.intake
-    volume.omissions += [each for each in intake.omissions if not each.asked]
-    volume.doubts += intake.doubts
-    if outdated := [z for k, z in enumerate(series.z) if _is_outdated(series, k)]:
-        volume.doubts.append(f"The input now has other tiles for section {listed(outdated)}.")
-    volume.inputs = list(dict.fromkeys([*volume.inputs, *intake.files]))
-    result_files.write_records(store, volume)
     return store.folder
+
+
+def _inherited(series: Series) -> Inherited:
+    """Gather what the saved sections do not know of their input."""
+    intake, doubts = series.intake, list(series.intake.doubts)
+    if outdated := [z for k, z in enumerate(series.z) if _is_outdated(series, k)]:
+        doubts.append(f"The input now has other tiles for section {listed(outdated)}.")
+    return Inherited(
+        files=tuple(intake.files),
+        omissions=tuple(each for each in intake.omissions if not each.asked),
+        doubts=tuple(doubts),
+    )
+
+
+def _applied_order(series: Series) -> str:
+    """Give the order that the user has applied to an earlier volume of the same sections."""
+    with suppress(MontageError):  # There may be none yet.
+        volume = read_volume(series.folder / VOLUME)
+        if volume.request is not None and volume.request.z == series.z:
+            return volume.aligning.section_order
+    return ""
 
 
 def _unstitched(series: Series, k: int) -> Project:
@@ -80,12 +95,13 @@ def _matches_across(series: Series) -> str | None:
     """Write the matches between sections that came with the input, and give their folder."""
     store, cuts, folder = series.store, series.intake.sections, series.folder / _ACROSS
     across = {(a, b): pieces for (a, b), pieces in series.intake.pieces.items() if a != b}
+    with failures_named(folder):  # An earlier input may have had matches between other sections.
+        for path in filter(is_ours, list(folder.glob("*_*.json"))):
+            path.unlink()
     for (a, b), pieces in across.items():
-        rows: tuple[Any, ...] = rows_of(store, pieces)
-        order = np.lexsort((rows[1], rows[0]))
         first, second = (store.project(cuts[k].project).tiles for k in (a, b))
         path = make_folder(folder) / f"{name_of(cuts[a].z)}_{name_of(cuts[b].z)}.json"
-        write_pairs(path, list(render_pairs(first, second, [column[order] for column in rows])))
+        write_pairs(path, result_files.lines_across(store, first, second, pieces))
     return str(folder) if across else None
 
 
@@ -121,10 +137,7 @@ def export_mosaics(series: Series, progress: Progress) -> tuple[list[str], list[
         if series.entry(k).exported == basis and path.exists():
             fresh += 1
             continue
-
-        def within(step: str, share: float, done: int = done, name: str = name) -> None:
-            progress(f"Exporting section {name}", (done + share) / len(places))
-
+        within = portion(progress, done, len(places), f"Exporting section {name}")
         within("", 0.0)
         try:
             project = read_project(series.path(k))

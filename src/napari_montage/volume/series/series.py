@@ -17,6 +17,7 @@ from napari_montage.core.records.ledger import unasked
 from napari_montage.core.records.project import Project
 from napari_montage.core.records.settings import Recipe, Settings
 from napari_montage.formats.base.files import cause
+from napari_montage.formats.base.safe_writing import make_folder
 from napari_montage.formats.project.lens_file import write_lenses
 from napari_montage.formats.project.project_file import SUFFIX, read_project, write_project
 from napari_montage.formats.project.stored_images import either_way
@@ -30,10 +31,11 @@ from napari_montage.workflow.session.autosave import autosave_folder
 from napari_montage.workflow.session.repairs import unpinned
 
 from . import tasks
-from .record import Entry, Record, State, Summary, Verdict, make_folder, read_record, write_record
+from .record import Entry, Record, State, Summary, Verdict, read_record, write_record
 from .watching import watched_engine
 
 SNAPSHOT, LENS, SECTIONS, VOLUME = f"input{SUFFIX}", "lens.json", "sections", "volume"
+ASIDE = "set-aside"
 _OTHER_TILES = "The input now has other tiles for this section. Reset it to take those."
 
 
@@ -198,8 +200,8 @@ class Series:
                 return
             # A kill between the two files must leave no edit unprotected, and no stale verdict.
             first = State.EDITED if state.is_protected and before.state != state else state
+            self._make_room(k)
             self.note(Entry(z=before.z, state=first, source=before.source))
-            make_folder(self.path(k).parent)
             write_project(self.path(k), project)
             self.note(Entry(z=before.z, state=state, source=before.source, summary=summary))
             if summary.verdict is Verdict.READY and not self.record.is_running and not self.lens():
@@ -212,14 +214,26 @@ class Series:
             before = self.entry(k)
             if before.state.is_protected:
                 return
+            self._make_room(k)
             if isinstance(result, str):
                 summary = Summary(verdict=Verdict.NOT_READY, warnings=(result,))
                 self.note(replace(before, state=State.FAILED, summary=summary, made=""))
             elif before.made != result.project or not self.path(k).exists():
-                make_folder(self.path(k).parent)
                 write_project(self.path(k), self.store.project(result.project))
                 done = replace(before, state=State.STITCHED, summary=result.summary)
                 self.note(replace(done, made=result.project))
+
+    def keep_unstitched(self, k: int, project: Project) -> None:
+        """Save a section unless it has a result, so that a volume can lay it on its neighbour."""
+        with self._lock:
+            entry = self.entry(k)
+            if entry.state not in (State.WAITING, State.FAILED):
+                if self.path(k).exists():
+                    return
+                entry = Entry(z=entry.z, source=self.images[k].source)
+            self._make_room(k)
+            self.note(entry)
+            write_project(self.path(k), project)
 
     def drop_repair(self, k: int) -> None:
         """Let a new edit count, in place of an earlier repair of the section in the volume."""
@@ -241,6 +255,12 @@ class Series:
     def _take(self, record: Record) -> None:
         self.record, self._entries = record, {entry.z: entry for entry in record.sections}
 
+    def _make_room(self, k: int) -> None:
+        """Set aside a project that the record does not list, since it may hold the user's work."""
+        make_folder(self.path(k).parent)
+        if self.z[k] not in self._entries:
+            self._set_aside(self.path(k))
+
     def _set_aside(self, path: Path) -> None:
         if path.exists():
             target = name_aside(self.folder, path)
@@ -252,7 +272,7 @@ class Series:
 
 def name_aside(folder: Path, path: Path) -> Path:
     """Find a free name in ``set-aside`` for a file that would otherwise be lost."""
-    aside = make_folder(folder / "set-aside")
+    aside = make_folder(folder / ASIDE)
     names = (aside / f"{path.stem}-{number}{path.suffix}" for number in count(1))
     return next(name for name in names if not name.exists())
 

@@ -9,8 +9,6 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-import psutil
-
 from napari_montage.core.errors import Cancelled, MontageError, Progress
 from napari_montage.volume.runner.cluster import Cluster
 from napari_montage.volume.runner.engine import Engine
@@ -23,10 +21,7 @@ _LOOK_S = 0.2
 
 def usual_workers() -> int:
     """Count the workers that leave a core and some memory to the window."""
-    from dask.system import CPU_COUNT
-
-    fitting = int(psutil.virtual_memory().total / 2**30 / Cluster.gigabytes_each)
-    return max(min(int(CPU_COUNT), fitting) - 1, 1)
+    return max(Cluster().fitting_workers() - 1, 1)
 
 
 @dataclass(frozen=True, kw_only=True)

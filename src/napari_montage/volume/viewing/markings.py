@@ -85,7 +85,6 @@ def remove_marking(store: Store, section: Section, marking: Marking) -> None:
         fold, montage = section.folds.lines[number], _montage(store, section)
         mark = Mark.of(montage, as_complex(fold.line), fold.width_px)
         line = mark.line_in(scene_of(store, section))  # On its edge, however wide it has opened.
-        assert line is not None
         dismiss_fold(store, z, as_points(line)[len(line) // 2])
 
 
@@ -126,13 +125,10 @@ def _folds(store: Store, section: Section) -> Iterator[Marking]:
     for number, fold in enumerate(folds.lines):
         text = f"{_NOUNS[fold.kind]}, {fold.width_px:.0f} px wide, "
         text += "cut" if folds.sides else "not cut"
-        kind: Kind = fold.kind  # type: ignore[assignment]
-        yield Marking(kind=kind, number=number, line=_middle(fold, montage, placed), text=text)
+        yield Marking(kind=fold.kind, number=number, line=_middle(fold, montage, placed), text=text)
     for number, mark in enumerate(dismissed):
-        if (line := mark.line_in(placed)) is not None:
-            yield Marking(
-                kind="dismissed", number=number, line=as_points(line), text="Dismissed fold"
-            )
+        line = as_points(mark.line_in(placed))
+        yield Marking(kind="dismissed", number=number, line=line, text="Dismissed fold")
 
 
 def _middle(fold: Fold, montage: Scene, placed: Scene) -> Floats:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from napari_montage.core.arrays import Floats
-from napari_montage.core.errors import Progress
+from napari_montage.core.errors import Progress, portion
 from napari_montage.drawing.even_grey import even_grey
 from napari_montage.drawing.preview import Picture
 from napari_montage.drawing.scene import Window
@@ -99,13 +99,9 @@ def reslice(
     files = [(section.montage.project, section.placement) for section in sections]
     for number, section in enumerate(sections):
         if (rows := known.get(files[number])) is None:
-            rows = _rows_of(store, section, cross, _part(progress, number, len(sections)))
+            rows = _rows_of(store, section, cross, portion(progress, number, len(sections)))
         pictures[:, number] = rows
     return Slices(cross=cross, places=places, pictures=pictures, drawn_from=files)
-
-
-def _part(progress: Progress, number: int, total: int) -> Progress:
-    return lambda step, share: progress(step, (number + share) / total)
 
 
 def _rows_of(store: Store, section: Section, cross: Cross, progress: Progress) -> Picture:
