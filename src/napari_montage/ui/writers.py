@@ -18,7 +18,7 @@ from qtpy.QtWidgets import QApplication, QProgressDialog
 from napari_montage.core.errors import MontageError, Progress, WouldReplace
 from napari_montage.formats.base.table import write_csv
 from napari_montage.ui.canvas.copies import subject_of
-from napari_montage.ui.model.hub import as_notification
+from napari_montage.ui.model.wording import as_notification
 from napari_montage.workflow.outputs.shown import write_shown
 from napari_montage.workflow.reporting import doubts_of, verdict
 

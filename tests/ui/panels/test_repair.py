@@ -115,9 +115,10 @@ def test_an_edit_is_local_until_all_is_solved_and_the_history_can_be_clicked(use
     user.key("J")
     local = corners(user.project)
     assert np.flatnonzero((local != first).any(1)).tolist() == [0, 1, 2, 4, 5]
-    assert user.hub.moved == pytest.approx(abs(local - first).max(1))
+    assert user.hub.last_step.moved == pytest.approx(abs(local - first).max(1))
     said = user.dock.activity.message.text()
-    assert f"{(user.hub.moved > 0.1).sum()} of 12 tiles moved" in said and "λ is pinned" in said
+    moved = (user.hub.last_step.moved > 0.1).sum()
+    assert f"{moved} of 12 tiles moved" in said and "λ is pinned" in said
     assert user.hub.solver.sweeps()
 
     user.choose_problem("rejected pair", ["r0_c0", "r0_c1"])

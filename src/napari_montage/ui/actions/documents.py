@@ -1,14 +1,12 @@
-"""Opening, saving and autosaving, so that no edit is lost."""
+"""Opening and saving, so that no edit is lost."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
 from psygnal import Signal
-from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QWidget
 
 from napari_montage.core.errors import MontageError, Progress
@@ -22,27 +20,25 @@ from napari_montage.formats.mosaics.reading import place_of
 from napari_montage.formats.project.project_file import SUFFIX, read_project
 from napari_montage.formats.project.settings_file import read_settings
 from napari_montage.formats.recognise import aligned_folder
+from napari_montage.ui.background.delay import Delay
 from napari_montage.ui.model.hub import Hub
 from napari_montage.ui.widgets.dialogs import ask, pick_folder, pick_target
 from napari_montage.volume.series.record import may_be_series
-from napari_montage.workflow import checking, correcting, reporting
+from napari_montage.workflow import checking, correcting
 from napari_montage.workflow.inputs import loading
 from napari_montage.workflow.inputs.options import with_recipe
-from napari_montage.workflow.outputs import exporting, saving
-from napari_montage.workflow.session import autosave, findings, opening
+from napari_montage.workflow.outputs import saving
+from napari_montage.workflow.session import opening
 from napari_montage.workflow.session.display import ShownSection
+from napari_montage.workflow.session.history import StepKind
 
 from . import preferences
+from .autosaver import Autosaver
+from .exports import Exports
 from .slow_edits import SlowEdits
 
-_AUTOSAVE_MS = 1500
-"""The most work that a crash can lose, and long enough to gather a burst of edits."""
 _DROP_MS = 400
 """The files of one drop come from napari within this time of each other."""
-
-
-def _pending(project: Project) -> list[str]:
-    return ["The distortion is not corrected yet."] * findings.awaits_correction(project)
 
 
 class Documents:
@@ -50,8 +46,8 @@ class Documents:
 
     Attributes
     ----------
-    slow
-        Makes the edits that take a while.
+    slow, exports
+        Make the edits that take a while; and write the results.
     volume_wanted
         Signal: what was to be opened is the folder of an aligned volume.
     folder_wanted
@@ -69,19 +65,13 @@ class Documents:
 
     def __init__(self, hub: Hub, parent: QWidget) -> None:
         self._hub, self._parent = hub, parent
-        self.slow = SlowEdits(hub)
+        self.slow, self.exports = SlowEdits(hub), Exports(hub, parent)
+        self.export = self.exports.file
         self.change, self.find_matches = self.slow.change, self.slow.stitch
-        self._autosave = autosave.Autosave()
-        self._autosave_fault: str | None = None
+        self._autosaver = Autosaver(hub)
         self._waiting_matches: Path | str | None = None
         self._dropped: list[Path] = []
-        self._timer = QTimer(singleShot=True, interval=_AUTOSAVE_MS)
-        self._timer.timeout.connect(self.autosave)
-        self._dropping = QTimer(singleShot=True, interval=_DROP_MS)
-        self._dropping.timeout.connect(self._open_dropped)
-        hub.session.edited.connect(self._changed)
-        hub.session.amended.connect(self._changed)
-        hub.session.saved.connect(self.autosave)
+        self._dropping = Delay(_DROP_MS, self._open_dropped)
 
     @property
     def is_idle(self) -> bool:
@@ -174,7 +164,10 @@ class Documents:
         """Put the lenses of a file on the tiles, in place of estimated ones."""
         if self._hub.session.is_open:
             self.change(
-                "Load lens", lambda project, _: correcting.with_lens_file(project, path), whole=True
+                "Load lens",
+                lambda project, _: correcting.with_lens_file(project, path),
+                whole=True,
+                kind=StepKind.LENS,
             )
         else:
             self._hub.complain(f"{path.name} holds a lens. Open the tiles first.")
@@ -199,48 +192,15 @@ class Documents:
         if hub.is_solved or hub.solver.is_solving:
             hub.seams.check()
         else:
-            self.change("Check seams", lambda project, step: checking.checked(project, None, step))
-
-    def export_mosaic(self, suffix: str, region: Sequence[float] | None) -> None:
-        """Ask for a name, and export a region of the section on show, with progress and cancel."""
-        hub = self._hub
-
-        def chosen(path: Path) -> None:
-            project, section, misfits = hub.exported, hub.view.section, hub.misfits
-
-            def work(progress: Progress) -> tuple[list[str], list[str]]:
-                drawn = exporting.draw(
-                    project, path, region, section, overwrite=True, progress=progress
-                )
-                return [*drawn.facts(), *_pending(project)], [
-                    *reporting.doubts_of(project),
-                    *misfits,
-                    *drawn.doubts(),
-                ]
-
-            def done(account: tuple[list[str], list[str]]) -> None:
-                facts, doubts = account
-                verdict = [reporting.verdict(doubts)] if doubts else []
-                hub.said.emit(" ".join([f"Saved {path}.", *verdict, *facts]), bool(doubts))
-
-            hub.exports.submit(work, done, replace=False)
-
-        kinds = FORMATS.filters_to_save(Holds.MOSAIC)
-        pick_target(self._parent, hub, f"mosaic{suffix}", kinds, chosen)
+            self.change(
+                "Check seams",
+                lambda project, step: checking.checked(project, None, step),
+                kind=StepKind.AUTOMATIC,
+            )
 
     def recover(self, path: Path) -> None:
         """Open an autosave. It is deleted once this dock's own autosave holds the same."""
-
-        def opened() -> None:
-            project = self._hub.project
-
-            def hand_over(_: Progress) -> None:
-                self._autosave.write(project)
-                autosave.discard(path)
-
-            self._hub.writer.submit(hand_over, lambda _: None, replace=False)
-
-        self.open_with(lambda _: read_project(path), None, opened)
+        self.open_with(lambda _: read_project(path), None, partial(self._autosaver.take_over, path))
 
     def save_project(self, then: Callable[[], object] = lambda: None) -> None:
         """Ask for a name, and save."""
@@ -263,56 +223,10 @@ class Documents:
         name = hub.session.path.name if hub.session.path else f"section{SUFFIX}"
         pick_target(self._parent, hub, name, FORMATS.filters_to_save(Holds.PROJECT), write)
 
-    def export(self, name: str, kinds: str, write: Callable[[Path], list[str] | None]) -> None:
-        """Ask for a name, and write something in the background. It may have remarks."""
-        hub = self._hub
-
-        pending = _pending(hub.project)
-
-        def chosen(path: Path) -> None:
-            def done(remarks: list[str] | None) -> None:
-                hub.say(" ".join([f"Saved {path}.", *(remarks or ()), *pending]))
-
-            hub.writer.submit(lambda _: write(path), done, replace=False)
-
-        pick_target(self._parent, hub, name, kinds, chosen)
-
-    def autosave(self) -> None:
-        """Bring the autosave up to date, or delete it if there is nothing to lose."""
-        with suppress(RuntimeError):
-            self._timer.stop()
-        session, copy = self._hub.session, self._autosave
-        work = (
-            partial(copy.write, session.project)
-            if session.has_edits
-            else partial(autosave.discard, copy.path)
-        )
-
-        def attempt(_: Progress) -> str | None:
-            try:
-                work()
-            except MontageError as error:
-                return str(error)
-            return None
-
-        self._hub.writer.submit(attempt, self._autosaved, replace=False)
-
     def close(self) -> None:
         """Queue a last autosave, and leave it for the next dock."""
-        with suppress(RuntimeError):  # Qt may have gone first.
-            self._dropping.stop()
-        self.autosave()
-        self._autosave.leave()
-
-    def _autosaved(self, fault: str | None) -> None:
-        """Complain once, and not after each edit, as of layers that are too large to be saved."""
-        if fault is not None and fault != self._autosave_fault:
-            self._hub.complain(fault)
-        self._autosave_fault = fault
-
-    def _changed(self, *_: object) -> None:
-        if not self._timer.isActive():  # Not restarted: steady editing must not put it off.
-            self._timer.start()
+        self._dropping.cancel()
+        self._autosaver.close()
 
     def _open_dropped(self) -> None:
         paths, self._dropped = self._dropped, []
@@ -338,14 +252,15 @@ class Documents:
             if then is not None:
                 then()
             if source is not None:
-                self.autosave()
+                self._autosaver.save()
 
         def done(first: ShownSection) -> None:
             go_on = partial(switch, first)
             if not hub.session.has_edits:
                 go_on()
                 return
-            choices = {"Save first…": partial(self.save_project, go_on), "Discard edits": go_on}
+            save = partial(self.save_project, partial(done, first))  # Edits may come meanwhile.
+            choices = {"Save first…": save, "Discard edits": go_on}
             ask(self._parent, "The open section has edits that are not saved.", choices)
 
         hub.files.submit(lambda progress: ShownSection.of(read(progress), "solution"), done)

@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from psygnal import Signal
-from qtpy.QtCore import QTimer
 
 from napari_montage.core.errors import Progress
 from napari_montage.core.records.project import Project
 from napari_montage.core.records.settings import Recipe
+from napari_montage.ui.background.delay import Delay
 from napari_montage.ui.model.hub import Hub
 from napari_montage.volume.series import homes
 from napari_montage.volume.series.record import State
@@ -25,6 +25,7 @@ from napari_montage.workflow.inputs.loading import Wanted
 from napari_montage.workflow.inputs.options import recipe_of
 from napari_montage.workflow.session import opening
 from napari_montage.workflow.session.display import ShownSection
+from napari_montage.workflow.session.history import StepKind, have_same_edits
 from napari_montage.workflow.session.repairs import unpinned
 
 from .documents import Documents
@@ -32,8 +33,6 @@ from .volumes import Volumes
 
 _SAVE_MS = 500
 """The most work that a crash can lose."""
-_AUTOMATIC = ("Find matches", "Check seams", "Load lens")
-"""Steps that a run takes too, so that they leave a section free to be stitched again."""
 
 
 class OpenSeries:
@@ -60,8 +59,7 @@ class OpenSeries:
         self._latest: Project | None = None
         self._is_due = self._has_changed = False
         self._unsaved: dict[int, tuple[Project, State]] = {}
-        self._timer = QTimer(singleShot=True, interval=_SAVE_MS)
-        self._timer.timeout.connect(self.save)
+        self._timer = Delay(_SAVE_MS, self.save)
         documents.folder_wanted.connect(self._open_folder)
         volumes.section_wanted.connect(self.go_to)
         hub.files.settled.connect(lambda: setattr(self, "_wanted", None))
@@ -103,8 +101,8 @@ class OpenSeries:
                 self.series, self._volumes.index = series, index
                 self._arrive(index, series.entry(index).state)
                 self.switched.emit()
-                self._hub.said.emit(
-                    " ".join([*series.doubts, *series.intake.notes]), bool(series.doubts)
+                self._hub.say(
+                    " ".join([*series.doubts, *series.intake.notes]), warning=bool(series.doubts)
                 )
             self._stitch_at_once()
 
@@ -116,7 +114,7 @@ class OpenSeries:
         hub, project = self._hub, self._hub.project
 
         def listed(series: Series) -> None:
-            if hub.project.same_data_as(project):
+            if have_same_edits(hub.project, project):
                 hub.session.mark_saved(hub.project, hub.session.path)  # The series has it now.
             self.show(lambda _: series, series.name)
 
@@ -131,8 +129,7 @@ class OpenSeries:
 
     def save(self, state: State | None = None, then: Callable[[], object] = lambda: None) -> None:
         """Save what is due or, in a given state, the section on show. ``then`` follows success."""
-        with suppress(RuntimeError):  # Qt may have gone first.
-            self._timer.stop()
+        self._timer.cancel()
         if (series := self.series) is None or (project := self._latest) is None:
             return
         self._state = state or self._state
@@ -260,14 +257,16 @@ class OpenSeries:
     def _edited(self, label: str) -> None:
         if (before := self._followed()) is None:
             return
-        project, step = self._hub.project, label.rpartition(": ")[2]
+        project, kinds = self._hub.project, self._hub.session.last_kinds
         old, new = (recipe_of(unpinned(each)) for each in (before, project))
         if old != new:
             self.write(lambda series: series.tune(project), None)
-            is_own = replace(old, rendering=new.rendering) != new and len(project.matches) > 0
+            is_retuned = replace(old, rendering=new.rendering) != new
+            is_edited = StepKind.BY_HAND in kinds and not have_same_edits(before, project)
+            is_own = (is_retuned or is_edited) and len(project.matches) > 0
         else:
-            is_own = step not in _AUTOMATIC or self._state.is_protected
-        if step == "Load lens":
+            is_own = StepKind.BY_HAND in kinds or self._state.is_protected
+        if StepKind.LENS in kinds:
             self.write(lambda series: series.take_lens(project), None)
         if is_own:
             self._state, index = State.EDITED, self._index
@@ -286,5 +285,4 @@ class OpenSeries:
 
     def _save_soon(self) -> None:
         self._is_due = self._has_changed = True
-        if not self._timer.isActive():  # Not restarted: steady editing must not put it off.
-            self._timer.start()
+        self._timer.start_unless_due()

@@ -21,7 +21,6 @@ from napari_montage.ui.widgets.dialogs import ask, pick_folder
 from napari_montage.volume.series import homes, results, running, watching
 from napari_montage.volume.series.record import State, Verdict
 from napari_montage.volume.series.series import Series
-from napari_montage.workflow.reporting import verdict
 
 from .series import OpenSeries
 from .volumes import Volumes
@@ -224,11 +223,10 @@ class SeriesJobs(QObject):
         doubted = [row.z for row in self._volumes.standings if row.verdict is Verdict.NOT_READY]
         lines = [f"The run is done: {count(len(series.z), 'section')}, in {series.folder}."]
         lines += [f"Look at section {listed(doubted)}."] * bool(doubted)
-        self._hub.said.emit(" ".join([*lines, *series.doubts]), bool(doubted or series.doubts))
+        self._hub.say(" ".join([*lines, *series.doubts]), warning=bool(doubted or series.doubts))
 
     def _tell(self, account: Account) -> None:
-        lines, doubts = account
-        self._hub.said.emit(" ".join([*lines, *[verdict(doubts)] * bool(doubts)]), bool(doubts))
+        self._hub.say_result(*account)
 
     def _look_soon(self) -> None:
         if self._accepting is not None:
@@ -246,7 +244,7 @@ class SeriesJobs(QObject):
         self._accepting, project = None, hub.project
         has_failed = series.entry(index).state is not State.WAITING and not len(project.matches)
         if project.solution is None and has_neighbours(project.tiles) and not has_failed:
-            hub.said.emit(f"Section {name} is not stitched yet, so it cannot be accepted.", True)
+            hub.say(f"Section {name} is not stitched yet, so it cannot be accepted.", warning=True)
         else:
             self._opened.save(State.ACCEPTED, partial(self._go_on, series, index))
 

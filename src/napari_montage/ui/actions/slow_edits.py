@@ -11,6 +11,7 @@ from napari_montage.core.records.project import Project
 from napari_montage.core.records.settings import Matching, Reading
 from napari_montage.ui.model.hub import Hub
 from napari_montage.workflow.matching import match_all
+from napari_montage.workflow.session.history import StepKind
 from napari_montage.workflow.session.opening import is_unstitched
 
 from . import preferences
@@ -48,7 +49,7 @@ class SlowEdits:
 
         def done(project: Project) -> None:
             is_repeatable = unasked and not hub.session.has_edits
-            self._commit("Find matches", base, project, whole=True)
+            self._commit("Find matches", base, project, whole=True, kind=StepKind.AUTOMATIC)
             if is_repeatable:
                 hub.session.mark_saved(hub.project, hub.session.path)
 
@@ -68,6 +69,7 @@ class SlowEdits:
         *,
         is_opening: bool = False,
         whole: bool = False,
+        kind: StepKind = StepKind.BY_HAND,
         then: Callable[[], object] = lambda: None,
     ) -> None:
         """Make an edit. It is dropped if the data was edited meanwhile, and else ``then`` follows.
@@ -77,16 +79,15 @@ class SlowEdits:
         Stitching that has to give way is taken up afterwards, unless the edit brings matches.
         """
         hub, base, interrupts = self._hub, self._hub.project, self.is_stitching
-        is_opening = is_opening and not len(base.matches) and not hub.session.has_edits
 
         def done(project: Project) -> None:
             if not hub.project.same_data_as(base):
                 hub.complain(f"{label}: the section was edited meanwhile, so please do it again.")
                 return
-            if is_opening:
+            if is_opening and not (len(base.matches) or hub.session.has_edits):
                 hub.session.open(_with_light_edits(project, hub.project), hub.session.path)
             else:
-                self._commit(label, base, project, whole=whole)
+                self._commit(label, base, project, whole=whole, kind=kind)
             if interrupts and not len(hub.project.matches):
                 self.stitch(unasked=self._is_unasked)
             else:
@@ -94,11 +95,13 @@ class SlowEdits:
 
         hub.files.submit(partial(work, base), done, doing=f"Working on “{label}”.")
 
-    def _commit(self, label: str, base: Project, edited: Project, *, whole: bool) -> None:
+    def _commit(
+        self, label: str, base: Project, edited: Project, *, whole: bool, kind: StepKind
+    ) -> None:
         session = self._hub.session
         project = _with_light_edits(edited, session.project)
         project = project if session.project.same_as(base) else replace(project, solution=None)
-        session.commit(label, project, whole=whole)
+        session.commit(label, project, whole=whole, kind=kind)
 
     def _opened(self) -> None:
         if self.is_stitching:  # The tiles have come from the console, or after a question.

@@ -74,7 +74,7 @@ class VolumeRepairs:
     def repair(self, label: str, mark: Callable[[Store], object]) -> None:
         """Store something that the user has said of the section on show, and solve it anew."""
         if self._hub.session.has_edits:
-            self._hub.said.emit(_EDITED, True)
+            self._hub.say(_EDITED, warning=True)
             return
 
         def solve(engine: Engine, z: float) -> None:
@@ -98,7 +98,7 @@ class VolumeRepairs:
         hub, (source, target) = self._hub, (self._done, self._undone)[::-by]
         step, base = source[-1], hub.project
         if hub.session.has_edits and not (step.edited and have_same_edits(base, step.edited)):
-            hub.said.emit(_EDITED, True)
+            hub.say(_EDITED, warning=True)
             return
         wanted, now = (step.before, step.after)[::-by]
         label = f"{'Undo' if by < 0 else 'Redo'}: {step.label}"
@@ -121,7 +121,7 @@ class VolumeRepairs:
         if store is None:
             return
         if hub.session.has_edits:
-            hub.said.emit(_EDITED, True)
+            hub.say(_EDITED, warning=True)
             return
 
         def work(progress: Progress) -> str:

@@ -61,9 +61,9 @@ class Marks:
 
 def moved_tiles(hub: Hub) -> Indices:
     """List the tiles on show that the last edit has moved."""
-    if hub.moved is None:
+    if (moved := hub.last_step.moved) is None:
         return np.zeros(0, np.intp)
-    return np.flatnonzero((hub.moved > _LEAST_MOVE_PX) & (hub.project.tiles.z == hub.view.section))
+    return np.flatnonzero((moved > _LEAST_MOVE_PX) & (hub.project.tiles.z == hub.view.section))
 
 
 def marked_matches(hub: Hub) -> Indices:

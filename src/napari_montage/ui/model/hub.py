@@ -2,40 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 from napari.utils.notifications import show_error
 from psygnal import Signal
-from qtpy.QtCore import QTimer
 
 from napari_montage.core.arrays import Floats
 from napari_montage.core.errors import MontageError
 from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.records.ledger import unasked
-from napari_montage.core.records.matches import Matches
 from napari_montage.core.records.project import Project
 from napari_montage.drawing.scene import Scene
 from napari_montage.images.store import ImageStore
+from napari_montage.ui.background.delay import Delay
 from napari_montage.ui.background.job_queue import JobQueue
 from napari_montage.ui.background.live_brightness import LiveBrightness
 from napari_montage.ui.background.live_seams import LiveSeams
 from napari_montage.ui.background.live_solver import LiveSolver
 from napari_montage.ui.background.precedence import claim
+from napari_montage.workflow.reporting import verdict
 from napari_montage.workflow.seam_report import describe_correction
-from napari_montage.workflow.session import movement, repairs
-from napari_montage.workflow.session.display import ShownSection, same_warps
+from napari_montage.workflow.session import repairs
+from napari_montage.workflow.session.display import ShownSection
 from napari_montage.workflow.session.history import Session
 
 from .field_view import FieldView
+from .last_step import LastStep
+from .showing import frame_on_show, scene_on_show
 from .state import Selection, View
-
-
-def as_notification(text: str) -> str:
-    """Defuse markup in a file name or an id, which napari's notification would render."""
-    return text.replace("<", "<\u200b").replace("&", "&\u200b")
+from .wording import as_notification
 
 
 class Hub:
@@ -53,8 +50,8 @@ class Hub:
         Signal: the scales of colours, vectors and plots, which else hold still, are to fit anew.
     flickered, bent
         What `show_instead` has put on show, or None.
-    moved
-        How far each of the ``(N,)`` tiles has moved in the last step, in pixels, or None.
+    last_step
+        What the last edit has moved.
     misfits
         What a volume holds against the open section.
     stitch_fault
@@ -79,18 +76,14 @@ class Hub:
         self._store: ImageStore | None = None
         self._unsolved: ShownSection | None = None
         self._dragged: Transforms | None = None
-        self._before: tuple[str, ShownSection] | None = None
-        self._remark: str | None = None
-        self.moved: Floats | None = None
-        self._matches = Matches.none()
-        self._ids: tuple[str, ...] = ()
+        self._viewed: Project | None = None
+        self.last_step = LastStep(self.say)
         self.keeps_view, self.stitch_fault = False, ""
         self.misfits: list[str] = []
         self._field_view: FieldView | None = None
         self.flickered: ShownSection | None = None
         self.bent: ShownSection | None = None
-        self._timer = QTimer(singleShot=True, interval=0)
-        self._timer.timeout.connect(self.redraw.emit)
+        self._timer = Delay(0, self.redraw.emit)
         self.session.opened.connect(self._opened)
         self.session.edited.connect(self._edited)
         self.session.amended.connect(self._renumbered)
@@ -202,21 +195,11 @@ class Hub:
     def scene(self) -> Scene:
         """The tiles of the chosen section, with the selected seam on top."""
         if self._scene is None:
-            view, is_own = self.view, self._instead() is None
-            project = self.project if is_own else self.frame.project
-            rows = np.flatnonzero((project.tiles.z == view.section) & ~project.controls.excluded)
-            scene = Scene.of(project, self.frame.transforms, rows)
-            rows = scene.rows
-            height = np.zeros(len(rows), int)  # Higher tiles are drawn later.
-            height[np.isin(rows, view.selection.seam or ())] = 1
-            if self._dragged is not None or view.tool == "paint":
-                height[np.isin(rows, view.selection.tiles)] = 2
-            height[rows == view.raised] = 2
-            scene = replace(scene, rows=rows[height.argsort(kind="stable")])
-            if view.tool == "paint":  # Nothing is blended, so that one paints the tile one sees.
-                names = (project.tiles.ids[row] for row in scene.rows[::-1].tolist())
-                scene = replace(scene, winners=tuple(names))
-            self._scene = scene
+            project = self.project if self._instead() is None else self.frame.project
+            transforms = self.frame.transforms
+            self._scene = scene_on_show(
+                project, transforms, self.view, is_dragging=self.is_dragging
+            )
         return self._scene
 
     def open(
@@ -297,18 +280,23 @@ class Hub:
         else:
             self.edit("Solve all", repairs.in_full)
 
-    def say(self, message: str) -> None:
+    def say(self, message: str, *, warning: bool = False) -> None:
         """Tell the user something in the dock."""
-        self.said.emit(message, False)
+        self.said.emit(message, warning)
+
+    def say_result(self, done: list[str], doubts: list[str], details: Sequence[str] = ()) -> None:
+        """Say what was done, and then any reasons not to trust it."""
+        judged = [verdict(doubts)] if doubts else []
+        self.say(" ".join([*done, *judged, *details]), warning=bool(doubts))
 
     def say_instead(self, message: str) -> None:
         """Say something in place of what the last edit has changed. What it moves is added."""
-        self._remark = message
+        self.last_step.remark = message
         self.say(message)
 
     def complain(self, message: str) -> None:
         """Report an error in the dock and as a notification."""
-        self.said.emit(message, True)
+        self.say(message, warning=True)
         show_error(as_notification(message))
 
     def fly_to(self, low: Floats, high: Floats) -> None:
@@ -322,7 +310,7 @@ class Hub:
         self.solver.close()
         for jobs in self._readers:
             jobs.close()
-        self._timer.stop()
+        self._timer.cancel()
 
     def _follow_brightness(self) -> None:
         """Overlaps are compared only once the tiles have come to rest."""
@@ -339,23 +327,8 @@ class Hub:
     def _current_frame(self) -> ShownSection:
         if (instead := self._instead()) is not None:
             return instead
-        project, outcome, placement = self.project, self.solver.outcome, self.view.placement
-        if outcome is None or not same_warps(outcome.project.tiles, project.tiles):
-            frame = self._own_frame()
-            if outcome is not None and project.solution is None:  # Nearer than the stage.
-                frame = frame.with_transforms(outcome.frames[placement].transforms)
-            elif project.repair is not None and project.solution is None:  # As after a cut.
-                frame = frame.with_transforms(project.repair.start)
-        else:
-            frame = outcome.frames[placement]
-            if placement == "solution" and self.solver.preview is not None:
-                frame = self.solver.preview
-        if self._dragged is not None:
-            return frame.with_transforms(self._dragged)
-        controls = project.controls
-        if placement != "stage" and frame.project.controls is not controls and controls.held.any():
-            return frame.with_transforms(frame.transforms.where(controls.held, controls.anchor))
-        return frame
+        placement = self.view.placement
+        return frame_on_show(self.project, self.solver, placement, self._dragged, self._own_frame)
 
     def _own_frame(self) -> ShownSection:
         """Show the project as it stands, while the solver has no outcome for its tiles."""
@@ -366,48 +339,29 @@ class Hub:
         return self._unsolved
 
     def _opened(self) -> None:
-        self._before = self.moved = self._dragged = self.flickered = self.bent = None
+        self._dragged = self.flickered = self.bent = None
         self._field_view, self.misfits, self.stitch_fault = None, [], ""
-        self._ids = self.project.tiles.ids
-        self._matches = self.project.matches
-        view = self.view
-        view.selection, view.raised, view.sketch, view.hovered = Selection(), None, (), None
-        view.section, view.placement = float(self.project.tiles.z.min()), "solution"
+        self._viewed = self.project
+        self.last_step.forget()
+        self.view.start_on(self.project)
         self.refitted.emit()
         self.invalidate()
 
     def _edited(self, label: str) -> None:
-        outcome = self.solver.outcome
-        self._before = (label, outcome.frames["solution"]) if outcome else None
-        self._remark = self.moved = None
+        self.last_step.begin(label, self.solver.outcome)
         self.stitch_fault = ""
         self._renumbered()
 
     def _renumbered(self) -> None:
-        """Drop from the selection what its rows no longer name."""
-        if self.project.tiles.ids != self._ids:  # Tiles have been cut or joined.
-            self._ids, self._dragged, view = self.project.tiles.ids, None, self.view
-            view.selection, view.raised, view.hovered = Selection(), None, None
-        if self.view.section not in self.project.tiles.z:  # A project from Python has other tiles.
-            self.view.section = float(self.project.tiles.z.min())
-        if not self.project.matches.same_rows(self._matches):
-            self.view.selection = replace(self.view.selection, matches=())
-        self._matches = self.project.matches
+        before, self._viewed = self._viewed or self.project, self.project
+        if before.tiles.ids != self.project.tiles.ids:
+            self._dragged = None
+        self.view.follow(before, self.project)
         self.invalidate()
 
     def _corrected(self) -> None:
-        self._before = self.moved = None
+        self.last_step.forget()
         self.say_instead(" ".join(describe_correction(self.project)) or "Nothing is corrected.")
 
     def _solved(self) -> None:
-        """Say what the last step has changed, and mark what it has moved."""
-        step, self._before, outcome = self._before, None, self.solver.outcome
-        if step is None or outcome is None:
-            return
-        (label, before), after = step, outcome.frames["solution"]
-        self.moved = movement.moved_px(before, after)
-        said = movement.describe_step(label, self._remark, before, after, self.moved)
-        if outcome.unrepaired and after.transforms is not before.transforms:
-            self.said.emit(f"{outcome.unrepaired} {said}", True)
-        elif said != self._remark:
-            self.say(said)
+        self.last_step.end(self.solver.outcome)

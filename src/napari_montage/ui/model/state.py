@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 from psygnal import SignalGroupDescriptor
 
 from napari_montage.core.arrays import Floats
+from napari_montage.core.records.project import Project
 from napari_montage.images.store import DEFAULT_LIMIT_MB
 
 
@@ -81,3 +82,17 @@ class View:
     def draw_sketch(self, points: Floats) -> None:
         """Set `sketch` to some ``(n, 2)`` points."""
         self.sketch = tuple(map(tuple, points.tolist()))
+
+    def start_on(self, project: Project) -> None:
+        """Look at the first section of a project, with nothing selected."""
+        self.selection, self.raised, self.sketch, self.hovered = Selection(), None, (), None
+        self.section, self.placement = float(project.tiles.z.min()), "solution"
+
+    def follow(self, before: Project, after: Project) -> None:
+        """Drop the rows that no longer name the same tiles or matches after a change."""
+        if after.tiles.ids != before.tiles.ids:  # Tiles have been cut or joined.
+            self.selection, self.raised, self.hovered = Selection(), None, None
+        if self.section not in after.tiles.z:  # A project from Python has other tiles.
+            self.section = float(after.tiles.z.min())
+        if not after.matches.same_rows(before.matches):
+            self.selection = replace(self.selection, matches=())

@@ -1,4 +1,4 @@
-"""Messages name the flags of the command line, for which the dock has controls."""
+"""Make messages fit for the dock, which has controls for their flags, and for napari."""
 
 from __future__ import annotations
 
@@ -24,3 +24,8 @@ def with_labels(text: str) -> str:
     'Give the number of columns (“Columns”), or use render --no-stitch.'
     """
     return _FLAG.sub(lambda flag: f"“{_LABELS[flag[1]]}”" if flag[1] in _LABELS else flag[0], text)
+
+
+def as_notification(text: str) -> str:
+    """Defuse markup in a file name or an id, which napari's notification would render."""
+    return text.replace("<", "<\u200b").replace("&", "&\u200b")

@@ -130,7 +130,7 @@ class AcrossPanel(Fold):
         if opened is None or shape not in self.pens:
             return
         if (hub := self._bench.hub).hides_field and not hub.session.has_edits:
-            hub.said.emit("Undo the changed settings first: they hide the section's field.", True)
+            hub.say("Undo the changed settings first: they hide the section's field.", warning=True)
             return
         z, width = opened.section.z, self.band.value()
         if shape == "box":

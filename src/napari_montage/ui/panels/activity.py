@@ -86,7 +86,7 @@ class Activity(QWidget):
         self.cancel.setEnabled(busy)
         if not busy:
             self._clock = StepClock()
-            read, wanted = self._layers.mosaic.progress
+            read, wanted = self._layers.progress
             if read < wanted:
                 self.progress.tell(f"Reading images: {read:,} of {wanted:,}", read / wanted)
             else:
@@ -103,4 +103,4 @@ class Activity(QWidget):
             text = " ".join(faults[-_NAMED_FAULTS:])
             if len(faults) > 1:
                 text += f" ({len(faults):,} files fail.)"
-            self._hub.said.emit(text, True)
+            self._hub.say(text, warning=True)

@@ -6,12 +6,13 @@ from psygnal import Signal
 from qtpy.QtCore import Qt, QTimer
 from qtpy.QtWidgets import QLabel, QWidget
 
-from napari_montage.ui.model.readiness import Next, Readiness, State, readiness_of
+from napari_montage.ui.model.readiness import Next, Readiness, readiness_of
 from napari_montage.ui.model.wording import with_labels
 from napari_montage.ui.widgets.parts import Scroll, Text, button, column, row
 from napari_montage.ui.workbench import Workbench
+from napari_montage.volume.series.record import Verdict
 
-_COLOURS = {State.READY: "#2b8a3e", State.NOT_READY: "#c2410c", State.UNCHECKED: "#5c677d"}
+_COLOURS = {Verdict.READY: "#2b8a3e", Verdict.NOT_READY: "#c2410c", Verdict.UNCHECKED: "#5c677d"}
 _TIPS = {
     Next.OPEN: "Open a folder, a file of tiles or matches, or a project.",
     Next.IMAGES: "Say in which folder the missing images are.",
@@ -66,7 +67,7 @@ class Badge(QWidget):
             return
         self._shown = now
         is_open = self._hub.session.is_open
-        colour = _COLOURS[now.state if is_open else State.UNCHECKED]  # Nothing is wrong yet.
+        colour = _COLOURS[now.state if is_open else Verdict.UNCHECKED]  # Nothing is wrong yet.
         style = f"background: {colour}; color: white; font-weight: bold; border-radius: 4px"
         if style != self.word.styleSheet():
             self.word.setStyleSheet(style)

@@ -15,10 +15,11 @@ from napari_montage.core.errors import MontageError, Progress
 from napari_montage.core.records.project import Project
 from napari_montage.formats.base.registry import Holds
 from napari_montage.formats.known import FORMATS
-from napari_montage.ui.model.readiness import State, readiness_of
+from napari_montage.ui.model.readiness import readiness_of
 from napari_montage.ui.widgets.option_forms import Form
 from napari_montage.ui.widgets.parts import Scroll, Text, button, column, row
 from napari_montage.ui.workbench import Workbench
+from napari_montage.volume.series.record import Verdict
 from napari_montage.workflow.outputs.forecast import Overview, overview_of, size_of
 
 _SIDES = ("Left", "Top", "Width", "Height")
@@ -122,7 +123,7 @@ class ExportDialog(QDialog):
             return
         hub, standing = self._hub, readiness_of(self._hub)
         self.verdict.tell(
-            f"{standing.state.value}. {standing.why}", warning=standing.state is State.NOT_READY
+            f"{standing.state.value}. {standing.why}", warning=standing.state is Verdict.NOT_READY
         )
         wanted = hub.exported, hub.view.section
         self.save.setEnabled(not hub.solver.is_solving)
@@ -198,4 +199,4 @@ class ExportDialog(QDialog):
     def _save(self) -> None:
         region = self.region
         self.accept()
-        self._bench.documents.export_mosaic(self.format.currentData(), region)
+        self._bench.documents.exports.mosaic(self.format.currentData(), region)

@@ -14,7 +14,6 @@ from napari_montage.ui.widgets.parts import button, row
 from napari_montage.ui.workbench import Workbench
 from napari_montage.workflow.outputs.drawn import Drawn
 from napari_montage.workflow.outputs.lazy_mosaic import mosaic_to_view
-from napari_montage.workflow.reporting import verdict
 
 
 class ToNapariPanel(QWidget):
@@ -55,7 +54,7 @@ class ToNapariPanel(QWidget):
             mosaic, drawn = made
             self._layers.add_mosaic(mosaic, "Stitched")
             added = f"Added the mosaic as {count(len(mosaic.names), 'layer')}."
-            self._tell([added, *drawn.lost], [*doubts, *drawn.doubts()])
+            self._hub.say_result([added, *drawn.lost], [*doubts, *drawn.doubts()])
 
         work = partial(mosaic_to_view, hub.exported, hub.view.section)
         hub.exports.submit(work, done, replace=False)
@@ -66,7 +65,4 @@ class ToNapariPanel(QWidget):
         except MontageError as error:
             self._hub.complain(str(error))
         else:
-            self._tell(facts, self._hub.doubts)
-
-    def _tell(self, facts: list[str], doubts: list[str]) -> None:
-        self._hub.said.emit(" ".join([*facts, verdict(doubts)] if doubts else facts), bool(doubts))
+            self._hub.say_result(facts, self._hub.doubts)
