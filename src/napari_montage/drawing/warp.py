@@ -46,7 +46,7 @@ class Patch:
         The rows and columns of that part.
     """
 
-    __slots__ = ("_inverse", "_mesh", "_mesh_px", "_size", "area", "plane", "row")
+    __slots__ = ("_inverse", "_maps", "_mesh", "_mesh_px", "_size", "area", "plane", "row")
 
     def __init__(self, row: int, plane: Plane, box: list[int], inverse: list[float]) -> None:
         self.row, self.plane, self._inverse = row, plane, inverse
@@ -54,6 +54,7 @@ class Patch:
         self._size = (box[2] - box[0], box[3] - box[1])
         self._mesh: Mesh | None = None
         self._mesh_px = (_MESH_PX, _MESH_PX)
+        self._maps: tuple[tuple[float, float], Mesh] | None = None
 
     def bend(self, scene: Scene, window: Window) -> None:
         """Follow the tile's true map, inverted on a mesh, in place of its affine."""
@@ -97,16 +98,27 @@ class Patch:
         return np.ascontiguousarray(mesh[down - 1 :, across - 1 :], np.float32)
 
     def _sample(self, image: Pixels, step: tuple[float, float], flags: int, border: int) -> Pixels:
-        sx, sy = step
         if self._mesh is not None:
-            (across, down), (width, height) = self._mesh_px, self._size
-            matrix = np.array([[1 / sx, 0, 0.5 / sx - 0.5], [0, 1 / sy, 0.5 / sy - 0.5]])
-            maps = cv2.resize(cv2.transform(self._mesh, matrix), None, fx=across, fy=down)
-            maps = maps[down : down + height, across : across + width]
-            return cv2.remap(image, maps, None, flags & cv2.INTER_MAX, borderMode=border)
+            if self._maps is None or self._maps[0] != step:  # Pixels and mask share theirs.
+                self._maps = step, self._spread(self._nodes(step))
+            return cv2.remap(image, self._maps[1], None, flags & cv2.INTER_MAX, borderMode=border)
+        sx, sy = step
         a, b, x, c, d, y = self._inverse
         matrix = np.array([[a / sx, b / sx, x / sx - 0.5], [c / sy, d / sy, y / sy - 0.5]])
         return cv2.warpAffine(image, matrix, self._size, None, flags, border)
+
+    def _nodes(self, step: tuple[float, float]) -> Mesh:
+        """Give the mesh in the pixels of an image of some step."""
+        assert self._mesh is not None
+        sx, sy = step
+        matrix = np.array([[1 / sx, 0, 0.5 / sx - 0.5], [0, 1 / sy, 0.5 / sy - 0.5]])
+        return np.asarray(cv2.transform(self._mesh, matrix), np.float32)
+
+    def _spread(self, at_nodes: Pixels) -> NDArray[np.float32]:
+        """Interpolate values at the nodes of the mesh onto the pixels of the patch."""
+        (across, down), (width, height) = self._mesh_px, self._size
+        values = np.asarray(cv2.resize(at_nodes, None, fx=across, fy=down), np.float32)
+        return values[down : down + height, across : across + width]
 
     def pixels(self, *, sharp: bool = False) -> Pixels:
         """Resample the tile, bilinearly or bicubically. Beyond its edge, the edge repeats."""
@@ -133,7 +145,15 @@ class Patch:
 
     def stretched(self, field: NDArray[np.float32]) -> NDArray[np.float32]:
         """Resample a small map that spans the tile."""
-        return self._sample(field, self._step_of(field), _LINEAR, cv2.BORDER_REPLICATE)
+        step, (a, b, _, c, d, _) = self._step_of(field), self._inverse
+        nodes_apart_px = max(self._mesh_px) * math.sqrt(abs(a * d - b * c))
+        if self._mesh is None or nodes_apart_px > min(step):
+            return self._sample(field, step, _LINEAR, cv2.BORDER_REPLICATE)
+        # The mesh is finer than the map, so its nodes miss nothing of it.
+        nodes = self._nodes(step)
+        return self._spread(
+            cv2.remap(field, nodes, None, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE)
+        )
 
     def _step_of(self, image: Pixels) -> tuple[float, float]:
         """Give the step of an image that spans the plane."""

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import cv2
 import numpy as np
 
 from napari_montage.core.arrays import Indices, at_most
+from napari_montage.core.errors import silent
 from napari_montage.core.records.settings import Rendering
 from napari_montage.drawing.scene import Scene, Window
 from napari_montage.drawing.warp import Source, patches
 from napari_montage.images.pixels import to_grey
+from napari_montage.images.pool import in_threads
 
 from .estimating import overlaps_of
 from .shading import Shading
@@ -35,9 +38,8 @@ def advice_on_steps(
     pairs = overlaps_of(replace(scene, rows=rows))
     areas = (scene.boxes[pairs, 1].min(1) - scene.boxes[pairs, 0].max(1)).prod(1)
     seams = pairs[areas >= areas.mean()] if len(pairs) else pairs  # Corners say little.
-    found = [
-        _views(scene, p, window.step, source, shading) for p in seams[at_most(len(seams), _SEAMS)]
-    ]
+    draw = partial(_views, scene, step=window.step, source=source, shading=shading)
+    found = list(in_threads(draw, list(seams[at_most(len(seams), _SEAMS)]), silent, ""))
     steps = [step for views in found if (step := _step(views)) is not None]
     if not steps:
         return None
