@@ -11,7 +11,7 @@ from napari_montage.core.geometry.polynomials import Transforms, cross
 from napari_montage.core.geometry.sampling import edge_shares
 from napari_montage.drawing.scene import Scene, Window
 from napari_montage.drawing.unbending import lattice
-from napari_montage.drawing.warp import patch_of
+from napari_montage.drawing.warp import patch_of, patches
 from napari_montage.images.plane import Plane
 from tests.distortions import corrected, made_up_lens
 from tests.helpers import section
@@ -40,6 +40,19 @@ def misses(scene, window, row=1):
     world = lattice(np.array([window.x, window.y]), np.full(2, window.step), nodes)
     gaps = scene.maps.forward(row, raw[chosen]) - world[chosen]
     return np.linalg.norm(gaps, axis=1) / window.step, (valid > 0).sum() * window.step**2 / SIZE**2
+
+
+def test_a_small_map_is_stretched_as_the_pixels_are_bent():
+    scene, row = scene_of(scan=0.0), np.array([1])
+    ramp = np.tile(np.arange(SIZE, dtype=np.float32), (SIZE, 1))
+    plane, window = (
+        Plane(pixels=ramp, valid=None, step=(1.0, 1.0)),
+        Window.around(*scene.boxes[1], 1.0),
+    )
+    (patch,) = patches(scene, window, row, 0 * row, lambda *_: plane)
+    small, drawn = ramp.reshape(32, 32, 32, 32).mean((1, 3)), patch.pixels()
+    inner = (patch.valid() > 0) & (drawn > 40) & (drawn < SIZE - 40)
+    assert abs(patch.stretched(small) - drawn)[inner].max() < 0.05
 
 
 TURNED = Lens(steps=(Polynomial(np.array([[4, -3], [1, 0.01], [-0.01, 1], [5e-6, 0], [0, 5e-6]])),))

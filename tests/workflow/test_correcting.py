@@ -12,6 +12,7 @@ from napari_montage.cli.main import main
 from napari_montage.core.geometry.lenses import Polynomial, grid
 from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.geometry.tile_maps import TileMaps
+from napari_montage.images.store import ImageStore
 from napari_montage.simulate.raw_maps import RawRecipe, Tear
 from napari_montage.simulate.raw_score import score
 from napari_montage.simulate.raw_tiles import make_raw_section
@@ -68,6 +69,18 @@ def test_each_distortion_is_one_row_that_says_what_a_correction_would_mend(raw):
     lens_error, bent = nm.report(nm.solve(raw[0]))["problems"]
     assert "the same error in every tile: correct the lens" in lens_error["what"]
     assert bent["kind"] == "bent tiles"
+
+
+def test_a_correction_reads_no_image_that_matching_has_just_read(monkeypatch):
+    project = make_raw_section(replace(LENS, grid=replace(GRID, rows=1, columns=2)), None)[0]
+    project = replace(project, settings=nm.Settings(correct="lens"))
+    rows, read = [], ImageStore._read
+    monkeypatch.setattr(ImageStore, "_read", lambda *v: rows.append(v[1]) or read(*v))
+    found = nm.find_matches(project)
+    first = nm.solve(found)
+    assert sorted(rows) == [0, 1]
+    assert_array_equal(landed(nm.solve(found)), landed(first))  # This time it reads them itself.
+    assert len(rows) == 4
 
 
 def test_the_tolerance_is_the_users(raw, mended):

@@ -109,11 +109,11 @@ def fit_lenses(
 
 
 def _has_settled(before: _Round, after: _Round) -> bool:
-    gaps, moves, strain = (abs(new - old) for old, new in zip(before, after, strict=True))
+    (old_gaps, old_moves, old_strain), (gaps, moves, strain) = before, after
     return bool(
-        np.quantile(gaps, 0.9) < _SETTLED_SHARE * np.quantile(abs(after[0]), 0.9)
-        and np.max(moves) < _SETTLED_MOVE_PX
-        and strain < _SETTLED_SHARE * after[2]
+        np.quantile(abs(gaps - old_gaps), 0.9) < _SETTLED_SHARE * np.quantile(abs(gaps), 0.9)
+        and abs(moves - old_moves).max() < _SETTLED_MOVE_PX
+        and abs(strain - old_strain) < _SETTLED_SHARE * strain
     )
 
 

@@ -52,7 +52,7 @@ def bar_height(images: Sequence[NDArray[Any]]) -> int:
     margin, beyond = max(round(_MARGIN * height), 1), int(_LINE_GAP * height) + 2
     rows_seen = margin + 2 * beyond
     while True:  # Mostly no bar is there, and the first rows show that.
-        bands = (raw[:, :rows_seen].astype(np.float32) - low) / np.float32(high - low)
+        bands: NDArray[Any] = (raw[:, :rows_seen].astype(np.float32) - low) / (high - low)
         background = np.median(bands, axis=2, keepdims=True)
         contrast = abs(bands - background)
         is_plain = (contrast < _SAME_TONE) | (abs(bands - 0.5) > 0.5 - _SAME_TONE)

@@ -107,9 +107,9 @@ class _Picture:
         )
         ends = slice(1, None, stride), slice(None, -1, stride)
         down = pixels[:, ends[0]] - pixels[:, ends[1]]
-        checks = (down[..., ends[0]] - down[..., ends[1]]) / 2
+        checks = down[..., ends[0]] - down[..., ends[1]]
         checks *= inside[:, -checks.shape[1] :, -checks.shape[2] :]
-        noise = _NOISE_IN_BAND * energy_of(checks)
+        noise = _NOISE_IN_BAND * energy_of(checks) / 4  # Four pixels add their noise.
         return energy_of(cut(self.planes[0], corners, shape, stride)) > _LEAST_TEXTURE * noise
 
 
