@@ -138,7 +138,8 @@ def test_sections_that_do_not_overlap_are_not_trusted(source, tmp_path):
     specs[1]["transforms"]["specList"][-1]["dataString"] = "1 0 0 1 5000 0"
     tiles.write_text(json.dumps(specs))
     report = aligned(tiles, None, tmp_path / "out", stages=("seamless",))
-    assert report["warnings"] == ["Sections 0–1 do not overlap in the volume. Run the rough stage."]
+    (warning,) = report["warnings"]
+    assert warning.startswith("Sections 0–1 do not overlap in the volume.")
 
 
 def test_a_frozen_section_stays_frozen_under_its_new_z(case):

@@ -19,7 +19,7 @@ from napari_montage.core.records.matches import Matches
 from napari_montage.core.records.project import Project
 from napari_montage.core.solver.tile_solver import Solver
 from napari_montage.core.solver.whole_sections import place_bodies
-from napari_montage.formats.base.files import cause
+from napari_montage.formats.base.safe_writing import make_folder
 from napari_montage.formats.project.project_file import write_project
 from napari_montage.volume.runner.engine import Engine
 from napari_montage.volume.runner.manifest import Pair, Volume, read_volume, repair_name
@@ -87,10 +87,8 @@ def solve_field(engine: Engine, z: float) -> Volume:
     moves.
     """
     store, volume = engine.store, read_volume(engine.store.folder)
-    k = _movable(volume, z)
-    tidying.check_results(store, (), overwrite=False)
-    store.prepare()
-    volume.backend = choose_backend("scipy" if volume.backend == "scipy" else "auto").name
+    k = volume.movable(z)
+    _begin(store, volume)
     remember(volume, k)
     redo_folds(engine, volume, [k])
     follow_repairs(engine, volume, [k])
@@ -99,10 +97,11 @@ def solve_field(engine: Engine, z: float) -> Volume:
     return volume
 
 
-def _movable(volume: Volume, z: float) -> int:
-    if volume.sections[k := volume.index(z)].frozen:
-        raise MontageError(f"Section {name_of(z)} is frozen. Align again without freezing it.")
-    return k
+def _begin(store: Store, volume: Volume) -> None:
+    """Check that the output may be rewritten, and choose a backend that this machine has."""
+    tidying.check_results(store, (), overwrite=False)
+    store.prepare()
+    volume.backend = choose_backend("scipy" if volume.backend == "scipy" else "auto").name
 
 
 def _finish(engine: Engine, volume: Volume, k: int, others: Iterable[int]) -> None:
@@ -120,7 +119,7 @@ def _write(store: Store, volume: Volume) -> None:
 def solve_between(store: Store, z: float, project: Project, engine: Engine | None = None) -> Volume:
     """Replace a section by an edited one, and rewrite the output. No other section moves."""
     volume, engine = read_volume(store.folder), engine or Engine(store)
-    section = volume.sections[k := _movable(volume, z)]
+    section = volume.sections[k := volume.movable(z)]
     source = store.project(section.source).tiles
     if project.tiles.ids != source.ids:
         advice = " A repair cannot cut or join tiles: do so in the input, and align again."
@@ -130,11 +129,9 @@ def solve_between(store: Store, z: float, project: Project, engine: Engine | Non
             + (advice if were_cut else "")
         )
     repair = store.folder / repair_name(section.input_z)
-    tidying.check_results(store, (), overwrite=False)
     if repair.exists():
         check_output(repair, (), (), overwrite=False)
-    store.prepare()
-    volume.backend = choose_backend("scipy" if volume.backend == "scipy" else "auto").name
+    _begin(store, volume)
     if project.is_correction_due:
         project = corrected(project, choose_backend(volume.backend), silent)
     settings, held = project.settings, project.controls.held
@@ -161,10 +158,7 @@ def solve_between(store: Store, z: float, project: Project, engine: Engine | Non
     find_folds(engine, volume, [k])
     _with_fields(engine, volume, k, placements)
     _finish(engine, volume, k, affected)
-    try:
-        repair.parent.mkdir(exist_ok=True)
-    except OSError as error:
-        raise MontageError(f"{repair.parent}: cannot be written: {cause(error)}.") from None
+    make_folder(repair.parent)
     write_project(repair, replace(project, solution=solution))
     _write(store, volume)
     return volume

@@ -6,6 +6,7 @@ section, and a section that is not named is left out.
 
 from __future__ import annotations
 
+import math
 from bisect import bisect_left, bisect_right
 from collections import Counter
 from collections.abc import Sequence
@@ -43,7 +44,7 @@ def _named(part: str, text: str, z: Sequence[float]) -> Sequence[float]:
             f"{text!r} is no order of sections; write 0:4,6,5,9:7,{GAP},10:19."
         ) from None
     named = z[bisect_left(z, min(ends)) : bisect_right(z, max(ends))]
-    if not named or not (ends[0] <= ends[1] or ends[0] > ends[1]):  # NaN is neither.
+    if not named or any(map(math.isnan, ends)):
         raise MontageError(f"The order {text!r}: there is no section {part}, only {listed(z)}.")
     return named if ends[0] <= ends[1] else named[::-1]
 

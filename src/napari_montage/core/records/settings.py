@@ -416,6 +416,4 @@ class Aligning:
 
     def runs(self, stage: str) -> bool:
         """Say whether a stage is asked for."""
-        return stage in self.stages or {"seamless": self.seamless, "dense": self.dense}.get(
-            stage, False
-        )
+        return stage in self.stages or (stage in ("seamless", "dense") and getattr(self, stage))

@@ -17,10 +17,11 @@ from napari_montage.core.layout.sections import name_of
 from napari_montage.volume.outputs.exporting import scene_of
 from napari_montage.volume.runner.manifest import Section, Volume, read_volume
 from napari_montage.volume.runner.records import Placement
+from napari_montage.volume.runner.spots import Spot
 from napari_montage.volume.runner.store import Store
 from napari_montage.workflow.session.painting import checked_points
 
-from .repairs import Landmark, Repairs, Spot, located, read_repairs, replace_repairs, spot_at
+from .repairs import Landmark, Repairs, located, read_repairs, replace_repairs, spot_at
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -48,7 +49,7 @@ def add_landmarks(
 ) -> Repairs:
     """Say that ``(n, 2)`` points of a section show what as many points of another one do."""
     volume, name = read_volume(store.folder), f"Section {name_of(z)}"
-    section, other = _movable(volume, z), volume.sections[volume.index(other_z)]
+    section, other = volume.sections[volume.movable(z)], volume.sections[volume.index(other_z)]
     if other is section:
         raise MontageError(f"{name}: a landmark leads to another section.")
     ends = _spots(store, section, here), _spots(store, other, there)
@@ -63,7 +64,8 @@ def add_landmarks(
 
 def reject_area(store: Store, z: float, polygon: ArrayLike) -> Repairs:
     """Let no match between a section and another count within ``(n, 2)`` corners."""
-    section = _movable(read_volume(store.folder), z)
+    volume = read_volume(store.folder)
+    section = volume.sections[volume.movable(z)]
     wanted = f"Section {name_of(z)}: an area is three or more (x, y) points"
     corners, scene = checked_points(polygon, 3, wanted), scene_of(store, section)
     area = tuple(spot_at(scene, corner) for corner in corners)
@@ -92,12 +94,6 @@ def shown_repairs(store: Store, volume: Volume, k: int) -> ShownRepairs:
         other_z=other_z,
         rejected=[_placed(store, section, list(area)) for area in repairs.rejected],
     )
-
-
-def _movable(volume: Volume, z: float) -> Section:
-    if (section := volume.sections[volume.index(z)]).frozen:
-        raise MontageError(f"Section {name_of(z)} is frozen. Align again without freezing it.")
-    return section
 
 
 def _spots(store: Store, section: Section, points: ArrayLike) -> list[Spot]:

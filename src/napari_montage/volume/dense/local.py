@@ -30,13 +30,14 @@ from napari_montage.volume import stages
 from napari_montage.volume.runner.engine import Engine
 from napari_montage.volume.runner.manifest import Section, Volume
 from napari_montage.volume.runner.records import Placement
+from napari_montage.volume.runner.spots import Spot
 from napari_montage.volume.runner.store import Store
 
 from . import stage
 from .measuring import Places, blocks_in, inside, match_in, outline_of
 from .members import Ground, Group, Member
 from .records import Dense, Unrepaired
-from .repairs import Repairs, Spot, located, read_repairs, repairs_path
+from .repairs import Repairs, located, read_repairs, repairs_path
 from .solving import ROUNDS, Evidence, placement_under
 
 _LANDMARK_WEIGHT = 100.0

@@ -8,26 +8,24 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from sys import float_info
 from typing import Annotated
 
 import msgspec
 import numpy as np
 
 from napari_montage.core.arrays import Floats, Indices
-from napari_montage.core.errors import MontageError
 from napari_montage.core.geometry.tile_maps import CoordinateFrame, to_tile_frame
 from napari_montage.core.layout.sections import name_of
+from napari_montage.core.records.brightness import image_id
 from napari_montage.core.records.tiles import Tiles
 from napari_montage.drawing.scene import Scene
 from napari_montage.formats.project.versions import StoredFormat
-from napari_montage.volume.folds.places import whole_id
 from napari_montage.volume.runner.repair_files import read_record, replace_record
+from napari_montage.volume.runner.spots import Spot, on_parts
 from napari_montage.volume.runner.store import Store
 
 _FIELD = StoredFormat(name="napari-montage field repairs", noun="a file of landmarks")
-_Pixel = Annotated[float, msgspec.Meta(ge=-1e8, le=1e8)]
-Spot = tuple[str, _Pixel, _Pixel]
-"""The id of an uncut tile, and x and y in its raw pixels."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,7 +33,7 @@ class Landmark:
     """One point of the tissue, in this section and in another, which is named by its input z."""
 
     here: Spot
-    other: float
+    other: Annotated[float, msgspec.Meta(ge=-float_info.max, le=float_info.max)]
     there: Spot
 
 
@@ -76,19 +74,10 @@ def spot_at(scene: Scene, point: Floats) -> Spot:
     nearest = np.linalg.norm(scene.boxes[scene.rows].mean(1) - point, axis=1).argmin()
     row = next(iter(scene.tiles_at(point)), int(scene.rows[nearest]))
     x, y = scene.maps.inverse(row, point).round(2).tolist()
-    return whole_id(scene.tiles, row), x, y
+    return image_id(scene.tiles, row), x, y
 
 
 def located(tiles: Tiles, spots: Sequence[Spot]) -> tuple[Indices, Floats]:
     """Give each spot the row of its tile or part, and its point in the tile frame."""
-    parts: dict[str, list[int]] = {}
-    for row in range(len(tiles)):
-        parts.setdefault(whole_id(tiles, row), []).append(row)
-    raw, rows = np.array([spot[1:] for spot in spots], float).reshape(-1, 2), []
-    for (name, *_), at in zip(spots, raw, strict=True):
-        if name not in parts:
-            raise MontageError(f"section {name_of(float(tiles.z[0]))} has no tile {name!r}")
-        owners = [row for row in parts[name] if tiles.images[row].owns(at[None])[0]]
-        rows.append((owners or parts[name])[0])
-    found = np.array(rows, np.intp)
-    return found, to_tile_frame(tiles, found, raw, CoordinateFrame.RAW)
+    rows, raw = on_parts(tiles, spots)
+    return rows, to_tile_frame(tiles, rows, raw, CoordinateFrame.RAW)

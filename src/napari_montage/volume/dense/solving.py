@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from napari_montage.core.arrays import Complexes
+from napari_montage.core.arrays import Complexes, as_points
 from napari_montage.core.dense.fields import Field
 from napari_montage.core.dense.splines import splines_of
 from napari_montage.core.dense.stiffness import USUAL, choose_stiffness
@@ -132,8 +132,7 @@ def _twist(ties: Ties, gaps: Complexes) -> tuple[float, float, float]:
 def _area_ratio(ground: Ground, fields: list[Field]) -> float:
     """Measure each side by itself, so that an opened fold adds no area."""
     rows, sheet = ground.rows, ground.sheet
-    corners = np.stack([ground.corners.real, ground.corners.imag], -1)
-    affines = best_affines(np.arange(len(rows)), sheet.world()[rows], corners)
+    affines = best_affines(np.arange(len(rows)), sheet.world()[rows], as_points(ground.corners))
     sizes = [field.covered.sum() for field in fields]
     ratio = np.average([field.area_ratio() for field in fields], weights=sizes)
     return float(ratio * abs(np.linalg.det(affines[:, 1:])).mean())

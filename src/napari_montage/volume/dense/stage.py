@@ -28,6 +28,7 @@ _STEP_PAIRS, _STIFFNESS_SECTIONS, _STIFFNESS_NODES = 3, 10, 32
 _SLAB, _HALO = 64, 12
 """The most sections of a slab, unless the user says, and those solved with it on either side."""
 _TWIST_SECTIONS = 7
+"""The twist at a section is the median over so many."""
 _BYTES_A_NODE, _BYTES_A_TIE = 2500, 1000
 """Measured. Most of a node's share is the factor of its section."""
 
@@ -58,7 +59,8 @@ def align_densely(engine: Engine, volume: Volume) -> None:
     outlines = outlines_of(engine, members)
     step = step_for(engine, members, outlines, pairs)
     found, matches = _match(engine, members, outlines, pairs, step)
-    given = [p for p in volume.pairs if p.holds and (p.a, p.b) not in set(pairs)]
+    matched = set(pairs)
+    given = [p for p in volume.pairs if p.holds and (p.a, p.b) not in matched]
     work = _Work(members, SPACING * step, found, [(p.a, p.b, p.link.ties) for p in given])
     choice = solving.Choice(stiffness=volume.aligning.dense_stiffness, held_out_px=None)
     if not choice.stiffness:

@@ -96,7 +96,8 @@ def fit_warnings(volume: Volume, pairs: list[JudgedPair]) -> list[str]:
         )
     if apart := [p.name for p in pairs if p.state == "unmeasured" and _lie_apart(volume, p)]:
         warnings.append(
-            f"Sections {some_names(apart)} do not overlap in the volume. Run the rough stage."
+            f"Sections {some_names(apart)} do not overlap in the volume. Run the rough stage, "
+            "or check their landmarks."
         )
     return warnings
 

@@ -10,7 +10,6 @@ from scipy.spatial import KDTree
 from napari_montage.core.arrays import Complexes, Floats, Mask, as_complex, as_points
 from napari_montage.core.geometry.affines import best_affines
 from napari_montage.core.geometry.polynomials import Transforms
-from napari_montage.core.records.tiles import Tiles
 from napari_montage.drawing.scene import Scene
 from napari_montage.volume.runner.records import MontageGeometry, Placement
 
@@ -33,12 +32,6 @@ def on_tiles(
             near[near] = inside
             if inside.any():
                 yield row, near, raw[inside]
-
-
-def whole_id(tiles: Tiles, row: int) -> str:
-    """Give the id that a tile had before it was ever cut."""
-    part = tiles.images[row].part
-    return tiles.ids[row] if part is None else part.whole
 
 
 def carried_by_tiles(

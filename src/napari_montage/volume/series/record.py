@@ -21,8 +21,6 @@ from napari_montage.volume.runner.store import Store
 
 RECORD = "series.json"
 _SERIES = StoredFormat(name="napari-montage series", noun="a napari-montage series")
-_MARK_WITHIN_BYTES = 400
-"""The name of the format is the first entry of a record."""
 _Spellings = Annotated[list[str], msgspec.Meta(min_length=1)]
 
 
@@ -128,7 +126,7 @@ def series_folder(path: Path) -> Path | None:
     if not os.path.isfile(folder / RECORD):
         return None
     with suppress(MontageError):
-        if _SERIES.name.encode() in read_utf8(folder / RECORD, _MARK_WITHIN_BYTES):
+        if _SERIES.name.encode() in read_utf8(folder / RECORD):
             return folder
     return folder if Store(folder).is_prepared else None  # Reading says how it is damaged.
 

@@ -131,17 +131,17 @@ def export_mosaics(series: Series, progress: Progress) -> tuple[list[str], list[
     folder = make_folder(series.folder / MOSAICS)
     for done, k in enumerate(places):
         path, name = mosaic_path(series, k), name_of(series.z[k])
-        basis = digest(
-            stamp_of([series.path(k)]).encode(), repr(recipe and recipe.rendering).encode()
-        )
-        if series.entry(k).exported == basis and path.exists():
-            fresh += 1
-            continue
         within = portion(progress, done, len(places), f"Exporting section {name}")
         within("", 0.0)
         try:
             project = read_project(series.path(k))
             project = replace(project, rendering=recipe.rendering) if recipe else project
+            images = (file for image in project.tiles.images for file in image.files)
+            stamp = stamp_of([series.path(k), *images])
+            basis = digest(stamp.encode(), repr(project.rendering).encode())
+            if series.entry(k).exported == basis and path.exists():
+                fresh += 1
+                continue
             lost = exporting.draw(
                 project, path, None, None, overwrite=False, progress=within
             ).doubts()
