@@ -169,6 +169,11 @@ def test_edits_survive_every_way_to_another_section_and_reach_the_volume(
     user.qtbot.mouseClick(panel.list.viewport(), LEFT, pos=at)
     user.wait()
     assert user.project.controls.excluded[0] and cells(user, "State")[0] == "edited"
+    foreign = nm.load(case.folder / "tiles.json")
+    nm.show(foreign, user.viewer)
+    user.key("PgDown", panel.list)
+    assert user.project.tiles is foreign.tiles and user.dock.depth.slider.value() == 0
+    user.press(user.dock.activity.undo)
     assert not user.questions and user.dock.depth.height() <= 56
     assert max(part.minimumSizeHint().width() for part in (panel, user.dock.depth)) <= 312
 

@@ -9,11 +9,15 @@ import numpy as np
 
 from napari_montage.images.greys import PixelType
 from napari_montage.images.pixels import Pixels, cast
+from napari_montage.images.plane import Valid
 
-from .blending.blends import BLENDS
+from .blending.blends import BLENDS, Blend, Values
 from .blending.shading import Shading
 from .scene import Scene, Window
 from .warp import Patch
+
+_Piece = tuple[tuple[slice, slice], Values, Valid]
+"""An area of a window, the values of one tile there, and which of them count."""
 
 
 def blended(
@@ -57,14 +61,18 @@ def blended(
             gathered.add(patch, values, valid)
     if gathered is None:
         return None
+    return cast(_overlaid(gathered, [*padded, *behind], on_top), usual.dtype)
+
+
+def _overlaid(gathered: Blend, fillers: list[_Piece], on_top: list[_Piece]) -> Values:
+    """Finish a blend. Fillers, from beside padding or from the back, show where nothing else is."""
     total = gathered.picture()
-    # What lies beside padding, or was sent to the back, is drawn where nothing else is.
-    if (padded or behind) and (bare := gathered.weights == 0).any():
-        for area, values, real in (*padded, *behind):
+    if fillers and (bare := gathered.weights == 0).any():
+        for area, values, real in fillers:
             cv2.copyTo(values, real & bare[area], total[area])
     for area, values, valid in on_top:
         cv2.copyTo(values, valid, total[area])
-    return cast(total, usual.dtype)
+    return total
 
 
 def piled(

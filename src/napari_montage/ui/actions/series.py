@@ -207,6 +207,10 @@ class OpenSeries:
         hub, series = self._hub, self.series
         if series is None:
             return
+        if self._followed() is None and hub.session.has_edits:
+            hub.say("These tiles are not of the series. Save them, or undo, first.", warning=True)
+            self._volumes.moved.emit()
+            return
         self.save()
         unsaved, written = self._unsaved.get(index), threading.Event()
         self.write(lambda _: written.set(), None)

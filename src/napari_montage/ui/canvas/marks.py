@@ -5,19 +5,19 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
-from napari.layers import Vectors
 
 from napari_montage.core.arrays import Floats, Indices, mean_by
 from napari_montage.core.records.matches import Status
 from napari_montage.ui.model.hub import Hub
 from napari_montage.ui.model.state import Selection
 from napari_montage.workflow.session.display import ShownSection
+from napari_montage.workflow.session.movement import MOVED_PX
 
 from . import convert
 from .camera import Camera
 from .convert import Chart
-from .stack import Stack, options_of
-from .updating import LINE_PX, LINE_STYLE, Changes, looks_moved, update_vectors
+from .stack import Stack
+from .updating import LINE_PX, Changes, looks_moved, update_vectors
 
 SELECTED = (1.0, 1.0, 0.2, 1.0)
 USED = (0.2, 1.0, 0.4, 1.0)
@@ -25,7 +25,6 @@ KEPT = (0.2, 0.9, 1.0, 1.0)
 REJECTED = (1.0, 0.2, 0.2, 1.0)
 EXCLUDED = (0.6, 0.6, 0.6, 1.0)
 MOVED = (1.0, 0.55, 0.85, 1.0)
-_LEAST_MOVE_PX = 0.1
 Colour = tuple[float, float, float, float]
 _MOST = 1500
 """Marks of one kind. More could not be told apart, and would slow the canvas."""
@@ -36,9 +35,7 @@ class Marks:
 
     def __init__(self, hub: Hub, stack: Stack, camera: Camera) -> None:
         self._hub, self._stack, self._camera = hub, stack, camera
-        stack.provide(
-            "Marks", lambda: Vectors(np.zeros((0, 2, 2)), **options_of("Marks") | LINE_STYLE)
-        )
+        stack.provide_lines("Marks")
         self._frame: ShownSection | None = None
         self._marked = Changes()
 
@@ -63,7 +60,7 @@ def moved_tiles(hub: Hub) -> Indices:
     """List the tiles on show that the last edit has moved."""
     if (moved := hub.last_step.moved) is None:
         return np.zeros(0, np.intp)
-    return np.flatnonzero((moved > _LEAST_MOVE_PX) & (hub.project.tiles.z == hub.view.section))
+    return np.flatnonzero((moved > MOVED_PX) & (hub.project.tiles.z == hub.view.section))
 
 
 def marked_matches(hub: Hub) -> Indices:
@@ -123,7 +120,7 @@ def _decisions(hub: Hub, chart: Chart, pixel: float) -> Iterator[tuple[Floats, C
 
 def _selection(hub: Hub, chart: Chart, pixel: float) -> Iterator[tuple[Floats, Colour | Floats]]:
     frame, selection = hub.frame, hub.view.selection
-    tiles = np.array(selection.tiles or selection.seam or (), np.intp)
+    tiles = np.array(selection.rows, np.intp)
     tiles = tiles[hub.project.tiles.z[tiles] == hub.view.section]
     for outlines in frame.outlines(tiles[:: len(tiles) // _MOST + 1]):
         yield convert.loops(chart, outlines), SELECTED

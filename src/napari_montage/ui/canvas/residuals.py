@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from napari.layers import Vectors
 
 from napari_montage.core.arrays import Indices
 from napari_montage.ui.model.hub import Hub
@@ -11,8 +10,8 @@ from napari_montage.workflow.session.display import ShownSection
 
 from . import convert
 from .camera import Camera
-from .stack import Stack, options_of
-from .updating import LINE_PX, LINE_STYLE, UNSEEN_PX, Changes, update_vectors
+from .stack import Stack
+from .updating import LINE_PX, UNSEEN_PX, Changes, update_vectors
 
 _MOST = 2100
 
@@ -28,10 +27,7 @@ class Residuals:
 
     def __init__(self, hub: Hub, stack: Stack, camera: Camera) -> None:
         self._hub, self._camera = hub, camera
-        self._layer = stack.provide(
-            "Residuals",
-            lambda: Vectors(np.zeros((0, 2, 2)), **options_of("Residuals") | LINE_STYLE),
-        )
+        self._layer = stack.provide_lines("Residuals")
         self.counts = (0, 0)
         self._rows: Indices = np.zeros(0, np.intp)
         self._chosen_from: ShownSection | None = None

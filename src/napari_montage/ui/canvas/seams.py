@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from napari.layers import Vectors
 
 from napari_montage.core.arrays import Floats, as_complex
 from napari_montage.core.errors import Progress
@@ -18,8 +17,8 @@ from napari_montage.workflow.session.seam_lines import SeamLines, seam_lines
 from . import convert
 from .camera import Camera
 from .colours import seam_colours
-from .stack import Stack, options_of
-from .updating import LINE_STYLE, Changes, update_vectors
+from .stack import Stack
+from .updating import Changes, update_vectors
 
 _WIDTH_PX, _MOST_WIDTH = 4.0, 0.12
 """In screen pixels, but no more than this share of a tile's shorter side."""
@@ -38,9 +37,7 @@ class Seams:
 
     def __init__(self, hub: Hub, stack: Stack, camera: Camera, jobs: JobQueue) -> None:
         self._hub, self._camera, self._jobs = hub, camera, jobs
-        self._layer = stack.provide(
-            "Seams", lambda: Vectors(np.zeros((0, 2, 2)), **options_of("Seams") | LINE_STYLE)
-        )
+        self._layer = stack.provide_lines("Seams")
         self._lines: SeamLines | None = None
         self._frame: ShownSection | None = None
         self._section = 0.0

@@ -6,17 +6,20 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
+from napari.layers import Vectors
 from psygnal import Signal
 
 from napari_montage.ui.background.delay import Delay
 
 from .copies import detach
 from .roles import ROLE, role_of, unwrapped
-from .updating import BLENDING
+from .updating import BLENDING, LINE_STYLE
 
 NAMES = ("Mosaic", "Outlines", "Seams", "Residuals", "Tiles", "Marks")
 """The layers of every section, from the bottom up."""
-_ORDER = ("Mosaic", "Two colours", "Neighbour", "Fit", *NAMES[1:-1], "Folds", "Names", "Marks")
+_PICTURES = ("Mosaic", "Two colours", "Neighbour", "Fit")
+_ORDER = ("Sections", *_PICTURES, *NAMES[1:-1], "Folds", "Names", "Marks")
 _GUARD = "Marks"
 """It enters first, and the dock never hides it: Mesa's software OpenGL can crash in
 ``glDrawArrays`` when an image is drawn twice in a row and its texture is resized in between."""
@@ -73,6 +76,11 @@ class Stack:
         left = next((layer for layer in self._list if role_of(layer) == role), None)
         self._keep(role, make() if left is None else left)
         return self._own[role]
+
+    def provide_lines(self, role: str) -> Any:
+        """Do so for a layer of lines, which starts empty."""
+        options = options_of(role) | LINE_STYLE
+        return self.provide(role, lambda: Vectors(np.zeros((0, 2, 2)), **options))
 
     def replace(self, role: str, layer: Any) -> None:
         """Put another layer in the place of one."""

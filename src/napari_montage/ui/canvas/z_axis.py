@@ -15,7 +15,7 @@ from napari_montage.ui.actions.depth import Depth
 from napari_montage.ui.model.hub import Hub
 
 from .layers import Layers
-from .roles import ROLE, unwrapped
+from .stack import options_of
 
 NAME = "Sections"
 
@@ -78,26 +78,17 @@ class ZAxis:
             for name, value in {"data": points, **placing}.items():
                 setattr(self.layer, name, value)
             return
-        self.layer = Points(
-            points,
-            name=NAME,
-            size=1,
-            visible=False,
-            metadata={ROLE: NAME},
-            axis_labels=("z", *mosaic.axis_labels[-2:]),
-            **placing,
-        )
+        self._remove()  # The user may have deleted it.
+        axes = ("z", *mosaic.axis_labels[-2:])
+        options = {"size": 1, "visible": False, "axis_labels": axes, **placing, **options_of(NAME)}
+        self.layer = self._layers.stack.provide(NAME, lambda: Points(points, **options))
         self.layer.editable = False
-        layers = self._viewer.layers
-        selected = [unwrapped(layer) for layer in layers.selection]
-        layers.append(self.layer)  # Inserting it below others makes napari's list warn.
-        layers.move(len(layers) - 1, 0)
-        layers.selection = selected
+        self._layers.stack.enter(NAME)
 
     def _remove(self) -> None:
-        layer, is_listed, self.layer = self.layer, self._is_listed, None
-        if is_listed:
-            self._viewer.layers.remove(layer)
+        if self.layer is not None:
+            self.layer = None
+            self._layers.stack.drop(NAME)
 
     def _slid(self, event: object = None) -> None:
         point = self._viewer.dims.point

@@ -12,7 +12,15 @@ from superqt.utils import signals_blocked
 from napari_montage.core.layout.sections import name_of
 from napari_montage.ui.actions.depth import Depth
 from napari_montage.ui.canvas.z_axis import ZAxis
-from napari_montage.ui.widgets.parts import Choice, Line, button, column, command_button, row
+from napari_montage.ui.widgets.parts import (
+    Choice,
+    Line,
+    button,
+    column,
+    command_button,
+    packed,
+    row,
+)
 from napari_montage.ui.workbench import Workbench
 from napari_montage.volume.series.record import State
 
@@ -24,12 +32,6 @@ _NEIGHBOURS = {
 _BETWEEN = "Put back"
 _HEIGHT_PX = 52
 _STEPS = {Qt.Key.Key_PageUp: -1, Qt.Key.Key_PageDown: 1}
-
-
-def _page(*items: object) -> QWidget:
-    page = QWidget()
-    page.setLayout(row(*items, spacing=2))
-    return page
 
 
 class PageKeys(QObject):
@@ -84,9 +86,9 @@ class DepthBar(QWidget):
             bench.series.open_project,
         )
         self._pages = QStackedLayout()
-        self._pages.addWidget(_page(self.as_series))
-        self._pages.addWidget(_page((self.state, 1), self.accept))
-        self._pages.addWidget(_page(self.neighbour, (self.between, 1)))
+        of_series, of_volume = ((self.state, 1), self.accept), (self.neighbour, (self.between, 1))
+        for items in ((self.as_series,), of_series, of_volume):
+            self._pages.addWidget(packed(row(*items, spacing=2)))
         self.setLayout(column(row(self.label, (self.slider, 1)), self._pages, margin=0, spacing=2))
         self.setFixedHeight(_HEIGHT_PX)
         self.slider.valueChanged.connect(depth.go_to)

@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 import pyqtgraph as pg
-from qtpy.QtGui import QColor
 
 from napari_montage.formats.project.sweep_files import COLOURS
 from napari_montage.ui.widgets.parts import WARNING_COLOUR
-from napari_montage.ui.widgets.plots import MARKER, ThemedPlots
+from napari_montage.ui.widgets.plots import MARKER, colour_plots, see_through, still_plot
 from napari_montage.ui.workbench import Workbench
 from napari_montage.volume.fit.verdict import judged_pairs
 
@@ -24,7 +23,7 @@ _LEAST_RESIDUAL_AXIS_PX = 0.1
 """The axes span this much at least, so that a sound volume looks flat."""
 
 
-class DepthPlot(ThemedPlots):
+class DepthPlot(pg.GraphicsLayoutWidget):
     """Deformation above residuals, against z. A click opens the nearest section."""
 
     def __init__(self, bench: Workbench) -> None:
@@ -35,8 +34,15 @@ class DepthPlot(ThemedPlots):
             "Mean tile area with its mean deviation; the residuals of the matches; and the shift "
             "that the pixels show between two sections. Click to go there."
         )
+        self.ci.setContentsMargins(0, 2, 2, 0)
+        self.ci.setSpacing(0)
+        self.setMinimumSize(180, 120)
+        self.area, self.residual = still_plot(self, 0, 0), still_plot(self, 1, 0)
+        self.area.getAxis("bottom").setStyle(showValues=False)
         self.residual.setLabel("bottom", "z")
-        self.residual.setLabel("left", "gap (px)")
+        for plot, label in ((self.area, "area ratio"), (self.residual, "gap (px)")):
+            plot.setLabel("left", label)
+            plot.getAxis("left").setWidth(44)
         self.lines = {
             name: pg.PlotDataItem(pen=pg.mkPen(colour, width=2), connect="finite", symbolPen=None)
             for name, colour in (
@@ -46,9 +52,8 @@ class DepthPlot(ThemedPlots):
                 ("shift", _SHIFT_COLOUR),
             )
         }
-        self._band, tint = [pg.PlotCurveItem(), pg.PlotCurveItem()], QColor(COLOURS[True])
-        tint.setAlpha(70)
-        self.area.addItem(pg.FillBetweenItem(*self._band, brush=tint))
+        self._band = [pg.PlotCurveItem(), pg.PlotCurveItem()]
+        self.area.addItem(pg.FillBetweenItem(*self._band, brush=see_through(COLOURS[True], 70)))
         self.area.addItem(self.lines["area"])
         self._legend = legend = self.residual.addLegend(
             offset=(2, 1), colCount=3, labelTextSize="8pt"
@@ -65,6 +70,10 @@ class DepthPlot(ThemedPlots):
         self.scene().sigMouseClicked.connect(self._clicked)
         volumes.listed.connect(self._draw)
         volumes.moved.connect(self._mark)
+
+    def set_theme(self, name: str) -> None:
+        """Recolour."""
+        colour_plots(self, (self.area, self.residual), name)
 
     def resizeEvent(self, event: Any) -> None:
         """Show the area too, if there is room."""

@@ -10,7 +10,15 @@ from superqt.utils import signals_blocked
 from napari_montage.core.errors import count
 from napari_montage.ui.actions.reviewer import replace_image
 from napari_montage.ui.model.state import Selection
-from napari_montage.ui.widgets.parts import Line, button, column, command_button, command_tip, row
+from napari_montage.ui.widgets.parts import (
+    Line,
+    button,
+    column,
+    command_button,
+    command_tip,
+    packed,
+    row,
+)
 from napari_montage.ui.workbench import Workbench
 from napari_montage.workflow.session import edits
 
@@ -25,9 +33,7 @@ _OF_BOTH = ("again", "wider")
 
 
 def _group(*rows: Any) -> QWidget:
-    group = QWidget()
-    group.setLayout(column(*rows, margin=0, spacing=2))
-    return group
+    return packed(column(*rows, margin=0, spacing=2))
 
 
 class EditPanel(QWidget):

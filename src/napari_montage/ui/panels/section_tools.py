@@ -6,7 +6,7 @@ from qtpy.QtWidgets import QCheckBox, QInputDialog, QPushButton, QWidget
 
 from napari_montage.core.errors import MontageError
 from napari_montage.formats.renderws.service import Stack
-from napari_montage.ui.widgets.parts import button, column, row
+from napari_montage.ui.widgets.parts import button, column, packed, row
 from napari_montage.ui.workbench import Workbench
 from napari_montage.volume.series.record import State, series_folder
 
@@ -48,11 +48,10 @@ class SectionTools(QWidget):
         self.stack = QInputDialog(self, windowTitle="Send to Render")
         self.stack.setLabelText(f"The stack to write:\n{_STACK}")
         self.stack.textValueSelected.connect(self._send)
-        self.of_series, self.of_volume = QWidget(), QWidget()
         first = row((self.run_all, 1), (self.align, 1), self.dense, spacing=2)
         second = row(self.reset, (self.mosaics, 1), (self.send_sections, 1), spacing=2)
-        self.of_series.setLayout(column(first, second, margin=0, spacing=2))
-        self.of_volume.setLayout(column(row(self.back, self.send_volume), margin=0, spacing=2))
+        self.of_series = packed(column(first, second, margin=0, spacing=2))
+        self.of_volume = packed(column(row(self.back, self.send_volume), margin=0, spacing=2))
         self.setLayout(row((self.of_series, 1), (self.of_volume, 1), spacing=0))
         self.setMaximumWidth(480)
         bench.volumes.listed.connect(self._refresh)

@@ -80,7 +80,7 @@ class SlicesWindow(VolumeWindow):
         """Cut around the open section. Only sections that are new or have changed are drawn."""
         store, volume = self.bench.volumes.store, self.bench.volumes.volume
         assert store is not None and volume is not None
-        colour_plots(self.view, self.bench.viewer.theme)
+        colour_plots(self.view, self.plots, self.bench.viewer.theme)
         if self._cross is None:
             self._cross = self._through(np.mean(self.bench.layers.camera.box(), axis=0))
         asked = (opened, self._cross, self.reach.value())

@@ -28,6 +28,7 @@ from napari_montage.ui.widgets.parts import (
     column,
     command_button,
     command_tip,
+    packed,
     row,
 )
 from napari_montage.ui.workbench import Workbench
@@ -65,9 +66,7 @@ class ToolBar(QWidget):
             self._paint_options(),
             self._cut_options(),
         ):
-            page = QWidget()
-            page.setLayout(options)
-            self._options.addWidget(page)
+            self._options.addWidget(packed(options))
         # A page that has not been shown yet asks for the width of unstyled buttons.
         self._options.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
         for each in (self.tool, self._options):

@@ -242,3 +242,10 @@ def row(*items: Any, spacing: int = 4) -> QHBoxLayout:
 def column(*items: Any, margin: int = 4, spacing: int = 4) -> QVBoxLayout:
     """Lay them out in a column."""
     return _filled(QVBoxLayout(), items, margin, spacing)
+
+
+def packed(layout: QLayout) -> QWidget:
+    """Make a widget of a layout, so that it can be hidden or be a page."""
+    widget = QWidget()
+    widget.setLayout(layout)
+    return widget

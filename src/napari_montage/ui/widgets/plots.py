@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import pyqtgraph as pg
 from napari.utils.theme import get_theme
-from qtpy.QtGui import QFont
+from qtpy.QtGui import QColor, QFont
 from qtpy.QtWidgets import QGraphicsItem
 
 MARKER = "#d6336c"
@@ -65,30 +65,20 @@ def still_plot(widget: pg.GraphicsLayoutWidget, row: int, col: int, **options: A
     return plot
 
 
-def colour_plots(widget: pg.GraphicsLayoutWidget, theme_name: str) -> None:
-    """Give the plots of a widget the colours of one of napari's themes."""
+def see_through(colour: str, alpha: int) -> QColor:
+    """Give a colour an opacity, out of 255."""
+    tint = QColor(colour)
+    tint.setAlpha(alpha)
+    return tint
+
+
+def colour_plots(
+    widget: pg.GraphicsLayoutWidget, plots: Iterable[pg.PlotItem], theme_name: str
+) -> None:
+    """Give a widget and its plots the colours of one of napari's themes."""
     theme = get_theme(theme_name)
     widget.setBackground(theme.background.as_hex())
-    for plot in widget.ci.items:
+    for plot in plots:
         for side in ("left", "bottom"):
             plot.getAxis(side).setPen(theme.secondary.as_hex())
             plot.getAxis(side).setTextPen(theme.text.as_hex())
-
-
-class ThemedPlots(pg.GraphicsLayoutWidget):
-    """A plot of the area ratio above one of the residual, in the viewer's colours."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.ci.setContentsMargins(0, 2, 2, 0)
-        self.ci.setSpacing(0)
-        self.setMinimumSize(180, 120)
-        self.area, self.residual = still_plot(self, 0, 0), still_plot(self, 1, 0)
-        self.area.getAxis("bottom").setStyle(showValues=False)
-        for plot, label in ((self.area, "area ratio"), (self.residual, "residual (px)")):
-            plot.setLabel("left", label)
-            plot.getAxis("left").setWidth(44)
-
-    def set_theme(self, name: str) -> None:
-        """Recolour."""
-        colour_plots(self, name)

@@ -19,7 +19,7 @@ from napari_montage.formats.project.sweep_files import COLOURS, SAFE_COLOUR, SHE
 from napari_montage.workflow.session import tuning
 from napari_montage.workflow.session.tuning import Scales, percent
 
-from .plots import CACHED, MARKER, RoundAxis, still_plot
+from .plots import CACHED, MARKER, RoundAxis, colour_plots, see_through, still_plot
 
 _ROOMY_PX = 380
 """A plot so high has room for a third row, the residual against the stiffness."""
@@ -50,12 +50,6 @@ def _dot(plot: pg.PlotItem) -> QGraphicsEllipseItem:
     return _add(plot, dot)
 
 
-def _tint(colour: str, alpha: int) -> QColor:
-    tint = QColor(colour)
-    tint.setAlpha(alpha)
-    return tint
-
-
 def _colour_of(deformation: str) -> str:
     return SHEAR_COLOUR if deformation.endswith("shear") else COLOURS[True]
 
@@ -70,7 +64,9 @@ class _Lines:
     def __init__(self, plots: SweepPlot, *, is_in_use: bool) -> None:
         colour, style = COLOURS[is_in_use], _SOLID if is_in_use else _DASHED
         self._edges = pg.PlotCurveItem(), pg.PlotCurveItem()
-        _add(plots.area, pg.FillBetweenItem(*self._edges, _tint(colour, 70))).setCacheMode(CACHED)
+        _add(plots.area, pg.FillBetweenItem(*self._edges, see_through(colour, 70))).setCacheMode(
+            CACHED
+        )
         self.area = _line(plots.area, colour, style)
         self.residual = _line(plots.residual, colour, style)
         self.deformations = {"worst": _line(plots.trade, colour, style)} if not is_in_use else {}
@@ -169,13 +165,8 @@ class SweepPlot(pg.GraphicsLayoutWidget):
 
     def set_theme(self, name: str) -> None:
         """Recolour."""
-        theme = get_theme(name)
-        self._ink = theme.text.as_hex()
-        self.setBackground(theme.background.as_hex())
-        for plot in (self.trade, self.area, self.residual, self.histogram):
-            for side in ("left", "bottom"):
-                plot.getAxis(side).setPen(theme.secondary.as_hex())
-                plot.getAxis(side).setTextPen(self._ink)
+        self._ink = get_theme(name).text.as_hex()
+        colour_plots(self, (self.trade, self.area, self.residual, self.histogram), name)
         for line in self.choices:
             line.setPen(pg.mkPen(self._ink, style=_DASHED))
         self._write()
@@ -238,7 +229,7 @@ class SweepPlot(pg.GraphicsLayoutWidget):
         for plot, box in boxes:
             shade = QGraphicsRectItem(box)
             shade.setPen(pg.mkPen(None))
-            shade.setBrush(_tint(SAFE_COLOUR, 32))
+            shade.setBrush(see_through(SAFE_COLOUR, 32))
             shade.setZValue(-10)
             self.safe.append((plot, _add(plot, shade)))
 
