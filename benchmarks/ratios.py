@@ -80,14 +80,6 @@ def stitch(repeats: int) -> Iterator[Row]:
     yield _on_two_cores("images to affines", ours, start)
 
 
-def correct(repeats: int) -> Iterator[Row]:
-    """Do the same with ``--correct auto``. What is asked of it needs FEABAS as the peer."""
-    ours = _solve(WORK / "ratios-auto.json", "--correct", "auto").cpu_seconds
-    command = (*OURS, "solve", LAYOUT, "-o", WORK / "ratios-old.json", "--overwrite")
-    old = run(*command, "--correct", "auto", **release()).cpu_seconds
-    yield "with `--correct auto`: CPU (s)", ours, "the release", old, f"{ours / old:.2f}", "", ""
-
-
 def _render(tiles: Path, **environment: str) -> Run:
     shutil.rmtree(target := WORK / "ratios.ome.zarr", ignore_errors=True)
     return run(*OURS, "render", tiles, "-o", target, **environment)
@@ -139,7 +131,7 @@ def volume(repeats: int) -> Iterator[Row]:
     yield _row(f"{job}: memory (GB)", ours["memory_gb"], "the release", old["memory_gb"], 1)
 
 
-ROWS = {each.__name__: each for each in (stitch, correct, export, solve, volume)}
+ROWS = {each.__name__: each for each in (stitch, export, solve, volume)}
 
 
 def main(repeats: int, *names: str) -> None:
