@@ -140,6 +140,7 @@ def test_sections_that_do_not_overlap_are_not_trusted(source, tmp_path):
     report = aligned(tiles, None, tmp_path / "out", stages=("seamless",))
     (warning,) = report["warnings"]
     assert warning.startswith("Sections 0–1 do not overlap in the volume.")
+    assert not report["order"]["checked"]
 
 
 def test_a_frozen_section_stays_frozen_under_its_new_z(case):

@@ -13,6 +13,7 @@ from napari_montage.core.layout.reordering import likely_order, pairs_to_compare
 from napari_montage.core.layout.sections import gaps_in, usual_step
 from napari_montage.volume import stages
 from napari_montage.volume.fit.pairs import neighbours, placed
+from napari_montage.volume.fit.verdict import judged_pairs
 from napari_montage.volume.runner.engine import Engine
 from napari_montage.volume.runner.manifest import Volume
 from napari_montage.volume.tasks.rough_alignment import runs_of
@@ -102,6 +103,10 @@ def check_order(engine: Engine, volume: Volume) -> None:
     """Look for sections that are out of order, doubled or lost. The fit must have been judged."""
     fits = [volume.sections[a].fit for a, _ in neighbours(volume)]
     if not (fits and all(fits)):
+        return
+    is_alike = any(pair.state in ("good", "off") for pair in judged_pairs(volume))
+    if not (is_alike or volume.rough_is_ours):  # Nothing lies on its neighbour, so all is chance.
+        volume.order = None
         return
     stack = _Stack(engine, volume)
     fall = _fall(stack) if stack.cuts(_SUSPECT) else 1.0
