@@ -160,4 +160,5 @@ def test_the_public_surface_is_deliberate():
     promised |= {"freeze", "stiffen", "solve", "sweep", "report", "save", "save_matches", "render"}
     promised |= {"check", "cut", "from_arrays", "mask", "save_lens"}
     promised |= {"mosaic", "seams_table", "tiles_table"}
+    promised |= {"current", "show", "render_volume"}
     assert set(nm.__all__) == promised | {"align", "level", "on_top"}

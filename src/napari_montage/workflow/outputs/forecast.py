@@ -10,6 +10,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_montage.core.arrays import Floats
+from napari_montage.core.arrays import Floats
 from napari_montage.core.errors import Progress
 from napari_montage.core.records.project import Project
 from napari_montage.drawing.scene import Window
@@ -45,7 +47,7 @@ class Overview:
     picture: NDArray[np.uint8]
     plan: Plan
 
-    def region_around(self, low: Sequence[float], high: Sequence[float]) -> list[int]:
+    def region_around(self, low: Floats, high: Floats) -> list[int]:
         """Give x, y, width and height of what a box of the world holds of the mosaic."""
         whole = self.plan.window
         corners = np.array([low, high]) / (1, self.plan.squeeze) - (whole.x, whole.y) + 0.5
@@ -74,7 +76,7 @@ def overview_of(project: Project, z: float, progress: Progress) -> Overview:
         part = window.part(0, top, window.width, min(strip, window.height - top))
         if (drawn := mosaic.draw(part)) is not None:
             pixels[top : top + strip] = drawn
-    covered = np.atleast_3d(pixels).any(2).astype(np.uint8) * 255
+    covered = np.asarray(np.atleast_3d(pixels).any(2) * 255, np.uint8)
     limits = limits_of(project.tiles, [Plane(pixels=pixels, valid=covered, step=(1.0, 1.0))])
     return Overview(picture=to_bytes(pixels, limits), plan=whole)
 
