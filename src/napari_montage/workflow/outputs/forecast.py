@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_montage.core.arrays import Floats
-from napari_montage.core.arrays import Floats
 from napari_montage.core.errors import Progress
 from napari_montage.core.records.project import Project
 from napari_montage.drawing.scene import Window

@@ -7,7 +7,7 @@ from functools import lru_cache
 from itertools import chain
 from pathlib import Path
 
-from napari_montage.core.errors import MontageError, Progress, count
+from napari_montage.core.errors import MontageError, Progress, count, portion
 from napari_montage.core.layout.sections import name_of
 from napari_montage.core.records.layers import Layer
 from napari_montage.core.records.ledger import Kind, Omission
@@ -66,11 +66,7 @@ def mosaics_of(
 
     layers, empty = plan.layers(), []
     for k, at in enumerate(layers):
-
-        def part(step: str, share: float, k: int = k) -> None:
-            step = "Drawing sections" if plan.axes.sections else step
-            progress(step, (k + share) / len(layers))
-
+        part = portion(progress, k, len(layers), "Drawing sections" if plan.axes.sections else "")
         scene = scene_of(plan.sections[at.plane])
         rows = scene.visible(plan.window)
         try:
