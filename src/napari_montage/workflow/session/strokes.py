@@ -9,9 +9,11 @@ import cv2
 import numpy as np
 
 from napari_montage.core.arrays import Mask
+from napari_montage.core.errors import MontageError
 from napari_montage.core.masks.parts import raster_of
 from napari_montage.core.masks.regions import Region, Shape
 from napari_montage.core.records.project import Project
+from napari_montage.core.records.tiles import Tiles
 from napari_montage.drawing.scene import Scene, Window
 from napari_montage.drawing.warp import Source, patch_of, patches
 from napari_montage.images.plane import Plane
@@ -23,6 +25,8 @@ _FRINGE = np.ones((5, 5), np.uint8)
 """The eraser reaches so far into what shows as clean, where paint may be too thin to show."""
 _ROWS_AT_ONCE = 256
 """Of a tile's raster are mapped to the world at a time, which bounds the memory."""
+_LEAST_LEFT = 0.01
+"""A fill that leaves less of a tile has leaked, and missed only specks beside older paint."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -82,9 +86,20 @@ def with_stroke(project: Project, stroke: Stroke) -> Project:
             paint = paint - stroke.erased[name]
         if name in stroke.painted:
             paint = paint | stroke.painted[name] if paint else stroke.painted[name]
+            _refuse_leak(project.tiles, row, paint)
         if paint is not None:
             project = with_paint(project, row, paint)
     return project
+
+
+def _refuse_leak(tiles: Tiles, row: int, paint: Region) -> None:
+    part = tiles.images[row].part
+    whole = part.region.area if part else paint.shape[0] * paint.shape[1]
+    if (paint & part.region if part else paint).area > (1 - _LEAST_LEFT) * whole:
+        raise MontageError(
+            f"Tile {tiles.ids[row]!r}: the paint would leave next to nothing of it. "
+            "Close the stroke before you fill it, or exclude the tile."
+        )
 
 
 def _coarse_shape(scene: Scene, window: Window, row: int) -> Shape:
