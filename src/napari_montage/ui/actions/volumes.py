@@ -143,7 +143,7 @@ class Volumes:
     def _show_worst(self) -> None:
         beside = self.opened.beside if self.opened else {}
         badness = {
-            name: (pair.state in ("off", "unlike"), pair.fit.worst_px or 0.0)
+            name: (pair.is_misfit, pair.fit.worst_px or 0.0)
             for name, side in SIDES.items()
             if side in beside and (pair := beside[side].pair) is not None
         }

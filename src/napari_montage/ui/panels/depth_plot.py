@@ -101,7 +101,7 @@ class DepthPlot(pg.GraphicsLayoutWidget):
         pairs = judged_pairs(volume) if volume else []
         between = np.array([(pair.z + pair.fit.other_z) / 2 for pair in pairs])
         shift = np.array([pair.fit.shift_median_px for pair in pairs], float)
-        is_off = np.array([pair.state in ("off", "unlike") for pair in pairs], bool)
+        is_off = np.array([pair.is_misfit for pair in pairs], bool)
         self._misfits.setData(between[is_off], np.nan_to_num(shift[is_off]))
         curves = (z, area), (z, within), (z, across), (between, shift)
         for line, (at, values) in zip(self.lines.values(), curves, strict=True):

@@ -104,7 +104,7 @@ class FitPanel(QWidget):
             return
         for name, side in SIDES.items():
             each, beside = self.partner.buttons[name], opened.beside.get(side)
-            is_bad = beside and beside.pair and beside.pair.state in ("off", "unlike")
+            is_bad = beside and beside.pair and beside.pair.is_misfit
             each.setText(_label(beside) if beside else f"No {name}")
             each.setToolTip(_tip(beside) if beside else "")
             each.setStyleSheet(f"color: {WARNING_COLOUR}; font-weight: bold" if is_bad else "")

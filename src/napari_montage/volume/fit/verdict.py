@@ -38,6 +38,11 @@ class JudgedPair:
         """The two sections, as in ``3–4``."""
         return f"{name_of(self.z)}–{name_of(self.fit.other_z)}"
 
+    @property
+    def is_misfit(self) -> bool:
+        """Whether the pixels speak against how the two lie."""
+        return self.state in ("off", "unlike")
+
     def warning(self, z: float) -> str | None:
         """Say to one of the two sections what is wrong, if anything is."""
         fit, other = self.fit, name_of(self.fit.other_z if z == self.z else self.z)
