@@ -170,3 +170,11 @@ def test_the_time_left_follows_the_pace_of_the_step():
     reports = [("a", 0.2), ("a", 0.3), ("a", 0.4), ("b", 0.0), ("b", 0.0), ("b", 0.1)]
     told = [clock.time_left(*report) for report in reports]
     assert told == ["", "", " 12 s left", "", "", " 9 min left"]
+
+
+def test_a_key_that_goes_to_a_seam_does_not_say_how_to_get_there(user):
+    user.sample("section")
+    user.press(user.dock.solve.check)
+    user.key("M")
+    assert user.dock.seam.isVisible()
+    assert "press I" not in user.dock.activity.message.text()

@@ -68,6 +68,7 @@ def launch(project: Project | None, path: Path | None, backend: str) -> None:
 
     if project is not None:
         dock.hub.session.open(project, path if path is not None and path.suffix == SUFFIX else None)
+        dock.documents.slow.stitch_at_once()
     napari.run()
 
 

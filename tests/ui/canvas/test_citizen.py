@@ -2,6 +2,7 @@
 
 import doctest
 from dataclasses import replace
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
@@ -149,3 +150,14 @@ def test_projects_pass_between_the_console_and_the_dock(user, monkeypatch):
     assert_array_equal(user.dock.layers["Tiles"].features["id"], first.tiles.ids)
     with pytest.raises(nm.MontageError, match="not a str"):
         nm.show("tiles.json", user.viewer)
+
+
+def test_long_names_are_thinned_until_none_overprints(user):
+    user.sample("section")
+    tiles = user.project.tiles
+    long_ids = tuple(f"15121505413200{row:04}.2.0" for row in range(len(tiles)))
+    user.open(replace(user.project, tiles=replace(tiles, ids=long_ids), solution=None))
+    user.key("T")
+    on_screen = user.dock.layers["Names"].data[:, ::-1] / user.dock.layers.camera.pixel
+    gaps = [abs(first - second) for first, second in combinations(on_screen, 2)]
+    assert gaps and all(x > 260 or y > 20 for x, y in gaps)

@@ -101,7 +101,7 @@ def test_the_first_edit_pins_lambda_and_auto_frees_it(user):
     panel, automatic = user.dock.lam, user.project.solution.lam
     user.hub.edit("Reject", lambda project: edits.set_status(project, [0], Status.REJECTED))
     user.wait()
-    assert (panel.tuned.currentText(), panel.auto.isChecked()) == ("Stiffness λ, pinned", False)
+    assert (panel.tuned.currentText(), panel.auto.isChecked()) == ("λ, pinned", False)
     assert float(panel.number.text()) == automatic
     assert panel.slider.isEnabled()
     user.press(panel.auto)

@@ -111,6 +111,7 @@ class Reviewer:
 
     def _select(self, tiles: tuple[int, ...], *, is_seam: bool) -> None:
         hub = self._hub
+        self._bench.reveal(self._parent)  # First, lest the inspector say how to get to it.
         sections = hub.project.tiles.z[list(tiles)]
         hub.view.placement = "solution"
         if hub.view.section not in sections:

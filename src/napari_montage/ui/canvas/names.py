@@ -17,7 +17,7 @@ from .camera import Camera
 from .stack import Stack, options_of
 from .updating import Changes, refresh
 
-_LETTER_PX = 8.0
+_LETTER_PX = 12.0
 """The usual width of a letter on screen."""
 _MOST = 400
 """napari lays out text letter by letter."""
@@ -117,12 +117,14 @@ class Names:
             layer.text.string = {"array": np.array(names, str), "default": ""}
 
     def _apart(self, rows: Indices, middles: Floats) -> Indices:
-        """Choose among some tiles one in each cell of the screen that a name needs."""
+        """Choose among some tiles those whose names have room on the screen."""
         tiles = self._hub.project.tiles
         letters = max((len(tiles.ids[row]) for row in rows.tolist()), default=1)
         cell = self._camera.pixel * _LETTER_PX * np.array([letters + 1, 3])
         if (cell < 1.6 * tiles.halves.min(0)).all():  # Each fits on its tile, beside the overlaps.
             return np.arange(len(rows))
-        cells, offsets = np.divmod(middles, 2 * cell)
-        central = abs(offsets / cell - 1).max(1).argsort()
-        return np.sort(central[np.unique(cells[central], axis=0, return_index=True)[1]])
+        chosen: list[int] = []
+        for each in np.unique(middles // cell, axis=0, return_index=True)[1].tolist():
+            if (abs(middles[chosen] - middles[each]) >= cell).any(1).all():
+                chosen.append(each)
+        return np.sort(np.array(chosen, np.intp))

@@ -228,7 +228,7 @@ class LambdaPanel(QWidget):
         self.before.setEnabled(hub.solver.outcome is not None)
         self.before.setChecked(hub.flickered is not None)
         self.auto.setChecked(knob.given is None and self._tried is None)
-        self.tuned.setItemText(0, "Stiffness λ" + ", pinned" * self._is_pinned())
+        self.tuned.setItemText(0, "λ, pinned" if self._is_pinned() else "Stiffness λ")
         if value is None:
             self.number.setText("")  # Qt takes clear() for typing, which is never overwritten.
         elif not self.number.isModified():
