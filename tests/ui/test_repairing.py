@@ -80,7 +80,7 @@ def test_four_faults_are_repaired_to_a_pixel_and_the_far_tiles_stay(user, tmp_pa
     user.key("R")
     user.choose_problem("defocused tile", ["r2_c4"])
     user.press(panel.remedy)
-    user.key("C")
+    user.key("Shift+C")
     repaired, report = user.project, nm.report(user.project)
     assert dock.badge.word.text() == "Ready" and repaired.behind == ("r2_c4",)
     assert [(p["kind"], p["checked"]) for p in report["problems"]] == [("defocused tile", True)]

@@ -103,3 +103,11 @@ def test_unsaved_edits_are_offered_again_and_never_dropped_unasked(user, tmp_pat
     user.press_and_pick(user.dock.save.project, tmp_path / "p")
     assert nm.load(tmp_path / "p.montage").controls.frozen[5]
     assert list(autosave.autosave_folder().iterdir()) == []
+
+
+def test_a_slow_edit_that_gives_way_to_the_next_is_named(user, errors):
+    user.sample("problems")
+    for label in ("Cut", "Match again"):
+        user.dock.documents.change(label, lambda project, _: project)
+    user.wait()
+    assert errors == ["Cut: another edit overtook it, so please do it again."]

@@ -52,7 +52,7 @@ def test_a_drag_along_a_fold_repairs_it_in_one_step(user, tmp_path, said, errors
     project, truth = torn(tmp_path, BELOW, 2, 3)
     user.open(nm.find_matches(project))
     assert error_px(user.project, project, truth, BELOW) > 10
-    user.key("X")
+    user.key("S")
     user.drag(user.at("r0_c1", 130, 225.5), user.at("r0_c1", 380, 274.1))
     assert [name for name in user.project.tiles.ids if "#" in name] == ["r0_c1#1", "r0_c1#2"]
     assert said[-1].startswith("Cut 1 tile into 2 parts. Matched")
@@ -62,7 +62,7 @@ def test_a_drag_along_a_fold_repairs_it_in_one_step(user, tmp_path, said, errors
     assert said[-1].startswith("Select a part")
     user.key("H")
     user.click(user.at("r0_c1#1", 256, 120))
-    user.key("X")
+    user.key("S")
     user.press(user.dock.tools.join)
     assert user.project.tiles.ids == project.tiles.ids
     for label in ("Cut along a line", None):
@@ -98,7 +98,7 @@ def test_clicks_make_a_bent_line_that_cuts_all_it_crosses(user, four, said):
     user.key("Ctrl+Z")
     user.key("H")
     user.click(user.at("r0_c1"))
-    user.key("X")
+    user.key("S")
     user.press(user.dock.tools.only_selected)
     for point in line:
         user.click(point)

@@ -8,7 +8,7 @@ import math
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 
 from napari_montage.core.errors import MontageError
@@ -293,8 +293,7 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]
     """Write a table. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(header)
-    for row in rows:
+    for row in chain([header], rows):
         risky = [isinstance(c, str) and c.lstrip(" ")[:1] in tuple("=+-@\t\r") for c in row]
         writer.writerow(
             [f"'{cell}" if risk else cell for cell, risk in zip(row, risky, strict=True)]

@@ -66,7 +66,6 @@ class Documents:
     def __init__(self, hub: Hub, parent: QWidget) -> None:
         self._hub, self._parent = hub, parent
         self.slow, self.exports = SlowEdits(hub), Exports(hub, parent)
-        self.export = self.exports.file
         self.change, self.find_matches = self.slow.change, self.slow.stitch
         self._autosaver = Autosaver(hub)
         self._waiting_matches: Path | str | None = None

@@ -8,14 +8,17 @@ from pathlib import Path
 from qtpy.QtWidgets import QWidget
 
 from napari_montage.core.errors import Progress
+from napari_montage.core.quality.problems import find_problems
 from napari_montage.core.records.project import Project
 from napari_montage.formats.base.registry import Holds
 from napari_montage.formats.known import FORMATS
 from napari_montage.ui.model.hub import Hub
 from napari_montage.ui.widgets.dialogs import pick_target
 from napari_montage.workflow.outputs import exporting
+from napari_montage.workflow.outputs.retakes import save_retakes
 from napari_montage.workflow.reporting import doubts_of
 from napari_montage.workflow.session.findings import awaits_correction
+from napari_montage.workflow.solving import solution_of
 
 
 class Exports:
@@ -45,6 +48,16 @@ class Exports:
 
         kinds = FORMATS.filters_to_save(Holds.MOSAIC)
         pick_target(self._parent, hub, f"mosaic{suffix}", kinds, chosen)
+
+    def retakes(self) -> None:
+        """Export the faulty tiles and the holes of the solved section."""
+        project = self._hub.project
+
+        def write(path: Path) -> None:
+            problems = find_problems(project, solution_of(project))
+            save_retakes(project, problems, path, overwrite=True)
+
+        self.file("image_again.csv", FORMATS.filters_to_save(Holds.RETAKES), write)
 
     def file(self, name: str, kinds: str, write: Callable[[Path], list[str] | None]) -> None:
         """Export something small with a function, which may have remarks."""

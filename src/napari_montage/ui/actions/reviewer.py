@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 from qtpy.QtWidgets import QWidget
 
@@ -13,13 +12,10 @@ from napari_montage.core.errors import MontageError
 from napari_montage.core.quality.problems import Problem
 from napari_montage.core.quality.reviewing import worst_seams
 from napari_montage.core.quality.seams import SeamState
-from napari_montage.formats.base.registry import Holds
-from napari_montage.formats.known import FORMATS
 from napari_montage.ui.model.hub import Hub
 from napari_montage.ui.model.state import Selection
 from napari_montage.ui.widgets.dialogs import pick_file
 from napari_montage.ui.workbench import Workbench
-from napari_montage.workflow.outputs.retakes import save_retakes
 from napari_montage.workflow.session import edits
 from napari_montage.workflow.session.display import problem_box
 from napari_montage.workflow.session.remedies import Remedy, subjects_of
@@ -99,7 +95,7 @@ class Reviewer:
             Remedy.SOLVE: hub.solve_all,
             Remedy.IMAGE: partial(replace_image, self._parent, hub),
             Remedy.FOLDER: documents.find_images,
-            Remedy.RETAKE: self._save_retakes,
+            Remedy.RETAKE: self._bench.documents.exports.retakes,
         }
         run = others.get(remedy) or self._bench.commands.by_name[remedy.name.lower()].run
         run()
@@ -126,12 +122,3 @@ class Reviewer:
     def _raise_lam(self) -> None:
         if (lam := self._hub.frame.lam) is not None:
             self._set(f"λ = {_STIFFER * lam:.3g}", lam=_STIFFER * lam)
-
-    def _save_retakes(self) -> None:
-        if (outcome := self._hub.solver.outcome) is not None:
-
-            def write(path: Path) -> None:
-                save_retakes(outcome.project, outcome.problems, path, overwrite=True)
-
-            kinds = FORMATS.filters_to_save(Holds.RETAKES)
-            self._bench.documents.export("image_again.csv", kinds, write)

@@ -25,7 +25,7 @@ class SlowEdits:
     """Runs one at a time. Stitching starts again when what it works from is changed."""
 
     def __init__(self, hub: Hub) -> None:
-        self._hub = hub
+        self._hub, self._label = hub, ""
         self._stitched: Project | None = None
         self._is_unasked = self._has_failed = False
         self._grid: tuple[object, ...] = ()
@@ -93,7 +93,12 @@ class SlowEdits:
             else:
                 then()
 
-        hub.files.submit(partial(work, base), done, doing=f"Working on “{label}”.")
+        if hub.files.is_busy and hub.files.doing == _working_on(self._label):
+            hub.complain(
+                f"{self._label}: another edit overtook it, so please do it again."
+            )
+        self._label = label
+        hub.files.submit(partial(work, base), done, doing=_working_on(label))
 
     def _commit(
         self, label: str, base: Project, edited: Project, *, whole: bool, kind: StepKind
@@ -125,6 +130,10 @@ class SlowEdits:
         tries_again = is_regridded or (self._has_failed and is_unstitched(now))
         if self.is_stitching or (tries_again and self._is_unasked and not hub.files.is_busy):
             self.stitch(unasked=self._is_unasked)
+
+
+def _working_on(label: str) -> str:
+    return f"Working on “{label}”."
 
 
 def _with_light_edits(project: Project, source: Project) -> Project:

@@ -95,7 +95,7 @@ class ProblemsPanel(QWidget):
         tip = "Apply the remedy of the chosen problem."
         remedy = commands.add("remedy", label="Remedy", key="R", tip=tip, run=self._remedy)
         tip = "Mark the chosen problem as looked at, or not. A fault stays a fault."
-        checked = commands.add("checked", label="Checked", key="C", tip=tip, run=self._check)
+        checked = commands.add("checked", label="Checked", key="Shift-C", tip=tip, run=self._check)
         tip = "Go to the next worst seam in the pixels, at 1:1."
         worst = commands.add("worst", label="Next worst seam", key="M", tip=tip, run=self._worst)
         self.remedy, self.checked, self.worst = map(command_button, (remedy, checked, worst))
@@ -224,4 +224,4 @@ class ProblemsPanel(QWidget):
         if (outcome := self._hub.solver.outcome) is not None:
             write = partial(save_problems, outcome.project, outcome.problems, overwrite=True)
             kinds = FORMATS.filters_to_save(Holds.PROBLEMS)
-            self._bench.documents.export("problems.csv", kinds, write)
+            self._bench.documents.exports.file("problems.csv", kinds, write)

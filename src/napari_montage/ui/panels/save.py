@@ -7,16 +7,14 @@ from pathlib import Path
 
 from qtpy.QtWidgets import QWidget
 
-from napari_montage.core.quality.problems import find_problems
 from napari_montage.formats.base.registry import Holds
 from napari_montage.formats.known import FORMATS
 from napari_montage.ui.model.readiness import has_images
 from napari_montage.ui.widgets.parts import Text, button, column, command_button, row
 from napari_montage.ui.workbench import Workbench
 from napari_montage.workflow import reporting
-from napari_montage.workflow.outputs import retakes, saving
+from napari_montage.workflow.outputs import saving
 from napari_montage.workflow.report_page.saving import save_report
-from napari_montage.workflow.solving import solution_of
 
 from .export_dialog import ExportDialog
 
@@ -44,7 +42,9 @@ class SavePanel(QWidget):
             "Report…", "Save a page with the verdict, a seam map and the worst seams.", self._report
         )
         self.retakes = button(
-            "To image again…", "Save the tiles and holes to image again, as CSV.", self._retakes
+            "To image again…",
+            "Save the tiles and holes to image again, as CSV.",
+            documents.exports.retakes,
         )
         self.lens = button("Lens…", "Save the lens, for other sections.", self._lens)
         uses = {
@@ -66,13 +66,15 @@ class SavePanel(QWidget):
 
     def _transforms(self) -> None:
         kinds = FORMATS.filters_to_save(Holds.TILES)
-        self._documents.export(
+        self._documents.exports.file(
             "solved.json", kinds, partial(saving.save, self._hub.project, overwrite=True)
         )
 
     def _matches(self) -> None:
         write = partial(saving.save_matches, self._hub.project, overwrite=True)
-        self._documents.export("edited_matches.json", FORMATS.filters_to_save(Holds.MATCHES), write)
+        self._documents.exports.file(
+            "edited_matches.json", FORMATS.filters_to_save(Holds.MATCHES), write
+        )
 
     def _report(self) -> None:
         project = self._hub.project
@@ -80,20 +82,11 @@ class SavePanel(QWidget):
         def write(path: Path) -> None:
             save_report(project, reporting.report(project), path, overwrite=True)
 
-        self._documents.export("report.html", _REPORTS, write)
-
-    def _retakes(self) -> None:
-        project = self._hub.project
-
-        def write(path: Path) -> None:
-            problems = find_problems(project, solution_of(project))
-            retakes.save_retakes(project, problems, path, overwrite=True)
-
-        self._documents.export("image_again.csv", FORMATS.filters_to_save(Holds.RETAKES), write)
+        self._documents.exports.file("report.html", _REPORTS, write)
 
     def _lens(self) -> None:
         write = partial(saving.save_lens, self._hub.project, overwrite=True)
-        self._documents.export("lens.json", FORMATS.filters_to_save(Holds.LENS), write)
+        self._documents.exports.file("lens.json", FORMATS.filters_to_save(Holds.LENS), write)
 
     def _refresh(self) -> None:
         hub = self._hub

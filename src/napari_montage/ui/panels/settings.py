@@ -58,4 +58,6 @@ class SettingsPanel(QWidget):
 
     def _save(self) -> None:
         write = partial(save_settings, self._hub.project, overwrite=True)
-        self._documents.export("settings.json", FORMATS.filters_to_save(Holds.SETTINGS), write)
+        self._documents.exports.file(
+            "settings.json", FORMATS.filters_to_save(Holds.SETTINGS), write
+        )

@@ -80,7 +80,7 @@ class ToolBar(QWidget):
         tip = "Paint over dirt, so that it is neither matched nor drawn."
         add("paint", label="Paint", key="P", tip=tip, run=self.brush.take_up)
         tip = "Drag along a fold, or click its corners. The tiles are cut there."
-        add("cut", label="Cut", key="X", tip=tip, run=partial(setattr, view, "tool", "cut"))
+        add("cut", label="Cut", key="S", tip=tip, run=partial(setattr, view, "tool", "cut"))
         tip = "Pick matches in two tiles side by side, even if they do not overlap."
         add("panes", label="Two panes…", key="Shift-P", tip=tip, run=self.pair_window.bring_up)
 

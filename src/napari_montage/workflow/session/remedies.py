@@ -28,7 +28,7 @@ class Remedy(Enum):
     MOVE = "Move by hand", "Drag the selected tiles to where they belong."
     MATCH = "Match by hand", "Click a feature in one tile, and then in the other."
     CUT = "Cut along the fold", "Drag a line along the fold or the tear."
-    PAINT = "Paint it out", "Paint over what does not belong, or cut along a fold (X)."
+    PAINT = "Paint it out", "Paint over what does not belong, or cut along a fold (S)."
     LENS = "Correct the lens", "Estimate the lens, and solve all tiles again."
     ELASTIC = "Let tiles bend", "Fit a smooth field to each tile, and solve all tiles again."
     STIFFER = "Raise λ", "Multiply λ by 10, and solve all tiles again."
