@@ -253,7 +253,14 @@ def _at_the_end(widget: QWidget, closers: ExitStack) -> Callable[[], None]:
         with suppress(RuntimeError):  # Qt may have deleted some of the objects already.
             closers.close()
 
+    def close_with_the_window() -> None:
+        # A layer that is added now would flash napari's controls, and Qt would forget to quit.
+        with suppress(RuntimeError):
+            if widget.window().windowHandle() is not None:  # Else the viewer was never shown.
+                close()
+
     widget.destroyed.connect(lambda: close())
+    QApplication.instance().lastWindowClosed.connect(close_with_the_window)
     QApplication.instance().aboutToQuit.connect(close)
     atexit.register(close)
     return close
