@@ -8,6 +8,7 @@ import threading
 
 import cv2
 import pyqtgraph
+import threadpoolctl  # noqa: F401 - Its import sets a variable of the environment.
 from napari.settings import get_settings
 
 from tests.helpers import (
