@@ -4,6 +4,7 @@ from numpy.testing import assert_allclose
 from qtpy.QtWidgets import QFileDialog
 
 import napari_montage as nm
+from napari_montage.ui.widgets.dialogs import InputPicker
 from tests.installing import install, toy_section
 
 
@@ -12,20 +13,21 @@ def test_a_toy_format_is_offered_opened_and_saved(user, errors, tmp_path, monkey
     install(monkeypatch, tmp_path, "tests.toy_format:TOY")
     offered = []
 
-    def answer(dialog, path, chosen_filter=""):
-        def pick(parent, title, folder, filters):
-            offered.append(filters)
-            return str(path), chosen_filter
+    def to_open(picker):
+        offered.append(";;".join(picker.nameFilters()))
+        return [stage]
 
-        monkeypatch.setattr(QFileDialog, dialog, pick)
+    def to_save(parent, title, folder, filters):
+        offered.append(filters)
+        return str(tmp_path / "solved"), "Toy positions (*.toy)"
 
-    answer("getOpenFileName", stage)
+    monkeypatch.setattr(InputPicker, "choose", to_open)
+    monkeypatch.setattr(QFileDialog, "getSaveFileName", to_save)
     user.press(user.dock.load.open)
     assert "*.toy" in offered[0]
     assert user.project.tiles.ids == project.tiles.ids
 
     user.press(user.dock.solve.find)
-    answer("getSaveFileName", tmp_path / "solved", "Toy positions (*.toy)")
     user.press(user.dock.save.transforms)
     assert "Toy positions (*.toy)" in offered[1].split(";;")
     wanted = user.project.solution.transforms.coefficients[:, 0]

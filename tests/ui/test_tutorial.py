@@ -42,7 +42,7 @@ def test_the_tutorial_repairs_the_section_with_problems(user, tmp_path):
     user.screenshot("false-pair")
     user.key("J")
     assert nm.report(user.project)["rejected_pairs"] == [["r0_c0", "r0_c1"]]
-    assert "Reject pair: residual" in user.dock.activity.message.text()
+    assert "Reject pair: 4 of 12 tiles moved" in user.dock.activity.message.text()
 
     user.choose_problem("unconnected tile", ["r0_c3"])
     user.press_and_pick(user.dock.edit.image, folder / "images/r0_c3_retaken.jpg")

@@ -43,7 +43,7 @@ def test_the_figures_follow_the_open_section_and_need_matches(user):
             user.key(key)
             assert user.project.controls.frozen.sum() == 1
         assert (panel.figures.text(), panel.number.text(), legend.line.text()) == ("", "", "")
-        assert not (len(panel.histogram.heights) or legend.tiles.texts)
+        assert not (panel.plot.bars.isVisible() or legend.tiles.texts)
         assert not any(marker.isVisible() for marker in panel.plot.markers)
         assert "0.00" not in user.dock.solve.status.text() + user.dock.activity.message.text()
 
