@@ -239,7 +239,7 @@ def test_bad_marks_are_refused_by_name(opened):
         (stored.read_text().replace("z1_", "other_"), "has no tile 'other_r0_c0'"),
         (json.dumps(json.loads(stored.read_text()) | {"version": 99}), "newer"),
         (stored.read_text().replace("z1_r0_c1", "gone"), "has no tile 'gone'"),
-        (stored.read_text().replace("drawn", "drawm"), r"key `\$.drawm` is unknown"),
+        (stored.read_text().replace("drawn", "sketched"), r"key `\$.sketched` is unknown"),
         ("[", "damaged"),
     ]:
         stored.write_text(text)

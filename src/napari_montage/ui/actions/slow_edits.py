@@ -94,9 +94,7 @@ class SlowEdits:
                 then()
 
         if hub.files.is_busy and hub.files.doing == _working_on(self._label):
-            hub.complain(
-                f"{self._label}: another edit overtook it, so please do it again."
-            )
+            hub.complain(f"{self._label}: another edit overtook it, so please do it again.")
         self._label = label
         hub.files.submit(partial(work, base), done, doing=_working_on(label))
 

@@ -148,7 +148,7 @@ class Series:
             project = read_project(self.path(k))
         if state.is_protected or start.is_own or recipe is None:
             return project
-        return tasks.retuned(project, recipe)
+        return tasks.under_recipe(project, recipe)
 
     def update(self, change: Callable[[Record], Record]) -> None:
         """Change the record as it is on disk, where another window may have changed it too."""

@@ -84,7 +84,7 @@ def list_images(store: Store, name: str) -> Images:
     )
 
 
-def retuned(project: Project, recipe: Recipe) -> Project:
+def under_recipe(project: Project, recipe: Recipe) -> Project:
     """Give a section the tuned options. Of reading it keeps those that were left at the default."""
     reading = overridden(recipe_of(project), of_reading(changes_in(recipe, ()))).reading
     return with_recipe(project, replace(recipe, reading=reading))
@@ -98,7 +98,7 @@ def prepared(store: Store, start: Start) -> Project:
     if start.is_own:
         return project
     recipe = start.recipe
-    project = correcting_by_default(project) if recipe is None else retuned(project, recipe)
+    project = correcting_by_default(project) if recipe is None else under_recipe(project, recipe)
     if start.lens is not None:
         with suppress(MontageError):  # A section from another camera gets a lens of its own.
             project = start.lens.put_on(project)
