@@ -27,7 +27,7 @@ def test_from_a_folder_of_numbered_tiles_to_a_mosaic(user, tmp_path):
     user.type_into(user.dock.input.grid.widgets["columns"].native, "4")
     user.key("Down", user.dock.input.grid.widgets["order"].native)
     assert (np.argsort(user.hub.frame.centres[4:, 0]) == [3, 2, 1, 0]).all()
-    user.type_into(input.reading.widgets["pixel_size"].native, "4")
+    user.type_into(user.dock.input.reading.widgets["pixel_size"].native, "4")
     assert user.viewer.canvas.overlays.scale_bar.visible
     assert str(user.dock.layers["Mosaic"].units[0]) == "nanometer"
 

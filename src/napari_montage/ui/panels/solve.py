@@ -57,8 +57,9 @@ class SolvePanel(QWidget):
         hub, outcome = self._hub, self._hub.solver.outcome
         if outcome is None or outcome.project.solution is None or not hub.is_solved:
             return [f"Not solved. The solver is {BACKEND_NAMES[hub.solver.backend_name]}."]
+        figures = describe_solution(outcome.project, outcome.project.solution)
         return [
-            describe_solution(outcome.project, outcome.project.solution),
+            *[figures] * outcome.frames["solution"].has_residual,
             *describe_correction(outcome.project),
             outcome.seams or "The seams are unchecked.",
             *outcome.doubts,
