@@ -7,12 +7,13 @@ from __future__ import annotations
 
 import shutil
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from statistics import median
 
 from harness import OURS, SHARED, WORK, Run, case, peer, release, run, table
+from ratio_rows import HEADER, Row, in_turn, row
 
 SECTION = SHARED / "data" / "fafb-section"
 LAYOUT, IMAGES = SECTION / "layout_acquire.txt", SECTION / "images_LC"
@@ -27,23 +28,6 @@ print(time.process_time() - start)
 _MOST_ROUNDS = 3
 """Of the jobs that take seconds, so that the whole part takes minutes."""
 
-Row = tuple[str, float, str, float, str, str, str]
-Job = Callable[[], Run]
-
-
-def _row(job: str, ours: float, beside: str, theirs: float, most: float) -> Row:
-    ratio = ours / theirs
-    return job, ours, beside, theirs, f"{ratio:.2f}", f"≤ {most:g}", _holds(is_met=ratio <= most)
-
-
-def _holds(*, is_met: bool) -> str:
-    return "yes" if is_met else "no"
-
-
-def _in_turn(repeats: int, *jobs: Job) -> list[tuple[Run, ...]]:
-    """Run some jobs in turn, again and again, since a machine's speed drifts."""
-    return list(zip(*([job() for job in jobs] for _ in range(repeats)), strict=True))
-
 
 def _cpu(runs: tuple[Run, ...]) -> float:
     return median(each.cpu_seconds for each in runs)
@@ -57,7 +41,7 @@ def _start_up(*modules: str) -> Run:
 
 def _on_two_cores(job: str, runs: tuple[Run, ...], start: tuple[Run, ...]) -> Row:
     wall = median(each.seconds for each in runs) - median(each.seconds for each in start)
-    return _row(
+    return row(
         f"{job}: wall time, start-up apart (s)", wall, "its CPU", _cpu(runs) - _cpu(start), 0.6
     )
 
@@ -68,7 +52,7 @@ def _solve(out: Path, *options: object) -> Run:
 
 def stitch(repeats: int) -> Iterator[Row]:
     """Take the real section from images to affines, with the seams measured."""
-    ours, start, decoded = _in_turn(
+    ours, start, decoded = in_turn(
         min(repeats, _MOST_ROUNDS),
         partial(_solve, WORK / "ratios-affine.json"),
         partial(_start_up, "matching.seams.section", "workflow.correcting"),
@@ -76,7 +60,7 @@ def stitch(repeats: int) -> Iterator[Row]:
     )
     decoding = median(each.json() for each in decoded)
     job = "images to affines: CPU, start-up apart (s)"
-    yield _row(job, _cpu(ours) - _cpu(start), "decoding the JPEGs", decoding, 5)
+    yield row(job, _cpu(ours) - _cpu(start), "decoding the JPEGs", decoding, 5)
     yield _on_two_cores("images to affines", ours, start)
 
 
@@ -93,7 +77,7 @@ def export(repeats: int) -> Iterator[Row]:
     _solve(affine)
     _solve(project, "--correct", "elastic")
     run(*OURS, "solve", project, "-o", specs, "--overwrite")
-    plain, old, bent, read_back, start = _in_turn(
+    plain, old, bent, read_back, start = in_turn(
         min(repeats, _MOST_ROUNDS - 1),
         partial(_render, affine),
         partial(_render, affine, **release()),
@@ -101,23 +85,22 @@ def export(repeats: int) -> Iterator[Row]:
         partial(_render, specs),
         partial(_start_up, "workflow.outputs.stacking", "formats.mosaics.zarr_writing"),
     )
-    yield _row("affine export: CPU (s)", _cpu(plain), "the release", _cpu(old), 1)
+    yield row("affine export: CPU (s)", _cpu(plain), "the release", _cpu(old), 1)
     for job, runs in (("a project", bent), ("tile specs", read_back)):
         name = f"export through lens and fields, from {job}: CPU (s)"
-        yield _row(name, _cpu(runs), "the affine export", _cpu(plain), 1.5)
+        yield row(name, _cpu(runs), "the affine export", _cpu(plain), 1.5)
     yield _on_two_cores("affine export", plain, start)
 
 
 def solve(repeats: int) -> Iterator[Row]:
     """Assemble and solve once, at 6,006 tiles."""
-    from speed import in_turn
+    import speed
 
     folder = case("--rows", 78, "--cols", 77, "--points", 13)
     python = peer("bigfeta", "bigfeta", "setuptools<80")
-    found = in_turn({"bigfeta": (folder, python), "ours": (folder, "plain")}, repeats)
+    found = speed.in_turn({"bigfeta": (folder, python), "ours": (folder, "plain")}, repeats)
     ours, theirs = found["ours both"], found["bigfeta both"]
-    job, ratio = "assembling and one solve, 6,006 tiles (s)", theirs / ours
-    yield job, ours, "BigFeta", theirs, f"1/{ratio:.0f}", "≤ 1/30", _holds(is_met=ratio >= 30)
+    yield row("assembling and one solve, 6,006 tiles (s)", ours, "BigFeta", theirs, 1 / 30)
 
 
 def volume(repeats: int) -> Iterator[Row]:
@@ -127,8 +110,8 @@ def volume(repeats: int) -> Iterator[Row]:
     folder = case(*LARGE)
     ours, old = aligned(folder), aligned(folder, **release())
     job = "100,000 tiles, from matches to tile specs"
-    yield _row(f"{job}: wall time (s)", ours["wall"], "the release", old["wall"], 0.5)
-    yield _row(f"{job}: memory (GB)", ours["memory_gb"], "the release", old["memory_gb"], 1)
+    yield row(f"{job}: wall time (s)", ours["wall"], "the release", old["wall"], 0.5)
+    yield row(f"{job}: memory (GB)", ours["memory_gb"], "the release", old["memory_gb"], 1)
 
 
 ROWS = {each.__name__: each for each in (stitch, export, solve, volume)}
@@ -143,5 +126,4 @@ def main(repeats: int, *names: str) -> None:
             sys.executable, "-c", "import napari_montage as m; print(*m.__path__)", **environment
         )
         run(sys.executable, "-m", "compileall", "-q", source.output.strip())
-    header = ("job", "ours", "beside", "theirs", "ratio", "asked", "holds")
-    table("Ratios", header, [row for name in names or ROWS for row in ROWS[name](repeats)])
+    table("Ratios", HEADER, (line for name in names or ROWS for line in ROWS[name](repeats)))
