@@ -7,9 +7,10 @@ import time
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
-from napari_montage.core.errors import MontageError, NothingMatched, silent
+from napari_montage.core.errors import MontageError, NothingMatched, Progress, silent
 from napari_montage.core.layout.sections import listed
 from napari_montage.core.quality.problem_kinds import Problem, ProblemKind
 from napari_montage.core.quality.problems import as_found, doubts, find_problems
@@ -30,7 +31,8 @@ from napari_montage.workflow.session.opening import holds
 from napari_montage.workflow.session.winning import on_top
 
 from .choosing import chooser
-from .terminal import progress_line, say
+from .progress import progress_line
+from .terminal import say
 from .volume_commands import (
     align,
     check_volume,
@@ -43,6 +45,11 @@ from .volume_commands import (
 
 
 def _project(args: Namespace, *, whole: bool = False) -> Project:
+    with progress_line() as progress:
+        return _read(args, progress, whole=whole)
+
+
+def _read(args: Namespace, progress: Progress, *, whole: bool = False) -> Project:
     wanted = loading.Wanted(
         tiles=args.tiles,
         matches=args.matches,
@@ -50,7 +57,7 @@ def _project(args: Namespace, *, whole: bool = False) -> Project:
         transforms=args.transforms,
         sections=None if whole else args.z,
     )
-    project = loading.open_files(wanted, chooser(args), silent)
+    project = loading.open_files(wanted, chooser(args), progress)
     if args.lens is not None:
         from napari_montage.workflow import correcting
 
@@ -94,7 +101,8 @@ def match(args: Namespace) -> None:
         project = matching.match_all(project, progress)
     saving.save_matches(project, args.output, overwrite=args.overwrite)
     say(f"Wrote {args.output}", reporting.describe_input(project), *reporting.notes(project))
-    solved = solving.solve(project, Settings())
+    with progress_line() as progress:
+        solved = solving.solved(replace(project, settings=Settings()), "auto", progress)
     problems = find_problems(solved, solving.solution_of(solved))
     kinds = (ProblemKind.UNMATCHED_OVERLAP, ProblemKind.AMBIGUOUS_SEAM, ProblemKind.MISSING_IMAGE)
     say(*reporting.listed(solved, [p for p in as_found(problems) if p.kind in kinds]))
@@ -210,11 +218,14 @@ def solve(args: Namespace) -> None:
 
         with progress_line() as progress:
             project = with_brightness(project, progress)
-    problems = find_problems(project, solving.solution_of(project))
-    start = time.perf_counter()
-    lost = saving.save(project, args.output, overwrite=args.overwrite)
-    seconds["write"] = time.perf_counter() - start
-    _save_reports(project, problems, seconds, args)
+    with progress_line() as progress:
+        progress("Looking for problems", 0.0)
+        problems = find_problems(project, solving.solution_of(project))
+        progress("Writing", 0.0)
+        start = time.perf_counter()
+        lost = saving.save(project, args.output, overwrite=args.overwrite)
+        seconds["write"] = time.perf_counter() - start
+        _save_reports(project, problems, seconds, args)
     say(f"Wrote {public(args.output)}", *lost, *reporting.summary(project, problems))
     _save_lens(project, args)
 
@@ -276,8 +287,10 @@ def sweep(args: Namespace) -> None:
     _check_outputs(args, args.output)
     project = _project(args)
     saving.checked_format(project, args.output, Holds.SWEEP, overwrite=args.overwrite)
-    solver = solving.prepare(_matched(project, args), None, args.backend)
-    curves, project = solving.curves_of(solver), solving.solved_by(solver)
+    project = _matched(project, args)
+    with progress_line() as progress:
+        solver = solving.prepare(project, None, args.backend, progress)
+        curves, project = solving.curves_of(solver, progress), solving.solved_by(solver)
     saving.save_sweep(project, curves, args.output, overwrite=args.overwrite)
     say(f"Wrote {args.output}", reporting.describe_solution(project, solving.solution_of(project)))
     if reasons := reporting.doubts_of(project):
@@ -290,7 +303,7 @@ def open_viewer(args: Namespace) -> None:
         from napari_montage.ui.launch import launch_volume
 
         return launch_volume(folder, args.z, args.backend)
-    found = None if args.tiles is None else series_or_project(args, lambda _: _project(args))
+    found = None if args.tiles is None else series_or_project(args, partial(_read, args))
     if found is not None and not isinstance(found, Project):
         from napari_montage.ui.launch import launch_series
 

@@ -18,7 +18,8 @@ from napari_montage.formats.base.urls import public
 from napari_montage.formats.recognise import aligned_folder
 
 from .choosing import chooser
-from .terminal import progress_line, say
+from .progress import progress_line
+from .terminal import say
 
 if TYPE_CHECKING:
     from napari_montage.core.records.project import Project
@@ -54,7 +55,8 @@ def series_or_project(args: Namespace, read: Callable[[Progress], Project]) -> S
     from napari_montage.workflow.session import findings
 
     if not may_be_series(args.tiles) or args.freeze or args.stiffen:
-        return read(silent)
+        with progress_line() as progress:
+            return read(progress)
     recipe = chooser(args)(Recipe())
     is_given = bool(_given(args, recipe))
     if not (args.settings or "correct" in args or "model" in args):
