@@ -1,4 +1,4 @@
-"""Reach a dask scheduler, or start one with its workers."""
+"""Reach a dask scheduler, or start workers on this machine."""
 
 from __future__ import annotations
 
@@ -8,18 +8,21 @@ import multiprocessing
 import os
 import pkgutil
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import cv2
 import psutil
 
 from napari_montage.core.errors import MontageError
 from napari_montage.formats.base.files import cause
 from napari_montage.formats.base.json_text import decode, json_items
+
+from .forks import WORKERS_DIED, Jobs
 
 _CONNECT_S = 20
 """Long enough for a scheduler that a batch system is just starting."""
@@ -45,22 +48,32 @@ _LOCAL_CONFIGURATION = {
 
 @dataclass(frozen=True, kw_only=True)
 class Cluster:
-    """A scheduler's address or file, or else the workers to start: 0 for as many as fit."""
+    """A scheduler's address or file, or else the workers to start: 0 for as many as fit.
+
+    Attributes
+    ----------
+    may_fork
+        Whether this process has just begun and is ours alone, so that it can be copied.
+    """
 
     scheduler: str | None = None
     workers: int = 0
     gigabytes_each: float = 4.0
+    may_fork: bool = False
 
     def __post_init__(self) -> None:
         if not 0 <= self.workers <= _MOST_WORKERS:
             raise MontageError(f"workers is {self.workers}; use 0 to {_MOST_WORKERS}.")
 
+    @property
+    def forks(self) -> bool:
+        """Whether the workers are copies of this process. Only on Linux is that safe."""
+        return self.may_fork and self.scheduler is None and sys.platform == "linux"
+
     def fitting_workers(self) -> int:
         """Count the workers for which this machine has the cores and the memory."""
-        from dask.system import CPU_COUNT
-
         fitting = int(psutil.virtual_memory().total / 2**30 / self.gigabytes_each)
-        return max(min(int(CPU_COUNT), fitting), 1)
+        return max(min(cv2.getNumberOfCPUs(), fitting), 1)  # That heeds a container's quota.
 
     @contextmanager
     def client(self) -> Iterator[Any]:
@@ -157,9 +170,7 @@ def _check_workers(client: Any) -> None:
         ) from None
 
 
-def finished(
-    client: Any, name: str, jobs: dict[int, Callable[[], Any]]
-) -> Iterator[tuple[int, Any]]:
+def finished(client: Any, name: str, jobs: Jobs) -> Iterator[tuple[int, Any]]:
     """Submit jobs, and yield each number with its result as it comes."""
     from distributed import as_completed
 
@@ -177,10 +188,7 @@ def _failures_named() -> Iterator[None]:
     try:
         yield
     except KilledWorker:
-        raise MontageError(
-            "Worker after worker died on one task, most likely for want of memory. Use smaller "
-            "slabs or fewer workers. Finished work is kept."
-        ) from None
+        raise MontageError(WORKERS_DIED) from None
     except (CancelledError, ClosedClientError, OSError) as error:
         raise MontageError(
             f"The cluster failed: {cause(error)}. Finished work is kept, so run this again."

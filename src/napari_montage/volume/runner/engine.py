@@ -1,4 +1,4 @@
-"""Run tasks on dask, and none twice.
+"""Run tasks on workers, and none twice.
 
 A task is a function of a `Store` and of plain data. It names files by their content, so the
 same code and arguments mean the same result, and a change that alters no file stops there.
@@ -27,6 +27,7 @@ from napari_montage.core.linalg.backends import choose_backend
 from napari_montage.core.machine import one_blas_thread
 
 from .cluster import Cluster, finished
+from .forks import Forks, forked
 from .store import Store, digest
 
 R = TypeVar("R")
@@ -72,7 +73,9 @@ def _run(
 
 
 class Engine:
-    """Without a cluster, tasks run in this thread. A cluster starts when it is first needed.
+    """Without a cluster, tasks run in this thread. Dask starts when it is first needed.
+
+    Forks start at once, before this process has read anything.
 
     Attributes
     ----------
@@ -86,6 +89,11 @@ class Engine:
         self._met: set[str | None] = set()
         self._client: Any = None
         self._stack = ExitStack()
+        self._forks: Forks | None = None
+        if cluster is not None and cluster.forks:
+            number = cluster.workers or cluster.fitting_workers()
+            code_stamp()  # Once for all.
+            self._forks = self._stack.enter_context(forked(number))
         self.computed: Counter[str] = Counter()
         self.reused: Counter[str] = Counter()
         self.seconds: dict[str, float] = {}
@@ -161,6 +169,8 @@ class Engine:
     def _outcomes(self, name: str, jobs: dict[int, Any]) -> Iterator[tuple[int, bytes | _Failure]]:
         if self._cluster is None or not jobs:
             return ((k, job()) for k, job in jobs.items())
+        if self._forks is not None:
+            return self._forks.finished(jobs)
         if self._client is None:
             self._client = self._stack.enter_context(self._cluster.client())
         return finished(self._client, f"{name}-{secrets.token_hex(4)}", jobs)
