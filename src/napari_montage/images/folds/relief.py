@@ -9,7 +9,7 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_montage.core.arrays import Complexes, Mask, as_points
+from napari_montage.core.arrays import Complexes, Mask
 from napari_montage.images.pixels import Pixels
 from napari_montage.images.plane import Valid
 
@@ -20,7 +20,7 @@ _LEAST_SIDE = 64
 _TISSUE_PERCENTILE = 85
 """Of the cells' contrast. It is that of tissue even if most of a section is resin."""
 _MOST_REMAPPED = 2**14
-"""OpenCV samples fewer than 2¹⁵ rows at once."""
+"""OpenCV samples fewer than 2¹⁵ columns at once."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -84,6 +84,6 @@ def cells_of(values: Pixels) -> Pixels:
 
 
 def _sampled(image: Pixels, places: Complexes, how: int) -> Pixels:
-    points = as_points(places).astype(np.float32).reshape(-1, places.shape[-1], 2)
-    parts = np.split(points, range(_MOST_REMAPPED, len(points), _MOST_REMAPPED))
-    return np.vstack([cv2.remap(image, part, None, how) for part in parts]).reshape(places.shape)
+    points = places.astype(np.complex64, order="C").view(np.float32).reshape(1, -1, 2)
+    parts = np.split(points, range(_MOST_REMAPPED, places.size, _MOST_REMAPPED), axis=1)
+    return np.hstack([cv2.remap(image, part, None, how) for part in parts]).reshape(places.shape)

@@ -43,11 +43,13 @@ def valleys(relief: Relief) -> list[tuple[Complexes, float]]:
 
 def _depths(relief: Relief, places: Complexes, headings: Complexes) -> Floats:
     """Say how far the floor of each stretch lies below its lower bank, less its unevenness."""
-    heights = relief.at(places[..., None, None] + headings[..., None, None] * _RULER)
-    means = heights.mean(-1)
-    bank = np.minimum(means[..., 1:3].max(-1), means[..., 3:].max(-1))
+    places, headings = np.broadcast_arrays(places, headings)
+    # The ruler's axes come first, since sums along a short last axis are slow.
+    heights = relief.at(places.ravel() + _RULER[..., None] * headings.ravel())
+    means = heights.mean(1)
+    bank = np.minimum(means[1:3].max(0), means[3:].max(0))
     # Below a bank that is brighter than the tissue, ordinary tissue would be a valley.
-    return np.minimum(bank, 0.5) - means[..., 0] - 2 * heights[..., 0, :].std(-1)
+    return (np.minimum(bank, 0.5) - means[0] - 2 * heights[0].std(0)).reshape(places.shape)
 
 
 def _starts(relief: Relief) -> tuple[Complexes, Complexes]:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-import cv2
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from napari_montage.core.arrays import Floats, z_curve
@@ -142,11 +142,16 @@ def _window_around(cells: Window, apart: int) -> Window:
 def _likeness(first: Signal, second: Signal) -> Signal:
     """Correlate two textures over the patch of each cell, where both have data."""
     both = ((first != 0) & (second != 0)).astype(np.float32)
-    middle = _REACH + _PATCH // 2
-    centres = (slice(middle, 1 - middle, _APART),) * 2
-    cover, product, one, other = (
-        cv2.blur(each, (_PATCH, _PATCH))[centres]
-        for each in (both, first * second, first**2 * both, second**2 * both)
+    cover, product, one, other = map(
+        _patch_means, (both, first * second, first**2 * both, second**2 * both)
     )
     likeness = product / np.sqrt(np.maximum(one * other, 1e-12))
     return np.where(cover >= _LEAST_COVER, likeness, np.float32("nan"))
+
+
+def _patch_means(values: Signal) -> Signal:
+    """Average a picture of the finest level over the patch of each cell, a square of blocks."""
+    inner, span = values[_REACH:-_REACH, _REACH:-_REACH], _PATCH // _APART
+    strips = inner.reshape(-1, _APART, inner.shape[1]).sum(1)
+    blocks = strips.reshape(len(strips), -1, _APART).sum(2)
+    return sliding_window_view(blocks, (span, span)).sum((2, 3)) / _PATCH**2

@@ -5,11 +5,13 @@ from __future__ import annotations
 import numpy as np
 from scipy.spatial import KDTree
 
-from napari_montage.core.arrays import Floats, Indices, Mask
+from napari_montage.core.arrays import Floats, Indices, Mask, as_complex
 from napari_montage.core.geometry.polynomials import monomials
 
 _NEIGHBOURS = 12
 _LEAST_SUPPORT = 3
+_RIDGE = np.diag([0, 0.02, 0.02])
+"""Keeps points on one line from tilting the field across it."""
 
 
 class Flow:
@@ -51,11 +53,12 @@ class Flow:
         offsets, shifts = self.points[near] - places[:, None], self.shifts[near]
         spread = np.sqrt((offsets**2).mean((1, 2), keepdims=True)) + 1e-9
         terms = monomials(offsets / spread, 3)
-        misses = np.linalg.norm(shifts - np.median(shifts, axis=1, keepdims=True), axis=2)
+        ranked, number = np.sort(shifts, axis=1), near.shape[1]
+        median = (ranked[:, (number - 1) // 2] + ranked[:, number // 2]) / 2
+        misses = abs(as_complex(shifts - median[:, None]))
         for _ in range(5):
-            weight = (1 + (misses / self._tolerance) ** 2) ** -2
+            weight = 1 / (1 + (misses / self._tolerance) ** 2) ** 2
             weighted = (terms * (weight / weight.sum(1, keepdims=True))[..., None]).swapaxes(1, 2)
-            # The ridge keeps points on one line from tilting the field across it.
-            fit = np.linalg.solve(weighted @ terms + np.diag([0, 0.02, 0.02]), weighted @ shifts)
-            misses = np.linalg.norm(shifts - terms @ fit, axis=2)
+            fit = np.linalg.solve(weighted @ terms + _RIDGE, weighted @ shifts)
+            misses = abs(as_complex(shifts - terms @ fit))
         return fit[:, 0], misses

@@ -61,11 +61,13 @@ class Levelled(ImageStore):
                 pixels -= patch.stretched(self._background(patch.row))
             else:
                 shading.apply(patch, pixels)
-            weight = (patch.valid() > 0) * (patch.depth() if len(rows) > 1 else np.float32(1))
-            total[patch.area] += pixels * weight
-            weights[patch.area] += weight
-        total /= np.maximum(weights, 1e-20)
-        return total, np.where(weights > 0, np.uint8(255), np.uint8(0))
+            valid = patch.valid()
+            weight = patch.depth() if len(rows) > 1 else np.ones_like(pixels)
+            cv2.accumulateProduct(pixels, weight, total[patch.area], valid)
+            cv2.accumulate(weight, weights[patch.area], valid)
+        has_data = (weights > 0).view(np.uint8) * np.uint8(255)
+        total /= np.maximum(weights, 1e-20, out=weights)
+        return total, has_data
 
     def _small_level(self, row: int) -> int:
         return max(int(np.log2(self.tiles.size[row].max() / _SMALL_SIDE)), 0)

@@ -22,7 +22,6 @@ class Hit(NamedTuple):
     """What lies at pixel ``(x, y)`` of the first picture lies ``(dx, dy)`` further in the second.
 
     ``height`` is the correlation there, and ``score`` the same in standard deviations of chance.
-    ``echo`` is the best score at any shift beyond the reach.
     """
 
     x: float
@@ -31,13 +30,12 @@ class Hit(NamedTuple):
     dy: float
     height: float
     score: float
-    echo: float
 
 
 def texture(pixels: Signal, valid: Valid) -> Signal:
     """Band-pass and squash a picture, so that neither its contrast nor one dark spot counts."""
     signal = band_pass(pixels, valid, 1.0, 6)
-    typical = cv2.mean(abs(signal), valid)[0]
+    typical = cv2.norm(signal, cv2.NORM_L1) / (cv2.countNonZero(valid) or 1)
     return np.tanh(signal / np.float32(2 * typical)) if typical > 0 else signal
 
 
@@ -48,10 +46,10 @@ def quick_side(least: int) -> int:
 
 def spectrum(signal: Signal, shape: Sequence[int]) -> Signal:
     """Transform a picture, padded with zeros to a shape, into OpenCV's packed spectrum."""
-    rows, columns = signal.shape
-    padded = np.zeros(shape, np.float32)
-    padded[:rows, :columns] = signal
-    return np.asarray(cv2.dft(padded), np.float32)
+    below, right = shape[0] - signal.shape[0], shape[1] - signal.shape[1]
+    if below or right:
+        signal = np.asarray(cv2.copyMakeBorder(signal, 0, below, 0, right, cv2.BORDER_CONSTANT))
+    return np.asarray(cv2.dft(signal))
 
 
 def correlated(first: Signal, second: Signal, *, turned: bool = False) -> Signal:
@@ -61,20 +59,37 @@ def correlated(first: Signal, second: Signal, *, turned: bool = False) -> Signal
 
 
 def locate(first: Signal, second: Signal, reach: int) -> Hit | None:
-    """Seek a texture in one that is larger by a reach on every side. Both are 0 without data.
+    """Seek a texture in one that is larger by a reach on every side. Both are 0 without data."""
+    return _hit_in(_surface(first, second), first, second, reach)
 
-    The correlation at all other shifts, also beyond the reach, tells what chance can do.
-    """
-    shape = [quick_side(side) for side in second.shape]
-    surface = correlated(spectrum(first, shape), spectrum(second, shape))
-    peak = find_peak(np.ascontiguousarray(surface[: 2 * reach + 1, : 2 * reach + 1]), 4)
+
+def locate_with_echo(first: Signal, second: Signal, reach: int) -> tuple[Hit | None, float]:
+    """Do as `locate` does, and also give the best score at any shift beyond the reach."""
+    surface = _surface(first, second)
+    if (hit := _hit_in(surface, first, second, reach)) is None:
+        return None, 0.0
+    within = surface[: 2 * reach + 1, : 2 * reach + 1]
+    peak = float(within.max())
+    within[:] = 0
+    return hit, hit.score * float(surface.max()) / peak
+
+
+def _surface(first: Signal, second: Signal) -> Signal:
+    """Sum the products of two pictures at every shift, from that of their first pixels on."""
+    shape = quick_side(second.shape[0]), quick_side(second.shape[1])
+    return correlated(spectrum(first, shape), spectrum(second, shape))
+
+
+def _hit_in(surface: Signal, first: Signal, second: Signal, reach: int) -> Hit | None:
+    """Judge the peak within a reach. The sums at all other shifts tell what chance can do."""
+    peak = find_peak(surface[: 2 * reach + 1, : 2 * reach + 1], 4)
     if peak is None or peak.rival > _MOST_RIVAL:
         return None
-    column, row = np.rint(peak.at).astype(int).tolist()
-    under = second[row : row + first.shape[0], column : column + first.shape[1]]
+    across, down = peak.at.tolist()
+    under = second[round(down) :, round(across) :][: first.shape[0], : first.shape[1]]
     evidence = abs(first * under)
     both = (evidence > 0).view(np.uint8)
-    if (number := cv2.countNonZero(both)) < _LEAST_SHARE * first.size:
+    if (number := int(np.count_nonzero(both))) < _LEAST_SHARE * first.size:
         return None
     energy = cv2.norm(first, cv2.NORM_L2SQR, both) * cv2.norm(under, cv2.NORM_L2SQR, both)
     # At the average shift, this much data would lie under the patch.
@@ -83,7 +98,5 @@ def locate(first: Signal, second: Signal, reach: int) -> Hit | None:
     # The shift is that of the place where the texture is, which need not be the middle.
     moments = cv2.moments(evidence)
     x, y = moments["m10"] / moments["m00"], moments["m01"] / moments["m00"]
-    dx, dy = (peak.at - reach).tolist()
-    surface[: 2 * reach + 1, : 2 * reach + 1] = 0
-    echo = float(surface.max()) / chance
-    return Hit(x, y, dx, dy, peak.height / math.sqrt(energy), peak.height / chance, echo)
+    height, score = peak.height / math.sqrt(energy), peak.height / chance
+    return Hit(x, y, across - reach, down - reach, height, score)

@@ -8,7 +8,6 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
-import cv2
 import numpy as np
 from numpy.typing import NDArray
 
@@ -26,7 +25,8 @@ from napari_montage.matching.signal.tile_signal import Raster
 
 from .flow import Flow
 from .levelled import Levelled
-from .likeness import locate, texture
+from .likeness import locate, locate_with_echo, texture
+from .shrinking import shrunk
 from .turning import turned_guesses
 
 _LONGEST_SIDE = 1024
@@ -109,7 +109,10 @@ def overview_of(
     pixels, valid = (np.vstack(parts) for parts in zip(*drawn, strict=True))
     if not valid.any():
         return None
-    low, high = np.percentile(pixels[valid > 0], [0.5, 99.5])
+    greys = np.sort(pixels[valid > 0])  # Far quicker than the partition behind `np.percentile`.
+    shares, ranks = np.modf(np.array([0.005, 0.995]) * (len(greys) - 1))
+    below, above = (greys.take(ranks.astype(int) + k, mode="clip") for k in (0, 1))
+    low, high = (below + shares * (above - below)).tolist()
     grey = 128 + (pixels - (low + high) / 2) * (200 / (high - low) if high > low else 0)
     grey = np.rint(grey.clip(0, 255) * (valid > 0)).astype(np.uint8)
     return Overview(
@@ -156,15 +159,14 @@ def _side(overview: Overview) -> float:
 
 
 def _texture(overview: Overview, step: float) -> Raster:
-    factor, inside = overview.step / step, (overview.valid > 0).astype(np.float32)
-    padding = ((0, int(1 / factor) + 1),) * 2
+    inside = overview.valid > 0
     total, share = (
-        cv2.resize(np.pad(v, padding), None, None, factor, factor, cv2.INTER_AREA)
-        for v in (overview.pixels * inside, inside)
+        shrunk(each.astype(np.float32), step / overview.step)
+        for each in (overview.pixels * inside, inside)
     )
     valid = (share > _LEAST_COVER).view(np.uint8) * np.uint8(255)
     # Rounding keeps an even grey from becoming a texture of floating-point errors.
-    pixels = (total / np.maximum(share, _LEAST_COVER)).round(2).astype(np.float32)
+    pixels = (total / np.maximum(share, _LEAST_COVER)).round(2)
     origin = overview.origin + (step - overview.step) / 2
     return Raster(pixels=texture(pixels, valid), valid=valid, origin=origin, step=step)
 
@@ -184,11 +186,12 @@ def _refine(
         if abs(np.log(np.linalg.svd(relation[1:])[1] + 1e-9)).max() > _MOST_STRAIN:
             return None
         best, best_share = (p, q), max(share, best_share)
-        if (whole := locate(np.asarray(a.pixels), _under(a, b, relation), _REACH)) is not None:
+        whole, echo = locate_with_echo(np.asarray(a.pixels), _under(a, b, relation), _REACH)
+        if whole is not None:
             # What fits as well a tile further on is a trace of the camera.
-            if whole.echo > max(_CHANCE_SCORE, _MOST_ECHO * whole.score):
+            if echo > max(_CHANCE_SCORE, _MOST_ECHO * whole.score):
                 return None
-            score = max(score, whole.score if whole.score > 2 * whole.echo else 0.0)
+            score = max(score, whole.score if whole.score > 2 * echo else 0.0)
         miss = np.median(np.linalg.norm(carried(relation, p) - q, axis=1)) / a.step
         is_large = np.count_nonzero(a.valid) >= _ENOUGH_SIDE**2
         if score >= _LEAST_SCORE and is_large and miss > _WARPED_PX:

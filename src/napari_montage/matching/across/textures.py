@@ -45,12 +45,14 @@ class Textures:
         return [own[:n] for own, n in zip(rows[order].tolist(), numbers, strict=True)]
 
     def patch(self, row: int | None, step: float, left: int, top: int, side: int) -> Signal:
-        """Give a square of one tile, or of all, from its first pixel."""
+        """Give a square of one tile, or of all, from its first pixel. It is only to be read."""
         if (whole := self._whole(row, step)) is None:
             window = Window(x=left * step, y=top * step, step=step, width=side, height=side)
             return self._draw(row, window)
         picture, left, top = whole[0], left - whole[1], top - whole[2]
         part = picture[max(top, 0) : max(top + side, 0), max(left, 0) : max(left + side, 0)]
+        if part.shape == (side, side):
+            return part
         square = np.zeros((side, side), np.float32)
         square[max(-top, 0) :, max(-left, 0) :][: part.shape[0], : part.shape[1]] = part
         return square

@@ -6,8 +6,10 @@ Patches of the two montages then measure what warp is left, and guide patches of
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
+import cv2
 import numpy as np
 
 from napari_montage.core.arrays import Floats, Indices, best_by, z_curve
@@ -193,15 +195,15 @@ class _Pair:
         left, top = (round(at / step - side / 2) for at in site.tolist())
         dx, dy = (round(along / step) for along in shift.tolist())
         first = self._a.patch(row, step, left, top, side)
-        if not first.any():
+        if not cv2.hasNonZero(first):
             return None
         second = self._b.patch(other, step, left + dx - reach, top + dy - reach, side + 2 * reach)
         hit = locate(first, second, reach)
         # The more shifts are tried, the higher the best of them scores by chance.
-        if hit is None or hit.score < 1 + np.sqrt(4 * np.log(0.6 * reach)):
+        if hit is None or hit.score < 1 + math.sqrt(4 * math.log(0.6 * reach)):
             return None
         x, y = (left + hit.x) * step, (top + hit.y) * step
-        return hit._replace(x=x, y=y, dx=(dx + hit.dx) * step, dy=(dy + hit.dy) * step)
+        return Hit(x, y, (dx + hit.dx) * step, (dy + hit.dy) * step, hit.height, hit.score)
 
 
 def _by_locality(points: Floats, apart: float) -> Indices:
