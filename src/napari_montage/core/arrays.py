@@ -148,7 +148,7 @@ def equal_runs(labels: Indices, length: int) -> Iterator[tuple[Indices, Indices]
     """
     counts = np.bincount(labels, minlength=length)
     starts = np.cumsum(counts) - counts
-    for size in np.unique(counts[counts > 0]):
+    for size in np.flatnonzero(np.bincount(counts)[1:]) + 1:
         runs = np.flatnonzero(counts == size)
         yield runs, starts[runs, None] + np.arange(size)
 
@@ -157,8 +157,9 @@ def gram_by(labels: Indices, columns: Numbers, weights: Floats, length: int) -> 
     """Compute ``Cᴴ W C`` for each run of sorted labels: ``(M, k)`` to ``(length, k, k)``."""
     width = columns.shape[1]
     grams = np.zeros((length, width, width), columns.dtype)
+    by_column = np.ascontiguousarray(columns.T)  # NumPy is slow along an axis as short as k.
     for runs, rows in equal_runs(labels, length):
-        block = columns.take(rows, axis=0)
-        weighted = block.conj() * weights[rows][..., None]
-        grams[runs] = weighted.transpose(0, 2, 1) @ block
+        block = by_column.take(rows, axis=1)
+        weighted = block.conj() * weights[rows]
+        grams[runs] = weighted.transpose(1, 0, 2) @ block.transpose(1, 2, 0)
     return grams

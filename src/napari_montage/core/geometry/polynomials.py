@@ -111,7 +111,7 @@ class Transforms:
         """Express small world steps in the tile frame. A collapsed tile gives no step."""
         along_x, along_y = self.axes(tiles, points)
         area = cross(along_x, along_y)
-        sound = abs(area) > _COLLAPSED * (abs(along_x) ** 2 + abs(along_y) ** 2)
+        sound = abs(area) > _COLLAPSED * (along_x * along_x.conj() + along_y * along_y.conj()).real
         inverse = np.divide(1.0, area, out=np.zeros_like(area), where=sound)
         return np.stack([cross(steps, along_y) * inverse, cross(along_x, steps) * inverse], -1)
 

@@ -22,6 +22,8 @@ _CHOLMOD_THREADS = 4
 """CHOLMOD starts so many OpenMP threads, however few cores there are."""
 _FLAT_GRAPH_BLOCKS = 10
 """With fewer blocks a column, the graph is a section's: a tile and its eight neighbours make 9."""
+GAIN = 1e-4
+"""A solve that iterates shrinks the residual by this factor, unless it is asked for another."""
 
 
 class Factor(Protocol):
@@ -30,8 +32,11 @@ class Factor(Protocol):
     def factorise(self, data: Numbers) -> None:
         """Take new values, in the pattern's order. Raises `LinAlgError` if they are singular."""
 
-    def solve(self, rhs: Numbers) -> Numbers:
-        """Solve for ``(n, columns)`` right-hand sides."""
+    def solve(self, rhs: Numbers, gain: float = GAIN) -> Numbers:
+        """Solve for ``(n, columns)`` right-hand sides, until ``‖Kx − b‖ / ‖b‖`` is ``gain``.
+
+        A direct solver is as exact as it can be, whatever is asked.
+        """
 
 
 @dataclass(frozen=True)
@@ -115,7 +120,7 @@ class CholmodFactor:
         except _cholmod().CholmodNotPositiveDefiniteError as error:
             raise np.linalg.LinAlgError(str(error)) from error
 
-    def solve(self, rhs: Numbers) -> Numbers:
+    def solve(self, rhs: Numbers, gain: float = GAIN) -> Numbers:
         """Solve for ``(n, columns)`` right-hand sides."""
         return self._solve(np.asfortranarray(rhs)).reshape(rhs.shape)
 
@@ -159,7 +164,7 @@ class ScipyFactor:
         except RuntimeError as error:
             raise np.linalg.LinAlgError(str(error)) from error
 
-    def solve(self, rhs: Numbers) -> Numbers:
+    def solve(self, rhs: Numbers, gain: float = GAIN) -> Numbers:
         """Solve for ``(n, columns)`` right-hand sides."""
         solution = np.empty_like(rhs)
         solution[self._order] = self._lu.solve(rhs[self._order])

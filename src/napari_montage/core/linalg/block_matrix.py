@@ -21,7 +21,7 @@ from scipy import sparse
 from napari_montage.core.arrays import Floats, Indices, Mask, Numbers, as_complex, as_points, sum_by
 from napari_montage.core.errors import MontageError
 
-from .backends import Backend, Factor
+from .backends import GAIN, Backend, Factor
 
 
 class SparsityPattern:
@@ -163,13 +163,13 @@ class _SharedFactor:
         self._factor = factor
         self._factorised: Numbers | None = None
 
-    def solve(self, data: Numbers, columns: Numbers) -> Numbers:
+    def solve(self, data: Numbers, columns: Numbers, gain: float) -> Numbers:
         """Solve with a matrix's values, factorising them unless they were the last to be used."""
         if self._factorised is not data:
             self._factorised = None  # A failure leaves the factor holding neither.
             self._factor.factorise(data)
             self._factorised = data
-        found = self._factor.solve(columns)
+        found = self._factor.solve(columns, gain)
         if not np.isfinite(found).all():
             raise np.linalg.LinAlgError
         return found
@@ -197,19 +197,24 @@ class BlockMatrix:
 
     def times(self, vector: Numbers) -> Numbers:
         """Multiply an ``(N, k)`` vector."""
-        return (self._layout.csc(self._data) @ vector.ravel()).reshape(vector.shape)
+        matrix, flat = self._layout.csc(self._data), vector.ravel()
+        if np.iscomplexobj(vector) and not np.iscomplexobj(self._data):
+            # Given both at once, SciPy would make a complex copy of the matrix.
+            return (matrix @ flat.real + 1j * (matrix @ flat.imag)).reshape(vector.shape)
+        return (matrix @ flat).reshape(vector.shape)
 
-    def solve(self, rhs: Numbers) -> Numbers:
+    def solve(self, rhs: Numbers, gain: float = GAIN) -> Numbers:
         """Solve for an ``(N, k)`` vector, or for ``(N, k, n)`` at once. Held tiles get zero.
 
         A real matrix solves x and y, the real and imaginary parts, as two right-hand sides.
+        ``gain`` is the `precision` at which a back end that iterates may stop.
         """
         unknowns = self._layout.diagonal.size
         columns = np.where(self.held[:, None], 0, rhs.reshape(len(rhs), -1)).reshape(unknowns, -1)
         x_and_y_apart = np.iscomplexobj(rhs) and not np.iscomplexobj(self._data)
         columns = as_points(columns) if x_and_y_apart else columns.astype(self._data.dtype)
         try:
-            found = self._factor.solve(self._data, columns.reshape(unknowns, -1))
+            found = self._factor.solve(self._data, columns.reshape(unknowns, -1), gain)
         except np.linalg.LinAlgError:
             raise MontageError(
                 "The matches do not determine the transforms. Raise lambda, choose a simpler "
@@ -221,7 +226,10 @@ class BlockMatrix:
 
     def precision(self, solution: Numbers, rhs: Numbers) -> float:
         """Measure ``‖Kx − b‖ / ‖b‖`` over the free tiles, where K is this matrix."""
-        free = ~self.held
-        miss = abs((self.times(solution) - rhs)[free]) ** 2
-        size = abs(rhs[free]) ** 2
-        return float(np.sqrt(miss.sum() / size.sum())) if size.any() else 0.0
+        size = self.norm(rhs)
+        return self.norm(self.times(solution) - rhs) / size if size else 0.0
+
+    def norm(self, vector: Numbers) -> float:
+        """Measure the length of an ``(N, k)`` vector over the free tiles."""
+        free = vector.compress(~self.held, axis=0)
+        return float(np.sqrt((free.real**2 + free.imag**2).sum()))

@@ -1,31 +1,30 @@
 """Conjugate gradients for volumes, whose direct factor outgrows memory.
 
-The preconditioner adds two cheap solves. Each section alone, with its neighbours held, is a flat
-graph and factorises quickly. What that misses is movement that many sections share, and such
-movement is smooth: a small system of splines over x, y and z supplies it.
+The preconditioner is made of cheap solves. Each section alone, with its neighbours held, is a flat
+graph and factorises quickly, so a sweep solves one section after another (block Gauss-Seidel).
+What that misses is movement that many sections share, and such movement is smooth: a small system
+of `Splines` supplies it. A sweep back follows, which makes the whole symmetric.
+
+Vectors are ``(c, n)`` here: a row of n unknowns for each of c right-hand sides.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
-from scipy.interpolate import BSpline
 from scipy.sparse.linalg import LinearOperator, cg
 
-from napari_montage.core.arrays import Floats, Indices, Numbers, as_complex, renumbered
+from napari_montage.core.arrays import Indices, Mask, Numbers, renumbered, starts_run
 from napari_montage.core.errors import MontageError, count
 from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.records.tiles import Tiles
 
-from .backends import Backend
+from .backends import GAIN, Backend
+from .splines import Splines
 
-_KNOT_TILES, _KNOT_SECTIONS = 3.0, 6.0
-"""How far apart the knots of the splines lie: in tiles along x and y, and in sections along z."""
-_GAIN = 1e-4
-"""One solve shrinks the residual by this factor; `System.step` solves again for what is left."""
 _RIDGE_OF_OWN, _RIDGE_OF_GREATEST = 1e-9, 1e-13
 """Splines at the rim cover few tiles, and so depend on each other. These shares of a diagonal
 entry, and of the greatest, are added to it to keep their system positive definite."""
@@ -38,113 +37,97 @@ def iterative_backend(
 
     Parameters
     ----------
+    tiles
+        Those of a section should follow each other, since only such are solved together.
     transforms
         Roughly where the tiles lie in the world, with the sections on top of each other.
     direct
-        The back end that factorises the two parts of the preconditioner.
+        The back end that factorises the parts of the preconditioner.
     most_iterations
         A solve that needs more raises `MontageError`.
     """
-    section = renumbered(tiles.z)
-    splines = _splines_over(tiles, transforms, section)
-    return Backend("iterative", partial(_TwoLevels, section, splines, direct, most_iterations))
+    bounds = np.append(np.flatnonzero(starts_run(renumbered(tiles.z))), len(tiles))
+    splines = Splines.over(tiles, transforms)
+    return Backend("iterative", partial(_TwoLevels, bounds, splines, direct, most_iterations))
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _Splines:
-    """The n splines over x, y and z that reach each tile, and how the tile follows them.
+def _times(matrix: sparse.csr_array | sparse.csc_array, vectors: Numbers) -> Numbers:
+    """Multiply each vector by itself. For a few, SciPy is twice as fast at that as at all."""
+    return np.array([matrix @ vector for vector in vectors])
+
+
+class _Section:
+    """The rows of one section in a Hermitian matrix.
 
     Attributes
     ----------
-    number : (N, n) array
-        Which splines they are, numbered without gaps.
-    steps : list of three (N, n) arrays
-        A tile's first three unknowns when one spline moves by 1: the value at the tile's centre,
-        and the rise along each half side.
+    rows
+        Its unknowns.
+    earlier, later
+        Its rows, with only the columns of the sections before it, and of those after it.
     """
 
-    number: Indices
-    steps: list[Floats]
+    def __init__(self, matrix: sparse.csc_matrix, rows: slice, direct: Backend, block: int) -> None:
+        self.rows = rows
+        starts = matrix.indptr[rows.start : rows.stop + 1]
+        self._entries = slice(starts[0], starts[-1])
+        data, columns = matrix.data[self._entries], matrix.indices[self._entries]
+        self._is_earlier, self._is_later = columns < rows.start, columns >= rows.stop
+        self._is_own = ~(self._is_earlier | self._is_later)
 
-    def to_tiles(self, block: int, *, is_complex: bool) -> sparse.csr_array:
-        """Give the ``(N · k, splines)`` matrix from a movement of the splines to the unknowns."""
-        # The second unknown of a similarity is no rise, so there the splines move centres alone.
-        followed = self.steps[:1] if is_complex else self.steps[:block]
-        tiles, reaching = self.number.shape
-        values = np.zeros((tiles, block, reaching))
-        for unknown, step in enumerate(followed):
-            values[:, unknown] = step
-        row_starts = np.arange(tiles * block + 1) * reaching
-        return sparse.csr_array((values.ravel(), self.number.repeat(block, 0).ravel(), row_starts))
+        def part(mask: Mask) -> sparse.csr_array:
+            own_starts = np.searchsorted(np.flatnonzero(mask), starts - starts[0]).astype(np.int32)
+            shape = len(starts) - 1, matrix.shape[1]
+            return sparse.csr_array((data[mask], columns[mask], own_starts), shape)
 
+        self.earlier, self.later, own = map(part, (self._is_earlier, self._is_later, self._is_own))
+        square = sparse.csc_matrix((own.data, own.indices - np.int32(rows.start), own.indptr))
+        self._factor = direct.analyse(square, block)
 
-def _splines_along(at: Floats, degree: int) -> tuple[Indices, Floats, Floats]:
-    """List the B-splines with whole knots that reach each of ``(N,)`` places on a line.
+    def factorise(self, data: Numbers) -> None:
+        """Take the values of the whole matrix. These lie by columns, the conjugates of rows."""
+        values = data[self._entries]
+        self.earlier.data = values[self._is_earlier].conj()
+        self.later.data = values[self._is_later].conj()
+        self._factor.factorise(values[self._is_own])
 
-    Returns their numbers, values and slopes, each ``(N, degree + 1)``.
-    """
-    from_start = at - at.min()
-    cell = np.floor(from_start)
-    spline = BSpline.basis_element(np.arange(degree + 2.0))
-    within = (from_start - cell)[:, None] + np.arange(degree, -1, -1)
-    number = cell.astype(np.intp)[:, None] + np.arange(degree + 1)
-    return number, spline(within), spline(within, 1)
-
-
-def _splines_over(tiles: Tiles, transforms: Transforms, section: Indices) -> _Splines:
-    """Multiply quadratic splines along the world's x and y by linear ones along z."""
-    spacing = _KNOT_TILES * 2 * float(np.median(tiles.halves))
-    at = as_complex(transforms.apply_each(tiles.centres)) / spacing
-    i, x, x_slope = _splines_along(at.real, 2)
-    j, y, y_slope = _splines_along(at.imag, 2)
-    k, z, _ = _splines_along(section / _KNOT_SECTIONS, 1)
-
-    def times_z(along_x: Floats, along_y: Floats) -> Floats:
-        return np.einsum("nk,ni,nj->nkij", z, along_x, along_y).reshape(len(tiles), -1)
-
-    knots = (k[:, :, None, None], i[:, None, :, None], j[:, None, None, :])
-    number = np.ravel_multi_index(knots, (k.max() + 1, i.max() + 1, j.max() + 1))
-    axes = np.column_stack(transforms.axes(np.arange(len(tiles)), tiles.centres))
-    half_sides = axes * tiles.halves / spacing
-    # The dot product of two vectors is the real part of one times the conjugate of the other.
-    mirrored_slope = times_z(x_slope, y) - 1j * times_z(x, y_slope)
-    rises = [(side[:, None] * mirrored_slope).real for side in half_sides.T]
-    return _Splines(
-        number=renumbered(number).reshape(len(tiles), -1), steps=[times_z(x, y), *rises]
-    )
+    def solve(self, rhs: Numbers) -> Numbers:
+        """Solve for its own unknowns, with all others at zero."""
+        return self._factor.solve(rhs.T).T
 
 
 class _TwoLevels:
-    """A `Factor` that iterates. What it factorises is the two parts of its preconditioner."""
+    """A `Factor` that iterates. What it factorises is the parts of its preconditioner."""
 
     def __init__(  # noqa: PLR0917 - The first four are bound, and a `Backend` adds the rest.
         self,
-        section: Indices,
-        splines: _Splines,
+        bounds: Indices,
+        splines: Splines,
         direct: Backend,
         most_iterations: int,
         matrix: sparse.csc_matrix,
         block: int,
     ) -> None:
         self._matrix, self._direct, self._most = matrix, direct, most_iterations
-        of_unknown = section.astype(np.int32).repeat(block)
-        self._within = of_unknown[matrix.indices] == of_unknown.repeat(np.diff(matrix.indptr))
-        """Masks the entries whose row and column are of one section."""
-        in_column = np.add.reduceat(self._within, matrix.indptr[:-1], dtype=int)
-        starts = np.append(0, np.cumsum(in_column)).astype(np.int32)
-        apart = (matrix.data[self._within], matrix.indices[self._within], starts)
-        self._sections = direct.analyse(sparse.csc_matrix(apart, matrix.shape), block)
+        self._sections = [
+            _Section(matrix, slice(start, stop), direct, block)
+            for start, stop in pairwise((bounds * block).tolist())
+        ]
+        self._to_sections = splines.to_sections
         self._to_tiles = splines.to_tiles(block, is_complex=np.iscomplexobj(matrix.data))
 
     def factorise(self, data: Numbers) -> None:
         """Take new values, and factorise the sections and the system of the splines."""
         self._matrix.data = data
-        self._sections.factorise(data[self._within])
+        for section in self._sections:
+            section.factorise(data)
         # A held tile's row has only its diagonal, and must not hold the splines around it.
         free = np.add.reduceat(data != 0, self._matrix.indptr[:-1], dtype=np.int32) > 1
-        self._to_free = sparse.diags_array(free.astype(float)) @ self._to_tiles
+        self._to_free = self._to_tiles.copy()
+        self._to_free.data *= free.repeat(np.diff(self._to_free.indptr))
         # This is Uᵀ K U. Transposing K makes it CSR like U, so that it need not be converted.
-        coarse = (self._to_free.T.tocsr() @ (self._matrix.T @ self._to_free)).T
+        by_section = self._to_free.T.tocsr() @ (self._matrix.T @ self._to_free)
+        coarse = (self._to_sections.T.tocsr() @ (by_section @ self._to_sections)).T
         diagonal = coarse.diagonal().real
         ridge = _RIDGE_OF_OWN * diagonal + _RIDGE_OF_GREATEST * (diagonal.max() or 1.0)
         coarse = sparse.csc_matrix((coarse + coarse.conj().T) / 2 + sparse.diags_array(ridge))
@@ -152,30 +135,43 @@ class _TwoLevels:
         self._coarse = self._direct.analyse(coarse, 1)
         self._coarse.factorise(coarse.data)
 
-    def solve(self, rhs: Numbers) -> Numbers:
+    def solve(self, rhs: Numbers, gain: float = GAIN) -> Numbers:
         """Solve all columns as one vector: they share the matrix, and so its spectrum."""
+        wanted, shape = rhs.T.ravel(), rhs.T.shape
 
         def times(vector: Numbers) -> Numbers:
-            return (self._matrix @ vector.reshape(rhs.shape)).ravel()
+            return _times(self._matrix, vector.reshape(shape)).ravel()
 
         def precondition(vector: Numbers) -> Numbers:
-            columns = vector.reshape(rhs.shape)
-            shared = self._to_free @ self._coarse.solve(self._to_free.T @ columns)
-            return (shared + self._sections.solve(columns)).ravel()
+            return self._estimate(vector.reshape(shape)).ravel()
 
-        shape = (rhs.size, rhs.size)
         found, unfinished = cg(
-            LinearOperator(shape, times, dtype=rhs.dtype),
-            rhs.ravel(),
-            rtol=_GAIN,
+            LinearOperator((rhs.size, rhs.size), times, dtype=rhs.dtype),
+            wanted,
+            rtol=gain,
             maxiter=self._most,
-            M=LinearOperator(shape, precondition, dtype=rhs.dtype),
+            M=LinearOperator((rhs.size, rhs.size), precondition, dtype=rhs.dtype),
         )
         if unfinished:
-            reached = np.linalg.norm(times(found) - rhs.ravel()) / np.linalg.norm(rhs)
+            reached = np.linalg.norm(times(found) - wanted) / np.linalg.norm(wanted)
             raise MontageError(
                 f"The iterative solve has not converged: after {count(self._most, 'iteration')} "
                 f"its precision is {reached:.1e}. Allow more iterations, raise lambda, or choose "
                 "the direct solver."
             )
-        return found.reshape(rhs.shape)
+        return found.reshape(shape).T
+
+    def _estimate(self, rhs: Numbers) -> Numbers:
+        """Solve roughly: sweep the sections, move the splines, and sweep back."""
+        found = np.zeros_like(rhs)
+        for each in self._sections:
+            found[:, each.rows] = each.solve(rhs[:, each.rows] - _times(each.earlier, found))
+        # Each section was solved before the later ones moved, so their pull is all that is left.
+        left = -np.hstack([_times(each.later, found) for each in self._sections])
+        on_splines = _times(self._to_sections.T, _times(self._to_free.T, left))
+        moved = self._coarse.solve(on_splines.T).T
+        found += _times(self._to_free, _times(self._to_sections, moved))
+        for each in reversed(self._sections):
+            pull = _times(each.earlier, found) + _times(each.later, found)
+            found[:, each.rows] = each.solve(rhs[:, each.rows] - pull)
+        return found

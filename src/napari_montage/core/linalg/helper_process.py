@@ -20,7 +20,7 @@ from scipy import sparse
 from napari_montage.core.arrays import Numbers
 from napari_montage.core.errors import Cancelled, MontageError
 
-from .backends import Backend, CholmodFactor, Factor
+from .backends import GAIN, Backend, CholmodFactor, Factor
 
 _LEAST_ENTRIES = 60_000
 """A matrix with fewer factorises in a few milliseconds, and stays in this process."""
@@ -108,7 +108,7 @@ class _RemoteFactor:
     def factorise(self, data: Numbers) -> None:
         self._helper.call(self.key, "factorise", data)
 
-    def solve(self, rhs: Numbers) -> Numbers:
+    def solve(self, rhs: Numbers, gain: float = GAIN) -> Numbers:
         return self._helper.call(self.key, "solve", rhs)
 
 

@@ -11,6 +11,7 @@ holds the `Basis.columns` at p and, negated, those at q. S is the diagonal `Basi
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,23 +19,26 @@ import numpy as np
 from napari_montage.core.arrays import (
     Complexes,
     Floats,
+    Indices,
     Mask,
     Numbers,
     as_complex,
     as_points,
     gram_by,
     mean_by,
+    sum_by,
 )
 from napari_montage.core.errors import Progress
 from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.layout import graph
 from napari_montage.core.linalg.block_matrix import BlockMatrix, SparsityPattern
 from napari_montage.core.prior.first_placement import Prior
+from napari_montage.core.prior.rigid_fit import DIFFERENCE
 from napari_montage.core.records.matches import Matches
 
 from .basis import Basis
 
-_BATCH = 16_384
+_BATCH = 8000
 """So many matches are assembled at a time, so that their columns fit the processor's cache."""
 _FURTHEST_MOVE = 0.25
 """The most that an end moves to agree with a reference, as a share of its tile's radius. Far
@@ -45,13 +49,14 @@ _NO_STIFFNESS = 1e-13
 """A stiffness of translation below this share of a tile's weight is lost to rounding."""
 _PRECISE, _MOST_REFINEMENTS = 1e-10, 3
 """A solve is repeated on its residual until it has this precision, at most so many times."""
+_AIM = 5e-13
+"""A back end that iterates goes on to this precision, which is near that of a direct one."""
 
-_REFERENCE_PRECISION = 2e-4
-"""The precision that a reference for keeping scale needs."""
+_REFERENCE_GAIN, _CHECKING_GAIN = 1e-5, 1e-2
+"""By how much a solve must shrink the residual: to give a reference for keeping scale, and to show
+whether it has settled."""
 _REFERENCE_LAM = 1e-4
 """The reference is solved at this share of the natural λ: so soft that it closes the seams."""
-_SETTLING_LAM = 1e3
-"""At this multiple of the natural λ tiles only shift, which brings a rough prior to its matches."""
 _REFERENCE_SETTLED, _MOST_REFERENCES = 3e-4, 6
 """The reference is renewed until no strain changes by this much, at most so many times."""
 
@@ -97,7 +102,7 @@ class System:
     """
 
     def __init__(self, parts: SystemParts, reference: Complexes | None = None) -> None:
-        self.parts = parts
+        self.parts, self._reference = parts, reference
         self.fixed = parts.held | ~parts.prior.connected
         start = parts.prior.transforms if reference is None else self.transforms(reference)
         blocks, gradients = _pair_equations(parts, start, agreeing=reference is not None)
@@ -105,15 +110,15 @@ class System:
         self._rhs = -parts.pattern.gather(gradients)
         if reference is not None:  # The gaps were taken at the reference, not at the prior.
             self._rhs += self._normal.times(reference)
+        self._weight_of_matches = self._normal.diagonal[:, 0]
         self._pins = graph.one_of_each(parts.prior.labels, self.fixed)
         self._latest: tuple[float, BlockMatrix] | None = None
         self.natural_lam = self._find_natural_lam()
 
     def _find_natural_lam(self) -> float:
         free = ~self.fixed
-        weight_of_matches = self._normal.diagonal[free, :1]
         linear_penalty = self.parts.basis.penalty[free, 1:3]
-        ratios = weight_of_matches / linear_penalty
+        ratios = self._weight_of_matches[free, None] / linear_penalty
         return float(np.median(ratios)) if ratios.size else 1.0
 
     def transforms(self, step: Complexes) -> Transforms:
@@ -127,35 +132,60 @@ class System:
         stiff, one of its tiles is pinned, which changes nothing else, and `step` moves it back.
         """
         if self._latest is None or self._latest[0] != lam:
-            penalty = max(lam, _SOFTEST * self.natural_lam) * self.parts.basis.penalty
-            weight_of_matches = self._normal.diagonal[:, 0]
-            pinned = self._pins & (penalty[:, 0] < _NO_STIFFNESS * weight_of_matches)
-            penalty[pinned, 0] += weight_of_matches[pinned]
+            penalty = self._penalty(lam)
+            pinned = self._pinned(penalty)
+            penalty[pinned, 0] += self._weight_of_matches[pinned]
             self._latest = lam, self._normal.plus(penalty)
         return self._latest[1]
 
-    def step(self, lam: float, enough: float = _PRECISE) -> tuple[Complexes, float]:
+    def _penalty(self, lam: float) -> Floats:
+        return max(lam, _SOFTEST * self.natural_lam) * self.parts.basis.penalty
+
+    def _pinned(self, penalty: Floats) -> Mask:
+        return self._pins & (penalty[:, 0] < _NO_STIFFNESS * self._weight_of_matches)
+
+    def step(self, lam: float) -> tuple[Complexes, float]:
         """Solve for the ``(N, k)`` step from the prior, in world pixels.
 
-        Also returns the precision reached, ``‖Kx − b‖ / ‖b‖``. While that is not ``enough``, the
-        step is refined, up to three times.
+        Also returns the precision reached, ``‖Kx − b‖ / ‖b‖``. While that is poor, the step is
+        refined, up to three times.
         """
         matrix = self.matrix(lam)
-        step = matrix.solve(self._rhs)
-        precision = matrix.precision(step, self._rhs)
-        for _ in range(_MOST_REFINEMENTS):
-            if precision <= enough:
+        step, left = self._start(lam)
+        if not (size := matrix.norm(self._rhs)):
+            return np.zeros_like(step), 0.0
+        precision = matrix.norm(left) / size
+        for _ in range(1 + _MOST_REFINEMENTS):
+            step += matrix.solve(left, _AIM / max(precision, _AIM))
+            left = self._rhs - matrix.times(step)
+            if (precision := matrix.norm(left) / size) <= _PRECISE:
                 break
-            step += matrix.solve(self._rhs - matrix.times(step))
-            precision = matrix.precision(step, self._rhs)
-        step[:, 0] -= self._drift(step[:, 0])
-        return step, precision
+        return self._without_drift(step), precision
 
-    def _drift(self, shift: Complexes) -> Complexes:
-        """Give each tile of a free group the group's mean shift, and the other tiles zero."""
+    def rough_step(self, lam: float, gain: float, like: System | None = None) -> Complexes:
+        """Improve on the reference by one solve, which need only shrink its residual by ``gain``.
+
+        The matrix of a system that is ``like`` this one can stand in, to spare a factorisation.
+        """
+        step, left = self._start(lam)
+        return self._without_drift(step + (like or self).matrix(lam).solve(left, gain))
+
+    def _start(self, lam: float) -> tuple[Complexes, Complexes]:
+        """Give the step that a solve starts from, and its residual ``b − Kx``."""
+        if self._reference is None:
+            return np.zeros_like(self._rhs), self._rhs
+        step, labels = self._reference.copy(), self.parts.prior.labels
+        # Shift each group until its pinned tile is at zero, as it is in the matrix's solution.
+        pinned = self._pinned(self._penalty(lam))
+        step[:, 0] -= sum_by(labels[pinned], step[pinned, 0], len(labels))[labels]
+        return step, self._rhs - self.matrix(lam).times(step)
+
+    def _without_drift(self, step: Complexes) -> Complexes:
+        """Take from each tile of a free group the group's mean shift, in place."""
         labels, stiffness = self.parts.prior.labels, self.parts.basis.penalty[:, 0]
-        mean = mean_by(labels, shift, labels.max() + 1, stiffness if stiffness.any() else None)
-        return mean[labels] * graph.any_in_group(labels, self._pins)
+        mean = mean_by(labels, step[:, 0], labels.max() + 1, stiffness if stiffness.any() else None)
+        step[:, 0] -= mean[labels] * graph.any_in_group(labels, self._pins)
+        return step
 
 
 def _pair_equations(
@@ -169,26 +199,44 @@ def _pair_equations(
     unknowns = 2 * basis.size
     width = unknowns + (1 if basis.is_complex else 2)  # Beside real columns, a gap is x and y.
     grams = np.zeros((len(matches.pairs), width, width), complex if basis.is_complex else float)
-    for first in range(0, len(matches), _BATCH):
-        rows = slice(first, first + _BATCH)
-        pair, p, q = matches.pair[rows], matches.p[rows], matches.q[rows]
-        a, b = matches.pairs[pair].T
+    for rows, within, pair, a, b in _batches(matches):
+        p, q = matches.p[rows], matches.q[rows]
         gaps = as_complex(start.apply(a, p) - start.apply(b, q))
         if agreeing:
-            p = p - _limited(start.pull_back(a, p, gaps / 2), basis.radius[a, None])
-            q = q + _limited(start.pull_back(b, q, gaps / 2), basis.radius[b, None])
-        gap_columns = gaps[:, None] if basis.is_complex else as_points(gaps)
-        columns = np.hstack([basis.columns(a, p), -basis.columns(b, q), gap_columns])
-        low, high = pair[0], pair[-1] + 1
-        grams[low:high] += gram_by(pair - low, columns, parts.weight[rows], high - low)
+            halves = gaps * 0.5
+            p = p - _limited(start.pull_back(a, p, halves), basis.radius[a])
+            q = q + _limited(start.pull_back(b, q, halves), basis.radius[b])
+        columns = np.empty((width, len(pair)), grams.dtype)
+        columns[: basis.size] = basis.columns(a, p).T
+        columns[basis.size : unknowns] = -basis.columns(b, q).T
+        columns[unknowns:] = gaps if basis.is_complex else as_points(gaps).T
+        grams[within] += gram_by(pair, columns.T, parts.weight[rows], pair[-1] + 1)
     blocks, with_gaps = grams[:, :unknowns, :unknowns], grams[:, :unknowns, unknowns:]
     return blocks, with_gaps[..., 0] if basis.is_complex else as_complex(with_gaps)
 
 
+def _batches(matches: Matches) -> Iterator[tuple[slice, slice, Indices, Indices, Indices]]:
+    """Cut the matches into batches.
+
+    Yields
+    ------
+    rows, within
+        The batch's part of the matches, and of the pairs.
+    pair, a, b : (m,) arrays
+        Each match's pair among those, its p tile and its q tile.
+    """
+    for first in range(0, len(matches), _BATCH):
+        rows = slice(first, first + _BATCH)
+        pair = matches.pair[rows]
+        within, pair = slice(pair[0], pair[-1] + 1), pair - pair[0]
+        p_tile, q_tile = matches.pairs[within].T
+        yield rows, within, pair, p_tile[pair], q_tile[pair]
+
+
 def _limited(moves: Floats, radius: Floats) -> Floats:
-    """Clip ``(M, 2)`` moves in tile pixels, given the ``(M, 1)`` radii of their tiles."""
-    furthest = _FURTHEST_MOVE * radius
-    return moves.clip(-furthest, furthest)
+    """Clip ``(M, 2)`` moves in tile pixels, given the ``(M,)`` radii of their tiles."""
+    furthest = (_FURTHEST_MOVE * radius).repeat(2).reshape(-1, 2)
+    return np.maximum(np.minimum(moves, furthest), -furthest)
 
 
 def keeping_scale(parts: SystemParts, progress: Progress) -> System:
@@ -198,15 +246,39 @@ def keeping_scale(parts: SystemParts, progress: Progress) -> System:
     """
     reference = np.zeros((parts.pattern.tiles, parts.basis.size), complex)
     if parts.prior.is_rough:
-        plain = System(parts)
-        reference, _ = plain.step(_SETTLING_LAM * plain.natural_lam, _REFERENCE_PRECISION)
+        reference[:, 0] = _closing_shifts(parts)
     system = System(parts, reference)
+
+    def is_settled(step: Complexes) -> bool:
+        change_of_strain = abs(step - reference)[:, 1:] / parts.basis.radius[:, None]
+        return bool(change_of_strain.max(initial=0.0) < _REFERENCE_SETTLED)
+
+    lam = _REFERENCE_LAM * system.natural_lam
     for _ in range(_MOST_REFERENCES):
         progress("Keeping scale", 0.5)
-        step, _ = system.step(_REFERENCE_LAM * system.natural_lam, _REFERENCE_PRECISION)
-        change_of_strain = abs(step - reference)[:, 1:] / parts.basis.radius[:, None]
-        if change_of_strain.max(initial=0.0) < _REFERENCE_SETTLED:
+        if is_settled(step := system.rough_step(lam, _REFERENCE_GAIN)):
             break
-        reference = step
-        system = System(parts, reference)
+        reference, earlier, system = step, system, System(parts, step)
+        if is_settled(system.rough_step(lam, _CHECKING_GAIN, like=earlier)):
+            break
     return system
+
+
+def _closing_shifts(parts: SystemParts) -> Complexes:
+    """Find the ``(N,)`` shifts that bring the tiles of a rough prior nearest to their matches."""
+    matches, prior = parts.matches, parts.prior
+    pairs = len(matches.pairs)
+    weight, pull = np.zeros(pairs), np.zeros(pairs, complex)
+    for rows, within, pair, a, b in _batches(matches):
+        p, q = (
+            prior.transforms.apply(a, matches.p[rows]),
+            prior.transforms.apply(b, matches.q[rows]),
+        )
+        weight[within] += sum_by(pair, parts.weight[rows], 0)
+        pull[within] += sum_by(pair, parts.weight[rows] * as_complex(p - q), 0)
+    fixed = parts.held | ~prior.connected
+    pins = graph.one_of_each(prior.labels, fixed)
+    blocks = weight[:, None, None] * np.outer(DIFFERENCE, DIFFERENCE)
+    laplacian = parts.pattern.assemble(blocks, fixed | pins)
+    rhs = -parts.pattern.gather(pull[:, None] * DIFFERENCE)
+    return laplacian.solve(rhs)[:, 0]
