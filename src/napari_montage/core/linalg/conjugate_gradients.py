@@ -121,19 +121,25 @@ class _TwoLevels:
         self._matrix.data = data
         for section in self._sections:
             section.factorise(data)
-        # A held tile's row has only its diagonal, and must not hold the splines around it.
-        free = np.add.reduceat(data != 0, self._matrix.indptr[:-1], dtype=np.int32) > 1
-        self._to_free = self._to_tiles.copy()
-        self._to_free.data *= free.repeat(np.diff(self._to_free.indptr))
-        # This is Uᵀ K U. Transposing K makes it CSR like U, so that it need not be converted.
-        by_section = self._to_free.T.tocsr() @ (self._matrix.T @ self._to_free)
-        coarse = (self._to_sections.T.tocsr() @ (by_section @ self._to_sections)).T
+        coarse = self._on_splines()
         diagonal = coarse.diagonal().real
         ridge = _RIDGE_OF_OWN * diagonal + _RIDGE_OF_GREATEST * (diagonal.max() or 1.0)
         coarse = sparse.csc_matrix((coarse + coarse.conj().T) / 2 + sparse.diags_array(ridge))
         coarse.sort_indices()
         self._coarse = self._direct.analyse(coarse, 1)
         self._coarse.factorise(coarse.data)
+
+    def _on_splines(self) -> sparse.csc_array:
+        """Give ``Uᵀ K U``, where U leads from the splines to the unknowns of the free tiles."""
+        block, to_tiles = self._to_tiles.blocksize[0], self._to_tiles.copy()
+        # A held tile's rows have only their diagonal, and must not hold the splines around it.
+        starts = self._matrix.indptr[:-1:block]
+        is_free = np.add.reduceat(self._matrix.data != 0, starts, dtype=np.int32) > block
+        to_tiles.data *= is_free.repeat(np.diff(to_tiles.indptr))[:, None, None]
+        self._to_free = to_tiles.tocsr()
+        # Products of whole blocks are the quickest. K's transpose is made so without sorting.
+        by_section = to_tiles.T @ (self._matrix.T.tobsr((block, block)) @ to_tiles)
+        return (self._to_sections.T.tocsr() @ (by_section.tocsr() @ self._to_sections)).T
 
     def solve(self, rhs: Numbers, gain: float = GAIN) -> Numbers:
         """Solve all columns as one vector: they share the matrix, and so its spectrum."""

@@ -59,15 +59,16 @@ class Splines:
             to_sections=_along_z(*np.divmod(distinct, plane)),
         )
 
-    def to_tiles(self, block: int, *, is_complex: bool) -> sparse.csr_array:
+    def to_tiles(self, block: int, *, is_complex: bool) -> sparse.bsr_array:
         """Give the matrix from a movement of the sections' splines to the N · k unknowns."""
         # The second unknown of a similarity is no rise, so there the splines move centres alone.
         followed = self.steps[:1] if is_complex else self.steps[:block]
         tiles, reaching = self.number.shape
-        in_row = np.tile(np.arange(block) < len(followed), tiles) * reaching
-        columns = self.number.astype(np.int32).repeat(len(followed), axis=0)
-        row_starts = np.append(0, np.cumsum(in_row)).astype(np.int32)
-        return sparse.csr_array((np.stack(followed, axis=1).ravel(), columns.ravel(), row_starts))
+        values = np.zeros((tiles * reaching, block, 1))
+        for unknown, step in enumerate(followed):
+            values[:, unknown, 0] = step.ravel()
+        row_starts = np.arange(tiles + 1, dtype=np.int32) * reaching
+        return sparse.bsr_array((values, self.number.astype(np.int32).ravel(), row_starts))
 
 
 def _quadratic(at: Floats) -> tuple[Indices, Floats, Floats]:

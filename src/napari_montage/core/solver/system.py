@@ -57,6 +57,8 @@ _REFERENCE_GAIN, _CHECKING_GAIN = 1e-5, 1e-2
 whether it has settled."""
 _REFERENCE_LAM = 1e-4
 """The reference is solved at this share of the natural λ: so soft that it closes the seams."""
+_NEAR = _REFERENCE_LAM**0.5
+"""Gaps of less than this share of a tile's radius pull on its scale less than that λ holds it."""
 _REFERENCE_SETTLED, _MOST_REFERENCES = 3e-4, 6
 """The reference is renewed until no strain changes by this much, at most so many times."""
 
@@ -265,17 +267,18 @@ def keeping_scale(parts: SystemParts, progress: Progress) -> System:
 
 
 def _closing_shifts(parts: SystemParts) -> Complexes:
-    """Find the ``(N,)`` shifts that bring the tiles of a rough prior nearest to their matches."""
+    """Find the ``(N,)`` shifts that bring a rough prior to its matches, unless it is near them."""
     matches, prior = parts.matches, parts.prior
-    pairs = len(matches.pairs)
-    weight, pull = np.zeros(pairs), np.zeros(pairs, complex)
+    weight, pull = np.zeros(len(matches.pairs)), np.zeros(len(matches.pairs), complex)
+    misfit = 0.0
     for rows, within, pair, a, b in _batches(matches):
-        p, q = (
-            prior.transforms.apply(a, matches.p[rows]),
-            prior.transforms.apply(b, matches.q[rows]),
-        )
-        weight[within] += sum_by(pair, parts.weight[rows], 0)
-        pull[within] += sum_by(pair, parts.weight[rows] * as_complex(p - q), 0)
+        p, q, w = matches.p[rows], matches.q[rows], parts.weight[rows]
+        gaps = as_complex(prior.transforms.apply(a, p) - prior.transforms.apply(b, q))
+        weight[within] += sum_by(pair, w, 0)
+        pull[within] += sum_by(pair, w * gaps, 0)
+        misfit += (w * (gaps.real**2 + gaps.imag**2) / parts.basis.radius[a] ** 2).sum()
+    if misfit <= _NEAR**2 * weight.sum():
+        return np.zeros(parts.pattern.tiles, complex)
     fixed = parts.held | ~prior.connected
     pins = graph.one_of_each(prior.labels, fixed)
     blocks = weight[:, None, None] * np.outer(DIFFERENCE, DIFFERENCE)
