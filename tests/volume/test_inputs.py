@@ -77,6 +77,25 @@ def test_a_large_file_is_read_in_parts_like_a_whole(case, monkeypatch, saved):
     assert [x for part in parts for x in part.columns[2]] == list(whole.columns[2])
 
 
+@pytest.mark.parametrize(
+    ("extra", "tasks"),
+    [
+        ("", 8),
+        ('"n": NaN, ', 9),
+        ('"note": "' + "}, {" * 2000 + '", ', 9),
+        ('"more": [' + "{}, " * 2000 + "{}], ", 9),
+    ],
+    ids=["plain", "NaN", "cuts in strings", "cuts in nested lists"],
+)
+def test_workers_share_a_large_file_unless_a_part_does_not_parse(case, monkeypatch, extra, tasks):
+    case.align()
+    whole = (case.out / "tiles.json").read_bytes()
+    case.matches.write_text(case.matches.read_text().replace('"pId": "s4', extra + '"pId": "s4'))
+    monkeypatch.setattr(batches, "BATCH_BYTES", 5000)
+    assert computed(case.align())["Reading matches"] == tasks
+    assert (case.out / "tiles.json").read_bytes() == whole
+
+
 def test_faults_of_the_input_are_named(case, monkeypatch):
     monkeypatch.setattr(batches, "BATCH_BYTES", 5000)
     text = case.matches.read_text()

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_montage.core.arrays import Floats, Indices
+from napari_montage.core.arrays import Floats, Indices, Mask
 from napari_montage.core.errors import MontageError, silent
 from napari_montage.core.geometry.frames import frame_notes, to_frame
 from napari_montage.core.layout.sections import Sections, part_of
@@ -26,7 +26,7 @@ from napari_montage.formats.base.files import cause
 from napari_montage.formats.base.json_text import decode
 from napari_montage.formats.base.listing import MatchList
 from napari_montage.formats.base.urls import is_url
-from napari_montage.formats.matches.batches import match_batches
+from napari_montage.formats.matches.batches import Span, match_batches, span_batches
 from napari_montage.formats.renderws.service import Collection
 from napari_montage.formats.renderws.tile_specs import used_shared
 from napari_montage.volume.runner.store import Arrays, Store
@@ -290,12 +290,27 @@ def _index(store: Store, name: str) -> Arrays:
 
 def cut_matches(store: Store, source: Source, index: str, group: str | None) -> CutMatches:
     """Read one file, or one group of a collection, and keep its matches by pair of sections."""
+    return _cut_listings(store, _listings(source, group), index, source.number)
+
+
+def cut_span(store: Store, source: Source, index: str, span: Span) -> CutMatches | None:
+    """Do the same for a part of a file. None means that the file must be read as a whole."""
+    listings = span_batches(Path(source.place), span)
+    try:
+        return _cut_listings(store, map(_all_ours, listings), index, source.number)
+    except MontageError:
+        return None
+
+
+def _cut_listings(
+    store: Store, listings: Iterable[tuple[MatchList, Mask]], index: str, number: float
+) -> CutMatches:
     tiles = _index(store, index)
     skipped: dict[tuple[str, float | None], Skipped] = {}
 
     def tables() -> Iterator[Floats]:
-        for listing, ours in _listings(source, group):
-            a, b = (_look_up(tiles["hashes"], listing, end, source.number) for end in (0, 1))
+        for listing, ours in listings:
+            a, b = _look_up(tiles["hashes"], listing, number)
             counts, known = np.array(listing.counts, np.intp), (a >= 0) & (b >= 0)
             if (same := known & (a == b) & (counts > 0)).any():
                 raise MontageError(f"{listing.place(same.argmax())}: a tile is matched to itself.")
@@ -313,30 +328,37 @@ def cut_matches(store: Store, source: Source, index: str, group: str | None) -> 
     return CutMatches(pieces, list(skipped.values()))
 
 
-def _listings(source: Source, group: str | None) -> Iterator[tuple[MatchList, np.ndarray]]:
+def _listings(source: Source, group: str | None) -> Iterator[tuple[MatchList, Mask]]:
     """Yield lists of matches, each with a mask of the runs that no other group will bring."""
     if group is None:
-        for listing in match_batches(Path(source.place)):
-            yield listing, np.ones(len(listing.names), bool)
+        yield from map(_all_ours, match_batches(Path(source.place)))
     else:
         collection = Collection(source.place)
         for listing in (collection.within(group), collection.outside(group)):
             yield listing, np.array([names[2] == group for names in listing.names], bool)
 
 
-def _look_up(hashes: Indices, listing: MatchList, end: int, number: float) -> Indices:
-    """Find one end of each run; −1 is unknown. Ids that repeat by section go as ``id.z``."""
+def _all_ours(listing: MatchList) -> tuple[MatchList, Mask]:
+    return listing, np.ones(len(listing.names), bool)
+
+
+def _look_up(hashes: Indices, listing: MatchList, number: float) -> Indices:
+    """Find the ``(2, runs)`` ends; −1 is unknown. Ids that repeat by section go as ``id.z``."""
+    distinct: dict[tuple[str, ...], int] = {}  # A tile has many runs, and hashing is slow.
+    which = [
+        [distinct.setdefault(names[end::2], len(distinct)) for names in listing.names]
+        for end in (0, 1)
+    ]
+    ends, found = list(distinct), np.full(len(distinct), -1)
     # Matches that were found in one section alone are all of group 0; their file's name tells more.
-    alone = all(names[2] == names[3] == "0.0" for names in listing.names)
-    found = np.full(len(listing.names), -1)
-    by_file = ["{id}.{file}"] if alone else []
+    by_file = ["{id}.{file}"] if all(group == "0.0" for _, group in ends) else []
     for spelling in ("{id}", *by_file, "{id}.{group}", "{id}.{group}.0"):
-        runs = np.flatnonzero(found < 0)
-        asked = (listing.names[run] for run in runs.tolist())
-        wanted = _hashes(spelling.format(id=n[end], group=n[2 + end], file=number) for n in asked)
+        lacking = np.flatnonzero(found < 0)
+        asked = (ends[k] for k in lacking.tolist())
+        wanted = _hashes(spelling.format(id=name, group=g, file=number) for name, g in asked)
         at = np.searchsorted(hashes, wanted).clip(max=len(hashes) - 1)
-        found[runs] = np.where(hashes[at] == wanted, at, -1)
-    return found
+        found[lacking] = np.where(hashes[at] == wanted, at, -1)
+    return found[np.array(which, np.intp)]
 
 
 def _pieces(store: Store, tables: Iterable[Floats]) -> list[Piece]:
@@ -347,7 +369,7 @@ def _pieces(store: Store, tables: Iterable[Floats]) -> list[Piece]:
             for table in tables:
                 turned = table[:, 0] > table[:, 1]
                 table[turned] = table[turned][:, [1, 0, 3, 2, 6, 7, 4, 5, 8]]
-                table = table[np.lexsort((table[:, 1], table[:, 0]))]
+                table = table.take(np.lexsort((table[:, 1], table[:, 0])), axis=0)
                 bounds = np.flatnonzero(np.diff(table[:, :2], axis=0).any(1)) + 1
                 for part in np.split(table, bounds) if len(table) else []:
                     start = spool.tell()

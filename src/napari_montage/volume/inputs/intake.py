@@ -15,17 +15,20 @@ from napari_montage.core.layout.sections import Sections, name_of
 from napari_montage.core.records.ledger import Omission, some_names
 from napari_montage.core.records.settings import Reading
 from napari_montage.formats.base.urls import is_url, public
+from napari_montage.formats.matches.batches import spans_of
 from napari_montage.formats.renderws.service import Collection, Stack
 from napari_montage.volume.runner.engine import Engine
 from napari_montage.workflow.inputs.loading import StrPath
 
 from .cutting import (
     Cut,
+    CutMatches,
     CutTiles,
     Piece,
     Renaming,
     Skipped,
     cut_matches,
+    cut_span,
     cut_tiles,
     index_tiles,
     sharing_images,
@@ -44,6 +47,7 @@ from .series import (
 )
 from .sources import Source, match_sources, stamp_of, tile_sources
 
+_READING_MATCHES = "Reading matches"
 _MOST_NOTES = 8
 """More remarks on the tile files would bury the verdict, so they are only counted."""
 _MOST_ARRIVALS = 8
@@ -263,18 +267,17 @@ def _cut(engine: Engine, sources: list[Source], how: list[Any], *, keep: bool) -
 def _read_matches(
     engine: Engine, matches: str, inputs: Inputs, index: str, intake: Intake
 ) -> list[Piece]:
-    calls: list[tuple[Source, str, str | None]]
     if is_url(matches):
         ours = {group for cut in intake.sections for group in cut.groups}
         groups = sorted(ours.intersection(Collection(matches).groups()))
         intake.omissions += Collection(matches).left_out(ours)
         calls = [(Source(place=matches, stamp="", number=0.0), index, group) for group in groups]
+        found = engine.map(_READING_MATCHES, cut_matches, calls, keep=False)
     else:
         series = match_series(Path(matches))
-        calls = [(source, index, None) for source in match_sources(series)]
         intake.files += map(os.path.abspath, series.taken)
         intake.omissions += matches_left(series, set(map(os.path.realpath, inputs.paths())))
-    found = engine.map("Reading matches", cut_matches, calls, keep=not is_url(matches))
+        found = _cut_match_files(engine, match_sources(series), index)
     skipped = [some for each in found for some in each.skipped]
     if not (pieces := [piece for each in found for piece in each.pieces]):
         unknown = skipped[0].example if skipped else None
@@ -284,6 +287,15 @@ def _read_matches(
         intake.notes.append(f"Skipped {count(number, 'match')} to tiles that are not loaded.")
         intake.omissions += _skipped_matches(skipped, intake.sections)
     return pieces
+
+
+def _cut_match_files(engine: Engine, sources: list[Source], index: str) -> list[CutMatches]:
+    """Read files of matches. The workers share a lone large one, unless that fails."""
+    if len(sources) == 1 and (spans := spans_of(Path(sources[0].place))):
+        parts = engine.map(_READING_MATCHES, cut_span, [(sources[0], index, s) for s in spans])
+        if None not in parts:
+            return list(filter(None, parts))
+    return engine.map(_READING_MATCHES, cut_matches, [(source, index, None) for source in sources])
 
 
 def _skipped_matches(skipped: list[Skipped], cuts: list[Cut]) -> Iterator[Omission]:
