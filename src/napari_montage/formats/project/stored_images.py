@@ -39,7 +39,7 @@ def either_way(paths: list[str], folder: Path) -> tuple[str, bool]:
     if not paths[0]:
         return "", False
     for path in paths:
-        if os.path.exists(candidate := os.path.normpath(folder / path)):
+        if os.path.exists(candidate := os.path.normpath(os.path.join(folder, path))):
             return candidate, True
     return paths[-1], False
 

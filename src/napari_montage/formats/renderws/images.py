@@ -91,6 +91,8 @@ def _image_of(spec: Node) -> TileImage:
 
 def _limits(channel: Node) -> tuple[float, float] | None:
     """Read the intensity range, if either end is stated. A channel inherits none from its tile."""
+    if channel.keys().isdisjoint(_DEFAULT_LIMITS):
+        return None
     stated = {
         key: number_in(channel, key) for key in _DEFAULT_LIMITS if channel.get(key) is not None
     }

@@ -122,7 +122,7 @@ def _text(node: Node, key: str) -> str:
 
 def _numbers(step: Step) -> list[float]:
     try:
-        values = [float(token) for token in step.data.split()]
+        values = list(map(float, step.data.split()))
     except ValueError:
         raise ValueError(f"the dataString of {step.kind} holds more than numbers") from None
     if not math.isfinite(sum(values)):
