@@ -73,7 +73,13 @@ def in_threads(
 
     A caller that may stop before the end must close the generator.
     """
-    threads = thread_count()
+    threads = min(thread_count(), len(items))
+    if threads <= 1:  # The caller would only wait for another thread.
+        with _SERIAL_OPENCV:
+            for done, item in enumerate(items):
+                progress(step, done / len(items))
+                yield work(item)
+        return
     under_way: deque[Future[R]] = deque()
     with _SERIAL_OPENCV, ThreadPoolExecutor(threads, "montage-pool") as pool:
         try:

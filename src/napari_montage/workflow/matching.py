@@ -116,6 +116,7 @@ def match_all(project: Project, progress: Progress) -> Project:
             "Open the folder of images with a grid instead."
         )
     matcher = Matcher(tiles, among, progress)
+    matcher.signals.prepare_all(progress)
     if layout == "unknown":
         from napari_montage.workflow.finding_layout import with_layout
 

@@ -136,7 +136,7 @@ def _with_looks(
 
     signals, old = matcher.signals, project.looks
     unread = [row for row in unseen.tolist() if row not in signals.looks]
-    for _ in in_threads(signals.plane, unread, progress, "Reading tiles"):
+    for _ in in_threads(signals.raw, unread, progress, "Reading tiles"):
         pass
     rows = [row for row in unseen.tolist() if row in signals.looks]
     if not rows:

@@ -53,7 +53,7 @@ def bar_height(images: Sequence[NDArray[Any]]) -> int:
     rows_seen = margin + 2 * beyond
     while True:  # Mostly no bar is there, and the first rows show that.
         bands: NDArray[Any] = (raw[:, :rows_seen].astype(np.float32) - low) / (high - low)
-        background = np.median(bands, axis=2, keepdims=True)
+        background = np.sort(bands)[..., width // 2, None]  # Far quicker than `np.median`.
         contrast = abs(bands - background)
         is_plain = (contrast < _SAME_TONE) | (abs(bands - 0.5) > 0.5 - _SAME_TONE)
         first, end = _first_run((is_plain.mean(2) > _DRAWN).all(0), margin)

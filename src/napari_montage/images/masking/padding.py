@@ -198,11 +198,8 @@ def _are_alike(a: Mask, b: Mask) -> bool:
 
 
 def _lines_a_side(mask: Mask) -> bool:
-    def longest_run(side: Mask) -> int:
-        return int(np.diff(np.flatnonzero(~side), prepend=-1, append=len(side)).max()) - 1
-
     sides = (mask[0], mask[-1], mask[:, 0], mask[:, -1])
-    return any(longest_run(side) >= _LEAST_RUN * len(side) for side in sides)
+    return any(b"\1" * math.ceil(_LEAST_RUN * len(side)) in side.tobytes() for side in sides)
 
 
 def _grown(mask: Mask, reach: int) -> Mask:

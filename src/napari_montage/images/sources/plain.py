@@ -62,7 +62,7 @@ class JpegSource(BaseSource):
         import cv2
 
         data = _bytes_of(self.name)
-        if data.rfind(_JPEG_END) < data.rfind(_JPEG_SCAN):
+        if not data.endswith(_JPEG_END) and data.rfind(_JPEG_END) < data.rfind(_JPEG_SCAN):
             raise EOFError  # The decoder would paint the missing part grey.
         at_level = (
             cv2.IMREAD_GRAYSCALE,

@@ -9,12 +9,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 
 import cv2
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from napari_montage.core.arrays import Floats, Indices, Mask, Numbers
+from napari_montage.images.pixels import Pixels
 from napari_montage.images.plane import Valid
 from napari_montage.matching.signal.correlate import Signal
 from napari_montage.matching.signal.patches import (
@@ -76,7 +77,7 @@ class Flow:
     energy: Floats
 
 
-View = tuple[Signal, Valid]
+View = tuple[Pixels, Valid]
 """A tile's pixels on a grid of cells, with a margin around it, and their mask."""
 
 
@@ -91,7 +92,7 @@ class _Picture:
         1 where these can be believed, and else 0.
     """
 
-    def __init__(self, pixels: Signal, band: Signal, inside: Signal) -> None:
+    def __init__(self, pixels: Pixels, band: Signal, inside: Signal) -> None:
         self._pixels, self.inside = pixels, inside
         self.planes = np.empty((3, *band.shape), np.float32)
         cv2.filter2D(band, -1, _SLOPE[None], self.planes[1])
@@ -102,7 +103,7 @@ class _Picture:
         """Mask the cells whose band holds more than noise, judging that by the finest detail."""
         shape, stride = (side, side), stride_for((side, side))
         pixels, inside = (
-            cut(self._pixels, corners, shape, 1),
+            cut(self._pixels, corners, shape, 1).astype(np.float32, copy=False),
             cut(self.inside, corners, shape, stride),
         )
         ends = slice(1, None, stride), slice(None, -1, stride)
@@ -113,11 +114,11 @@ class _Picture:
         return energy_of(cut(self.planes[0], corners, shape, stride)) > _LEAST_TEXTURE * noise
 
 
-def _pictures(valid: Valid, *pixels: Signal) -> list[_Picture]:
+def _pictures(valid: Valid, *pixels: Pixels) -> list[_Picture]:
     """Make the pictures of some views that have one mask."""
     band = patch_band(valid, _SIGMA_PX)
     rim = np.ones((2 * _RIM_PX + 1,) * 2, np.uint8)
-    inside = (cv2.erode(valid, rim) > 0).astype(np.float32)
+    inside = (cv2.erode(valid, rim) > 0).view(np.uint8).astype(np.float32)
     return [_Picture(each, band(each), inside) for each in pixels]
 
 
@@ -137,8 +138,8 @@ def measure_cells(draw: Callable[[int], tuple[View, View]], side: int, least_ene
     # With one mask for both, the filters err alike at the rim, which then shifts nothing.
     both = first_valid & second_valid
     ours, theirs = _pictures(both, first, second)
-    along = (np.arange(0, length - 2 * _NEAR_PX, side) for length in both.shape[::-1])
-    corners = np.stack(np.meshgrid(*along), -1)
+    rows, columns = ((length - 2 * _NEAR_PX) // side for length in both.shape)
+    corners = side * np.indices((columns, rows)).T
     near, cells = corners + _NEAR_PX, ours.inside[_NEAR_PX:-_NEAR_PX, _NEAR_PX:-_NEAR_PX]
     covered = cv2.resize(cells, corners.shape[1::-1], interpolation=cv2.INTER_AREA) > _LEAST_COVER
     at, shift = corners + (side - 1) / 2, np.zeros(corners.shape)
@@ -154,20 +155,24 @@ def measure_cells(draw: Callable[[int], tuple[View, View]], side: int, least_ene
     energy[covered] = still.energy
     left = covered & (weight == 0)
     whole, sure = _whole_shifts(ours, theirs, near, left, side=side, reach=_NEAR_PX)
-    if sure.any():
-        take(sure, _refined(ours, theirs, near[sure], whole[sure], side))
+    has_moved = sure & whole.any(2)
+    take(covered, still, (sure & ~has_moved)[covered])
+    if has_moved.any():
+        take(has_moved, _refined(ours, theirs, near[has_moved], whole[has_moved], side))
 
     left = covered & (weight == 0)
     for picture in (ours, theirs):
-        energy[left] *= picture.has_texture(near[left], side)
-        left &= energy > 0
+        if left.any():
+            energy[left] *= picture.has_texture(near[left], side)
+            left &= energy > 0
     left &= energy > least_energy
-    if left.sum() > 2:
+    if left.sum() > 2 and _could_be_sure(left, side):
         (ours,), (theirs,) = (_pictures(valid, pixels) for pixels, valid in draw(_FAR_PX))
         far = corners + _FAR_PX
         whole, sure = _whole_shifts(ours, theirs, far, left, side=side, reach=_FAR_PX)
         sure &= _is_seconded(np.where(sure[..., None], whole, shift), sure | (weight > 0), side)
-        take(sure, _refined(ours, theirs, far[sure], whole[sure], side))
+        if sure.any():
+            take(sure, _refined(ours, theirs, far[sure], whole[sure], side))
     return Flow(covered=covered, at=at, shift=shift, weight=weight, energy=energy)
 
 
@@ -176,7 +181,14 @@ def around(values: Numbers, reach: int) -> Numbers:
     rows, columns, *rest = values.shape
     padded = np.zeros((rows + 2 * reach, columns + 2 * reach, *rest), values.dtype)
     padded[reach:-reach, reach:-reach] = values
-    return sliding_window_view(padded, (2 * reach + 1,) * 2, axis=(0, 1))
+    shape, strides = (*values.shape, *(2 * reach + 1,) * 2), padded.strides + padded.strides[:2]
+    return np.ndarray(shape, values.dtype, padded, strides=strides)
+
+
+def _could_be_sure(among: Mask, side: int) -> bool:
+    """Say whether perfect likeness would rule out chance. A mere row of small cells cannot."""
+    perfect, together = side / _CHANCE_PX, around(among, 1)[among].sum((1, 2)).max()
+    return bool(perfect > _SURE_ALONE or perfect * np.sqrt(together) > _SURE_TOGETHER)
 
 
 def _whole_shifts(
@@ -209,8 +221,11 @@ def _scores(first: _Picture, second: _Picture, corners: Indices, side: int, reac
     # Under the part of a cell that has no data, the other picture's energy does not count.
     ours_share = cut(first.inside, corners, (side, side), stride).mean((1, 2))[:, None, None]
     energies = energy_of(cells)[:, None, None] * ours_share * theirs
-    floor = 0.3 * np.median(energies[:, ::4, ::4], axis=(1, 2), keepdims=True) + 1e-30
-    return product / np.sqrt(np.maximum(energies, floor)) * np.sqrt(ours_share) * side / _CHANCE_PX
+    some = np.sort(energies[:, ::4, ::4].reshape(len(cells), -1))
+    floor = 0.3 * some[:, some.shape[1] // 2, None, None] + 1e-30
+    product /= np.sqrt(np.maximum(energies, floor, out=energies), out=energies)
+    product *= np.sqrt(ours_share) * (side / _CHANCE_PX)
+    return product
 
 
 def _is_seconded(shift: Numbers, known: Mask, side: int) -> Mask:
@@ -240,9 +255,9 @@ def _refined(
     """
     stride = stride_for((side, side))
     shape, samples = (side, side), side // stride
-    both = cut(first.inside, corners, shape, stride) * cut(
-        second.inside, corners + whole, shape, stride
-    )
+    both = cut(first.inside, corners, shape, stride)
+    if second.inside is not first.inside or whole.any():
+        both *= cut(second.inside, corners + whole, shape, stride)
     planes = np.empty((6, *both.shape), np.float32)
     np.multiply(cut(first.planes, corners, shape, stride), both, out=planes[:3])
     np.multiply(cut(second.planes, corners + whole, shape, stride), both, out=planes[3:])
@@ -267,9 +282,10 @@ def _refined(
     variance = _NOISE_AREA_PX * misfit / np.maximum(pixels, 1) * (xx + yy) / (2 * determinant)
     sound &= (variance < _WORST_VARIANCE) & (abs(step).max(1) < 2)
 
-    texture = planes[1] ** 2 + planes[2] ** 2 + both * np.float32(1e-20)
-    y, x = np.indices((samples, samples), np.float32).reshape(2, -1) * stride
-    moments = texture.reshape(len(corners), samples**2) @ np.column_stack([x, y, np.ones_like(x)])
+    # The slopes are spent, so their room takes the texture.
+    texture = np.square(planes[1:3], out=planes[1:3]).reshape(2, len(corners), samples**2)
+    places = _places(samples, stride)
+    moments = (texture @ places).sum(0) + 1e-20 * (both.reshape(len(corners), samples**2) @ places)
     centroid = (moments[:, :2] + 1e-30 * side / 2) / (moments[:, 2:].astype(float) + 1e-30)
     return _Refined(
         within=centroid,
@@ -278,3 +294,10 @@ def _refined(
         energy=norm.min(1) ** 2 / np.maximum(pixels, 1),
         score=score * sound,
     )
+
+
+@lru_cache(8)
+def _places(samples: int, stride: int) -> Signal:
+    """List x, y and 1 for each sample of a cell, as a ``(samples², 3)`` array."""
+    y, x = np.indices((samples, samples), np.float32).reshape(2, -1) * stride
+    return np.column_stack([x, y, np.ones_like(x)])

@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_montage.core.arrays import Floats, Mask
+from napari_montage.core.arrays import Floats
 from napari_montage.core.quality.acquisition.looks import (
     CELLS,
     COARSE_SHRINK,
@@ -41,12 +41,13 @@ def look_of(plane: Plane) -> Floats:
     noise, fingerprint = np.zeros(1), np.zeros(PRINT_SIDE**2)
     maps = np.full((3, CELLS**2), np.nan)
     if min(pixels.shape) >= _LEAST_SIDE:
-        half = _halved(pixels).astype(np.float32, copy=False)
-        eighth = _halved(_halved(half))
-        cell_noise = _by_cell(_noise(pixels), valid)
-        grey, variance = _moments(eighth, valid)
-        maps[0] = _detail(half, valid) - cell_noise / FINE_SHRINK**2
-        maps[1:] = np.stack([_detail(eighth, valid), variance]) - cell_noise / COARSE_SHRINK**2
+        half = _halved(pixels)
+        eighth = _halved(_halved(half).astype(np.float32, copy=False))
+        by_cell = _CellMeans(valid)
+        cell_noise = by_cell(_noise(pixels))
+        grey, variance = _moments(eighth, by_cell)
+        maps[0] = _detail(half, by_cell) - cell_noise / FINE_SHRINK**2
+        maps[1:] = np.stack([_detail(eighth, by_cell), variance]) - cell_noise / COARSE_SHRINK**2
         if (measured := np.isfinite(cell_noise)).any():
             noise[0] = cell_noise[measured].mean()
         fingerprint = _fingerprint(grey)
@@ -87,39 +88,43 @@ def _noise(pixels: Pixels) -> Singles:
     return np.square((falling - rising) / 2, dtype=np.float32)
 
 
-def _detail(pixels: Pixels, valid: Pixels | None) -> Floats:
+def _detail(pixels: Pixels, by_cell: _CellMeans) -> Floats:
     """Give the detail of each cell, with its noise."""
     laplacian = _lattice(pixels) * np.float32(-4)
     for down, right in ((-1, 0), (1, 0), (0, -1), (0, 1)):
         laplacian += _lattice(pixels, down, right)
-    return _by_cell(np.square(laplacian), valid) / _LAPLACIAN_GAIN
+    return by_cell(np.square(laplacian)) / _LAPLACIAN_GAIN
 
 
-def _moments(pixels: Singles, valid: Pixels | None) -> tuple[Floats, Floats]:
+def _moments(pixels: Singles, by_cell: _CellMeans) -> tuple[Floats, Floats]:
     """Give the mean and the variance of each cell."""
-    mean = _by_cell(pixels, valid)
+    mean = by_cell(pixels)
     # Squares about a typical value lose no digits to a camera's offset.
-    typical = np.float32(np.median(np.nan_to_num(mean)))
-    return mean, _by_cell(np.square(pixels - typical), valid) - (mean - typical) ** 2
+    typical = np.float32(np.sort(np.where(np.isfinite(mean), mean, 0))[len(mean) // 2])
+    return mean, by_cell(np.square(pixels - typical)) - (mean - typical) ** 2
 
 
-def _holds_data(valid: Pixels, shape: tuple[int, ...]) -> Mask:
-    """Sample a mask at as many points as an array that spans the image."""
-    return np.asarray(cv2.resize(valid, shape[::-1], interpolation=cv2.INTER_NEAREST)) > RIM
+class _CellMeans:
+    """Averages values that span the image over each cell's data. One with too little gets NaN."""
+
+    def __init__(self, valid: Pixels | None) -> None:
+        self._valid = valid
+        self._masks: dict[tuple[int, ...], tuple[Pixels, Floats]] = {}
+
+    def __call__(self, values: Singles) -> Floats:
+        if self._valid is None:
+            return _means(values)
+        if values.shape not in self._masks:
+            sampled = cv2.resize(self._valid, values.shape[::-1], interpolation=cv2.INTER_NEAREST)
+            counts = cv2.erode((sampled > RIM).view(np.uint8), _CLEARANCE)
+            share = _means(counts.astype(np.float32))
+            self._masks[values.shape] = counts, np.where(share >= _LEAST_VALID, share, np.nan)
+        counts, share = self._masks[values.shape]
+        return _means(cv2.copyTo(values, counts, np.zeros_like(values))) / share
 
 
-def _by_cell(values: Singles, valid: Pixels | None) -> Floats:
-    """Average values that span the image over each cell's data. A cell with too little gets NaN."""
-
-    def means(of: Singles) -> Floats:
-        return cv2.resize(of, (CELLS, CELLS), interpolation=cv2.INTER_AREA).ravel().astype(float)
-
-    if valid is None:
-        return means(values)
-    counts = cv2.erode(_holds_data(valid, values.shape).view(np.uint8), _CLEARANCE)
-    share = means(counts.astype(np.float32))
-    total = means(np.where(counts, values, np.float32(0)))
-    return total / np.where(share >= _LEAST_VALID, share, np.nan)
+def _means(values: Pixels) -> Floats:
+    return cv2.resize(values, (CELLS, CELLS), interpolation=cv2.INTER_AREA).ravel().astype(float)
 
 
 def _fingerprint(grey: Floats) -> Floats:
@@ -146,4 +151,5 @@ def _shares_at_limits(pixels: Pixels, valid: Pixels | None) -> tuple[float, floa
     some = some.ravel() if valid is None else some[valid[::step, ::step] > RIM]
     if not some.size:
         return 0.0, 0.0
-    return float(np.mean(some == some.min())), float(np.mean(some == some.max()))
+    darkest, brightest = (np.count_nonzero(some == limit) for limit in (some.min(), some.max()))
+    return float(darkest / some.size), float(brightest / some.size)

@@ -19,8 +19,7 @@ from napari_montage.core.geometry.sampling import edge_shares
 from napari_montage.core.geometry.tile_maps import TileMaps
 from napari_montage.core.records.seams import cell_side
 from napari_montage.drawing.scene import Window
-from napari_montage.images.plane import Plane
-from napari_montage.matching.signal.tile_signal import Raster
+from napari_montage.matching.signal.raster import PackedTile
 
 from .cells import Flow, View, around, measure_cells
 
@@ -73,7 +72,7 @@ class PairSites:
 def measure_overlap(
     maps: TileMaps,
     pair: Indices,
-    planes: tuple[Plane, Plane],
+    images: tuple[PackedTile, PackedTile],
     *,
     held_out: bool,
     least_energy: float,
@@ -84,7 +83,7 @@ def measure_overlap(
     Parameters
     ----------
     pair : (2,) array
-        The rows of the tiles, whose grey planes at full size follow.
+        The rows of the tiles, whose raw images follow.
     held_out
         Whether the sites are to judge a montage, and not to be fitted. They then lie between
         those that are fitted, and are steadied by their neighbours.
@@ -102,20 +101,20 @@ def measure_overlap(
     def to_first(points: Floats) -> Floats:
         return maps.inverse(a, maps.forward(b, points) + shift, tolerance_px=_OUTLINE_PX)
 
-    boxes = np.array([plane.box_of_data for plane in planes])
+    boxes = np.array([image.box_of_data for image in images])
     box = _common_box(boxes, partial(to_second, tolerance_px=_OUTLINE_PX), to_first)
     if box is None:
         return PairSites.none()
     side = cell_side(sizes)
     step = _COARSE_MESH_PX if side >= _LARGE_CELL_PX else _FINE_MESH_PX
     window = _window_of_cells(box, side, between=held_out)
-    first, second = (Raster.of(plane, np.zeros(2)) for plane in planes)
+    first, second = images
     meshes = []
 
     def draw(margin: int) -> tuple[View, View]:
         wider = window.part(-margin, -margin, window.width + 2 * margin, window.height + 2 * margin)
         meshes.append(_Mesh(wider, to_second, step, is_affine=maps.is_affine))
-        return first.sample(IDENTITY, wider), meshes[-1].draw(second)
+        return first.draw(IDENTITY, wider), meshes[-1].draw(second)
 
     flow = measure_cells(draw, side, least_energy)
     flow = _steadied(flow) if held_out else flow
@@ -171,16 +170,17 @@ class _Mesh:
         nodes = (np.stack(np.meshgrid(*along), -1) + 0.5) * step - 0.5
         self._raw = relation(nodes + self._corner)
 
-    def draw(self, raster: Raster) -> View:
+    def draw(self, image: PackedTile) -> View:
         """Resample the tile. Linear weights shift nothing; OpenCV's cubic does, by 0.05 px."""
         window, step = self._window, self._step
         if self._affine is not None:
-            return raster.sample(self._affine, window)
-        places = cv2.resize(self._raw.astype(np.float32), None, fx=step, fy=step)
+            return image.draw(self._affine, window)
+        raster = image.around(self._raw.reshape(-1, 2))
+        places = cv2.resize((self._raw - raster.origin).astype(np.float32), None, fx=step, fy=step)
         places = places[step:, step:][: window.height, : window.width]
         pixels = cv2.remap(raster.pixels, places, None, cv2.INTER_LINEAR)
         valid = cv2.remap(raster.valid, places, None, cv2.INTER_NEAREST)
-        return pixels.astype(np.float32), np.asarray(valid, np.uint8)
+        return pixels, np.asarray(valid, np.uint8)
 
     def look_up(self, at: Floats) -> Floats:
         """Map ``(n, 2)`` raw pixels of the first tile as `draw` does."""

@@ -57,7 +57,7 @@ def measure_overlaps(
 
     def measure(least_energy: float, job: tuple[Indices, complex]) -> PairSites:
         pair, moved = job
-        first, second = map(matcher.signals.plane, pair.tolist())
+        first, second = map(matcher.signals.raw, pair.tolist())
         if first is None or second is None:
             return PairSites.none()
         return measure_overlap(

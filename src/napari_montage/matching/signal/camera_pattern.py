@@ -44,8 +44,8 @@ def camera_pattern(store: ImageStore, rows: Indices, progress: Progress) -> Sign
     middle = tuple(
         slice(max(side // 2 - _PROBE, 0), side // 2 + _PROBE) for side in planes[0].pixels.shape
     )
-    a, b = (half.ravel().astype(float) for half in _halves(planes, middle, width))
-    share = float(a @ b / (np.sqrt((a @ a) * (b @ b)) or 1.0))
+    a, b = _halves(planes, middle, width)
+    share = float(np.multiply(a, b, dtype=float).sum()) / (cv2.norm(a) * cv2.norm(b) or 1.0)
     if share < _LEAST_SHARE:
         return None
     first, second = _halves(planes, (slice(None),) * 2, width)

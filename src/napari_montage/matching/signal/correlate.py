@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft
 
 from napari_montage.core.arrays import Floats, Indices
 from napari_montage.images.plane import Valid
@@ -24,10 +23,11 @@ def band_pass(pixels: Signal, valid: Valid, sigma: float, reach: int) -> Signal:
     inside, box = (valid > 0).view(np.uint8), (2 * reach + 1,) * 2
     weight = inside.astype(np.float32)
     # In place, since fresh arrays of this size cost more than the arithmetic.
-    level = pixels - np.float32(cv2.mean(pixels[::4], inside[::4])[0])  # Only against rounding.
+    level = pixels - np.float32(cv2.mean(pixels[::16], inside[::16])[0])  # Only against rounding.
     level *= weight
     local = np.asarray(cv2.boxFilter(level, -1, box, normalize=False), np.float32)
-    local /= np.maximum(cv2.boxFilter(inside, cv2.CV_16U, box, normalize=False), 1)
+    cover = cv2.boxFilter(inside, cv2.CV_16U, box, normalize=False).astype(np.float32)
+    local /= np.maximum(cover, 1, out=cover)
     local *= weight
     level -= local
     cv2.GaussianBlur(level, (2 * int(2.5 * sigma + 0.5) + 1,) * 2, sigma, local)
@@ -43,27 +43,37 @@ def masked_correlation(
     Entry ``[i, j]`` compares ``a[y, x]`` with ``b[y + dy[i], x + dx[j]]``; both run in steps of 1.
     Returns the coefficients, and the number of pixels behind each.
     """
-    a_inside, b_inside = ((valid > 0).astype(np.float32) for valid in (a_valid, b_valid))
+    a_inside, b_inside = (
+        (valid > 0).view(np.uint8).astype(np.float32) for valid in (a_valid, b_valid)
+    )
     lags = dy, dx
     a, b = a * a_inside, b * b_inside
-    (product,) = _correlated(a[None], b[None], lags, [0], [0])
+    (product,) = _correlated([a], [b], lags, [0], [0])
     shared = np.array(
         [min(m, n, m + d[0], n - d[-1]) for m, n, d in zip(a.shape, b.shape, lags, strict=True)]
     )
     block = (shared // _LEAST_BLOCKS).clip(1, _LARGEST_BLOCK)
     first, second = (
-        np.stack([_in_blocks(v * v, block), _in_blocks(inside, block)])
+        [_in_blocks(v * v, block), _in_blocks(inside, block)]
         for v, inside in ((a, a_inside), (b, b_inside))
     )
     coarse = [np.arange(d[0] // k, -(-d[-1] // k) + 1) for d, k in zip(lags, block, strict=True)]
     sums = _correlated(first, second, coarse, [0, 1, 1], [1, 0, 1])
-    for axis, (fine, known, k) in enumerate(zip(lags, coarse, block, strict=True), 1):
-        if k > 1:  # Linear interpolation, times the pixels that a block's mean stands for.
-            taps = (k - abs(fine[:, None] - k * known)).clip(0).astype(np.float32)
-            sums = taps @ sums if axis == 1 else sums @ taps.T
+    for axis, (fine, known, k) in enumerate(zip(lags, coarse, block.tolist(), strict=True)):
+        if k > 1:
+            taps = _between_blocks(fine, known, k)
+            sums = [taps @ each if axis == 0 else each @ taps.T for each in sums]
     a_energy, b_energy, number = sums
     floor = 1e-4 * np.sqrt(abs(float(a_energy.max()) * float(b_energy.max()))) + 1e-20
-    return product / np.maximum(np.sqrt(abs(a_energy) * abs(b_energy)), np.float32(floor)), number
+    scale = np.multiply(a_energy, b_energy, out=a_energy)
+    np.sqrt(np.abs(scale, out=scale), out=scale)
+    return np.divide(product, np.maximum(scale, np.float32(floor), out=scale), out=scale), number
+
+
+def _between_blocks(lags: Indices, known: Indices, block: int) -> Signal:
+    """Make the matrix of linear interpolation, times the pixels that a block's mean stands for."""
+    apart = lags.astype(np.float32)[:, None] - (block * known).astype(np.float32)
+    return np.maximum(np.float32(block) - abs(apart), 0)
 
 
 def _in_blocks(values: Signal, block: Indices) -> Signal:
@@ -77,17 +87,34 @@ def _in_blocks(values: Signal, block: Indices) -> Signal:
 
 
 def _correlated(
-    first: Signal, second: Signal, lags: Sequence[Indices], ours: list[int], theirs: list[int]
-) -> Signal:
-    """Sum the products of some planes of one stack with some of another, at some shifts."""
+    first: list[Signal],
+    second: list[Signal],
+    lags: Sequence[Indices],
+    ours: list[int],
+    theirs: list[int],
+) -> list[Signal]:
+    """Sum the products of some planes of one list with some of another, at some shifts."""
     shape, wanted = [], []
-    for m, n, along in zip(first.shape[1:], second.shape[1:], lags, strict=True):
-        # Padded only so far that no other shift wraps around onto these.
-        shape.append(fft.next_fast_len(int(max(m + along[-1], n - along[0], m, n)), True))
-        wanted.append(np.arange(m - 1 + along[0], m + along[-1]) % shape[-1])
-    spectra = fft.rfft2(first[:, ::-1, ::-1], shape)[ours] * fft.rfft2(second, shape)[theirs]
-    rows = fft.ifft(spectra, axis=1, overwrite_x=True)[:, wanted[0]]
-    return fft.irfft(rows, shape[1])[..., wanted[1]]
+    for m, n, along in zip(first[0].shape, second[0].shape, lags, strict=True):
+        # Padded only so far that no other shift wraps around onto these. Even sizes are quicker.
+        least = int(max(m + along[-1], n - along[0], m, n))
+        shape.append(2 * cv2.getOptimalDFTSize((least + 1) // 2))
+        start = m - 1 + int(along[0])
+        span = np.arange(start, start + len(along))
+        wanted.append(slice(start, start + len(along)) if start >= 0 else span)
+
+    def spectrum(plane: Signal) -> Signal:
+        below, right = shape[0] - plane.shape[0], shape[1] - plane.shape[1]
+        padded = cv2.copyMakeBorder(plane, 0, below, 0, right, cv2.BORDER_CONSTANT)
+        return np.asarray(cv2.dft(padded, padded), np.float32)
+
+    flipped = [spectrum(np.asarray(cv2.flip(plane, -1), np.float32)) for plane in first]
+    others = [spectrum(plane) for plane in second]
+    products = (
+        cv2.mulSpectrums(flipped[i], others[j], 0) for i, j in zip(ours, theirs, strict=True)
+    )
+    sums = (cv2.idft(each, each, cv2.DFT_SCALE | cv2.DFT_REAL_OUTPUT) for each in products)
+    return [np.asarray(each[wanted[0]][:, wanted[1]], np.float32) for each in sums]
 
 
 @dataclass(frozen=True, kw_only=True)

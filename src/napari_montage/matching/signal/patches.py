@@ -6,15 +6,15 @@ tells as much of a large patch as all of them, for a quarter of the work.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
+from typing import Protocol
 
 import cv2
 import numpy as np
-from numpy.lib.stride_tricks import as_strided
 from scipy import fft
 
 from napari_montage.core.arrays import Floats, Indices, Numbers
+from napari_montage.images.pixels import Pixels
 from napari_montage.images.plane import Valid
 
 from .correlate import Signal, band_pass
@@ -35,38 +35,57 @@ _PEAK_RADIUS_PX = 5
 Shape = tuple[int, int]
 
 
-def patch_band(valid: Valid, sigma: float) -> Callable[[Signal], Signal]:
+class Band(Protocol):
+    """Takes off the local mean, and smooths. Pixels without data count for nothing."""
+
+    def __call__(self, pixels: Pixels, gain: float = 1.0) -> Signal:
+        """Filter pixels of any type, and multiply them by a gain."""
+
+
+def patch_band(valid: Valid, sigma: float) -> Band:
     """Make the `band_pass` of patches, for pictures that have one mask."""
     if min(valid.shape) < _NARROW_PX:
-        return lambda pixels: band_pass(pixels, valid, sigma, _REACH_PX)
+        return partial(_exact_band, valid, sigma)
     return _QuickBand(valid, sigma)
+
+
+def _exact_band(valid: Valid, sigma: float, pixels: Pixels, gain: float = 1.0) -> Signal:
+    return band_pass(np.multiply(pixels, gain, dtype=np.float32), valid, sigma, _REACH_PX)
 
 
 class _QuickBand:
     """Does as `band_pass` does, with the local mean taken on shrunk pixels."""
 
     def __init__(self, valid: Valid, sigma: float) -> None:
-        self._valid, self._sigma = valid, sigma
+        self._valid = valid
+        self._taps = cv2.getGaussianKernel(2 * int(2.5 * sigma + 0.5) + 1, sigma, cv2.CV_32F)
         self._area = slice(valid.shape[0]), slice(valid.shape[1])
-        self._weight = np.zeros([side + -side % _SHRINK for side in valid.shape], np.float32)
-        self._weight[self._area] = valid > 0
+        self._weight = self._blank()
+        self._weight[self._area] = (valid > 0).view(np.uint8)
         self._cover = np.maximum(_local_sum(self._weight), np.float32(1e-3))
 
-    def __call__(self, pixels: Signal) -> Signal:
-        """Take off the local mean, and smooth. Pixels without data count for nothing."""
-        usual = cv2.mean(pixels[::8], self._valid[::8])[0]  # Only against rounding.
-        level = np.empty_like(self._weight)
-        level[len(pixels) :] = level[:, pixels.shape[1] :] = 0
-        np.subtract(pixels, np.float32(usual), out=level[self._area])
+    def _blank(self) -> Signal:
+        """Make room for whole blocks of shrunk pixels, with zeros beyond the picture."""
+        rows, columns = self._valid.shape
+        blank = np.empty((rows + -rows % _SHRINK, columns + -columns % _SHRINK), np.float32)
+        blank[rows:] = blank[:, columns:] = 0
+        return blank
+
+    def __call__(self, pixels: Pixels, gain: float = 1.0) -> Signal:
+        usual = cv2.mean(pixels[::32], self._valid[::32])[0]  # Only against rounding.
+        level = self._blank()
+        level[self._area] = pixels
+        level -= np.float32(usual)
         level *= self._weight
         band = np.asarray(
             cv2.resize(_local_sum(level) / self._cover, level.shape[::-1]), np.float32
         )
         level -= band
         level *= self._weight
-        cv2.GaussianBlur(level, (2 * int(2.5 * self._sigma + 0.5) + 1,) * 2, self._sigma, band)
-        band *= self._weight
-        return band[self._area]
+        cv2.sepFilter2D(level, -1, self._taps * np.float32(gain), self._taps, band)
+        rows, columns = self._valid.shape
+        masked = level.reshape(-1)[: rows * columns].reshape(rows, columns)  # Its room is free.
+        return np.multiply(band[self._area], self._weight[self._area], out=masked)
 
 
 def _local_sum(values: Signal) -> Signal:
@@ -82,11 +101,13 @@ def stride_for(shape: Shape) -> int:
 
 def cut(image: Signal, corners: Indices, shape: Shape, stride: int) -> Signal:
     """Sample patches at ``(n, 2)`` corners in the last two axes: ``(..., n, rows, columns)``."""
+    image = np.ascontiguousarray(image)
     *others, height, width = image.shape
-    places = (height - shape[0] + 1, width - shape[1] + 1)
-    samples = (-(-side // stride) for side in shape)
-    strides = (*image.strides, *(stride * each for each in image.strides[-2:]))
-    every = as_strided(image, (*others, *places, *samples), strides, writeable=False)
+    (rows, columns), (down, across) = shape, image.strides[-2:]
+    places = (height - rows + 1, width - columns + 1)
+    samples = (-(-rows // stride), -(-columns // stride))
+    strides = (*image.strides, stride * down, stride * across)
+    every = np.ndarray((*others, *places, *samples), image.dtype, image, strides=strides)
     return every[..., corners[:, 1], corners[:, 0], :, :]
 
 
@@ -105,19 +126,27 @@ def correlate_patches(patches: Signal, regions: Signal, stride: int) -> tuple[Si
         The sums of patch times region, and of the square of the region under the patch.
     """
     sides = list(zip(patches.shape[1:], regions.shape[1:], strict=True))
-    shape = [fft.next_fast_len(span, True) for _, span in sides]
-    spectrum = fft.rfft2(patches, shape)
-    np.conjugate(spectrum, out=spectrum)
-    spectrum *= fft.rfft2(regions, shape)
+    rows, columns = shape = [fft.next_fast_len(span, True) for _, span in sides]
     down, across = (
         _between_samples(period, span - side, stride)
         for period, (side, span) in zip(shape, sides, strict=True)
     )
-    product = down @ fft.irfft2(spectrum, shape, overwrite_x=True) @ across.T
+    used = np.flatnonzero(abs(down).max(0) > 1e-6)
+    # One axis at a time, so that rows of padding, and of shifts beyond the margin, are spared.
+    spectrum = fft.fft(fft.rfft(patches, columns), rows, axis=1, overwrite_x=True)
+    np.conjugate(spectrum, out=spectrum)
+    spectrum *= fft.rfft2(regions, shape)
+    near = fft.ifft(spectrum, axis=1, overwrite_x=True).take(used, 1)
+    product = down[:, used] @ _times(fft.irfft(near, columns, overwrite_x=True), across.T)
     return product, _sums_under(np.square(regions), patches.shape[1:], stride)
 
 
-@lru_cache(64)
+def _times(stack: Signal, matrix: Signal) -> Signal:
+    """Multiply a stack of matrices by one, in a single call of BLAS."""
+    return (stack.reshape(-1, len(matrix)) @ matrix).reshape(*stack.shape[:2], matrix.shape[1])
+
+
+@lru_cache(256)
 def _between_samples(period: int, last: int, stride: int) -> Signal:
     """Make the matrix that interpolates a periodic row at each pixel up to some sample."""
     apart = np.arange(last * stride + 1)[:, None] / stride - np.arange(period)
@@ -129,10 +158,10 @@ def _between_samples(period: int, last: int, stride: int) -> Signal:
 def _sums_under(regions: Signal, shape: tuple[int, ...], stride: int) -> Signal:
     """Sum the samples under a patch of some shape, at each pixel of each region."""
     down, across = (_boxes(*sides, stride) for sides in zip(shape, regions.shape[1:], strict=True))
-    return down @ regions @ across.T
+    return down @ _times(regions, across.T)
 
 
-@lru_cache(64)
+@lru_cache(256)
 def _boxes(side: int, span: int, stride: int) -> Signal:
     """Make the matrix whose rows sum ``side`` of ``span`` samples, each a pixel further on."""
     within = np.arange(span) - np.arange((span - side) * stride + 1)[:, None] / stride
@@ -156,10 +185,11 @@ def locate_patches(
     stride = stride_for(shape)
     patches = _centred(cut(first, corners, shape, stride))
     regions = cut(second, corners - reach, (shape[0] + 2 * reach, shape[1] + 2 * reach), stride)
-    product, energy = correlate_patches(patches, regions, stride)
-    energy -= _sums_under(regions, patches.shape[1:], stride) ** 2 / patches[0].size
+    surfaces, energy = correlate_patches(patches, regions, stride)
+    total = _sums_under(regions, patches.shape[1:], stride)
+    energy -= np.multiply(total, total / patches[0].size, out=total)
     floor = np.float32(1e-6) * abs(energy).max((1, 2), keepdims=True) + np.float32(1e-30)
-    surfaces = product / np.sqrt(np.maximum(energy, floor))
+    surfaces /= np.sqrt(np.maximum(energy, floor, out=energy), out=energy)
     whole = _highest(surfaces) - reach
     nines, moving = np.zeros((len(corners), 3, 3)), np.arange(len(corners))
     for _ in range(_MOST_CLIMBS):  # With all pixels, the top of a flat peak may lie beside that.
@@ -174,7 +204,8 @@ def locate_patches(
 
 
 def _centred(patches: Signal) -> Signal:
-    patches -= patches.mean((1, 2), keepdims=True)
+    flat = patches.reshape(len(patches), -1)
+    patches -= (flat @ np.full(flat.shape[1], 1 / flat.shape[1], np.float32))[:, None, None]
     return patches
 
 
@@ -201,12 +232,14 @@ def _around_peaks(
     # With rows as long as the region's, each product is one of two vectors.
     patches = np.zeros((number, rows, columns + 2), np.float32)
     patches[..., :columns] = _centred(cut(first, corners, shape, 1))
-    ours, theirs = patches.reshape(number, -1)[:, :-2], regions.reshape(number, -1)
-    starts = (y * (columns + 2) + x for y, x in np.ndindex(3, 3))
-    product = np.column_stack([np.vecdot(ours, theirs[:, k : k + ours.shape[1]]) for k in starts])
-    total, squares = (_sums_under(v, shape, 1).astype(float) for v in (regions, regions**2))
+    ours = patches.reshape(number, -1)[:, :-2]
+    strides = (*regions.strides, regions.itemsize)
+    shifted = np.ndarray((number, 3, 3, ours.shape[1]), np.float32, regions, strides=strides)
+    product = np.vecdot(ours[:, None, None], shifted)
+    total = _sums_under(regions, shape, 1).astype(float)
+    squares = _sums_under(np.square(regions, out=regions), shape, 1)
     energies = (squares - total**2 / (rows * columns)) * energy_of(patches)[:, None, None]
-    return product.reshape(-1, 3, 3) / np.sqrt(np.where(energies > 0, energies, np.inf))
+    return product / np.sqrt(np.where(energies > 0, energies, np.inf))
 
 
 def _summits(nines: Floats) -> tuple[Floats, Floats]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import Any, TypeVar
 
@@ -13,18 +13,21 @@ import numpy as np
 
 from napari_montage.core.arrays import Floats, Indices
 from napari_montage.core.errors import Progress
-from napari_montage.core.geometry.affines import carried, identities, to_matrix
+from napari_montage.core.geometry.affines import identities
 from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.records.tiles import Tiles
 from napari_montage.drawing.scene import Scene, Window
 from napari_montage.drawing.warp import patches
-from napari_montage.images.pixels import Pixels, cast
-from napari_montage.images.plane import Plane, Valid
+from napari_montage.images.pixels import cast
+from napari_montage.images.plane import Plane
+from napari_montage.images.pool import in_threads
 from napari_montage.images.store import ImageStore
 from napari_montage.matching.seams.looks import look_of
 
 from .camera_pattern import camera_pattern
-from .correlate import Signal, band_pass
+from .correlate import band_pass
+from .raster import PackedTile
+from .raster import Raster as Raster
 from .repeats import without_repeats
 
 _T = TypeVar("_T")
@@ -34,57 +37,6 @@ _MEMORY_BYTES = 768 * 2**20
 """For prepared tiles, each of which is needed again by its other neighbours."""
 _FEATURES = 2500
 """Key points of a tile: enough that a narrow overlap has some, and few enough to pair quickly."""
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Raster:
-    """Pixels in a tile's frame: pixel ``i`` lies at ``origin + i · step``."""
-
-    pixels: Pixels
-    valid: Valid
-    origin: Floats
-    step: float
-
-    @classmethod
-    def of(cls, plane: Plane, origin: Floats) -> Raster:
-        """Lay a plane at full size with its first pixel at some place."""
-        valid = _all_valid(plane.pixels.shape) if plane.valid is None else plane.valid
-        return cls(pixels=plane.pixels, valid=valid, origin=origin, step=1.0)
-
-    def sample(
-        self, to_tile: Floats, window: Window, flags: int = cv2.INTER_LINEAR
-    ) -> tuple[Signal, Valid]:
-        """Draw onto a window, given the ``(3, 2)`` affine from the window's frame to the tile's."""
-        linear = to_tile[1:] * window.step / self.step
-        start = (carried(to_tile, np.array([window.x, window.y])) - self.origin) / self.step
-        affine, size = np.vstack([start, linear]), (window.width, window.height)
-        column, row = np.rint(start).astype(int).tolist()
-        if abs(affine - [[column, row], [1, 0], [0, 1]]).max() < 1e-9:
-            cut = _cut(self.pixels, column, row, size, np.float32)
-            return cut, _cut(self.valid, column, row, size, np.uint8)
-        matrix = to_matrix(affine)
-        pixels = cv2.warpAffine(
-            self.pixels, matrix, size, None, flags | cv2.WARP_INVERSE_MAP, cv2.BORDER_REPLICATE
-        )
-        valid = cv2.warpAffine(
-            self.valid, matrix, size, None, cv2.INTER_NEAREST | cv2.WARP_INVERSE_MAP
-        )
-        return pixels.astype(np.float32, copy=False), np.asarray(valid, np.uint8)
-
-
-@lru_cache(1)
-def _all_valid(shape: tuple[int, ...]) -> Valid:
-    valid = np.full(shape, 255, np.uint8)
-    valid.flags.writeable = False
-    return valid
-
-
-def _cut(image: Pixels, column: int, row: int, size: tuple[int, int], dtype: type) -> Pixels:
-    """Copy a box that may reach beyond the image."""
-    box = np.zeros(size[::-1], dtype)
-    inside = image[max(row, 0) : max(row + size[1], 0), max(column, 0) : max(column + size[0], 0)]
-    box[max(-row, 0) :, max(-column, 0) :][: inside.shape[0], : inside.shape[1]] = inside
-    return box
 
 
 class TileSignal:
@@ -100,31 +52,38 @@ class TileSignal:
         The least and greatest corner of the data.
     """
 
-    def __init__(self, plane: Plane, origin: Floats) -> None:
-        rows, columns = plane.pixels.shape
-        self.full = Raster.of(plane, origin)
+    def __init__(self, full: PackedTile) -> None:
+        self.full, origin, (rows, columns) = full, full.origin, full.pixels.shape
         factor = 2 ** max(int(np.ceil(np.log2(min(rows, columns) / _COARSE_SIDE))), 0)
-        size = (columns // factor, rows // factor)
-        whole = (slice(size[1] * factor), slice(size[0] * factor))
-        small, inside = plane.pixels[whole], self.full.valid[whole]
-        while small.shape[1] > size[0]:  # OpenCV halves far faster than it shrinks by more.
-            small, share = (
-                cv2.resize(v, None, None, 0.5, 0.5, cv2.INTER_AREA) for v in (small, inside)
-            )
-            inside = (share == 255).view(np.uint8) * np.uint8(255)
+        inside = full.whole_blocks(factor)
+        small = full.pixels[: factor * inside.shape[0], : factor * inside.shape[1]]
+        while small.shape != inside.shape:  # OpenCV halves far faster than it shrinks by more.
+            small = cv2.resize(small, None, None, 0.5, 0.5, cv2.INTER_AREA)
         signal = band_pass(small.astype(np.float32), inside, 0.8, 6)
-        typical = (
-            float(np.median(abs(signal[::4, ::4][inside[::4, ::4] > 0])))
-            if inside[::4, ::4].any()
-            else 0.0
-        )
+        some = np.sort(abs(signal[::4, ::4][inside[::4, ::4] > 0]))  # Quicker than `np.median`.
+        typical = float(some[[(len(some) - 1) // 2, len(some) // 2]].mean()) if len(some) else 0.0
         self.gain = np.float32(1 / (typical or float(abs(signal).max()) or 1.0))
-        squashed = np.tanh(signal * (self.gain / 2))
+        signal *= self.gain / 2
+        squashed = np.tanh(signal, out=signal)
         self.coarse = Raster(
             pixels=squashed, valid=inside, origin=origin + (factor - 1) / 2, step=float(factor)
         )
         x, y, width, height = cv2.boundingRect(inside)
         self.box = origin + factor * np.array([[x, y], [x + width, y + height]]) - 0.5
+
+    @cached_property
+    def glance(self) -> Raster:
+        """The coarse signal at half its size."""
+        coarse = self.coarse
+        even = tuple(slice(max(side - side % 2, 1)) for side in coarse.pixels.shape)
+        size = [max(side // 2, 1) for side in coarse.pixels.shape[::-1]]
+        pixels, share = (
+            cv2.resize(each[even], size, interpolation=cv2.INTER_AREA)
+            for each in (coarse.pixels, coarse.valid)
+        )
+        valid = (share == 255).view(np.uint8) * np.uint8(255)
+        origin = coarse.origin + coarse.step / 2
+        return Raster(pixels=pixels, valid=valid, origin=origin, step=2 * coarse.step)
 
     @cached_property
     def aperiodic(self) -> Raster:
@@ -145,7 +104,7 @@ class Signals:
 
     Attributes
     ----------
-    plane
+    raw
         Gives the raw grey pixels of a row, less the camera's pattern; None if they are unreadable.
     get
         Gives its `TileSignal`, or None.
@@ -161,36 +120,43 @@ class Signals:
         self._lensed = Scene(
             tiles=before_polynomial, transforms=Transforms(identities(len(tiles))), rows=rows
         )
-        each = tiles.size.prod(1).max() * (self.store.bytes_a_pixel + 1)
+        each = tiles.size.prod(1).max() * self.store.bytes_a_pixel
         copies = 2 if tiles.has_warps else 1  # Without a warp, a signal shares its plane's pixels.
         most = max(int(_MEMORY_BYTES / each / copies), 2)
-        self.plane, self.get = _once_each(self._read, most), _once_each(self._prepare, most)
+        self.raw, self.get = _once_each(self._read, most), _once_each(self._prepare, most)
         self.looks: dict[int, Floats] = {}
+        self._rows, self._most = rows, most
 
-    def _read(self, row: int) -> Plane | None:
+    def prepare_all(self, progress: Progress) -> None:
+        """Prepare every tile now, if memory holds them. No thread then waits for another's tile."""
+        if len(self._rows) <= self._most:
+            for _ in in_threads(self.get, self._rows.tolist(), progress, "Reading tiles"):
+                pass
+
+    def _read(self, row: int) -> PackedTile | None:
         if (plane := self.store.take(row, 0)) is None:
             return None
         if row not in self.looks:
             self.looks[row] = look_of(plane)
-        if self._pattern is None or self._pattern.shape != plane.pixels.shape:
-            return plane
-        return replace(plane, pixels=cast(plane.pixels - self._pattern, plane.pixels.dtype))
+        if self._pattern is not None and self._pattern.shape == plane.pixels.shape:
+            plane = replace(plane, pixels=cast(plane.pixels - self._pattern, plane.pixels.dtype))
+        return PackedTile(plane, np.zeros(2))
 
     def _prepare(self, row: int) -> TileSignal | None:
-        if (plane := self.plane(row)) is None:
+        if (raw := self.raw(row)) is None:
             return None
         is_elastic = bool(self.tiles.elastic) and self.tiles.elastic[row] is not None
         if not (self.tiles.lens(row).steps or is_elastic):
-            return TileSignal(plane, np.zeros(2))
+            return TileSignal(raw)
+        plane = raw.plane()
         low, high = self._lensed.boxes[row]
         window = Window.around(np.floor(low) - 0.5, high, 1.0)
         (patch,) = patches(
             self._lensed, window, np.array([row]), np.zeros(1, np.intp), lambda *_: plane
         )
         origin = np.array([window.x + patch.area[1].start, window.y + patch.area[0].start])
-        return TileSignal(
-            Plane(pixels=patch.pixels(sharp=True), valid=patch.valid(), step=plane.step), origin
-        )
+        bent = Plane(pixels=patch.pixels(sharp=True), valid=patch.valid(), step=plane.step)
+        return TileSignal(PackedTile(bent, origin))
 
 
 def _once_each(make: Callable[[Any], _T], most: int) -> Callable[[Hashable], _T]:

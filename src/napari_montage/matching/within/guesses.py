@@ -16,6 +16,7 @@ from napari_montage.core.arrays import Floats, Indices
 from napari_montage.core.geometry.affines import IDENTITY, carried, from_matrix, to_matrix
 from napari_montage.drawing.scene import Window
 from napari_montage.matching.signal.correlate import Signal, masked_correlation
+from napari_montage.matching.signal.raster import Raster
 from napari_montage.matching.signal.repeats import PEAK_RADIUS, strong_peaks
 from napari_montage.matching.signal.tile_signal import TileSignal
 
@@ -27,6 +28,8 @@ _SIGNIFICANT, _CERTAIN = 3.5, 6
 """Heights of a peak over the scatter of all scores: worth trying, and beyond chance."""
 _NEAR_RIVAL = 0.6
 """A second peak with this share of the highest leaves the choice between them open."""
+_NEAR_STEPS = 3
+"""Coarse pixels by which the peak of a glance may miss the true one."""
 _LEAST_PIXELS = 200
 """Coarse pixels in common. Fewer correlate by chance."""
 _LEAST_FEATURES, _LEAST_AGREEING = 8, 5
@@ -52,7 +55,7 @@ class Shifts:
     Attributes
     ----------
     correlation, score : (rows, columns) array
-        The coefficient, and that times the root of the number of pixels behind it.
+        The coefficient, and that times the root of the number of coarse pixels behind it.
     x, y
         The shift, in pixels, of each column and row.
     """
@@ -70,12 +73,17 @@ class Shifts:
     def _highest(self) -> Iterator[tuple[float, Floats]]:
         """Yield peak after peak: its height over the scatter of all scores, and its relation."""
         score = self.score.copy()
-        noise = float(np.sqrt(np.mean(score[score != 0] ** 2))) if score.any() else np.inf
+        number = cv2.countNonZero(score)
+        noise = cv2.norm(score) / number**0.5 if number else np.inf
         while True:
             _, height, _, (x, y) = cv2.minMaxLoc(score)
             yield height / noise, self._at(y, x)
             top, left = max(y - PEAK_RADIUS, 0), max(x - PEAK_RADIUS, 0)
             score[top : y + PEAK_RADIUS + 1, left : x + PEAK_RADIUS + 1] = 0
+
+    def best(self) -> Floats:
+        """Give the relation at the highest score."""
+        return next(self._highest())[1]
 
     def significant(self) -> Iterator[Floats]:
         """Yield the relations at up to three peaks that stand out, highest first."""
@@ -101,7 +109,27 @@ def by_correlation(
     a: TileSignal, b: TileSignal, relation: Floats, search: float, *, aperiodic: bool = False
 ) -> Shifts | None:
     """Correlate the coarse signals, or what does not repeat in them, within a search radius."""
-    theirs, step = box_in_first(b, relation), max(a.coarse.step, b.coarse.step)
+    rasters = (a.aperiodic, b.aperiodic) if aperiodic else (a.coarse, b.coarse)
+    return _correlated(a, b, rasters, relation, search)
+
+
+def at_a_glance(a: TileSignal, b: TileSignal, relation: Floats, search: float) -> Floats | None:
+    """Correlate a quarter of the coarse pixels, and give the peak if it leaves no doubt.
+
+    That settles most overlaps of tissue. Only near that peak are all coarse pixels correlated.
+    """
+    far = _correlated(a, b, (a.glance, b.glance), relation, search)
+    if far is None or (rough := far.unrivalled()) is None or far.rivals():
+        return None
+    near = by_correlation(a, b, rough, _NEAR_STEPS * max(a.coarse.step, b.coarse.step))
+    return None if near is None else near.best()
+
+
+def _correlated(
+    a: TileSignal, b: TileSignal, rasters: tuple[Raster, Raster], relation: Floats, search: float
+) -> Shifts | None:
+    first, second = rasters
+    theirs, step = box_in_first(b, relation), max(first.step, second.step)
     boxes = [
         (np.maximum(own[0], other[0] - search), np.minimum(own[1], other[1] + search))
         for own, other in ((a.box, theirs), (theirs, a.box))
@@ -116,13 +144,12 @@ def by_correlation(
     dx, dy = (d[abs(d * step + gap) <= search] for d, gap in zip((dx, dy), apart, strict=True))
     if not (len(dx) and len(dy)):
         return None
-    first, second = (a.aperiodic, b.aperiodic) if aperiodic else (a.coarse, b.coarse)
     surface, number = masked_correlation(
         *first.sample(IDENTITY, own), *second.sample(relation, other), dy=dy, dx=dx
     )
-    score = (surface * np.sqrt(np.maximum(number, 0)) * (number >= _LEAST_PIXELS)).astype(
-        np.float32
-    )
+    number = number * np.float32((step / max(a.coarse.step, b.coarse.step)) ** 2)
+    _, counted = cv2.threshold(number, _LEAST_PIXELS - 0.5, 0, cv2.THRESH_TOZERO)
+    score = surface * np.sqrt(counted, dtype=np.float32)
     return Shifts(
         correlation=surface,
         score=score,

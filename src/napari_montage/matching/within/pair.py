@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import chain
+from statistics import median
 
 import cv2
 import numpy as np
@@ -23,7 +24,7 @@ from napari_montage.matching.signal.tile_signal import TileSignal
 
 from .agreement import Found as Found
 from .agreement import along_a_bend, on_a_shift, on_a_similarity
-from .guesses import LEAST_WIDTH, Shifts, box_in_first, by_correlation, by_features
+from .guesses import LEAST_WIDTH, Shifts, at_a_glance, box_in_first, by_correlation, by_features
 
 _PATCHES = ((64, 0.3), (96, 0.17))
 """Side and least peak: for tissue, then for resin."""
@@ -64,6 +65,9 @@ def match_pair(
     features
         Whether to try key points, which find any angle, if correlation fails.
     """
+    plain = at_a_glance(a, b, relation, search)
+    if plain is not None and (found := next(_confirmed(a, b, relation, [plain]), None)):
+        return found
     shifts = by_correlation(a, b, relation, search)
     guesses = _guesses(a, b, relation, search if features else None, shifts)
     if shifts is None or not (rivals := shifts.rivals()):
@@ -142,14 +146,15 @@ def _match_patches(
     reach = int(min(4 + step + slack * (high - low).max() / 2, _MOST_REACH_PX))
     window = Window.around(np.floor(low + 0.5) - 0.5 - reach, high + reach, 1.0)
     (first, first_valid), (second, second_valid) = (
-        a.full.sample(IDENTITY, window),
-        b.full.sample(relation, window, cv2.INTER_CUBIC),
+        a.full.draw(IDENTITY, window),
+        b.full.draw(relation, window, cv2.INTER_CUBIC),
     )
-    first = patch_band(first_valid, _SIGMA_PX)(first * a.gain)
-    second = patch_band(second_valid, _SIGMA_PX)(second * b.gain)
+    first = patch_band(first_valid, _SIGMA_PX)(first, a.gain)
+    second = patch_band(second_valid, _SIGMA_PX)(second, b.gain)
     if aperiodic:
         first, second = without_repeats(first), without_repeats(second)
-    both = np.pad((first_valid & second_valid)[reach:-reach, reach:-reach], reach)
+    both = first_valid & second_valid
+    both[:reach] = both[-reach:] = both[:, :reach] = both[:, -reach:] = 0
     best = looser = None
     looser_tests = (along_a_bend, on_a_shift) if step >= _INDEPENDENT_STEP else (along_a_bend,)
     for side, least in _PATCHES:
@@ -178,15 +183,15 @@ def _patch_boxes(both: np.ndarray, side: int) -> tuple[Indices, Shape]:
     if width > height:
         corners, (along, across) = _patch_boxes(cv2.transpose(both), side)
         return corners[:, ::-1], (across, along)
-    wide = np.count_nonzero(both[y : y + height : 4], axis=1)
-    if not wide.any() or (usual := int(np.median(wide[wide > 0]))) < LEAST_WIDTH:
+    wide = (both[y : y + height : 4].sum(1, np.int32) // 255).tolist()
+    if not any(wide) or (usual := int(median(filter(None, wide)))) < LEAST_WIDTH:
         return np.zeros((0, 2), np.intp), (side, side)
-    side = int(np.clip(np.sqrt(usual * height / 8), side * 0.3, side))
+    side = int(min(max((usual * height / 8) ** 0.5, side * 0.3), side))
     across = min(side, max(usual - 4, usual * 3 // 4))
     along = int(min(side * side / across, max(height / 4, side), height))
     boxes = []
     for top in _spread(y + 2, y + height - along - 2, max(int(height / along + 0.4), 1)):
-        whole = both[top : top + along : 3].min(0).nonzero()[0]
+        whole = np.minimum.reduce(both[top : top + along : 3]).nonzero()[0]
         if len(whole) >= across:
             number, spare = int(len(whole) / across + 0.25), len(whole) - across
             lefts = _spread(min(2, spare // 2), max(spare - 2, spare // 2), number)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -24,6 +24,8 @@ CROPPED = "Cropped a data bar"
 """Begins the note on it."""
 _SAMPLED = 5
 """The tiles of a set are made alike, so a few of them speak for all."""
+_GLANCED = 2
+"""If so few of them share no bar, the rest are not read."""
 _MOST_PIXELS = 50e6
 """Larger images come from mapping software, which draws no bar, and are slow to decode."""
 _PLAIN = (".png", ".jpg", ".jpeg", ".bmp")
@@ -56,13 +58,24 @@ def data_bar(tiles: Tiles) -> tuple[Crop, str]:
     if size[0] * size[1] > _MOST_PIXELS or len(sample) < (1 if tags else 2):
         return NO_CROP, ""
     with suppress(MontageError):  # An image that fails is named when it is matched or drawn.
-        pixels = [_grey(sample[0])]
-        if bar_height(pixels) or bar_height([pixels[0][::-1]]):  # Most images end here.
-            pixels += map(_grey, sample[1:])
-            if len({each.shape for each in pixels}) == 1 and (tags or not _are_copies(pixels)):
-                top, bottom = bar_height([each[::-1] for each in pixels]), bar_height(pixels)
-                return (0, top, 0, bottom), "the pixels"
+        pixels: list[NDArray[Any]] = []
+        for image in sample:
+            pixels.append(_grey(image))
+            if pixels[-1].shape != pixels[0].shape:
+                return NO_CROP, ""
+            # Most images end at the first. The ragged edge of padding ends at the second.
+            if len(pixels) <= _GLANCED and not any(_bars(pixels)):
+                return NO_CROP, ""
+        if tags or not _are_copies(pixels):
+            top, bottom = _bars(pixels)
+            return (0, top, 0, bottom), "the pixels"
     return NO_CROP, ""
+
+
+def _bars(pixels: list[NDArray[Any]]) -> Iterator[int]:
+    """Yield the height of a bar at the top, and then at the bottom."""
+    yield bar_height([each[::-1] for each in pixels])
+    yield bar_height(pixels)
 
 
 def _are_copies(pixels: list[NDArray[Any]]) -> bool:
@@ -76,7 +89,8 @@ def _grey(image: TileImage) -> NDArray[Any]:
     from PIL import Image
 
     with naming_faults(image.path, "it is damaged"), Image.open(image.path) as file:
-        return np.asarray(file if file.mode.startswith("I") else file.convert("L"))
+        is_grey = file.mode == "L" or file.mode.startswith("I")
+        return np.asarray(file if is_grey else file.convert("L"))
 
 
 def crop_note(crop: Crop, witness: str) -> str:
