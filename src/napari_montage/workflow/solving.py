@@ -36,7 +36,7 @@ def prepare(
         from .correcting import corrected
 
         project = corrected(project, choose_backend(backend), progress)
-    return Solver(project, choose_backend(backend))
+    return Solver(project, choose_backend(backend), progress=progress)
 
 
 def solve(
@@ -125,7 +125,7 @@ def solved(project: Project, backend: str, progress: Progress) -> Project:
     """Do what `solve` does, at the project's own settings."""
     chosen = choose_backend(backend)
     if project.repair is None or project.is_correction_due:
-        project = solved_by(prepare(project, None, backend, progress))
+        project = solved_by(prepare(project, None, backend, progress), progress)
     else:
         project = replace(
             project, solution=solve_locally(project, project.repair, chosen, progress)
@@ -145,12 +145,11 @@ def judged(project: Project, backend: Backend, progress: Progress) -> Project:
     return with_outlook(project, solution, backend)
 
 
-def solved_by(solver: Solver) -> Project:
+def solved_by(solver: Solver, progress: Progress = silent) -> Project:
     """Solve the project of a solver at its own settings."""
     settings = solver.project.settings
-    return replace(
-        solver.project, solution=solver.solve(settings.lam, keep_scale=settings.keep_scale)
-    )
+    solution = solver.solve(settings.lam, keep_scale=settings.keep_scale, progress=progress)
+    return replace(solver.project, solution=solution)
 
 
 def solution_of(project: Project) -> Solution:
