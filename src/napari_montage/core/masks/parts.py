@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from napari_montage.core.arrays import Floats, Indices, Mask
+from napari_montage.core.arrays import Floats, Indices, Mask, changed
 from napari_montage.core.geometry.tile_maps import CoordinateFrame, from_tile_frame, to_tile_frame
 from napari_montage.core.layout import graph
 from napari_montage.core.records.matches import Matches
@@ -81,17 +81,23 @@ def are_shown(tiles: Tiles, rows: Indices, points: Floats) -> Mask:
     shown = np.ones(points.shape[:-1], bool)
     for row in np.unique(rows[is_masked_by_hand(tiles)[rows]]).tolist():
         own = rows == row
-        raw = from_tile_frame(tiles, row, points[own], CoordinateFrame.RAW)
+        raw = points[own]
+        if tiles.has_warps:
+            raw = from_tile_frame(tiles, row, raw, CoordinateFrame.RAW)
         shown[own] = tiles.images[row].shows(raw)
     return shown
 
 
 def shown_matches(tiles: Tiles, matches: Matches) -> Matches:
     """Drop the matches that have an end on paint or off its part, or both ends in one tile."""
-    keep = are_shown(tiles, matches.p_tile, matches.p) & are_shown(tiles, matches.q_tile, matches.q)
-    keep &= matches.p_tile != matches.q_tile
-    if keep.all():
+    is_masked, is_loop = is_masked_by_hand(tiles)[matches.pairs], np.equal(*matches.pairs.T)
+    rows = np.flatnonzero((is_masked.any(1) | is_loop)[matches.pair])
+    p_tile, q_tile = matches.pairs[matches.pair[rows]].T
+    is_shown = are_shown(tiles, p_tile, matches.p[rows]) & are_shown(tiles, q_tile, matches.q[rows])
+    if not len(gone := rows[~is_shown | (p_tile == q_tile)]):
         return matches
-    pairs, pair = np.unique(matches.pair[keep], return_inverse=True)
-    columns = {name: getattr(matches, name)[keep] for name in ("p", "q", "weight", "status")}
-    return replace(matches, pairs=matches.pairs[pairs], pair=pair, **columns)
+    kept = np.flatnonzero(changed(np.ones(len(matches), bool), gone, False))
+    columns = {n: getattr(matches, n).take(kept, axis=0) for n in ("p", "q", "weight", "status")}
+    left = np.bincount(matches.pair[kept], minlength=len(matches.pairs))
+    pair = np.arange(np.count_nonzero(left)).repeat(left[left > 0])
+    return replace(matches, pairs=matches.pairs[left > 0], pair=pair, **columns)

@@ -33,8 +33,11 @@ def safe_among(row: Sequence[Solved], progress: Progress) -> Mask:
     if sites is not None:  # Only a few seams are at stake, and judging all is slow.
         sites = sites.among(row[0][0].tiles)
         probes = (row[0], row[len(row) // 2], row[-1])
-        is_off = np.array([pairs_among(sites.pairs, _seams_off(*each)) for each in probes])
-        sites = sites.only(np.ptp(is_off.astype(int), axis=0) > 0)
+        times_off = np.zeros(len(sites.pairs), int)
+        for probe in probes:
+            progress(step, 0.0)
+            times_off += pairs_among(sites.pairs, _seams_off(*probe))
+        sites = sites.only((times_off > 0) & (times_off < len(probes)))
         sites = sites if len(sites.pairs) else None
     for project, solution in row:
         progress(step, len(safe) / len(row))

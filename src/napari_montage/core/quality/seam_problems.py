@@ -103,12 +103,13 @@ def _strains(tiles: Tiles) -> list[float]:
 
 def _crossed_by_tears(project: Project, errors: SeamErrors) -> list[int]:
     """List the seams whose gap jumps, among the worst."""
-    cell, at, crossed = cell_side(project.tiles.size), as_complex(errors.site_at), []
-    for k in np.argsort(-errors.worst_px)[: min(_MOST_TEARS, errors.is_measured.sum())].tolist():
-        own = slice(*np.searchsorted(errors.site_pair, [k, k + 1]))
-        if at[own].size and has_jump(at[own], errors.site_gap[own], cell, is_raw=True):
-            crossed.append(k)
-    return crossed
+    cell = cell_side(project.tiles.size)
+    worst = np.argsort(-errors.worst_px)[: min(_MOST_TEARS, errors.is_measured.sum())]
+    return [
+        k
+        for k, (at, gaps) in zip(worst.tolist(), errors.sites_of(worst), strict=True)
+        if at.size and has_jump(at, gaps, cell, is_raw=True)
+    ]
 
 
 def _advice(project: Project, errors: SeamErrors) -> Iterator[tuple[ProblemKind, str]]:

@@ -1,8 +1,9 @@
-"""The gaps of the seams' sites in the world. After a repair only the moved ones are worked out."""
+"""The gaps of the seams' sites in the world. After an edit only the changed ones are worked out."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 
@@ -11,12 +12,12 @@ from napari_montage.core.arrays import (
     Floats,
     Indices,
     Mask,
+    Numbers,
     as_complex,
     changed,
     equal_runs,
     mean_by,
 )
-from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.geometry.tile_maps import CoordinateFrame, TileMaps, to_tile_frame
 from napari_montage.core.records.seams import SeamSites, Sight
 from napari_montage.core.records.tiles import Tiles
@@ -25,102 +26,165 @@ _STRETCH_SITES = 3
 """The worst stretch of a seam is the gap that so many of its sites reach, so no stray decides."""
 _LEAST_LOST, _LOST_SHARE = 8, 0.3
 """A seam is torn if so many of its sites, and this share of those with texture, are lost."""
+_BY_OVERLAP = ("found", "lost", "median", "worst", "worst_at", "amid")
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Gaps:
-    """World pixels and places, the latter as ``x + iy``.
+class SiteGaps:
+    """How far apart some maps put the sites, in world pixels. Places are ``x + iy``.
+
+    Parameters
+    ----------
+    earlier
+        The gaps of another snapshot. Overlaps with the same sites and maps are taken from there.
 
     Attributes
     ----------
+    sites
+        Those of the maps' tiles. The ``(P,)`` arrays follow their overlaps.
+    every, found, lost : (P,) arrays
+        How many sites each overlap has, and how many of them are found and lost.
     median, worst, worst_at : (P,) arrays
         The median gap of each overlap, that of its worst stretch, and where that lies.
     amid : (P,) array
         The middle of its lost sites if it is torn, and else of all.
-    site_at, site_gap : (F,) arrays
-        Of each found site.
+    site_px : (F,) array
+        The gap of each found site.
     """
 
-    median: Floats
-    worst: Floats
-    worst_at: Complexes
-    amid: Complexes
-    site_at: Complexes
-    site_gap: Complexes
+    def __init__(self, seams: SeamSites, maps: TileMaps, earlier: SiteGaps | None = None) -> None:
+        self.sites, self.maps = seams.among(maps.tiles), maps
+        self.every = np.diff(self.sites.starts)
+        length = len(self.every)
+        self.found, self.lost = np.zeros((2, length), np.intp)
+        self.median, self.worst = np.zeros((2, length))
+        self.worst_at, self.amid = np.zeros((2, length), complex)
+        was = np.full(length, -1) if earlier is None else self._same_in(earlier)
+        self.site_px: Floats = self._work_out(np.flatnonzero(was < 0))
+        if earlier is not None and (was >= 0).any():
+            self._take_over(earlier, was)
 
+    @property
+    def is_measured(self) -> Mask:
+        """Which overlaps have so many found sites that the stretch is no better than the median."""
+        return self.found >= 2 * _STRETCH_SITES - 1
 
-class SiteGaps:
-    """The overlaps that have sites and both tiles, with all that does not depend on transforms.
+    @property
+    def is_torn(self) -> Mask:
+        """Which have too many lost sites."""
+        return (self.lost >= _LEAST_LOST) & (self.lost > _LOST_SHARE * (self.found + self.lost))
 
-    Attributes
-    ----------
-    pairs : (P, 2) array
-    site_pair : (F,) array
-        The overlap of each found site.
-    is_measured, is_torn, share_measured, share_lost : (P,) arrays
-        As in `SeamErrors`.
-    """
-
-    def __init__(self, seams: SeamSites, tiles: Tiles, excluded: Mask) -> None:
-        sites = seams.among(tiles)
-        has_sites = np.bincount(sites.pair, minlength=len(sites.pairs)) > 0
-        self._sites = sites = sites.only(has_sites & ~excluded[sites.pairs].any(1))
-        self._tiles, self.pairs = tiles, sites.pairs
-        ends = np.stack([sites.p, sites.q], axis=1)
-        self._ends = to_tile_frame(tiles, sites.pairs[sites.pair], ends, CoordinateFrame.RAW)
-        self.site_pair = sites.pair[sites.sight == Sight.FOUND]
-        found, lost = sites.count(Sight.FOUND), sites.count(Sight.LOST)
-        every = np.bincount(sites.pair, minlength=len(self.pairs))
-        # So that the stretch is no better than the median.
-        self.is_measured = found >= 2 * _STRETCH_SITES - 1
-        self.is_torn = (lost >= _LEAST_LOST) & (lost > _LOST_SHARE * (found + lost))
-        self.share_measured, self.share_lost = found / every, lost / every
-        self._latest: tuple[Transforms, Gaps] | None = None
-
-    def under(self, transforms: Transforms) -> Gaps:
-        """Give the gaps. Those between tiles that lie as they did last time are taken over."""
-        latest, moved = self._latest, np.ones(len(self.pairs), bool)
-        if latest is not None and latest[0].terms == transforms.terms:
-            moved = (
-                (latest[0].coefficients != transforms.coefficients).any((1, 2))[self.pairs].any(1)
-            )
-        gaps = self._of(np.flatnonzero(moved), transforms)
-        if latest is not None and not moved.all():
-            sites, patched = _rows_of(self.site_pair, np.flatnonzero(moved)), {}
-            for name in (field.name for field in fields(Gaps)):
-                rows = sites if name.startswith("site_") else moved
-                patched[name] = changed(getattr(latest[1], name), rows, getattr(gaps, name))
-            gaps = Gaps(**patched)
-        self._latest = transforms, gaps
-        return gaps
-
-    def _of(self, chosen: Indices, transforms: Transforms) -> Gaps:
-        """Work out the gaps of some overlaps, in ascending order."""
-        sites, maps = self._sites, TileMaps(tiles=self._tiles, transforms=transforms)
-        rows = _rows_of(sites.pair, chosen)
-        overlap, sight = sites.pair[rows], sites.sight[rows]
+    def sites_of(self, chosen: Indices) -> tuple[Indices, Numbers, Complexes, Complexes]:
+        """Give the overlap among the ``chosen``, `Sight`, place and gap of their sites."""
+        sites, tiles = self.sites, self.maps.tiles
+        rows = _ranges(sites.starts[chosen], self.every[chosen])
+        is_all = np.array_equal(chosen, np.arange(len(self.every)))
+        ends = _all_ends(sites, tiles) if is_all else _ends(sites, tiles, rows)
         at, other = (
             as_complex(
-                maps.forward(self.pairs[overlap, k], self._ends[rows, k], CoordinateFrame.LAST)
+                self.maps.forward(tile.repeat(self.every[chosen]), end, CoordinateFrame.LAST)
             )
-            for k in (0, 1)
+            for tile, end in zip(sites.pairs[chosen].T, ends, strict=True)
         )
-        pair, found = np.searchsorted(chosen, overlap), sight == Sight.FOUND
-        amid = mean_by(pair, at, len(chosen), ~self.is_torn[overlap] | (sight == Sight.LOST))
-        at, gap = at[found], (at - other)[found]
-        (median, worst), worst_at, size = np.zeros((2, len(chosen))), amid.copy(), abs(gap)
-        for runs, own in equal_runs(pair[found], len(chosen)):
-            if self.is_measured[chosen[runs[0]]]:
+        overlap = np.arange(len(chosen)).repeat(self.every[chosen])
+        return overlap, sites.sight[rows], at, at - other
+
+    def _work_out(self, chosen: Indices) -> Floats:
+        """Fill in the figures of some overlaps, and give the gaps of their found sites."""
+        overlap, sight, at, gap = self.sites_of(chosen)
+        is_found, is_lost = sight == Sight.FOUND, sight == Sight.LOST
+        self.found[chosen] = np.bincount(overlap[is_found], minlength=len(chosen))
+        self.lost[chosen] = np.bincount(overlap[is_lost], minlength=len(chosen))
+        amid = mean_by(overlap, at, len(chosen), is_lost | ~self.is_torn[chosen][overlap])
+        self.amid[chosen] = self.worst_at[chosen] = amid
+        at, size, is_measured = at[is_found], abs(gap)[is_found], self.is_measured
+        for runs, own in equal_runs(overlap[is_found], len(chosen)):
+            if is_measured[(some := chosen[runs])[0]]:
                 ranked = np.take_along_axis(own, size[own].argsort(1, kind="stable"), 1)
                 middle, stretch = ranked[:, (own.shape[1] - 1) // 2], ranked[:, -_STRETCH_SITES]
-                median[runs], worst[runs], worst_at[runs] = size[middle], size[stretch], at[stretch]
-        return Gaps(
-            median=median, worst=worst, worst_at=worst_at, amid=amid, site_at=at, site_gap=gap
+                self.median[some], self.worst[some] = size[middle], size[stretch]
+                self.worst_at[some] = at[stretch]
+        return size
+
+    def _same_in(self, earlier: SiteGaps) -> Indices:
+        """Give each overlap its number in earlier gaps, or −1 if its sites or its maps differ."""
+        old, new = earlier.sites, self.sites
+        pairs = rows_alike(earlier.maps, self.maps)[new.pairs]
+        if old is new:
+            return np.where((pairs == old.pairs).all(1), np.arange(len(pairs)), -1)
+        keys = (each[:, 0] << 32 | each[:, 1] for each in (old.pairs, pairs))
+        _, among_old, among_new = np.intersect1d(*keys, return_indices=True)
+        was = changed(np.full(len(pairs), -1), among_new, among_old)
+        was[among_new[earlier.every[among_old] != self.every[among_new]]] = -1
+        for overlaps, then, now in list(_runs(was, earlier.every, self.every)):
+            columns = ((old.sight, new.sight), (old.p, new.p), (old.q, new.q))
+            if not all(np.array_equal(before[then], after[now]) for before, after in columns):
+                was[overlaps] = -1
+        return was
+
+    def _take_over(self, earlier: SiteGaps, was: Indices) -> None:
+        """Complete what was worked out by the overlaps that have an earlier number."""
+        is_known = was >= 0
+        for name in _BY_OVERLAP:
+            getattr(self, name)[is_known] = getattr(earlier, name)[was[is_known]]
+        site_px, firsts = np.empty(self.found.sum()), np.cumsum(self.found) - self.found
+        site_px[_ranges(firsts[~is_known], self.found[~is_known])] = self.site_px
+        for _, then, now in _runs(was, earlier.found, self.found):
+            site_px[now] = earlier.site_px[then]
+        self.site_px = site_px
+
+
+def rows_alike(old: TileMaps, new: TileMaps) -> Indices:
+    """Give each tile its row among earlier maps, or −1 unless its map is known to be the same."""
+    before, now = old.tiles, new.tiles
+    has_sections = before is not now and (before.section_fields or now.section_fields)
+    if (
+        before.lenses is not now.lenses
+        or has_sections
+        or old.transforms.terms != new.transforms.terms
+    ):
+        return np.full(len(now), -1)
+    was = np.arange(len(now))
+    if before.ids != now.ids:
+        was = np.array([before.row_of.get(name, -1) for name in now.ids])
+    is_alike = (old.transforms.coefficients[was] == new.transforms.coefficients).all((1, 2))
+    is_alike &= before.lens_index[was] == now.lens_index
+    if before.elastic is not now.elastic:
+        fields, others = (tiles.elastic or (None,) * len(tiles) for tiles in (before, now))
+        is_alike &= [fields[row] is other for row, other in zip(was.tolist(), others, strict=True)]
+    return np.where(is_alike, was, -1)
+
+
+def _ends(sites: SeamSites, tiles: Tiles, rows: Indices | slice) -> list[Floats]:
+    """Give the ``(n, 2)`` p and q of some sites, in the frames of their tiles."""
+    ends = [sites.p[rows], sites.q[rows]]
+    if not tiles.has_warps:
+        return ends
+    owners = zip(sites.pairs[sites.pair[rows]].T, ends, strict=True)
+    return [to_tile_frame(tiles, tile, end, CoordinateFrame.RAW) for tile, end in owners]
+
+
+@lru_cache(1)  # They do not change with λ.
+def _all_ends(sites: SeamSites, tiles: Tiles) -> list[Floats]:
+    return _ends(sites, tiles, slice(None))
+
+
+def _ranges(firsts: Indices, lengths: Indices) -> Indices:
+    """Join the ranges that begin at some numbers."""
+    return np.arange(lengths.sum()) + (firsts - np.cumsum(lengths) + lengths).repeat(lengths)
+
+
+def _runs(was: Indices, old: Indices, new: Indices) -> Iterator[tuple[slice, slice, slice]]:
+    """Yield each run of overlaps that followed each other before too, and its sites then and now.
+
+    ``old`` and ``new`` count the sites of each overlap.
+    """
+    known = np.flatnonzero(was >= 0)
+    breaks = np.flatnonzero((np.diff(known) > 1) | (np.diff(was[known]) != 1)) + 1
+    then, now = (np.append(0, np.cumsum(counts)) for counts in (old, new))
+    for run in np.split(known, breaks) if len(known) else ():
+        first, last = run[0], run[-1]
+        yield (
+            slice(first, last + 1),
+            slice(then[was[first]], then[was[last] + 1]),
+            slice(now[first], now[last + 1]),
         )
-
-
-def _rows_of(labels: Indices, chosen: Indices) -> Indices:
-    """List the rows of sorted labels that have one of some labels, without reading them all."""
-    first = labels.searchsorted(chosen)
-    number = labels.searchsorted(chosen, "right") - first
-    return np.arange(number.sum()) + (first - np.cumsum(number) + number).repeat(number)

@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -103,21 +104,31 @@ class SeamSites:
             weight=np.zeros(0),
         )
 
+    @cached_property
+    def starts(self) -> Indices:
+        """The first site of each overlap, and then the number of all: ``(P + 1,)``."""
+        return self.pair.searchsorted(np.arange(len(self.pairs) + 1))
+
     def count(self, sight: Sight) -> Indices:
         """Count the sites of each overlap that show one thing: ``(P,)``."""
+        if sight == Sight.FOUND:  # Most are, so it is quicker to count the others.
+            others = np.bincount(self.pair[self.sight != sight], minlength=len(self.pairs))
+            return np.diff(self.starts) - others
         return np.bincount(self.pair[self.sight == sight], minlength=len(self.pairs))
 
     def only(self, keep: Mask) -> SeamSites:
         """Keep the overlaps of a ``(P,)`` mask."""
         if keep.all():
             return self
-        sites = keep[self.pair]
+        edges = self.starts[np.flatnonzero(np.diff(keep, prepend=False, append=False))]
+        runs = [slice(0), *(slice(*run) for run in edges.reshape(-1, 2).tolist())]
+        columns: dict[str, Any] = {
+            name: np.concatenate([getattr(self, name)[run] for run in runs])
+            for name in ("p", "q", "sight", "weight")
+        }
+        pair = np.arange(keep.sum()).repeat(np.diff(self.starts)[keep])
         return replace(
-            self,
-            pairs=self.pairs[keep],
-            offsets=self.offsets[keep],
-            pair=(np.cumsum(keep) - 1)[self.pair[sites]],
-            **{name: getattr(self, name)[sites] for name in ("p", "q", "sight", "weight")},
+            self, pairs=self.pairs[keep], offsets=self.offsets[keep], pair=pair, **columns
         )
 
     def joined(self, other: SeamSites) -> SeamSites:

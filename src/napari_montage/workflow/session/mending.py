@@ -102,6 +102,6 @@ def _contradicting(project: Project, tiles: Indices, rows: Indices) -> Indices:
     matches = project.matches
     leads_out = np.isin(matches.pairs, tiles).sum(1) == 1
     rows = rows[leads_out[matches.pair[rows]] & (matches.status[rows] != Status.REJECTED)]
-    gaps = abs(matches.gaps(project.controls.anchor)[rows])
+    gaps = abs(as_complex(np.subtract(*matches.ends(project.controls.anchor, rows))))
     mean = mean_by(matches.pair[rows], gaps, len(matches.pairs))
     return rows[mean[matches.pair[rows]] > _STALE_SHARE * project.tiles.size[tiles].max()]

@@ -6,7 +6,6 @@ from enum import Enum
 
 import numpy as np
 
-from napari_montage.core.arrays import as_complex
 from napari_montage.core.quality.problem_kinds import Problem, ProblemKind, Severity
 from napari_montage.core.quality.seams import SeamErrors
 from napari_montage.core.quality.tears import has_jump
@@ -114,8 +113,5 @@ def _is_folded(project: Project, problem: Problem, errors: SeamErrors) -> bool:
     """Say whether the gap jumps along the problem's seam, or along a seam of its tile."""
     concerned = np.isin(errors.pairs, problem.tiles).sum(1) > problem.is_seam
     cell, is_raw = cell_side(project.tiles.size), project.provenance.correction.asked == "none"
-    for k in np.flatnonzero(concerned & errors.is_measured).tolist():
-        own = slice(*np.searchsorted(errors.site_pair, [k, k + 1]))
-        if has_jump(as_complex(errors.site_at[own]), errors.site_gap[own], cell, is_raw=is_raw):
-            return True
-    return False
+    seams = errors.sites_of(np.flatnonzero(concerned & errors.is_measured))
+    return any(has_jump(at, gaps, cell, is_raw=is_raw) for at, gaps in seams)

@@ -48,8 +48,7 @@ def seam_lines(frame: ShownSection, now: Project, z: float) -> SeamLines:
     solution = solution and replace(solution, transforms=frame.transforms)
     project = replace(frame.project, solution=solution, seams=now.seams, settings=now.settings)
     tiles, table = project.tiles, seams_table(project)
-    ends = [[tiles.row_of[name] for name in table[end]] for end in ("first", "second")]
-    pairs = np.array(ends, np.intp).T
+    pairs = np.column_stack([tiles.rows(table[end].tolist()) for end in ("first", "second")])
     here = ((tiles.z == z) & ~project.controls.excluded)[pairs].all(1)
     table, pairs = {name: column[here] for name, column in table.items()}, pairs[here]
     if not len(pairs):
