@@ -19,6 +19,7 @@ from napari_montage.simulate.raw_maps import RawRecipe
 from napari_montage.simulate.raw_score import common_points, score
 from napari_montage.simulate.raw_tiles import make_raw_section
 from napari_montage.simulate.section import Grid
+from napari_montage.ui.background import solver_work
 from napari_montage.workflow import correcting
 from napari_montage.workflow.outputs.saving import save_settings
 from napari_montage.workflow.session import autosave
@@ -315,3 +316,23 @@ def test_a_tile_that_comes_back_leaves_no_torn_seam_behind(user, raw):
     assert user.hub.doubts
     user.key("Shift+R")
     assert user.hub.doubts == []
+
+
+def test_painted_seams_are_measured_before_the_whole_section_is_prepared(user, raw, monkeypatch):
+    user.open(read_project(raw[0] / "corrected.montage"))
+    seams, order = len(user.project.seams.pairs), []
+    for module, name in ((seam_section, "measure_overlaps"), (solver_work, "prepare")):
+
+        def noting(*arguments, name=name, work=getattr(module, name), **options):
+            result = work(*arguments, **options)
+            order.append(name)
+            return result
+
+        monkeypatch.setattr(module, name, noting)
+    area = [(220, 100), (288, 100), (288, 140), (220, 140)]
+    user.hub.edit("Paint", lambda project: nm.mask(project, "r0_c0", area))
+    user.wait()
+    assert order == ["measure_overlaps", "prepare"]
+    assert user.hub.solver.outcome.project.seams is user.project.seams
+    assert len(user.project.seams.pairs) == seams and user.hub.solver.sweeps()
+    assert "unchecked" not in set(user.dock.layers["Seams"].features["state"])

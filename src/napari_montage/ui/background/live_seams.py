@@ -13,6 +13,7 @@ from napari_montage.core.records.project import Project
 from napari_montage.core.records.seams import SeamSites
 from napari_montage.core.solver.tile_solver import Solver
 from napari_montage.workflow import correcting, solving
+from napari_montage.workflow.measuring import with_seams_measured
 from napari_montage.workflow.session import findings
 from napari_montage.workflow.session.history import Session
 
@@ -57,6 +58,7 @@ class LiveSeams:
         self.is_correcting = self.is_measuring = self.is_stopped = False
         self._holds_for: Callable[[Project], bool] | None = None
         self._judged: Outcome | None = None
+        self._read_for: Outcome | None = None
         self._waiting: Callable[[], None] | None = None
         self._asked = ""
         self._wants_check = False
@@ -64,7 +66,13 @@ class LiveSeams:
         session.edited.connect(self._edited)
         solver.state_changed.connect(self._follow)
         edits.settled.connect(self._hand_over)
+        self.state_changed.connect(self._go_first)
         self.jobs.failed.connect(lambda _: self.cancel())
+
+    @property
+    def follows_an_edit(self) -> bool:
+        """Whether the seams around an edit are being measured, which takes only a moment."""
+        return self.is_measuring and not findings.is_unmeasured(self._session.project)
 
     def check(self) -> None:
         """Measure the seams, even if no pixels have been read or the work was stopped."""
@@ -93,6 +101,10 @@ class LiveSeams:
         if self._holds_for is not None and not self._holds_for(project):
             self._drop()
 
+    def _go_first(self) -> None:
+        """Have the seams of an edit measured before the solver turns to the whole section."""
+        self._solver.hold_back(on=self.follows_an_edit)
+
     def _drop(self) -> None:
         self._end()
         self.jobs.cancel()
@@ -105,12 +117,18 @@ class LiveSeams:
     def _follow(self) -> None:
         """Start what the solver's outcome calls for, unless a job that still holds is running."""
         outcome = self._solver.outcome
-        if outcome is None or self._solver.is_solving or self._holds_for is not None:
+        if outcome is None or self._holds_for is not None:
             return
         project = self._session.project
         if project.solution is None or not outcome.project.same_as(project):
             return
-        if findings.awaits_correction(project) and not self.is_stopped:
+        if self._solver.is_solving:  # A repair is on show, and is still being judged.
+            if self.is_stopped or outcome is self._read_for or not findings.lacks_looks(project):
+                return
+            self.is_measuring, self._read_for = True, outcome
+            self._holds_for = partial(_only_measures, base=project)
+            self.jobs.submit(partial(_read, project), partial(self._was_read, project))
+        elif findings.awaits_correction(project) and not self.is_stopped:
             self.is_correcting = True
             self._holds_for = partial(findings.shares_correction, base=project)
             self.jobs.submit(partial(self._correct, project), partial(self._corrected, project))
@@ -130,7 +148,7 @@ class LiveSeams:
         backend = self._solver.backend
         progress("Correcting the distortion", 0.0)
         project = correcting.corrected(project, backend, progress)
-        return solving.solved_by(Solver(project, backend, progress=progress))
+        return solving.solved_by(Solver(project, backend, progress=progress), progress)
 
     def _corrected(self, base: Project, corrected: Project) -> None:
         def take() -> None:
@@ -151,6 +169,12 @@ class LiveSeams:
         project = solving.judged(project, self._solver.backend, progress)
         return shown if findings.knows_the_same(project, shown.project) else Outcome.of(project)
 
+    def _was_read(self, base: Project, measured: Project) -> None:
+        self._end()
+        self._session.amend(partial(findings.with_seams, base=base, judged=measured))
+        self._follow()
+        self.state_changed.emit()
+
     def _measured(self, base: Project, shown: Outcome, judged: Outcome) -> None:
         self._end()
         self._judged, self._wants_check = judged, False
@@ -158,6 +182,10 @@ class LiveSeams:
         self._solver.revise(shown, judged)
         self._follow()  # The tiles may have been moved meanwhile.
         self.state_changed.emit()
+
+
+def _read(project: Project, progress: Progress) -> Project:
+    return with_seams_measured(project, solving.solution_of(project).transforms, progress)
 
 
 def _only_measures(project: Project, *, base: Project) -> bool:

@@ -70,7 +70,7 @@ class LiveSolver:
         self._prepared: Prepared | None = None
         self._asked: Project | None = None
         self._trying: float | None = None
-        self._exact_under_way = False
+        self._exact_under_way = self._is_unprepared = self._is_held_back = False
         self._rest = Delay(_REST_MS, self._solve_tried)
         self.jobs.failed.connect(self._failed)
         session.opened.connect(self._opened)
@@ -144,9 +144,15 @@ class LiveSolver:
             self.state_changed.emit()
             self.moved.emit()
 
+    def hold_back(self, *, on: bool) -> None:
+        """Put off what follows a repair for the slider's sake, unless the slider is moved."""
+        self._is_held_back = on
+        self._prepare()
+
     def try_lam(self, lam: float) -> None:
         """Show another λ: interpolated at once if the sweep is there, and exact once it rests."""
         self._trying = lam  # Just after a repair, it is taken up once the solver is prepared.
+        self._prepare()
         prepared, is_judging = self._current(), self.is_solving and self._session.project.repair
         if prepared is None or not prepared.sweeps or self.outcome is None or is_judging:
             return
@@ -197,7 +203,7 @@ class LiveSolver:
 
     def _stop_trying(self) -> None:
         self._rest.stop()
-        self._trying, self._exact_under_way = None, False
+        self._trying, self._exact_under_way, self._is_unprepared = None, False, False
 
     def _solved(self, result: tuple[Prepared, Outcome]) -> None:
         prepared, outcome = result
@@ -213,12 +219,18 @@ class LiveSolver:
         self._show(draft, is_final=False)
 
     def _judged(self, outcome: Outcome) -> None:
-        if outcome.project.settings.has_lambda:
-            work = partial(solver_work.prepare, outcome.project, self._prepared, self.backend)
-            self.jobs.submit(work, self._ready)
         self.outcome, self.is_solving = outcome, False
+        self._is_unprepared = outcome.project.settings.has_lambda
         self.state_changed.emit()
         self.moved.emit()
+        self._prepare()
+
+    def _prepare(self) -> None:
+        """Make the solver of the whole section, which a repair has done without."""
+        if self._is_unprepared and (self._trying is not None or not self._is_held_back):
+            self._is_unprepared = False
+            work = partial(solver_work.prepare, self._session.project, self._prepared, self.backend)
+            self.jobs.submit(work, self._ready)
 
     def _show(self, outcome: Outcome, *, is_final: bool) -> None:
         self.outcome, self.preview, self.is_solving = outcome, None, not is_final

@@ -17,6 +17,17 @@ from napari_montage.workflow.solving import solution_of
 _UNJUDGED = "The last edit has not been judged yet."
 
 
+class Frames(dict[str, ShownSection]):
+    """A project's frame in each placement. One is measured when it is first asked for."""
+
+    def __init__(self, project: Project) -> None:
+        self._project = project
+
+    def __missing__(self, placement: str) -> ShownSection:
+        self[placement] = ShownSection.of(self._project, placement)
+        return self[placement]
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Outcome:
     """A solved project, and what was found out about it off the GUI thread.
@@ -46,7 +57,7 @@ class Outcome:
     seam_px: tuple[float, float] | None
     errors: SeamErrors | None
     unrepaired: str
-    frames: dict[str, ShownSection]
+    frames: Frames
     rejected: Indices
 
     @classmethod
@@ -57,9 +68,8 @@ class Outcome:
     @classmethod
     def draft(cls, project: Project, earlier: list[Problem]) -> Outcome:
         """Work out what the canvas needs. Until it is `judged`, it lists the earlier problems."""
-        solution, shown = solution_of(project), ShownSection.of(project, "solution")
-        _ = shown.ends  # Cached here, so that the GUI thread need not compute them.
-        others = {"stage": project.stage, "prior": solution.prior}
+        solution, frames = solution_of(project), Frames(project)
+        _ = frames["solution"].ends  # Cached here, so that the GUI thread need not compute them.
         return cls(
             project=project,
             problems=earlier,
@@ -68,19 +78,17 @@ class Outcome:
             seam_px=None,
             errors=seam_errors(project, solution.transforms),
             unrepaired=why_solve_all(project),
-            frames={"solution": shown} | {k: shown.with_transforms(v) for k, v in others.items()},
-            rejected=shown.rejected_pairs(),
+            frames=frames,
+            rejected=frames["solution"].rejected_pairs(),
         )
 
     def judged(self, progress: Progress) -> Outcome:
-        """Add the problems, the verdict and the figures of the other placements."""
+        """Add the problems and the verdict."""
         project, solution = self.project, solution_of(self.project)
         problems = find_problems(project, solution, progress)
         is_examined = project.seams is not None and len(project.seams.pairs) > 0
         return replace(
             self,
-            frames=self.frames
-            | {each: ShownSection.of(project, each) for each in ("stage", "prior")},
             problems=problems,
             doubts=doubts(project, solution, problems),
             seams=describe_seams(project, solution) if is_examined else "",

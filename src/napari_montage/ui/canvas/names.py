@@ -39,6 +39,7 @@ class TilePoints:
         """Say, once, that the table is out of date."""
         hub = self._hub
         is_settled = not hub.solver.is_solving or hub.solver.outcome is None
+        is_settled = is_settled and not hub.seams.follows_an_edit
         return is_settled and self._subject(hub.project, hub.solver.outcome, hub.view.section)
 
     def list(self) -> None:

@@ -45,9 +45,12 @@ class Seams:
 
     def wants_judging(self) -> bool:
         """Say, once, that there is a placement at rest, or a measurement, that is new."""
-        hub, project = self._hub, self._hub.project
-        facts = (project.seams, project.settings.tolerance, hub.view.section)
-        return hub.frame.is_exact and self._subject(hub.frame, *facts)
+        hub, project, frame = self._hub, self._hub.project, self._hub.frame
+        if not frame.is_exact or (hub.solver.is_solving and project.repair and not hub.is_solved):
+            return False
+        shown = frame.project
+        placed = (frame.transforms, shown.solution, shown.tiles, shown.matches, shown.controls)
+        return self._subject(*placed, project.seams, project.settings.tolerance, hub.view.section)
 
     def judge(self) -> None:
         """Start on what the hub shows."""

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 from napari_montage.core.records.brightness import asked_of
 from napari_montage.core.records.project import Project
+from napari_montage.workflow.measuring import readable
 
 from .edits import with_settings
 
@@ -54,14 +55,25 @@ def with_correction(project: Project, *, base: Project, corrected: Project) -> P
     )
 
 
+def is_unmeasured(project: Project) -> bool:
+    """Say whether no overlap has been examined, so that the long first pass is still to come."""
+    return project.seams is None or not len(project.seams.pairs)
+
+
+def lacks_looks(project: Project) -> bool:
+    """Say whether an edit has given some tiles other pixels, whose seams must be measured anew."""
+    if is_unmeasured(project) or project.is_correction_due or project.looks is None:
+        return False
+    return bool((readable(project) & ~project.tiles.named(project.looks.ids)).any())
+
+
 def shares_seams(project: Project, base: Project) -> bool:
     """Say whether measuring the seams of ``base`` serves a snapshot too.
 
     The first pass, which is the long one, does wherever the tiles lie. A later one only follows
     an edit, and is undone with it.
     """
-    is_first = base.seams is None or not len(base.seams.pairs)
-    is_alike = project.tiles is base.tiles if is_first else project.same_data_as(base)
+    is_alike = project.tiles is base.tiles if is_unmeasured(base) else project.same_data_as(base)
     return is_alike and project.seams is base.seams
 
 
