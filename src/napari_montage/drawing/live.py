@@ -53,7 +53,8 @@ class LiveMosaic:
     on_frame
         Called from the drawing thread whenever `picture` has something new.
     give_way
-        Called before each image is read. It may sleep, to leave the processor to others.
+        Called before each image is read, and while an incomplete picture is drawn. It may sleep,
+        to leave the processor to others.
 
     Attributes
     ----------
@@ -92,6 +93,11 @@ class LiveMosaic:
         """Whether the picture is final."""
         with self._changed:
             return not (self._due is not None or self._drawing or self._wanted or self._reading)
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether only a draft is asked for, as during a drag."""
+        return self._roughly
 
     @property
     def is_blank(self) -> bool:
@@ -202,11 +208,14 @@ class LiveMosaic:
         planes, is_complete = self._gather(store, rows, levels)
         look = self._settled_look or Look.of(store, list(planes.values()))
 
-        def found() -> Iterator[Patch]:
-            return patches(scene, window, rows, levels, lambda row, _: planes.get(row))
-
         def is_wanted(_: object = None) -> bool:
             return request is self._request and window == self._window and not self._closed
+
+        def found() -> Iterator[Patch]:
+            for patch in patches(scene, window, rows, levels, lambda row, _: planes.get(row)):
+                if not (is_complete or roughly) and is_wanted():
+                    self._give_way()  # While images still arrive, a picture is in no hurry.
+                yield patch
 
         def publish(picture: Pixels | None) -> None:
             with self._changed:

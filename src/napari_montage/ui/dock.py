@@ -59,6 +59,7 @@ class MontageDock(QWidget):
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__()
         self._viewer, self._had_matches = napari_viewer, False
+        self._found_canvases: list[QtViewer] = []
         self.bench = bench = Workbench(napari_viewer, self, self.backend)
         self.hub, self.layers, self.documents = bench.hub, bench.layers, bench.documents
         self.commands, self.volumes, self.closers = bench.commands, bench.volumes, bench.closers
@@ -115,13 +116,15 @@ class MontageDock(QWidget):
             self.documents.open_paths(dropped_files(event))
 
     def _canvases(self) -> list[QtViewer]:
-        window = self
-        while (parent := window.parentWidget()) is not None:
-            window = parent
-        return window.findChildren(QtViewer)
+        if not self._found_canvases:  # The search goes through every widget of the window.
+            window = self
+            while (parent := window.parentWidget()) is not None:
+                window = parent
+            self._found_canvases = window.findChildren(QtViewer)
+        return self._found_canvases
 
-    def _narrow_the_controls(self, event: object = None) -> None:
-        for canvas in self._canvases():
+    def _narrow_the_controls(self, event: Any) -> None:
+        for canvas in self._canvases() if event.value.multiscale else ():
             for box in canvas.controls.findChildren(QComboBox):
                 if box.minimumSizeHint().width() > _WIDEST_BOX_PX:
                     box.setMinimumWidth(_WIDEST_BOX_PX // 2)

@@ -178,3 +178,12 @@ def test_layers_come_with_the_data_and_come_back(user):
     user.sample("section")
     assert [layer.name for layer in user.viewer.layers] == list(NAMES)
     assert user.picture().any(2).mean() > 0.3
+
+
+def test_each_layer_has_one_set_of_controls_although_they_are_made_ahead(user):
+    user.viewer.layers.clear()
+    user.open(section(2, 2)[0])
+    controls = user.viewer.window._qt_viewer.controls
+    assert set(controls.widgets) == set(user.viewer.layers)
+    assert controls.count() == len(NAMES) + 1  # One is for no layer.
+    assert controls.currentWidget() is controls.widgets[user.dock.layers["Mosaic"]]

@@ -176,7 +176,8 @@ class Layers:
         self.mosaics.draw()
         if self._is_unlisted:
             self._is_unlisted = False
-            self.stack.enter_soon(["Outlines", *self._roles("Mosaic"), *NAMES], select="Mosaic")
+            # The mosaic spans all others. Each layer that widens the world has all sliced anew.
+            self.stack.enter_soon([*self._roles("Mosaic"), *NAMES], select="Mosaic")
         if self.camera.chart is chart:
             self._draw_lines()
         else:  # Enough for one turn of the event loop.
@@ -242,6 +243,9 @@ class Layers:
 
     def _rested(self) -> None:
         if self._fresh:
+            return
+        if not self.stack.is_idle:  # Layers enter more quickly while they are empty.
+            self._rest_soon()
             return
         if self._jobs.is_busy and self._due:  # Work must not pile up behind a stream of edits.
             self._rest_soon()

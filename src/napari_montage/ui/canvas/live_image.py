@@ -54,11 +54,11 @@ class LiveImage(QObject):
         super().__init__()
         self.role, self._stack, self._has_colours = role, stack, has_colours
         self._options = options_of(role) | style
-        self.mosaic = LiveMosaic(self._frame_ready.emit, give_way)
+        self.mosaic = LiveMosaic(self._announce, give_way)
         self.sheet = Sheet(mosaic=self.mosaic, chart=chart, kind=_RGBA if has_colours else _GREY)
         self._chart = chart
         self._own_limits: Limits | None = None
-        self._contrast_is_final = self._is_blank = self._closed = False
+        self._contrast_is_final = self._is_blank = self._is_behind = self._closed = False
         self._rest = Delay(_THUMBNAIL_MS, self._renew_thumbnail)
         self._frame_ready.connect(self._show_picture, Qt.ConnectionType.QueuedConnection)
         self.layer: Any = None
@@ -66,6 +66,11 @@ class LiveImage(QObject):
         if self.layer.data[0].sheet is not self.sheet:  # An earlier dock has left it.
             self._lay(self.layer.data[0].sheet.kind)
         self._place()
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether the layer has the final picture."""
+        return self.mosaic.is_idle and not self._is_behind
 
     def follow(self, chart: Chart, phase: Floats | None = None) -> None:
         """Span a chart, with pixels that lie an ``(x, y)`` phase beyond whole world pixels."""
@@ -77,7 +82,7 @@ class LiveImage(QObject):
         elif (corner != old.corner).any():
             self.sheet.chart = replace(chart, corner=corner)
             self._place()
-            refresh(self.layer)
+            refresh(self.layer, may_have_moved=True)
 
     def refit_contrast(self) -> None:
         """Let the next pictures set the contrast, whatever the user has made of it."""
@@ -138,7 +143,13 @@ class LiveImage(QObject):
             or (layer.data_level == level and np.array_equal(layer.corner_pixels, corners))
         )
 
+    def _announce(self) -> None:
+        """Say, on the drawing thread, that there is a new picture."""
+        self._is_behind = True
+        self._frame_ready.emit()
+
     def _show_picture(self) -> None:
+        self._is_behind = False
         if self._closed:
             return
         if not self._has_colours and (look := self.mosaic.look) is not None:
@@ -149,7 +160,7 @@ class LiveImage(QObject):
                 self._fit_contrast(look)
         was_blank, self._is_blank = self._is_blank, self.mosaic.is_blank
         if not (was_blank and self._is_blank):
-            refresh(self.layer)
+            refresh(self.layer, may_have_moved=not self.mosaic.is_rough)
             self._rest.start()
         self.filled.emit()
 

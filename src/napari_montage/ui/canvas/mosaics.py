@@ -64,7 +64,7 @@ class Mosaics:
     @property
     def is_idle(self) -> bool:
         """Whether all pictures are final."""
-        return all(image.mosaic.is_idle for image in self._images())
+        return all(image.is_idle for image in self._images())
 
     def set_tint(self, tint: Tint | None) -> None:
         """Cover the mosaic with itself in one colour, or with None uncover it."""

@@ -11,9 +11,11 @@ from napari.layers import Vectors
 from psygnal import Signal
 
 from napari_montage.ui.background.delay import Delay
+from napari_montage.ui.background.precedence import claim
 
 from .copies import detach
 from .roles import ROLE, role_of, unwrapped
+from .savings import EarlyControls
 from .updating import BLENDING, LINE_STYLE
 
 NAMES = ("Mosaic", "Outlines", "Seams", "Residuals", "Tiles", "Marks")
@@ -24,7 +26,7 @@ _GUARD = "Marks"
 """It enters first, and the dock never hides it: Mesa's software OpenGL can crash in
 ``glDrawArrays`` when an image is drawn twice in a row and its texture is resized in between."""
 _APART_MS = 10
-"""napari takes a tenth of a second to add a layer, so the user's events go between two."""
+"""napari takes up to a tenth of a second to add a layer, so the user's events go in between."""
 
 
 def channel_role(number: int) -> str:
@@ -53,6 +55,7 @@ class Stack:
         self._own: dict[str, Any] = {}
         self._waiting: list[str] = []
         self._to_select: str | None = None
+        self._controls = EarlyControls(self._list)
         self._timer = Delay(_APART_MS, self._enter_next)
         for layer in list(self._list):  # Only the first of an earlier dock's mosaics is taken over.
             if layer.multiscale and role_of(layer) not in (None, "Mosaic"):
@@ -112,13 +115,13 @@ class Stack:
         higher = [other for name, other in self._own.items() if _height(name) > _height(role)]
         lowest = min((layers.index(each) for each in higher if each in layers), default=len(layers))
         if layer not in layers:
-            with self._keeping_the_view():
+            with self._keeping_the_view(), self._controls.entering(layer):
                 layers.append(layer)  # An insertion further down makes Qt's model of it complain.
         if lowest < layers.index(layer):
             layers.move(layers.index(layer), lowest)
 
     def enter_soon(self, roles: Iterable[str], select: str | None = None) -> None:
-        """Let some layers enter, one in each turn of the event loop, and select one of them."""
+        """Let some layers enter, over several turns of the event loop, and select one of them."""
         self._waiting = list(dict.fromkeys([_GUARD, *self._waiting, *roles]))
         self._to_select = select or self._to_select
         self._timer.start()
@@ -127,6 +130,7 @@ class Stack:
         """Unhook. The layers stay as they are."""
         self._waiting.clear()
         self._timer.cancel()
+        self._controls.discard()
         self._list.events.inserted.disconnect(self._inserted)
         self._list.events.removed.disconnect(self._listed)
         for layer in self:
@@ -137,15 +141,22 @@ class Stack:
         layer.events.visible.connect(self._listed)
 
     def _enter_next(self) -> None:
-        layers, before = self._list, len(self._list)
+        """Do one piece: select a layer, make the controls of the next one, or let that enter."""
+        layers = self._list
+        while self._waiting and self._own[self._waiting[0]] in layers:
+            self.enter(self._waiting.pop(0))
         if self._to_select is not None and self._to_select not in self._waiting:
             layer, self._to_select = self._own[self._to_select], None
             if layer in layers:
                 layers.selection.active = layer
+        elif self._waiting and self._own[self._waiting[0]] is self._controls.layer:
+            self.enter(self._waiting.pop(0))
+        elif self._waiting:
+            self._controls.make(self._own[self._waiting[0]])
+        if self.is_idle:
+            self._controls.discard()  # Their layer may have been replaced or dropped meanwhile.
         else:
-            while self._waiting and len(layers) == before:
-                self.enter(self._waiting.pop(0))
-        if not self.is_idle:
+            claim()
             self._timer.start()
 
     @contextmanager

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import nullcontext
 from typing import Any
 
 from napari.layers import Layer, Vectors
@@ -10,6 +11,7 @@ from napari_montage.core.arrays import Floats
 from napari_montage.workflow.session.display import ShownSection, furthest_move
 
 from .convert import Chart
+from .savings import lying_still
 
 BLENDING = "translucent_no_depth"
 LINE_STYLE = {
@@ -57,10 +59,10 @@ def suit(layer: Any, chart: Chart) -> None:
         layer.units = (chart.unit_name,) * 2
 
 
-def refresh(layer: Layer) -> None:
+def refresh(layer: Layer, *, may_have_moved: bool = False) -> None:
     """Tell the canvas of data changed in place, but not the layer list, which would repaint."""
     events = layer.events
-    with events.set_data.blocker(events):
+    with events.set_data.blocker(events), nullcontext() if may_have_moved else lying_still(layer):
         layer.refresh(thumbnail=False, extent=False)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -160,9 +160,19 @@ def furthest_move(old: ShownSection, new: ShownSection) -> float:
     tiles, before, after = new.project.tiles, old.transforms, new.transforms
     if old.project.tiles is not tiles or before.terms != after.terms:
         return np.inf
-    change = abs(after.coefficients - before.coefficients).reshape(len(tiles), -1)
-    reach = monomials(np.full(2, abs(tiles.corners).max()), after.terms)
-    return float((change @ np.kron(reach[:, None], np.eye(2))).max())
+    return _furthest(before, after, _reach(tiles))
+
+
+@lru_cache(1)
+def _reach(tiles: Tiles) -> float:
+    return float(abs(tiles.corners).max())
+
+
+@lru_cache(2)  # Several layers ask at each step of a drag.
+def _furthest(before: Transforms, after: Transforms, reach_px: float) -> float:
+    change = abs(after.coefficients - before.coefficients).reshape(len(after), -1)
+    by_term = monomials(np.full(2, reach_px), after.terms)
+    return max(float((change[:, axis::2] @ by_term).max()) for axis in (0, 1))
 
 
 def inside(points: Floats, low: Floats, high: Floats) -> Mask:
