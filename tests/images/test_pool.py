@@ -5,7 +5,7 @@ import pytest
 
 import napari_montage as nm
 from napari_montage.core.errors import silent
-from napari_montage.images.pool import in_threads
+from napari_montage.images.pool import in_threads, on_one_thread
 from tests.helpers import imaged
 
 
@@ -47,3 +47,13 @@ def test_matching_and_rendering_restore_the_thread_count(tmp_path):
     assert cv2.getNumThreads() == 3
     nm.render(project, tmp_path / "out.ome.tif", flat_field=True, match_brightness=True)
     assert cv2.getNumThreads() == 3
+
+
+def test_with_one_thread_the_caller_works_and_progress_is_still_reported():
+    reported = []
+    with on_one_thread():
+        workers = in_threads(
+            lambda _: threading.current_thread(), range(2), lambda *at: reported.append(at), "Step"
+        )
+        assert list(workers) == [threading.current_thread()] * 2
+    assert reported == [("Step", 0), ("Step", 0.5)]

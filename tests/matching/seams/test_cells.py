@@ -61,3 +61,18 @@ def test_other_tissue_has_texture_and_noise_has_none():
     assert torn.energy.all()
     assert not resin.weight.any()
     assert not resin.energy.any()
+
+
+def test_a_row_of_small_cells_is_not_sought_afar_since_chance_could_explain_any_find():
+    margins = []
+
+    def draw(margin):
+        margins.append(margin)
+        part = np.s_[PAD - margin : PAD + 16 + margin, PAD - margin : margin - PAD]
+        pictures = (texture(seed)[part].astype(np.float32) for seed in (0, 1))
+        return tuple((each, np.full(each.shape, 255, np.uint8)) for each in pictures)
+
+    found = measure_cells(draw, 16, 0.0)
+    assert len(margins) == 1
+    assert found.energy.all()
+    assert not found.weight.any()

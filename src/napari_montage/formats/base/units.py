@@ -40,6 +40,8 @@ _NO_UNIT = re.compile(
 
 def folded(text: str) -> str:
     """Drop case and accents, and make the two micro signs one."""
+    if text.isascii():
+        return text.lower()
     letters = unicodedata.normalize("NFKD", text).casefold()
     return "".join(letter for letter in letters if not unicodedata.combining(letter))
 

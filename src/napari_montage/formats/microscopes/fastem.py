@@ -5,8 +5,6 @@ from __future__ import annotations
 import re
 from pathlib import Path
 
-import yaml  # type: ignore[import-untyped]
-
 from napari_montage.core.errors import MontageError
 from napari_montage.core.records.tile_images import TileImage
 from napari_montage.formats.base.listing import ListedTile, TileList, at_position
@@ -42,6 +40,8 @@ _POSITION = re.compile(
 
 def _pixel_size(path: Path) -> float | None:
     """Read the pixel size in nm from the metadata, if they have one."""
+    import yaml  # type: ignore[import-untyped]  # Recognising other files does without it.
+
     try:
         metadata = yaml.safe_load(read_utf8(path))
     except (yaml.YAMLError, ValueError, RecursionError) as error:

@@ -50,7 +50,7 @@ def bar_height(images: Sequence[NDArray[Any]]) -> int:
     if not (np.isfinite(high - low) and high > low):
         return 0
     margin, beyond = max(round(_MARGIN * height), 1), int(_LINE_GAP * height) + 2
-    rows_seen = margin + 2 * beyond
+    rows_seen = margin + 1
     while True:  # Mostly no bar is there, and the first rows show that.
         bands: NDArray[Any] = (raw[:, :rows_seen].astype(np.float32) - low) / (high - low)
         background = np.sort(bands)[..., width // 2, None]  # Far quicker than `np.median`.
@@ -61,7 +61,7 @@ def bar_height(images: Sequence[NDArray[Any]]) -> int:
             return 0
         if rows_seen >= min(end + beyond, raw.shape[1]):
             break
-        rows_seen *= 2
+        rows_seen = max(end + beyond, 3 * rows_seen // 2)
     ink = contrast[:, :end] > _INK
     shared = ink.all(0)
     is_blank = (contrast < _SAME_TONE).mean(2) > _BLANK

@@ -115,7 +115,7 @@ def find_padding(
         return None
     padding = _grown(joined, math.ceil(_RIM_PX / (step * skip))).view(np.uint8) * np.uint8(255)
     rows, columns = pixels.shape[:2]
-    wide = cv2.resize(padding, None, fx=skip, fy=1, interpolation=cv2.INTER_NEAREST)
+    wide = cv2.merge([padding] * skip).reshape(len(padding), -1)  # The quickest `repeat`.
     return np.asarray(wide[:, :columns].repeat(skip, axis=0)[:rows], np.uint8)
 
 

@@ -19,11 +19,13 @@ from napari_montage.images.pixels import Pixels
 from napari_montage.images.plane import Valid
 from napari_montage.matching.signal.correlate import Signal
 from napari_montage.matching.signal.patches import (
+    at_each_pixel,
     correlate_patches,
     cut,
     energy_of,
     patch_band,
     stride_for,
+    sums_under,
 )
 
 _STILL_PX, _NEAR_PX, _FAR_PX = 0.6, 4, 40
@@ -141,7 +143,7 @@ def measure_cells(draw: Callable[[int], tuple[View, View]], side: int, least_ene
     rows, columns = ((length - 2 * _NEAR_PX) // side for length in both.shape)
     corners = side * np.indices((columns, rows)).T
     near, cells = corners + _NEAR_PX, ours.inside[_NEAR_PX:-_NEAR_PX, _NEAR_PX:-_NEAR_PX]
-    covered = cv2.resize(cells, corners.shape[1::-1], interpolation=cv2.INTER_AREA) > _LEAST_COVER
+    covered = _cell_means(cells, side) > _LEAST_COVER
     at, shift = corners + (side - 1) / 2, np.zeros(corners.shape)
     weight, energy = np.zeros((2, *covered.shape))
 
@@ -174,6 +176,11 @@ def measure_cells(draw: Callable[[int], tuple[View, View]], side: int, least_ene
         if sure.any():
             take(sure, _refined(ours, theirs, far[sure], whole[sure], side))
     return Flow(covered=covered, at=at, shift=shift, weight=weight, energy=energy)
+
+
+def _cell_means(values: Signal, side: int) -> Signal:
+    bands = np.full(side, 1 / side**2, np.float32) @ values.reshape(-1, side, values.shape[1])
+    return bands.reshape(len(bands), -1, side).sum(2)
 
 
 def around(values: Numbers, reach: int) -> Numbers:
@@ -217,13 +224,14 @@ def _scores(first: _Picture, second: _Picture, corners: Indices, side: int, reac
     stride = stride_for((side, side))
     cells = cut(first.planes[0], corners, (side, side), stride)
     regions = cut(second.planes[0], corners - reach, (side + 2 * reach,) * 2, stride)
-    product, theirs = correlate_patches(cells, regions, stride)
+    theirs = at_each_pixel(sums_under(np.square(regions), cells.shape[1:]), stride)
     # Under the part of a cell that has no data, the other picture's energy does not count.
     ours_share = cut(first.inside, corners, (side, side), stride).mean((1, 2))[:, None, None]
     energies = energy_of(cells)[:, None, None] * ours_share * theirs
     some = np.sort(energies[:, ::4, ::4].reshape(len(cells), -1))
     floor = 0.3 * some[:, some.shape[1] // 2, None, None] + 1e-30
-    product /= np.sqrt(np.maximum(energies, floor, out=energies), out=energies)
+    norms = np.sqrt(np.maximum(energies, floor, out=energies), out=energies)
+    product = np.divide(correlate_patches(cells, regions, stride), norms, out=norms)
     product *= np.sqrt(ours_share) * (side / _CHANCE_PX)
     return product
 
@@ -262,15 +270,18 @@ def _refined(
     np.multiply(cut(first.planes, corners, shape, stride), both, out=planes[:3])
     np.multiply(cut(second.planes, corners + whole, shape, stride), both, out=planes[3:])
     flat = planes.reshape(6, len(corners), samples**2).swapaxes(0, 1)
-    # Only the first four rows are needed, and BLAS is far slower at a symmetric product.
-    gram = (flat[:, :4] @ flat.swapaxes(1, 2)).astype(float) * stride**2
-    norm = np.sqrt(gram[:, [0, 3], [0, 3]]).repeat(3, axis=1) + 1e-30
-    gram /= norm[:, :4, None] * norm[:, None]
+    # Each band against all six planes, and the first picture's slopes against the second's.
+    bands = np.vecdot(flat[:, ::3, None], flat[:, None]).astype(float) * stride**2
+    slopes = np.vecdot(flat[:, 1:3, None], flat[:, None, 4:]).astype(float) * stride**2
+    norm = np.sqrt(bands[:, [0, 1], [0, 3]]) + 1e-30
+    bands /= norm[:, :, None] * norm.repeat(3, axis=1)[:, None]
+    slopes /= norm.prod(1)[:, None, None]
 
-    likeness, pixels = gram[:, 0, 3], both.sum((1, 2)) * stride**2
-    against_gap = gram[:, 0] - gram[:, 3]
+    mass = both.reshape(len(corners), samples**2) @ (places := _places(samples, stride))
+    likeness, pixels = bands[:, 0, 3], mass[:, 2] * stride**2
+    against_gap = bands[:, 0] - bands[:, 1]
     pull_x, pull_y = ((against_gap[:, 1:3] + against_gap[:, 4:]) / 2).T
-    xx, yy, xy = gram[:, 1, 4], gram[:, 2, 5], (gram[:, 1, 5] + gram[:, 2, 4]) / 2
+    xx, yy, xy = slopes[:, 0, 0], slopes[:, 1, 1], (slopes[:, 0, 1] + slopes[:, 1, 0]) / 2
     determinant = xx * yy - xy**2
     sound = (determinant > 1e-9) & (xx > 0) & (likeness > 0) & (pixels > _LEAST_COVER * side**2)
     score = sound * likeness * np.sqrt(pixels) / _CHANCE_PX
@@ -284,8 +295,7 @@ def _refined(
 
     # The slopes are spent, so their room takes the texture.
     texture = np.square(planes[1:3], out=planes[1:3]).reshape(2, len(corners), samples**2)
-    places = _places(samples, stride)
-    moments = (texture @ places).sum(0) + 1e-20 * (both.reshape(len(corners), samples**2) @ places)
+    moments = (texture @ places).sum(0) + 1e-20 * mass
     centroid = (moments[:, :2] + 1e-30 * side / 2) / (moments[:, 2:].astype(float) + 1e-30)
     return _Refined(
         within=centroid,

@@ -117,28 +117,39 @@ def energy_of(patches: Signal) -> Signal:
     return np.vecdot(flat, flat)
 
 
-def correlate_patches(patches: Signal, regions: Signal, stride: int) -> tuple[Signal, Signal]:
+def correlate_patches(patches: Signal, regions: Signal, stride: int) -> Signal:
     """Slide patches over regions that have a margin, both `cut` at a stride, by whole pixels.
 
-    Returns
-    -------
-    product, energy : (n, 2 · margin + 1, 2 · margin + 1) arrays
-        The sums of patch times region, and of the square of the region under the patch.
+    Returns the ``(n, 2 · margin + 1, 2 · margin + 1)`` sums of patch times region.
     """
     sides = list(zip(patches.shape[1:], regions.shape[1:], strict=True))
     rows, columns = shape = [fft.next_fast_len(span, True) for _, span in sides]
-    down, across = (
-        _between_samples(period, span - side, stride)
-        for period, (side, span) in zip(shape, sides, strict=True)
-    )
-    used = np.flatnonzero(abs(down).max(0) > 1e-6)
+    last_row, last_column = (span - side for side, span in sides)
     # One axis at a time, so that rows of padding, and of shifts beyond the margin, are spared.
     spectrum = fft.fft(fft.rfft(patches, columns), rows, axis=1, overwrite_x=True)
     np.conjugate(spectrum, out=spectrum)
     spectrum *= fft.rfft2(regions, shape)
-    near = fft.ifft(spectrum, axis=1, overwrite_x=True).take(used, 1)
-    product = down[:, used] @ _times(fft.irfft(near, columns, overwrite_x=True), across.T)
-    return product, _sums_under(np.square(regions), patches.shape[1:], stride)
+    spectrum = fft.ifft(spectrum, axis=1, overwrite_x=True)
+    if stride == 1:
+        return fft.irfft(spectrum[:, : last_row + 1], columns)[..., : last_column + 1]
+    down = _between_samples(rows, last_row, stride)
+    across = _between_samples(columns, last_column, stride)
+    used = np.flatnonzero(down.any(0))
+    return down[:, used] @ _times(fft.irfft(spectrum.take(used, 1), columns), across.T)
+
+
+def sums_under(regions: Signal, shape: tuple[int, ...]) -> Signal:
+    """Sum the samples under a patch of some rows and columns, at each sample of each region."""
+    down, across = _boxes(shape[0], regions.shape[1]), _boxes(shape[1], regions.shape[2])
+    return down @ _times(regions, across.T)
+
+
+def at_each_pixel(values: Signal, stride: int) -> Signal:
+    """Interpolate ``(n, side, side)`` smooth values, from each sample of a shift to each pixel."""
+    if stride == 1:
+        return values
+    taps = _linear_taps(values.shape[1], stride)
+    return taps @ _times(values, taps.T)
 
 
 def _times(stack: Signal, matrix: Signal) -> Signal:
@@ -155,17 +166,18 @@ def _between_samples(period: int, last: int, stride: int) -> Signal:
     return (taps / taps.sum(1, keepdims=True)).astype(np.float32)
 
 
-def _sums_under(regions: Signal, shape: tuple[int, ...], stride: int) -> Signal:
-    """Sum the samples under a patch of some shape, at each pixel of each region."""
-    down, across = (_boxes(*sides, stride) for sides in zip(shape, regions.shape[1:], strict=True))
-    return down @ _times(regions, across.T)
-
-
 @lru_cache(256)
-def _boxes(side: int, span: int, stride: int) -> Signal:
-    """Make the matrix whose rows sum ``side`` of ``span`` samples, each a pixel further on."""
-    within = np.arange(span) - np.arange((span - side) * stride + 1)[:, None] / stride
-    return np.minimum(within + 1, side - within).clip(0, 1).astype(np.float32)
+def _boxes(side: int, span: int) -> Signal:
+    """Make the matrix whose rows sum ``side`` of ``span`` samples, each a sample further on."""
+    within = np.arange(span) - np.arange(span - side + 1)[:, None]
+    return ((within >= 0) & (within < side)).astype(np.float32)
+
+
+@lru_cache(64)
+def _linear_taps(samples: int, stride: int) -> Signal:
+    """Make the matrix that interpolates a row linearly, at each pixel up to its last sample."""
+    apart = np.arange((samples - 1) * stride + 1)[:, None] / stride - np.arange(samples)
+    return np.maximum(1 - abs(apart), 0).astype(np.float32)
 
 
 def locate_patches(
@@ -185,11 +197,11 @@ def locate_patches(
     stride = stride_for(shape)
     patches = _centred(cut(first, corners, shape, stride))
     regions = cut(second, corners - reach, (shape[0] + 2 * reach, shape[1] + 2 * reach), stride)
-    surfaces, energy = correlate_patches(patches, regions, stride)
-    total = _sums_under(regions, patches.shape[1:], stride)
-    energy -= np.multiply(total, total / patches[0].size, out=total)
+    energy = sums_under(np.square(regions), patches.shape[1:])
+    energy -= sums_under(regions, patches.shape[1:]) ** 2 / patches[0].size
     floor = np.float32(1e-6) * abs(energy).max((1, 2), keepdims=True) + np.float32(1e-30)
-    surfaces /= np.sqrt(np.maximum(energy, floor, out=energy), out=energy)
+    scale = at_each_pixel(1 / np.sqrt(np.maximum(energy, floor)), stride)
+    surfaces = np.multiply(correlate_patches(patches, regions, stride), scale, out=scale)
     whole = _highest(surfaces) - reach
     nines, moving = np.zeros((len(corners), 3, 3)), np.arange(len(corners))
     for _ in range(_MOST_CLIMBS):  # With all pixels, the top of a flat peak may lie beside that.
@@ -236,8 +248,8 @@ def _around_peaks(
     strides = (*regions.strides, regions.itemsize)
     shifted = np.ndarray((number, 3, 3, ours.shape[1]), np.float32, regions, strides=strides)
     product = np.vecdot(ours[:, None, None], shifted)
-    total = _sums_under(regions, shape, 1).astype(float)
-    squares = _sums_under(np.square(regions, out=regions), shape, 1)
+    total = sums_under(regions, shape).astype(float)
+    squares = sums_under(np.square(regions, out=regions), shape)
     energies = (squares - total**2 / (rows * columns)) * energy_of(patches)[:, None, None]
     return product / np.sqrt(np.where(energies > 0, energies, np.inf))
 

@@ -67,6 +67,13 @@ def _cut(image: Pixels, column: int, row: int, size: tuple[int, int]) -> Pixels:
     return box
 
 
+def _span(places: Floats, length: int) -> tuple[int, int]:
+    """Give the first pixel, and the one past the last, that resampling reads. NaN reads none."""
+    least, most = float(np.fmin.reduce(places)), float(np.fmax.reduce(places))
+    first = int(min(max(0, least - _TAPS_PX), length - 1))
+    return first, int(min(max(first + 1, most + _TAPS_PX + 1), length))
+
+
 class PackedTile:
     """A grey plane at full size, with a bit a pixel for its mask.
 
@@ -109,14 +116,16 @@ class PackedTile:
 
     def around(self, places: Floats) -> Raster:
         """Unpack the box that resampling reads for ``(n, 2)`` places. It is never empty."""
-        size, within = np.array(self.pixels.shape[::-1]), places - self.origin
-        low = np.fmin(np.fmax(np.floor(np.fmin.reduce(within)) - _TAPS_PX, 0), size - 1)
-        high = np.fmin(np.fmax(np.ceil(np.fmax.reduce(within)) + _TAPS_PX, low + 1), size)
-        left, top, right, bottom = map(int, (*low, *high))
+        (left, right), (top, bottom) = (
+            _span(along - start, length)
+            for along, start, length in zip(
+                places.T, self.origin, self.pixels.shape[::-1], strict=True
+            )
+        )
         return Raster(
             pixels=self.pixels[top:bottom, left:right],
             valid=self._valid(top, bottom, left, right),
-            origin=self.origin + low,
+            origin=self.origin + np.array([left, top]),
             step=1.0,
         )
 
