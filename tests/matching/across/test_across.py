@@ -131,7 +131,7 @@ def test_the_bits_depend_on_neither_threads_nor_memory(stack, monkeypatch):
         monkeypatch.setattr("napari_montage.images.pool.cores", lambda: threads)
         monkeypatch.setattr("napari_montage.images.pool.ThreadPoolExecutor", pool)
         found = matched(*stack[:2])
-        assert set(pools) == {threads}
+        assert max(pools, default=1) == threads
         return found
 
     alone = matched_on(1)

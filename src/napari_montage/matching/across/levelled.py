@@ -13,8 +13,8 @@ from napari_montage.core.geometry.lenses import grid
 from napari_montage.core.geometry.polynomials import monomials
 from napari_montage.drawing.blending.shading import Shading
 from napari_montage.drawing.scene import Scene, Window
-from napari_montage.drawing.warp import patches
-from napari_montage.images.pixels import cast
+from napari_montage.drawing.warp import Patch, patches
+from napari_montage.images.pixels import Pixels, cast
 from napari_montage.images.plane import Plane, Valid
 from napari_montage.images.store import ImageStore
 from napari_montage.matching.signal.camera_pattern import camera_pattern
@@ -62,12 +62,19 @@ class Levelled(ImageStore):
             else:
                 shading.apply(patch, pixels)
             valid = patch.valid()
-            weight = patch.depth() if len(rows) > 1 else np.ones_like(pixels)
+            weight = patch.stretched(self._depth(patch)) if len(rows) > 1 else np.ones_like(pixels)
             cv2.accumulateProduct(pixels, weight, total[patch.area], valid)
             cv2.accumulate(weight, weights[patch.area], valid)
         has_data = (weights > 0).view(np.uint8) * np.uint8(255)
         total /= np.maximum(weights, 1e-20, out=weights)
         return total, has_data
+
+    def _depth(self, patch: Patch) -> Signal:
+        if self._kept is None or patch.row in self.omissions:
+            return patch.plane.depth()
+        if (key := (patch.row, patch.plane.step)) not in self._kept.depths:
+            self._kept.depths[key] = patch.plane.depth()
+        return self._kept.depths[key]
 
     def _small_level(self, row: int) -> int:
         return max(int(np.log2(self.tiles.size[row].max() / _SMALL_SIDE)), 0)
@@ -101,14 +108,19 @@ class Levelled(ImageStore):
             return self._kept.backgrounds[row]
         field = np.zeros(_FIELD_SIDE**2)
         if (plane := self.get(row, self._small_level(row))) is not None:
-            valid = np.ones(plane.pixels.shape, bool) if plane.valid is None else plane.valid > 0
-            total, share = (
-                cv2.resize(v.astype(np.float32), (_FIT_SIDE,) * 2, interpolation=cv2.INTER_AREA)
-                for v in (plane.pixels * valid, valid)
-            )
-            terms = _FIT_TERMS * share.reshape(-1, 1)
-            field = _FIELD_TERMS @ np.linalg.lstsq(terms, total.ravel(), rcond=1e-6)[0]
+            if plane.valid is None:
+                total, share = _to_fit(plane.pixels), np.ones(_FIT_SIDE**2)
+            else:
+                total, share = _to_fit(plane.pixels * (plane.valid > 0)), _to_fit(plane.valid > 0)
+            terms = _FIT_TERMS * share[:, None]
+            field = _FIELD_TERMS @ np.linalg.lstsq(terms, total, rcond=1e-6)[0]
         background = field.reshape(_FIELD_SIDE, _FIELD_SIDE).astype(np.float32)
         if self._kept is not None and plane is not None:
             self._kept.backgrounds[row] = background
         return background
+
+
+def _to_fit(values: Pixels) -> Pixels:
+    """Shrink a picture to the points at which its background is fitted, in one row."""
+    size = (_FIT_SIDE, _FIT_SIDE)
+    return cv2.resize(values.astype(np.float32), size, interpolation=cv2.INTER_AREA).ravel()

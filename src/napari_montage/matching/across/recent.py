@@ -18,18 +18,27 @@ from napari_montage.matching.signal.correlate import Signal
 _MOST_PIXELS = 2**24
 """Of all kept sections together. A larger one takes far longer to match than to read again."""
 _LEAST_TILE_PIXELS = 2**16
-"""A smaller tile counts as this, for its background."""
+"""A smaller tile counts as this, for its background and its depths."""
 
 
 @dataclass(eq=False)
 class Read:
-    """The pattern of a section once it is begun, planes by row and level, and backgrounds."""
+    """What is known of a section.
+
+    Attributes
+    ----------
+    pattern
+        That of the camera, once the section `is_begun`.
+    planes, depths
+        By row, and by level or by the step of the plane.
+    """
 
     pixels: int
     is_begun: bool = False
     pattern: Signal | None = None
     planes: dict[tuple[int, int], Plane] = field(default_factory=dict)
     backgrounds: dict[int, Signal] = field(default_factory=dict)
+    depths: dict[tuple[int, tuple[float, float]], Signal] = field(default_factory=dict)
 
 
 _KEPT: LRUCache[Hashable, Read] = LRUCache(_MOST_PIXELS, getsizeof=lambda read: read.pixels)
