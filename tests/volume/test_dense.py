@@ -214,3 +214,17 @@ def test_given_matches_serve_where_there_are_no_images(case):
     assert report["dense"]["matches"] > 1000
     assert report["dense"]["residual_px"] == pytest.approx(1.75, abs=0.3)  # That of the noise.
     assert case.error() < 1.5
+
+
+@pytest.mark.parametrize(("scale", "trusted"), [(1.0, True), (0.97, False)])
+def test_one_section_of_a_given_alignment_may_be_small_but_not_all(case, scale, trusted):
+    case.align()
+    content = json.loads((case.out / "tiles.json").read_text())
+    for spec in content:
+        last = spec["transforms"]["specList"][-1]
+        factor = scale * {0: 0.996, 1: 1.004}.get(spec["z"], 1.0)
+        last["dataString"] = " ".join(str(factor * float(v)) for v in last["dataString"].split())
+    (given := case.folder / "given.json").write_text(json.dumps(content))
+    report = case.align(tiles=given, out=case.folder / "again", stages=("dense",))
+    assert "has shrunk" in read_volume(case.folder / "again").sections[0].montage.shrinking
+    assert report["trusted"] is trusted, report["sections"][0]["warnings"]

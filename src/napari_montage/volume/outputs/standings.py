@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from napari_montage.core.errors import count
+from napari_montage.core.quality.measures import SHRUNK_AREA
 from napari_montage.core.records.ledger import unasked
 from napari_montage.volume.fit.verdict import (
     JudgedPair,
@@ -71,7 +72,11 @@ def standings(volume: Volume) -> list[Standing]:
     """Judge every section against the others, in order of z."""
     joined = {k for pair in volume.joined for k in pair}
     tying = (volume.aligning.runs("fine") or volume.rough_is_ours) and len(volume.sections) > 1
-    rows = [_standing(s, tying=tying, joined=k in joined) for k, s in enumerate(volume.sections)]
+    may_shrink = _may_shrink(volume)
+    rows = [
+        _standing(section, tying=tying, joined=k in joined, may_shrink=may_shrink)
+        for k, section in enumerate(volume.sections)
+    ]
     columns = np.array([[r.residual_within_px, r.residual_across_px] for r in rows], float)
     areas = np.array([row.mean_area for row in rows])
     strains = abs(areas / np.median(areas) - 1) + [row.area_deviation for row in rows]
@@ -117,7 +122,16 @@ def _misshapen(row: Standing, usual_area: float) -> list[str]:
     return [f"It has {ratio:.0%} of the usual area, and a shear of up to {row.worst_shear:.2f}."]
 
 
-def _standing(section: Section, *, tying: bool, joined: bool) -> Standing:
+def _may_shrink(volume: Volume) -> bool:
+    """Say whether a section of the input may be small, to fit others in a volume that is not."""
+    runs = volume.aligning.runs
+    if runs("montage") or not (runs("fine") or runs("dense")):
+        return False
+    area = weighted_mean([(s.tiles, s.figures.mean_area) for s in volume.sections if s.figures])
+    return volume.recipe.solver.keep_scale and (area or 0.0) >= SHRUNK_AREA
+
+
+def _standing(section: Section, *, tying: bool, joined: bool, may_shrink: bool) -> Standing:
     figures, montage, seen = section.figures, section.montage, section.seen
     judgement = montage if seen is None else seen.judgement
     assert figures is not None
@@ -125,6 +139,8 @@ def _standing(section: Section, *, tying: bool, joined: bool) -> Standing:
     if section.frozen:
         state = "frozen"
     warnings = [] if section.frozen else [*filter(None, [section.failure]), *judgement.warnings]
+    if may_shrink and not section.repaired:
+        warnings = [text for text in warnings if text != judgement.shrinking]
     if not (section.frozen or (tying and figures.across)):
         warnings += judgement.apart
     elif figures.loose_tiles > (0 if judgement.apart else section.tiles / 2) and not section.frozen:

@@ -18,7 +18,13 @@ from napari_montage.core.layout.sections import listed
 from napari_montage.core.linalg.backends import choose_backend
 from napari_montage.core.masks.parts import is_part
 from napari_montage.core.quality.problem_kinds import Problem, ProblemKind
-from napari_montage.core.quality.problems import Severity, as_found, doubts, find_problems
+from napari_montage.core.quality.problems import (
+    Severity,
+    as_found,
+    doubts,
+    find_problems,
+    shape_warnings,
+)
 from napari_montage.core.records.cameras import Correction
 from napari_montage.core.records.ledger import Omission, unasked
 from napari_montage.core.records.matches import Matches
@@ -53,11 +59,14 @@ class Judgement:
     ----------
     warnings, apart
         Reasons for doubt; the latter are of tiles that other sections may yet hold in place.
+    shrinking
+        The one of the warnings which says that it has shrunk, if any does.
     """
 
     problems: int
     warnings: tuple[str, ...]
     apart: tuple[str, ...]
+    shrinking: str = ""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -256,8 +265,11 @@ def judgement_of(project: Project, solution: Solution, problems: list[Problem]) 
         warnings = doubts(project, solution, [each for each in found if each.kind not in _APART])
     else:
         warnings = unasked(project.omissions)
+    of_shape, shape = shape_warnings(project, solution.quality), solution.quality.deformation
+    has_shrunk = of_shape and shape.has_shrunk and not project.provenance.in_volume
     return Judgement(
         problems=sum(problem.severity > Severity.NOTE for problem in problems),
         warnings=tuple(warnings),
         apart=tuple(each for each in doubts(project, solution, found) if each not in warnings),
+        shrinking=of_shape[0] if has_shrunk else "",
     )
