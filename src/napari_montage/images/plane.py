@@ -5,13 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_montage.core.arrays import Floats, Mask
+from napari_montage.core.arrays import Mask
 from napari_montage.core.errors import MontageError
 from napari_montage.core.masks.regions import Region, Shape
 from napari_montage.core.records.tile_images import Imaging, TileImage
@@ -76,15 +75,6 @@ class Plane:
         """The memory that it takes, with an allowance for the objects."""
         mask_bytes = 0 if self.valid is None else self.valid.nbytes
         return self.pixels.nbytes + mask_bytes + _OBJECT_BYTES
-
-    @cached_property
-    def box_of_data(self) -> Floats:
-        """The least and greatest corner of what is not padded, cropped or masked, in its pixels."""
-        rows, columns = self.pixels.shape[:2]
-        x, y, width, height = (
-            (0, 0, columns, rows) if self.valid is None else cv2.boundingRect(self.valid)
-        )
-        return np.array([[x, y], [x + width, y + height]], float)
 
     def depth(self) -> NDArray[np.float32]:
         """Make a small map of the distance to the edge of the data, as a share of the shorter side.

@@ -37,3 +37,11 @@ def test_a_block_is_whole_only_if_all_its_pixels_hold_data(side):
     blocks = VALID[: rows * side, : columns * side].reshape(rows, side, columns, side)
     assert_array_equal(packed(VALID).whole_blocks(side), blocks.min((1, 3)))
     assert_array_equal(packed(VALID).plane().valid, VALID)
+
+
+def test_the_box_of_the_data_leaves_out_what_is_masked():
+    valid = np.zeros_like(VALID)
+    assert not packed(valid).box_of_data.any()
+    valid[5, 99] = valid[60, 11] = 255
+    assert_array_equal(packed(valid).box_of_data, [[11, 5], [100, 61]])
+    assert_array_equal(packed(None).box_of_data, [[0, 0], [101, 83]])

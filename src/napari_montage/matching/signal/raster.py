@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import cv2
 import numpy as np
-from numpy.typing import NDArray
 
 from napari_montage.core.arrays import Floats
 from napari_montage.core.geometry.affines import carried, to_matrix
@@ -84,18 +84,22 @@ class PackedTile:
     ----------
     origin
         Where its first pixel lies.
-
-    Attributes
-    ----------
-    box_of_data : (2, 2) array
-        As in `Plane`.
     """
 
     def __init__(self, plane: Plane, origin: Floats) -> None:
-        self.pixels, self.origin, self.box_of_data = plane.pixels, origin, plane.box_of_data
-        self._bits: NDArray[np.uint8] | None = None
-        if plane.valid is not None:
-            self._bits = np.packbits(plane.valid, axis=1)
+        self.pixels, self.origin = plane.pixels, origin
+        self._bits = None if plane.valid is None else np.packbits(plane.valid, axis=1)
+
+    @cached_property
+    def box_of_data(self) -> Floats:
+        """The least and greatest corner of what is not padded, cropped or masked, in its pixels."""
+        if self._bits is None:
+            return np.array([(0, 0), self.pixels.shape[::-1]], float)
+        (columns,) = np.unpackbits(np.bitwise_or.reduce(self._bits, axis=0)).nonzero()
+        (rows,) = self._bits.max(1).nonzero()
+        if not len(rows):
+            return np.zeros((2, 2))
+        return np.array([[columns[0], rows[0]], [columns[-1] + 1, rows[-1] + 1]], float)
 
     def plane(self) -> Plane:
         """Unpack it whole."""

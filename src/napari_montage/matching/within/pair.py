@@ -195,7 +195,7 @@ def _patch_boxes(both: np.ndarray, side: int) -> tuple[Indices, Shape]:
         if len(whole) >= across:
             number, spare = int(len(whole) / across + 0.25), len(whole) - across
             lefts = _spread(min(2, spare // 2), max(spare - 2, spare // 2), number)
-            boxes += [(whole[left], top) for left in (lefts if number > 1 else [spare // 2])]
+            boxes += [(whole.item(left), top) for left in (lefts if number > 1 else [spare // 2])]
     if len(boxes) > _MOST_PATCHES:
         boxes = [boxes[k] for k in _spread(0, len(boxes) - 1, _MOST_PATCHES)]
     return np.array(boxes, np.intp).reshape(-1, 2), (along, across)
@@ -203,7 +203,8 @@ def _patch_boxes(both: np.ndarray, side: int) -> tuple[Indices, Shape]:
 
 def _spread(first: int, last: int, number: int) -> list[int]:
     """Give so many whole numbers, evenly from the first to the last."""
-    return [first + (last - first) * k // max(number - 1, 1) for k in range(number)]
+    span, steps = last - first, max(number - 1, 1)
+    return [first + span * k // steps for k in range(number)]
 
 
 def _located(
