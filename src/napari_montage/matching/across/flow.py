@@ -61,4 +61,4 @@ class Flow:
             weighted = (terms * (weight / weight.sum(1, keepdims=True))[..., None]).swapaxes(1, 2)
             fit = np.linalg.solve(weighted @ terms + _RIDGE, weighted @ shifts)
             misses = abs(as_complex(shifts - terms @ fit))
-        return fit[:, 0], misses
+        return fit[:, 0], np.asarray(misses, float)

@@ -166,7 +166,7 @@ def _texture(overview: Overview, step: float) -> Raster:
     )
     valid = (share > _LEAST_COVER).view(np.uint8) * np.uint8(255)
     # Rounding keeps an even grey from becoming a texture of floating-point errors.
-    pixels = (total / np.maximum(share, _LEAST_COVER)).round(2)
+    pixels = np.asarray(total / np.maximum(share, _LEAST_COVER), np.float32).round(2)
     origin = overview.origin + (step - overview.step) / 2
     return Raster(pixels=texture(pixels, valid), valid=valid, origin=origin, step=step)
 

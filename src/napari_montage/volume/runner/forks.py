@@ -122,6 +122,7 @@ def _serve(pipe: Connection) -> None:
     threadpool_limits(1)
     while True:
         job, is_crowded = pipe.recv()
+        answer: tuple[Any, Exception | None]
         try:
             with on_one_thread() if is_crowded else nullcontext():
                 answer = job(), None
