@@ -30,14 +30,14 @@ def monomials(points: Floats, terms: int) -> Floats:
     of_x, of_y = (_powers(axis, sum(powers[-1])) for axis in (x, y))
     values = np.empty((*x.shape, terms))
     for k, (i, j) in enumerate(powers):
-        values[..., k] = of_x[i] * of_y[j]
+        np.multiply(of_x[i], of_y[j], out=values[..., k])
     return values
 
 
-def _powers(values: Floats, degree: int) -> list[Floats]:
+def _powers(values: Floats, degree: int) -> list[Any]:
     """List the powers up to a degree. Products are many times quicker than ``**``."""
-    powers = [np.ones(values.shape)]
-    for _ in range(degree):
+    powers = [1.0, values]
+    for _ in range(1, degree):
         powers.append(powers[-1] * values)
     return powers
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ctypes
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, Protocol
@@ -15,13 +15,15 @@ from scipy.sparse.linalg import splu
 
 from napari_montage.core.arrays import Indices, Numbers
 from napari_montage.core.errors import MontageError
-from napari_montage.core.machine import cores
+from napari_montage.core.machine import cores, one_blas_thread
 from napari_montage.core.records.settings import BACKENDS
 
 _CHOLMOD_THREADS = 4
 """CHOLMOD starts so many OpenMP threads, however few cores there are."""
 _FLAT_GRAPH_BLOCKS = 10
 """With fewer blocks a column, the graph is a section's: a tile and its eight neighbours make 9."""
+_UNTHREADED_ENTRIES = 50_000
+"""On a flat graph's matrix of no more entries, BLAS hardly starts its threads anyway."""
 GAIN = 1e-4
 """A solve that iterates shrinks the residual by this factor, unless it is asked for another."""
 
@@ -39,12 +41,24 @@ class Factor(Protocol):
         """
 
 
+Analyse = Callable[[sparse.csc_matrix, int], Factor]
+"""Analyses a CSC matrix that is made of square blocks of a given size."""
+
+
 @dataclass(frozen=True)
 class Backend:
-    """A name, and a function that analyses a CSC matrix made of square blocks of a given size."""
+    """A way to solve.
+
+    Attributes
+    ----------
+    analyse_ordered
+        Does what `analyse` does, for blocks that are in `cholmod_order` already. Only CHOLMOD
+        has it.
+    """
 
     name: str
-    analyse: Callable[[sparse.csc_matrix, int], Factor]
+    analyse: Analyse
+    analyse_ordered: Analyse | None = None
 
 
 def choose_backend(name: str = "auto") -> Backend:
@@ -52,7 +66,7 @@ def choose_backend(name: str = "auto") -> Backend:
     if name not in BACKENDS:
         raise MontageError(f"The backend is {name!r}; use {', '.join(BACKENDS)}.")
     if name != "scipy" and _cholmod() is not None:
-        return Backend("cholmod", CholmodFactor)
+        return Backend("cholmod", CholmodFactor, OrderedCholmodFactor)
     if name == "cholmod":
         raise MontageError("CHOLMOD needs scikit-sparse, which is not installed or does not load.")
     return Backend("scipy", ScipyFactor)
@@ -94,15 +108,35 @@ def _without_idle_threads() -> Iterator[None]:
         runtime.omp_set_max_active_levels(before)
 
 
+def is_flat(tiles: int, pairs: int) -> bool:
+    """Say whether a graph is like a section's. There METIS takes longer than it ever saves."""
+    return tiles + 2 * pairs < _FLAT_GRAPH_BLOCKS * tiles
+
+
+def cholmod_order(tiles: int, pairs: Indices) -> Indices:
+    """Order the tiles of a flat graph so that the factor stays sparse.
+
+    The graph is k² times smaller than a matrix on it, and one order serves all such matrices.
+    """
+    cholmod, every = _cholmod(), np.arange(tiles)
+    rows, columns = (
+        np.concatenate([every, *ends], dtype=np.int32) for ends in (pairs.T, pairs.T[::-1])
+    )
+    graph = np.ones(len(rows)), (rows, columns)
+    if hasattr(cholmod, "CholeskyFactor"):  # Version 0.5.
+        matrix = sparse.csc_array(graph)
+        order = cholmod.CholeskyFactor(matrix, order="amd", supernodal_mode="simplicial").perm
+    else:
+        order = cholmod.analyze(sparse.csc_matrix(graph), "simplicial", ordering_method="amd").P()
+    return order.astype(np.intp)
+
+
 class CholmodFactor:
     """CHOLMOD, through scikit-sparse 0.4 or 0.5."""
 
     def __init__(self, matrix: sparse.csc_matrix, block: int) -> None:
         cholmod = _cholmod()
-        self._matrix = matrix.copy()
-        # On the flat graph of a section, METIS takes longer than its ordering ever saves.
-        is_flat = matrix.nnz < _FLAT_GRAPH_BLOCKS * block * matrix.shape[0]
-        order = "amd" if is_flat else "default"
+        self._matrix, order = matrix.copy(), self._ordering(matrix, block)
         if hasattr(cholmod, "CholeskyFactor"):  # Version 0.5.
             self._matrix = sparse.csc_array(self._matrix)
             factor = cholmod.CholeskyFactor(self._matrix, order=order)
@@ -110,6 +144,10 @@ class CholmodFactor:
         else:
             factor = cholmod.analyze(self._matrix, ordering_method=order)
             self._factorise, self._solve = factor.cholesky_inplace, factor.solve_A
+
+    def _ordering(self, matrix: sparse.csc_matrix, block: int) -> str:
+        tiles, blocks = matrix.shape[0] // block, matrix.nnz // block**2
+        return "amd" if is_flat(tiles, (blocks - tiles) // 2) else "default"
 
     def factorise(self, data: Numbers) -> None:
         """Take new values."""
@@ -123,6 +161,30 @@ class CholmodFactor:
     def solve(self, rhs: Numbers, gain: float = GAIN) -> Numbers:
         """Solve for ``(n, columns)`` right-hand sides."""
         return self._solve(np.asfortranarray(rhs)).reshape(rhs.shape)
+
+
+class OrderedCholmodFactor(CholmodFactor):
+    """CHOLMOD, for the matrix of a flat graph that is in a good order already.
+
+    The dense blocks of its factor are too small for BLAS to gain by threads. On a busy machine,
+    waiting for them triples the time.
+    """
+
+    def factorise(self, data: Numbers) -> None:
+        """Take new values."""
+        with self._one_thread():
+            super().factorise(data)
+
+    def solve(self, rhs: Numbers, gain: float = GAIN) -> Numbers:
+        """Solve for ``(n, columns)`` right-hand sides."""
+        with self._one_thread():
+            return super().solve(rhs)
+
+    def _one_thread(self) -> AbstractContextManager[None]:
+        return one_blas_thread() if self._matrix.nnz > _UNTHREADED_ENTRIES else nullcontext()
+
+    def _ordering(self, matrix: sparse.csc_matrix, block: int) -> str:
+        return "natural"
 
 
 def symmetric_lu(matrix: sparse.csc_matrix, ordering: str) -> Any:

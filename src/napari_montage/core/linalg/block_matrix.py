@@ -13,15 +13,17 @@ makes a `BlockMatrix` for every λ and every set of weights.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from napari_montage.core.arrays import Floats, Indices, Mask, Numbers, as_complex, as_points, sum_by
+from napari_montage.core.arrays import Floats, Indices, Mask, Numbers, as_complex, as_points
 from napari_montage.core.errors import MontageError
 
-from .backends import GAIN, Backend, Factor
+from .backends import GAIN, Analyse, Backend, Factor, cholmod_order, is_flat
 
 
 class SparsityPattern:
@@ -47,14 +49,23 @@ class SparsityPattern:
         """Say whether this pattern can serve another solve."""
         return (tiles, backend) == (self.tiles, self.backend) and np.array_equal(pairs, self.pairs)
 
+    @cached_property
+    def _ordering(self) -> tuple[Indices, Analyse]:
+        """The order of the tiles in the matrices, and what analyses a matrix in that order."""
+        backend = self.backend
+        if backend.analyse_ordered is not None and is_flat(self.tiles, len(self.pairs)):
+            return cholmod_order(self.tiles, self.pairs), backend.analyse_ordered
+        return np.arange(self.tiles), backend.analyse
+
     def analyse(self, block: int, *, is_complex: bool) -> tuple[_CscLayout, _SharedFactor]:
         """Lay out and order the matrix for k = ``block`` unknowns a tile, unless that is done."""
+        order, analyse = self._ordering
         if block not in self._layouts:
-            self._layouts[block] = _CscLayout(self.tiles, self.pairs, block)
+            self._layouts[block] = _CscLayout(order, self.pairs, block)
         layout = self._layouts[block]
         if (block, is_complex) not in self._factors:
             ones = np.ones(len(layout.indices), complex if is_complex else float)
-            factor = self.backend.analyse(layout.csc(ones), block)
+            factor = analyse(layout.csc(ones), block)
             self._factors[block, is_complex] = _SharedFactor(factor)
         return layout, self._factors[block, is_complex]
 
@@ -74,18 +85,19 @@ class SparsityPattern:
         layout, factor = self.analyse(k, is_complex=np.iscomplexobj(blocks))
         data = np.zeros(len(layout.indices), blocks.dtype)
 
-        ends = self._ends(pairs).T
-        for i, j in np.ndindex(k, k):
-            own = sum_by(ends, np.stack([blocks[:, i, j], blocks[:, k + i, k + j]]), self.tiles)
-            # CHOLMOD insists on a diagonal that is real to the last bit.
-            data[layout.own[:, i, j]] = own.real if i == j else own
+        p_tile, q_tile = self._ends(pairs).T
+        own = _sums(p_tile, blocks[:, :k, :k], self.tiles)
+        own += _sums(q_tile, blocks[:, k:, k:], self.tiles)
+        data[layout.own] = own
+        if np.iscomplexobj(data):  # CHOLMOD insists on a diagonal that is real to the last bit.
+            data.imag[layout.diagonal] = 0
 
         between = blocks[:, :k, k:]
         if pairs is not None:
-            entries = pairs[:, None] * k * k + np.arange(k * k)
-            between = sum_by(entries, between, len(self.pairs) * k * k).reshape(-1, k, k)
+            between = _sums(pairs, between, len(self.pairs))
+        between = np.ascontiguousarray(between)
         data[layout.above] = between
-        data[layout.below] = between.conj().transpose(0, 2, 1)
+        data[layout.below] = between.conj()
 
         if held.any():
             layout.eliminate(data, held)
@@ -94,11 +106,17 @@ class SparsityPattern:
     def gather(self, halves: Numbers, pairs: Indices | None = None) -> Numbers:
         """Add up ``(E, 2k)`` right-hand sides as `assemble` does matrices, giving ``(N, k)``."""
         k = halves.shape[1] // 2
-        unknowns = self._ends(pairs)[:, :, None] * k + np.arange(k)
-        return sum_by(unknowns, halves, self.tiles * k).reshape(self.tiles, k)
+        return _sums(self._ends(pairs).ravel(), halves.reshape(-1, k), self.tiles)
 
     def _ends(self, pairs: Indices | None) -> Indices:
-        return self.pairs if pairs is None else self.pairs[pairs]
+        return self.pairs if pairs is None else self.pairs.take(pairs, axis=0)
+
+
+def _sums(labels: Indices, values: Numbers, length: int) -> Numbers:
+    """Add up the ``(E, ...)`` arrays that share a label, giving ``(length, ...)``."""
+    rows, shape = len(labels), values.shape[1:]
+    members = sparse.csc_array((np.ones(rows), labels, np.arange(rows + 1)), (length, rows))
+    return (members @ values.reshape(rows, math.prod(shape))).reshape(length, *shape)
 
 
 class _CscLayout:
@@ -106,41 +124,43 @@ class _CscLayout:
 
     Attributes
     ----------
+    order, position : (N,) arrays
+        The tile at each position in the matrix, and the position of each tile.
     own : (N, k, k) array
         The places in the data of the blocks on the diagonal.
     above, below : (P, k, k) arrays
-        Those of each pair's blocks: in the p tile's rows, and in the q tile's.
+        Those of each pair's blocks: in the p tile's rows and, transposed, in the q tile's.
     diagonal : (N, k) array
         Those of the diagonal itself.
     indices, indptr
         As SciPy names them.
     """
 
-    def __init__(self, tiles: int, pairs: Indices, block: int) -> None:
-        self.block = block
-        every, (p_tile, q_tile) = np.arange(tiles), pairs.T
+    def __init__(self, order: Indices, pairs: Indices, block: int) -> None:
+        self.block, self.order, self.position = block, order, _inverse(order)
+        tiles, every, (p_tile, q_tile) = len(order), self.position, self.position[pairs].T
         block_row = np.concatenate([every, p_tile, q_tile])
         block_column = np.concatenate([every, q_tile, p_tile])
 
         # Count in blocks first: those in each column, in the columns to its left, and above each.
         height = np.bincount(block_column, minlength=tiles)
         to_the_left = (np.cumsum(height) - height)[block_column]
-        order = np.argsort(block_column * tiles + block_row)
-        rank = np.empty_like(order)
-        rank[order] = np.arange(len(order))
-        overhead = rank - to_the_left
+        overhead = _inverse(np.argsort(block_column * tiles + block_row)) - to_the_left
 
         # Entry (i, j) of a block lies i places, and j whole columns, after the block's first.
-        first = (to_the_left * block * block + overhead * block).astype(np.int32)
-        column_length = (height[block_column] * block).astype(np.int32)
-        within = np.arange(block, dtype=np.int32)
-        places = first[:, None, None] + within[:, None] + within * column_length[:, None, None]
+        first = to_the_left * block * block + overhead * block
+        column_length = height[block_column] * block
+        places = np.empty((len(first), block, block), np.int32)
+        self.indices = np.empty(places.size, np.int32)
+        for i, j in np.ndindex(block, block):
+            place = first + i + j * column_length
+            self.indices[place] = block_row * block + i
+            places[: tiles + len(pairs), i, j] = place[: tiles + len(pairs)]
+            places[tiles + len(pairs) :, j, i] = place[tiles + len(pairs) :]
 
         self.own, self.above, self.below = np.split(places, [tiles, tiles + len(pairs)])
-        self.diagonal = self.own[:, within, within]
+        self.diagonal = self.own.diagonal(axis1=1, axis2=2).copy()
         self.indptr = np.append(0, np.cumsum((height * block).repeat(block))).astype(np.int32)
-        self.indices = np.empty(places.size, np.int32)
-        self.indices[places] = (block_row[:, None] * block + within)[:, :, None]
 
     def csc(self, data: Numbers) -> sparse.csc_matrix:
         """Wrap values as a SciPy matrix, without a copy."""
@@ -149,11 +169,18 @@ class _CscLayout:
 
     def eliminate(self, data: Numbers, held: Mask) -> None:
         """Leave only the diagonal in the rows and columns of held tiles, in place."""
-        is_held = held.repeat(self.block)
+        is_held = held[self.order].repeat(self.block)
         in_held_row, in_held_column = is_held[self.indices], is_held.repeat(np.diff(self.indptr))
         data[in_held_row | in_held_column] = 0
         # Any value would do; one like the others keeps CHOLMOD from warning of the condition.
         data[self.diagonal[held]] = data[self.diagonal].real.max() or 1.0
+
+
+def _inverse(order: Indices) -> Indices:
+    """Give the place that each number has in a permutation."""
+    places = np.empty_like(order)
+    places[order] = np.arange(len(order))
+    return places
 
 
 class _SharedFactor:
@@ -197,11 +224,14 @@ class BlockMatrix:
 
     def times(self, vector: Numbers) -> Numbers:
         """Multiply an ``(N, k)`` vector."""
-        matrix, flat = self._layout.csc(self._data), vector.ravel()
+        layout = self._layout
+        matrix, flat = layout.csc(self._data), vector.take(layout.order, axis=0).ravel()
         if np.iscomplexobj(vector) and not np.iscomplexobj(self._data):
             # Given both at once, SciPy would make a complex copy of the matrix.
-            return (matrix @ flat.real + 1j * (matrix @ flat.imag)).reshape(vector.shape)
-        return (matrix @ flat).reshape(vector.shape)
+            product = matrix @ flat.real + 1j * (matrix @ flat.imag)
+        else:
+            product = matrix @ flat
+        return product.reshape(vector.shape).take(layout.position, axis=0)
 
     def solve(self, rhs: Numbers, gain: float = GAIN) -> Numbers:
         """Solve for an ``(N, k)`` vector, or for ``(N, k, n)`` at once. Held tiles get zero.
@@ -210,7 +240,9 @@ class BlockMatrix:
         ``gain`` is the `precision` at which a back end that iterates may stop.
         """
         unknowns = self._layout.diagonal.size
-        columns = np.where(self.held[:, None], 0, rhs.reshape(len(rhs), -1)).reshape(unknowns, -1)
+        ordered = rhs.take(self._layout.order, axis=0)
+        ordered[self._layout.position[self.held]] = 0
+        columns = ordered.reshape(unknowns, -1)
         x_and_y_apart = np.iscomplexobj(rhs) and not np.iscomplexobj(self._data)
         columns = as_points(columns) if x_and_y_apart else columns.astype(self._data.dtype)
         try:
@@ -222,7 +254,7 @@ class BlockMatrix:
             ) from None
         if x_and_y_apart:
             found = as_complex(found.reshape(columns.shape))
-        return found.reshape(rhs.shape)
+        return found.reshape(rhs.shape).take(self._layout.position, axis=0)
 
     def precision(self, solution: Numbers, rhs: Numbers) -> float:
         """Measure ``‖Kx − b‖ / ‖b‖`` over the free tiles, where K is this matrix."""

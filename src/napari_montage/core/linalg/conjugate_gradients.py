@@ -10,6 +10,7 @@ Vectors are ``(c, n)`` here: a row of n unknowns for each of c right-hand sides.
 
 from __future__ import annotations
 
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import pairwise
 
@@ -25,6 +26,8 @@ from napari_montage.core.records.tiles import Tiles
 from .backends import GAIN, Backend
 from .splines import Splines
 
+_LEAST_THREADED = 1_000_000
+"""A product with so many entries takes a millisecond, which is ten times the start of a thread."""
 _RIDGE_OF_OWN, _RIDGE_OF_GREATEST = 1e-9, 1e-13
 """Splines at the rim cover few tiles, and so depend on each other. These shares of a diagonal
 entry, and of the greatest, are added to it to keep their system positive definite."""
@@ -54,6 +57,15 @@ def iterative_backend(
 def _times(matrix: sparse.csr_array | sparse.csc_array, vectors: Numbers) -> Numbers:
     """Multiply each vector by itself. For a few, SciPy is twice as fast at that as at all."""
     return np.array([matrix @ vector for vector in vectors])
+
+
+def _times_at_once(matrix: sparse.csr_array | sparse.csc_array, vectors: Numbers) -> Numbers:
+    """Do the same with a thread for x and one for y, if the matrix is large enough to repay it."""
+    if matrix.nnz < _LEAST_THREADED:
+        return _times(matrix, vectors)
+    with ThreadPoolExecutor(1) as other_core:
+        others = other_core.submit(_times, matrix, vectors[1:])
+        return np.array([matrix @ vectors[0], *others.result()])
 
 
 class _Section:
@@ -113,6 +125,7 @@ class _TwoLevels:
             _Section(matrix, slice(start, stop), direct, block)
             for start, stop in pairwise((bounds * block).tolist())
         ]
+        self._coarse_pattern = b"", b""
         self._to_sections = splines.to_sections
         self._to_tiles = splines.to_tiles(block, is_complex=np.iscomplexobj(matrix.data))
 
@@ -126,7 +139,8 @@ class _TwoLevels:
         ridge = _RIDGE_OF_OWN * diagonal + _RIDGE_OF_GREATEST * (diagonal.max() or 1.0)
         coarse = sparse.csc_matrix((coarse + coarse.conj().T) / 2 + sparse.diags_array(ridge))
         coarse.sort_indices()
-        self._coarse = self._direct.analyse(coarse, 1)
+        if (pattern := (coarse.indptr.tobytes(), coarse.indices.tobytes())) != self._coarse_pattern:
+            self._coarse, self._coarse_pattern = self._direct.analyse(coarse, 1), pattern
         self._coarse.factorise(coarse.data)
 
     def _on_splines(self) -> sparse.csc_array:
@@ -146,7 +160,7 @@ class _TwoLevels:
         wanted, shape = rhs.T.ravel(), rhs.T.shape
 
         def times(vector: Numbers) -> Numbers:
-            return _times(self._matrix, vector.reshape(shape)).ravel()
+            return _times_at_once(self._matrix, vector.reshape(shape)).ravel()
 
         def precondition(vector: Numbers) -> Numbers:
             return self._estimate(vector.reshape(shape)).ravel()
@@ -174,9 +188,9 @@ class _TwoLevels:
             found[:, each.rows] = each.solve(rhs[:, each.rows] - _times(each.earlier, found))
         # Each section was solved before the later ones moved, so their pull is all that is left.
         left = -np.hstack([_times(each.later, found) for each in self._sections])
-        on_splines = _times(self._to_sections.T, _times(self._to_free.T, left))
+        on_splines = _times(self._to_sections.T, _times_at_once(self._to_free.T, left))
         moved = self._coarse.solve(on_splines.T).T
-        found += _times(self._to_free, _times(self._to_sections, moved))
+        found += _times_at_once(self._to_free, _times(self._to_sections, moved))
         for each in reversed(self._sections):
             pull = _times(each.earlier, found) + _times(each.later, found)
             found[:, each.rows] = each.solve(rhs[:, each.rows] - pull)

@@ -13,6 +13,7 @@ import sys
 import threading
 import weakref
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from scipy import sparse
@@ -20,7 +21,7 @@ from scipy import sparse
 from napari_montage.core.arrays import Numbers
 from napari_montage.core.errors import Cancelled, MontageError
 
-from .backends import GAIN, Backend, CholmodFactor, Factor
+from .backends import GAIN, Analyse, Backend, CholmodFactor, Factor, OrderedCholmodFactor
 
 _LEAST_ENTRIES = 60_000
 """A matrix with fewer factorises in a few milliseconds, and stays in this process."""
@@ -41,14 +42,18 @@ class HelperProcess:
         self._keys = itertools.count()
         self._dropped: list[int] = []  # Factors that the next call tells the helper to free.
         self._closed = False
-        self.backend = Backend("cholmod", self._analyse)
+        self.backend = Backend(
+            "cholmod",
+            partial(self._analyse, CholmodFactor),
+            partial(self._analyse, OrderedCholmodFactor),
+        )
 
-    def _analyse(self, matrix: sparse.csc_matrix, block: int) -> Factor:
+    def _analyse(self, kind: Analyse, matrix: sparse.csc_matrix, block: int) -> Factor:
         if matrix.nnz < _LEAST_ENTRIES:
-            return CholmodFactor(matrix, block)
+            return kind(matrix, block)
         factor = _RemoteFactor(self, next(self._keys))
         weakref.finalize(factor, self._dropped.append, factor.key)
-        self.call(factor.key, "analyse", matrix, block)
+        self.call(factor.key, "analyse", kind, matrix, block)
         return factor
 
     def call(self, key: int, method: str, *arguments: Any) -> Any:
@@ -125,7 +130,7 @@ def serve() -> None:
             answer = None
             try:
                 if method == "analyse":
-                    factors[key] = CholmodFactor(*arguments)
+                    factors[key] = arguments[0](*arguments[1:])
                 else:
                     answer = getattr(factors[key], method)(*arguments)
             except Exception as error:  # noqa: BLE001 - the caller raises it.

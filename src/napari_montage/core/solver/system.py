@@ -13,6 +13,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -38,8 +39,8 @@ from napari_montage.core.records.matches import Matches
 
 from .basis import Basis
 
-_BATCH = 8000
-"""So many matches are assembled at a time, so that their columns fit the processor's cache."""
+_BATCH = 12_000
+"""About so many matches are assembled at a time, so that they fit the processor's cache."""
 _FURTHEST_MOVE = 0.25
 """The most that an end moves to agree with a reference, as a share of its tile's radius. Far
 outside its tile a polynomial explodes, so a wild match is moved only so far."""
@@ -200,7 +201,10 @@ def _pair_equations(
     matches, basis = parts.matches, parts.basis
     unknowns = 2 * basis.size
     width = unknowns + (1 if basis.is_complex else 2)  # Beside real columns, a gap is x and y.
-    grams = np.zeros((len(matches.pairs), width, width), complex if basis.is_complex else float)
+    blocks = np.zeros(
+        (len(matches.pairs), unknowns, unknowns), complex if basis.is_complex else float
+    )
+    gradients = np.zeros((len(matches.pairs), unknowns), complex)
     for rows, within, pair, a, b in _batches(matches):
         p, q = matches.p[rows], matches.q[rows]
         gaps = as_complex(start.apply(a, p) - start.apply(b, q))
@@ -208,17 +212,21 @@ def _pair_equations(
             halves = gaps * 0.5
             p = p - _limited(start.pull_back(a, p, halves), basis.radius[a])
             q = q + _limited(start.pull_back(b, q, halves), basis.radius[b])
-        columns = np.empty((width, len(pair)), grams.dtype)
+        columns = np.empty((width, len(pair)), blocks.dtype)
         columns[: basis.size] = basis.columns(a, p).T
-        columns[basis.size : unknowns] = -basis.columns(b, q).T
+        columns[basis.size : unknowns] = basis.columns(b, q).T
+        columns[basis.size : unknowns] *= -1
         columns[unknowns:] = gaps if basis.is_complex else as_points(gaps).T
-        grams[within] += gram_by(pair, columns.T, parts.weight[rows], pair[-1] + 1)
-    blocks, with_gaps = grams[:, :unknowns, :unknowns], grams[:, :unknowns, unknowns:]
-    return blocks, with_gaps[..., 0] if basis.is_complex else as_complex(with_gaps)
+        grams = gram_by(pair, columns.T, parts.weight[rows], pair[-1] + 1)[:, :unknowns]
+        blocks[within], with_gaps = grams[..., :unknowns], grams[..., unknowns:]
+        gradients[within] = (
+            with_gaps[..., 0] if basis.is_complex else with_gaps.view(complex)[..., 0]
+        )
+    return blocks, gradients
 
 
 def _batches(matches: Matches) -> Iterator[tuple[slice, slice, Indices, Indices, Indices]]:
-    """Cut the matches into batches.
+    """Cut the matches into batches of whole pairs.
 
     Yields
     ------
@@ -227,8 +235,9 @@ def _batches(matches: Matches) -> Iterator[tuple[slice, slice, Indices, Indices,
     pair, a, b : (m,) arrays
         Each match's pair among those, its p tile and its q tile.
     """
-    for first in range(0, len(matches), _BATCH):
-        rows = slice(first, first + _BATCH)
+    starts = np.unique(np.searchsorted(matches.pair, matches.pair[::_BATCH])).tolist()
+    for start, stop in pairwise([*starts, len(matches)]):
+        rows = slice(start, stop)
         pair = matches.pair[rows]
         within, pair = slice(pair[0], pair[-1] + 1), pair - pair[0]
         p_tile, q_tile = matches.pairs[within].T
@@ -274,8 +283,8 @@ def _closing_shifts(parts: SystemParts) -> Complexes:
     for rows, within, pair, a, b in _batches(matches):
         p, q, w = matches.p[rows], matches.q[rows], parts.weight[rows]
         gaps = as_complex(prior.transforms.apply(a, p) - prior.transforms.apply(b, q))
-        weight[within] += sum_by(pair, w, 0)
-        pull[within] += sum_by(pair, w * gaps, 0)
+        weight[within] = sum_by(pair, w, 0)
+        pull[within] = sum_by(pair, w * gaps, 0)
         misfit += (w * (gaps.real**2 + gaps.imag**2) / parts.basis.radius[a] ** 2).sum()
     if misfit <= _NEAR**2 * weight.sum():
         return np.zeros(parts.pattern.tiles, complex)
