@@ -61,7 +61,9 @@ class Refinement:
         tile_matches = sum_by(seams.edges, seams.number.repeat(2), tiles)
         match_weight = tile_weight / np.maximum(tile_matches, 1)
         self._spring = match_weight * (_SPRING_ARM * radius) ** 2
-        self._pin = graph.one_of_each(graph.components(tiles, in_use), held) * tile_weight
+        self._groups = graph.components(tiles, in_use)
+        self._pin = graph.one_of_each(self._groups, held) * tile_weight
+        self._free_spring = self._spring * ~graph.any_in_group(self._groups, self._fixed)
 
     def run(self, centre: Complexes, progress: Progress) -> Pose:
         """Step from ``(N,)`` world centres until the cost no longer falls."""
@@ -75,7 +77,9 @@ class Refinement:
             weighted = jacobian.conj() * self._seams.weight[:, None]
             if matrix is None or turned > _SMALL_TURN:
                 matrix = self._normal_matrix(jacobian, weighted)
+                turning = matrix.solve(np.outer(self._free_spring, np.arange(3) == _ANGLE))
             step = matrix.solve(-self._gradient(weighted, turn, angle, centre))
+            step = self._upright(step, turning)
             for _ in range(_MOST_HALVINGS):
                 new_angle = angle + step[:, _ANGLE]
                 new_centre = centre + step[:, _X] + 1j * step[:, _Y]
@@ -91,6 +95,17 @@ class Refinement:
             if has_settled:
                 break
         return self._turn(angle), centre
+
+    def _upright(self, step: Floats, turning: Floats) -> Floats:
+        """Add to an ``(N, 3)`` step so much of ``turning`` that no free group turns as a whole.
+
+        Only the springs resist that, so a step would overshoot, and have to be halved.
+        """
+        of_step, of_turning = (
+            sum_by(self._groups, self._free_spring * each[:, _ANGLE], 0) for each in (step, turning)
+        )
+        share = np.divide(of_step, of_turning, out=np.zeros_like(of_step), where=of_turning > 0)
+        return step - share[self._groups, None] * turning
 
     def _turn(self, angle: Floats) -> Complexes:
         return self._first_turn * np.exp(1j * angle)
