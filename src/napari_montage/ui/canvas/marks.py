@@ -57,8 +57,8 @@ class Marks:
 
 
 def moved_tiles(hub: Hub) -> Indices:
-    """List the tiles on show that the last edit has moved."""
-    if (moved := hub.last_step.moved) is None:
+    """List the tiles on show that the last edit has moved. A λ that is tried moves them all."""
+    if (moved := hub.last_step.moved) is None or hub.solver.preview is not None:
         return np.zeros(0, np.intp)
     return np.flatnonzero((moved > MOVED_PX) & (hub.project.tiles.z == hub.view.section))
 
