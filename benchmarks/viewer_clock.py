@@ -104,6 +104,7 @@ def drag(dock: Any, watch: Watch, stride: int) -> list[float]:
 
     slider, times = dock.lam.slider, []
     dock.hub.solver._rest.setInterval(60_000)  # The hand keeps moving, however slow OpenGL is.
+    dock.lam.number.setModified(False)  # The release takes a box that it has cleared for typed in.
     slider.setSliderDown(True)
     for step in range(60):
         start = watch.now()

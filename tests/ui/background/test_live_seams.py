@@ -321,14 +321,19 @@ def test_a_tile_that_comes_back_leaves_no_torn_seam_behind(user, raw):
 def test_painted_seams_are_measured_before_the_whole_section_is_prepared(user, raw, monkeypatch):
     user.open(read_project(raw[0] / "corrected.montage"))
     seams, order = len(user.project.seams.pairs), []
-    for module, name in ((seam_section, "measure_overlaps"), (solver_work, "prepare")):
 
-        def noting(*arguments, name=name, work=getattr(module, name), **options):
+    def note(module, name):
+        work = getattr(module, name)
+
+        def noting(*arguments, **options):
             result = work(*arguments, **options)
             order.append(name)
             return result
 
         monkeypatch.setattr(module, name, noting)
+
+    note(seam_section, "measure_overlaps")
+    note(solver_work, "prepare")
     area = [(220, 100), (288, 100), (288, 140), (220, 140)]
     user.hub.edit("Paint", lambda project: nm.mask(project, "r0_c0", area))
     user.wait()
