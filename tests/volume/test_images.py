@@ -9,6 +9,11 @@ from ome_zarr.reader import Reader
 
 import napari_montage as nm
 from napari_montage.cli.main import main
+from napari_montage.formats.positions.image_folder import (
+    Whereabouts,
+    image_folders,
+    remember_whereabouts,
+)
 from napari_montage.simulate.section import Grid
 from napari_montage.simulate.stack import Stack, write_stack
 from napari_montage.volume.outputs.exporting import scene_of
@@ -43,6 +48,25 @@ def test_images_alone_are_aligned_over_a_blank_and_a_lost_section(stack):
         [4, 6],
         [6, 7],
     ]
+
+
+def test_the_aligned_tile_specs_find_their_images_from_the_output_folder(stack):
+    folder, _ = stack
+    given, written = (nm.load(each / "tiles.json").tiles for each in (folder, folder / "out"))
+    assert all(image.found for image in written.images)
+    assert {image.path for image in written.images} == {image.path for image in given.images}
+    assert (folder / "out" / "tiles.json.images").is_file()
+
+
+def test_no_folder_is_noted_for_sections_that_name_their_images_alike(tmp_path):
+    parts = [
+        Whereabouts(str(home), [("a.tif", str(home / "a.tif"))])
+        for home in (tmp_path / "raw", tmp_path / "raw" / "second")
+    ]
+    assert remember_whereabouts(tmp_path / "tiles.json", parts[:1]) == []
+    assert image_folders(tmp_path / "tiles.json")[0] == tmp_path / "raw"
+    assert remember_whereabouts(tmp_path / "tiles.json", parts) == []
+    assert image_folders(tmp_path / "tiles.json") == []
 
 
 def test_found_matches_can_be_given_and_only_missing_ones_are_sought(stack, tmp_path):
@@ -122,4 +146,6 @@ def test_a_seamless_volume_is_drawn_through_its_field(stack, tmp_path, monkeypat
     assert likeness(*zarr.open_group(tmp_path / "v.zarr", mode="r")["0"][:]) > 0.4
     with (tmp_path / "tiles.json").open("a") as file:
         file.write(" ")
-    assert main(line) == 1  # An edited file stands for itself, and its image paths are relative.
+    assert main(line) == 0  # An edited file stands for itself, and its image paths are relative.
+    (tmp_path / "tiles.json.images").unlink()
+    assert main(line) == 1

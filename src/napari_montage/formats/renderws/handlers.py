@@ -7,13 +7,13 @@ from pathlib import Path
 from napari_montage.core.arrays import Indices
 from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.records.tiles import Tiles
-from napari_montage.formats.base.json_text import decode, first_member_as_written
+from napari_montage.formats.base.json_text import first_member_as_written
 from napari_montage.formats.base.listing import TileList
 from napari_montage.formats.base.registry import Handlers, TileRequest
 from napari_montage.formats.matches.point_matches import read_render_matches
 from napari_montage.formats.positions.image_folder import remember_folder
 
-from .images import image_of
+from .images import image_path_in
 from .tile_specs import read_render_tiles, write_render_tiles
 
 
@@ -25,7 +25,7 @@ def _write(path: Path, tiles: Tiles, transforms: Transforms, rows: Indices) -> l
     write_render_tiles(path, tiles, transforms, rows)
     if tiles.origin.format != "render":  # New specs have whole paths.
         return []
-    return remember_folder(path, tiles, lambda record: image_of(decode(record)).path)
+    return remember_folder(path, tiles, image_path_in)
 
 
 def _is_ours(path: Path, head: bytes) -> bool:

@@ -72,6 +72,11 @@ def image_of(spec: Node) -> TileImage:
         return TileImage()
 
 
+def image_path_in(record: str) -> str:
+    """Read the path of the image from the JSON of a tile spec."""
+    return image_of(decode(record)).path
+
+
 def _image_of(spec: Node) -> TileImage:
     if not (level := _full_level(spec)):
         return TileImage()

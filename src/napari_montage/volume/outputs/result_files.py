@@ -10,6 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from napari_montage.core.errors import MontageError, WouldReplace
@@ -19,6 +20,7 @@ from napari_montage.core.records.tiles import Tiles
 from napari_montage.formats.base.json_text import decode
 from napari_montage.formats.base.safe_writing import make_folder, replacing, write_bytes
 from napari_montage.formats.matches.point_matches import render_pairs, write_pairs
+from napari_montage.formats.positions.image_folder import Whereabouts, remember_whereabouts
 from napari_montage.formats.recognise import MANIFEST, aligned_folder
 from napari_montage.formats.renderws.tile_specs import SHARED, TILES
 from napari_montage.volume.inputs.cutting import rows_of
@@ -36,7 +38,7 @@ NAMES = ("tiles.json", "report.json", MANIFEST, FOUND)
 
 
 def _head(store: Store, section: Section) -> dict[str, Any]:
-    """Read the first line of a section's specs: its shared transforms and its envelope."""
+    """Read the first line of a section's specs: its shared transforms, envelope and images."""
     try:
         with store.path(section.specs).open("rb") as file:
             return json.loads(file.readline())
@@ -52,12 +54,14 @@ def _members(store: Store, section: Section) -> list[list[bytes]]:
 def write_tiles(store: Store, volume: Volume) -> None:
     """Write all tile specs: as a list, or as a resolved collection if they share transforms.
 
-    Their checksum is entered in ``volume.written``.
+    Their checksum is entered in ``volume.written``. If their paths do not lead to the images from
+    here, the folder of those is noted beside them.
     """
     shared: dict[str, Any] = {}
-    envelope = None
+    envelope, images = None, []
     for section in volume.sections:
         head = _head(store, section)
+        images.append(msgspec.convert(head.get("images"), Whereabouts | None))
         envelope = head["envelope"] if envelope is None else envelope
         for name, node in head["shared"].items():
             if shared.setdefault(name, node) != node:
@@ -75,6 +79,8 @@ def write_tiles(store: Store, volume: Volume) -> None:
             file.write(b",\n".join(lines))
         file.write(b"\n}}\n" if resolved else b"\n]\n")
     volume.written = _checksum(store.folder / NAMES[0])
+    failures = remember_whereabouts(store.folder / NAMES[0], images)
+    volume.notes += [text for text in failures if text not in volume.notes]
 
 
 def _checksum(path: Path) -> str:

@@ -17,7 +17,9 @@ from napari_montage.core.quality.measures import deformation
 from napari_montage.core.records.project import Project
 from napari_montage.core.records.tiles import Tiles
 from napari_montage.core.solver.whole_sections import plain_tiles
+from napari_montage.formats.positions.image_folder import whereabouts
 from napari_montage.formats.renderws.corrections import shared_transforms
+from napari_montage.formats.renderws.images import image_path_in
 from napari_montage.formats.renderws.section_field import field_leaves
 from napari_montage.formats.renderws.tile_specs import tile_specs
 from napari_montage.volume.runner.records import MatchRows, MontageGeometry, Placement
@@ -163,6 +165,13 @@ def write_specs(store: Store, name: str, placed: str) -> str:
     maps, leaves = placed_maps(tiles, own), field_leaves(own.splines, float(tiles.z[0]))
     shared = shared_transforms(maps.tiles) | leaves
     specs = tile_specs(maps.tiles, maps.transforms, rows, field_ids=list(leaves))
-    head = json.dumps({"shared": shared, "envelope": tiles.origin.envelope}).encode()
+    # New specs have whole paths.
+    images = whereabouts(tiles, image_path_in) if tiles.origin.format == "render" else None
+    common = {
+        "shared": shared,
+        "envelope": tiles.origin.envelope,
+        "images": images and vars(images),
+    }
+    head = json.dumps(common).encode()
     lines = (json.dumps(key).encode() + b"\t" + text for key, text in specs)
     return store.put_bytes(b"\n".join([head, *lines]), ".specs")
