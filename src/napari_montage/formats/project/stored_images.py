@@ -6,6 +6,7 @@ import math
 import os
 from collections.abc import Iterable, Sequence
 from dataclasses import fields
+from operator import attrgetter
 from pathlib import Path
 
 import msgspec
@@ -27,6 +28,7 @@ _HELD = ("array", "mask_array")
 _STORED_APART = ("path", "found", "mask", "limits", "channel", *_HELD)
 _DEFAULTS = {f.name: f.default for f in fields(TileImage) if f.name not in _STORED_APART}
 """The fields that an entry holds as they are, unless they have their default."""
+_values_of, _DEFAULT_VALUES = attrgetter(*_DEFAULTS), tuple(_DEFAULTS.values())
 
 
 def both_ways(path: str, folder: Path) -> list[str]:
@@ -52,9 +54,10 @@ def image_entry(image: TileImage, folder: Path) -> Document:
         "path": both_ways(image.path, folder) if has_file else [image.path],
         "mask": both_ways(image.mask, folder) if has_mask_file else [image.mask],
     }
-    for name, default in _DEFAULTS.items():
-        if (value := getattr(image, name)) != default:
-            entry[name] = msgspec.to_builtins(value)
+    if (values := _values_of(image)) != _DEFAULT_VALUES:
+        for (name, default), value in zip(_DEFAULTS.items(), values, strict=True):
+            if value != default:
+                entry[name] = msgspec.to_builtins(value)
     return entry
 
 
