@@ -31,6 +31,8 @@ _NOISIER = 3
 """A seam may be so many times as noisy as its kind. Beyond that, its fit may have failed."""
 _QUICK_TRIALS, _THOROUGH_TRIALS = 5, 80
 """The similarities that every seam tries, and those that a doubtful one tries afterwards."""
+_ERRORS_AT_ONCE = 10_000
+"""Trials are made together until they give so many errors, which fit the cache."""
 _DOUBTFUL_SHARE = 1 / 4
 """With more strays than this, the quick trials may all have drawn one."""
 _AFFINE_ROUNDS = 2
@@ -148,8 +150,8 @@ def _limit(own: Floats, noise: Floats) -> Floats:
 
 def _median_error(errors: Floats, *, spent: int) -> Floats:
     """Take the median of each row, leaving out the ``spent`` few that the fit has made small."""
-    rank = (errors.shape[1] + spent - 1) // 2
-    return np.partition(errors, rank, axis=1)[:, rank]
+    rank = (errors.shape[-1] + spent - 1) // 2
+    return np.partition(errors, rank, axis=-1)[..., rank]
 
 
 def _best_similarity(
@@ -160,16 +162,19 @@ def _best_similarity(
     The best has the least median error or, given a distance ``near``, the least sum of errors
     that are capped at it. That works even where most matches are strays.
     """
+    drawn = np.array([rng.choice(p.shape[1], 2, replace=False) for _ in range(trials)])
     best, lowest = np.zeros(p.shape), np.full(len(p), np.inf)
-    for _ in range(trials):
-        i, j = rng.choice(p.shape[1], 2, replace=False)
-        p_span, q_span = p[:, j] - p[:, i], q[:, j] - q[:, i]
+    at_once = max(_ERRORS_AT_ONCE // p.size, 1)
+    for first in range(0, trials, at_once):  # The arrays here are (trials, R, n).
+        i, j = drawn[first : first + at_once].T
+        p_span, q_span = p.T[j] - p.T[i], q.T[j] - q.T[i]
         are_apart = abs(p_span) > _SAME_POINT_PX
         turn_and_scale = np.divide(q_span, p_span, out=np.ones_like(p_span), where=are_apart)
-        errors = np.abs((p - p[:, i, None]) * turn_and_scale[:, None] - (q - q[:, i, None]))
-        score = _median_error(errors, spent=2) if near is None else np.minimum(errors, near).sum(1)
-        better = score < lowest
-        best[better], lowest[better] = errors[better], score[better]
+        errors = np.abs((p - p.T[i, :, None]) * turn_and_scale[..., None] - (q - q.T[i, :, None]))
+        scores = _median_error(errors, spent=2) if near is None else np.minimum(errors, near).sum(2)
+        better = np.flatnonzero(scores.min(0) < lowest)
+        winner = scores[:, better].argmin(0)
+        best[better], lowest[better] = errors[winner, better], scores[winner, better]
     return best
 
 
