@@ -36,7 +36,7 @@ def monomials(points: Floats, terms: int) -> Floats:
 
 def _powers(values: Floats, degree: int) -> list[Any]:
     """List the powers up to a degree. Products are many times quicker than ``**``."""
-    powers = [1.0, values]
+    powers: list[Any] = [1.0, values]
     for _ in range(1, degree):
         powers.append(powers[-1] * values)
     return powers
