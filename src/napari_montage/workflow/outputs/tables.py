@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_montage.core.arrays import Floats, Indices, Mask, Numbers, sum_by
+from napari_montage.core.arrays import Floats, Mask, Numbers, sum_by
 from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.geometry.tile_maps import CoordinateFrame, TileMaps
 from napari_montage.core.quality.problems import Problem, as_found, find_problems
@@ -107,7 +107,9 @@ def seams_table(project: Project) -> Table:
     """
     matches, ids, errors = project.matches, _texts(project.tiles.ids), _errors(project)
     seen = matches.pairs[:0] if errors is None else np.sort(errors.pairs, axis=1)
-    pairs, rows = np.unique(np.concatenate([matches.pairs, seen]), axis=0, return_inverse=True)
+    keys = np.concatenate([matches.pairs, seen]) @ (len(ids), 1)
+    keys, rows = np.unique(keys, return_inverse=True)
+    pairs = np.column_stack(np.divmod(keys, len(ids)))
     row_of_match, seen_rows = rows[matches.pair], rows[len(matches.pairs) :]
 
     used: Mask = np.zeros(len(matches), bool)
@@ -121,7 +123,7 @@ def seams_table(project: Project) -> Table:
     state = _texts(["unchecked"] * len(pairs))
     figures = np.full((len(_SEAM_COLUMNS), len(pairs)), np.nan)
     if errors is not None:
-        state[seen_rows] = [each.value for each in errors.state]
+        state[seen_rows] = list(map(str, errors.state))
         figures[:, seen_rows] = [
             _known(errors.median_px, errors.is_measured),
             _known(errors.worst_px, errors.is_measured),
@@ -178,14 +180,8 @@ def _solved_columns(project: Project) -> Table:
 
 def _seam_of_each_tile(project: Project) -> Floats:
     """Give the median gap over all sites on the seams of each tile."""
-    medians = np.full(len(project.tiles), np.nan)
-    if (errors := _errors(project)) is not None:
-        tile: Indices = errors.pairs[errors.site_pair].ravel()
-        gaps = errors.site_gap_px.repeat(2)
-        number = np.bincount(tile, minlength=len(medians))
-        middle = np.cumsum(number) - (number + 1) // 2
-        medians[number > 0] = gaps[np.lexsort((gaps, tile))][middle[number > 0]]
-    return medians
+    errors = _errors(project)
+    return np.full(len(project.tiles), np.nan) if errors is None else errors.medians_by_tile()
 
 
 def _kinds_of_each_tile(project: Project, problems: list[Problem]) -> NDArray[np.object_]:
