@@ -62,7 +62,7 @@ class TileSignal:
         signal = band_pass(small.astype(np.float32), inside, 0.8, 6)
         some = np.sort(abs(signal[::4, ::4][inside[::4, ::4] > 0]))  # Quicker than `np.median`.
         typical = float(some[[(len(some) - 1) // 2, len(some) // 2]].mean()) if len(some) else 0.0
-        self.gain = 1 / (typical or float(abs(signal).max()) or 1.0)
+        self.gain = np.float32(1 / (typical or float(abs(signal).max()) or 1.0))
         signal *= self.gain / 2
         squashed = np.tanh(signal, out=signal)
         self.coarse = Raster(

@@ -149,8 +149,8 @@ def _match_patches(
         a.full.draw(IDENTITY, window),
         b.full.draw(relation, window, cv2.INTER_CUBIC),
     )
-    first = patch_band(first_valid, _SIGMA_PX)(first, a.gain)
-    second = patch_band(second_valid, _SIGMA_PX)(second, b.gain)
+    first = patch_band(first_valid, _SIGMA_PX)(first, float(a.gain))
+    second = patch_band(second_valid, _SIGMA_PX)(second, float(b.gain))
     if aperiodic:
         first, second = without_repeats(first), without_repeats(second)
     both = first_valid & second_valid
