@@ -12,6 +12,7 @@ import pytest
 
 import napari_montage as nm
 from napari_montage.cli.main import main
+from napari_montage.volume.runner.cluster import Cluster
 from tests.volume.volumes import Case, computed, corners, furthest
 
 
@@ -86,6 +87,14 @@ def cluster(tmp_path):
 
 def same(a, b):
     return (a / "tiles.json").read_bytes() == (b / "tiles.json").read_bytes()
+
+
+def test_named_workers_are_those_of_dask_and_give_the_same_result(case, tmp_path):
+    assert not Cluster(workers=2, may_fork=True).forks
+    with command(case, tmp_path, "--workers", 2) as process:
+        _, errors = process.communicate()
+    assert (process.returncode, remarks(errors)) == (0, [])
+    assert same(tmp_path, case.out)
 
 
 def test_a_scheduler_with_two_workers_gives_the_local_result(case, cluster, tmp_path):

@@ -21,10 +21,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         args = make_parser().parse_args(arguments)
     if args is None:
         return 0
-    if batch := arguments is None and args.command not in ("demo", "open"):  # A process of our own.
+    args.is_own_process = arguments is None and args.command not in ("demo", "open")
+    if args.is_own_process:
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # Temporary files then go too.
         tune_for_batch()
         os.environ.setdefault("OPENCV_LOG_LEVEL", "SILENT")  # A damaged file gets one message.
+        if args.command == "align":  # Each task has one thread, and idle ones would only spin.
+            os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         from .commands import COMMANDS  # Loads NumPy and SciPy.
 
@@ -43,6 +46,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         say("Stopped.", *getattr(stop, "__notes__", ()), stream=sys.stderr)
         return 130
     finally:
-        if batch:
+        if args.is_own_process:
             gc.freeze()  # Spares the last collection, at exit.
     return 0

@@ -99,7 +99,10 @@ def align(args: Namespace) -> None:
     given["stiffen_sections"] = tuple(given.get("stiffen_sections", ()))
     aligning = Aligning(**given)
     cluster = Cluster(
-        scheduler=args.scheduler, workers=args.workers, gigabytes_each=aligning.memory
+        scheduler=args.scheduler,
+        workers=args.workers,
+        gigabytes_each=aligning.memory,
+        may_fork=args.is_own_process,
     )
     engine = Engine(Store(args.output.absolute()), cluster, bars=True)
     names = (args.tiles, args.matches, args.images, args.transforms, args.rough)

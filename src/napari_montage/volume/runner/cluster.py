@@ -67,8 +67,12 @@ class Cluster:
 
     @property
     def forks(self) -> bool:
-        """Whether the workers are copies of this process. Only on Linux is that safe."""
-        return self.may_fork and self.scheduler is None and sys.platform == "linux"
+        """Whether the workers are copies of this process. Only on Linux is that safe.
+
+        Whoever names a scheduler or a number of workers gets dask, which replaces a dead worker.
+        """
+        is_asked_for = self.scheduler is not None or self.workers > 0
+        return self.may_fork and not is_asked_for and sys.platform == "linux"
 
     def fitting_workers(self) -> int:
         """Count the workers for which this machine has the cores and the memory."""

@@ -91,9 +91,8 @@ class Engine:
         self._stack = ExitStack()
         self._forks: Forks | None = None
         if cluster is not None and cluster.forks:
-            number = cluster.workers or cluster.fitting_workers()
             code_stamp()  # Once for all.
-            self._forks = self._stack.enter_context(forked(number))
+            self._forks = self._stack.enter_context(forked(cluster.fitting_workers()))
         self.computed: Counter[str] = Counter()
         self.reused: Counter[str] = Counter()
         self.seconds: dict[str, float] = {}
