@@ -14,6 +14,7 @@ from statistics import median
 
 from harness import OURS, SHARED, WORK, Run, case, peer, release, run, table
 from ratio_rows import HEADER, Row, in_turn, row
+from viewer_ratios import viewer
 
 SECTION = SHARED / "data" / "fafb-section"
 LAYOUT, IMAGES = SECTION / "layout_acquire.txt", SECTION / "images_LC"
@@ -114,7 +115,7 @@ def volume(repeats: int) -> Iterator[Row]:
     yield row(f"{job}: memory (GB)", ours["memory_gb"], "the release", old["memory_gb"], 1)
 
 
-ROWS = {each.__name__: each for each in (stitch, export, solve, volume)}
+ROWS = {each.__name__: each for each in (stitch, export, solve, volume, viewer)}
 
 
 def main(repeats: int, *names: str) -> None:
