@@ -65,11 +65,6 @@ class SeamErrors:
     _quantiles: dict[float, float] = field(default_factory=dict)
 
     @property
-    def site_pair(self) -> Indices:
-        """The ``(F,)`` overlap of each found site."""
-        return np.arange(len(self.pairs)).repeat(self._gaps.found[self._overlaps])
-
-    @property
     def site_gap_px(self) -> Floats:
         """The ``(F,)`` lengths of the found sites' gaps."""
         gaps = self._gaps
