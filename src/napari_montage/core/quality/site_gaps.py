@@ -111,8 +111,8 @@ class SiteGaps:
         pairs = rows_alike(earlier.maps, self.maps)[new.pairs]
         if old is new:
             return np.where((pairs == old.pairs).all(1), np.arange(len(pairs)), -1)
-        keys = (each[:, 0] << 32 | each[:, 1] for each in (old.pairs, pairs))
-        _, among_old, among_new = np.intersect1d(*keys, return_indices=True)
+        old_keys, keys = (each[:, 0] << 32 | each[:, 1] for each in (old.pairs, pairs))
+        _, among_old, among_new = np.intersect1d(old_keys, keys, return_indices=True)
         was = changed(np.full(len(pairs), -1), among_new, among_old)
         was[among_new[earlier.every[among_old] != self.every[among_new]]] = -1
         for overlaps, then, now in list(_runs(was, earlier.every, self.every)):
