@@ -39,9 +39,9 @@ def shot(folder, rows=3, columns=3, develop=lambda image, row: image, move=None,
     ), truth
 
 
-def assert_stitched(project, truth, tolerance=0.5):
+def assert_stitched(project, truth, tolerance=0.5, worst_match=1.5):
     found = nm.solve(nm.find_matches(project))
-    assert abs(found.matches.gaps(truth)).max() < 1.5
+    assert abs(found.matches.gaps(truth)).max() < worst_match
     assert problems(found, "unmatched overlap") == []
     assert max(seam_errors(found, truth).values()) < tolerance
     return found
@@ -62,17 +62,24 @@ CAMERAS = {
     "vignetting": lambda image, row: (image * (1 - 1.6 * (X**2 + Y**2)) * (1 - row / 20)).astype(
         np.uint8
     ),
-    "camera pattern": lambda image, row: (image + PATTERN).astype(np.float32),
     "black padding": lambda image, row: image * (abs(X + 0.04 * Y) < 0.46),
 }
 
 
 @pytest.mark.parametrize("camera", CAMERAS)
 def test_every_kind_of_image(tmp_path, camera):
-    tolerance = (
-        1 if camera == "camera pattern" else 0.6
-    )  # This pattern is stronger than the tissue.
-    assert_stitched(*shot(tmp_path, develop=CAMERAS[camera], stage_error_px=3.0), tolerance)
+    assert_stitched(*shot(tmp_path, develop=CAMERAS[camera], stage_error_px=3.0), 0.6)
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_camera_pattern_that_is_stronger_than_the_tissue(tmp_path, seed):
+    """The mean of sixteen tiles keeps a quarter of their tissue, which misleads a faint patch."""
+
+    def develop(image, row):
+        return (image + PATTERN).astype(np.float32)
+
+    project, truth = shot(tmp_path, 4, 4, develop, stage_error_px=3.0, seed=seed)
+    assert_stitched(project, truth, tolerance=1, worst_match=2.5)
 
 
 @pytest.mark.parametrize("shape", [(1, 5), (5, 1), (1, 2)])
