@@ -29,7 +29,7 @@ def test_they_do_so_from_a_prior_far_from_the_matches_and_on_threads(backend, mo
     near = replace(project, settings=nm.Settings(model=model, prior="input", filter=False))
     far = replace(near, stage=near.stage.moved(1, 900j * (np.arange(81) // 9 % 2)))
     direct = choose_backend(backend)
-    iterative = iterative_backend(far.tiles, far.stage, direct, 100)
+    iterative = iterative_backend(far.tiles, far.stage, direct, 2000)
     a, b = (
         Solver(*each).solve(1e4, keep_scale=True) for each in ((near, direct), (far, iterative))
     )
