@@ -15,6 +15,7 @@ PARTS = (
     "layout",
     "raw",
     "volumes",
+    "stages",
     "stacks",
     "ratios",
     "million",
