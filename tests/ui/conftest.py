@@ -111,14 +111,14 @@ class User:
 
     def wait(self):
         """Run the event loop until all that was asked for has been solved, read and drawn."""
-        while True:
+        quiet_paints = 0
+        while quiet_paints < 2:  # A paint can give the mosaic new data, which the next one reads.
             self.wait_until(self._is_done)
             # What napari does in a paint besides painting: it follows the camera, and asks the
             # layers for what is in view.
             self.viewer.window._qt_viewer.canvas.on_draw()
             run_pending_events()
-            if self._is_done():
-                return
+            quiet_paints = quiet_paints + 1 if self._is_done() else 0
 
     def _is_done(self):
         """Say whether the dock is idle, or has only the pixels to read if those do not count."""
