@@ -61,18 +61,17 @@ def measured_section(number: int) -> Project:
     """
     from napari_montage.core.quality.acquisition.looks import Looks
     from napari_montage.core.records.matches import Matches
-    from napari_montage.core.records.seams import TileLooks
+    from napari_montage.core.records.seams import SeamSites, TileLooks
 
     block, project = _stitched_block(), _periodic(number)
-    rng, ids, found, sites = np.random.default_rng(0), project.tiles.ids, block.matches, block.seams
+    rng, ids, found = np.random.default_rng(0), project.tiles.ids, block.matches
 
     pairs, _, pair, rows = _repeated(found.pairs, found.pair, number)
     noisy = found.q[rows] + rng.normal(0, _NOISE_PX, (len(rows), 2))
     matches = Matches.grouped(*pairs[pair].T, found.p[rows], noisy, found.weight[rows])
 
-    pairs, like, pair, rows = _repeated(sites.pairs, sites.pair, number)
-    columns = {name: getattr(sites, name)[rows] for name in ("p", "q", "sight", "weight")}
-    seams = replace(sites, ids=ids, pairs=pairs, offsets=sites.offsets[like], pair=pair, **columns)
+    pairs, like, _, _ = _repeated(block.seams.pairs, block.seams.sites().pair, number)
+    seams = SeamSites.of(ids, pairs, block.seams.offsets[like], block.seams.sites(like))
 
     looks = Looks.of(block.looks.values[_places(number) % _PERIOD @ (1, _PERIOD + 1)])
     prints = rng.normal(size=looks.fingerprint.shape)  # Else each tile would count as a duplicate.

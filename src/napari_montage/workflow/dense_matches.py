@@ -26,11 +26,12 @@ _POOLED_CELLS = 2
 """The solver gets one match for each square of so many cells a side."""
 
 
-def found_in(sites: SeamSites, tiles: Tiles) -> Matches:
+def found_in(seams: SeamSites, tiles: Tiles) -> Matches:
     """Give the found sites in the frames of the uncorrected tiles, weighted in px⁻²."""
-    sites = sites.among(tiles)
-    found = (sites.sight == Sight.FOUND) & (sites.count(Sight.FOUND) >= _LEAST_SITES)[sites.pair]
-    ends, plain = sites.pairs[sites.pair[found]].T, uncorrected(tiles)
+    seams = seams.among(tiles)
+    sites = seams.sites()
+    found = (sites.sight == Sight.FOUND) & (seams.count(Sight.FOUND) >= _LEAST_SITES)[sites.pair]
+    ends, plain = seams.pairs[sites.pair[found]].T, uncorrected(tiles)
     p, q = to_tile_frame(plain, ends, np.stack([sites.p, sites.q])[:, found], CoordinateFrame.RAW)
     return Matches.grouped(ends[0], ends[1], p, q, 1 / (1 / sites.weight[found] + _BEST_PX**2))
 

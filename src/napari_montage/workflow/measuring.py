@@ -108,9 +108,7 @@ def _due(old: SeamSites, maps: TileMaps, pairs: Indices) -> Indices:
     from napari_montage.matching.seams.section import offsets_of
 
     has_moved = abs(offsets_of(maps, old.pairs) - old.offsets).max(1, initial=0) > _MOVED_PX
-    is_well_found = old.count(Sight.FOUND) > _WELL_FOUND * np.bincount(
-        old.pair, minlength=len(old.pairs)
-    )
+    is_well_found = old.count(Sight.FOUND) > _WELL_FOUND * old.count()
     return pairs[~pairs_among(pairs, np.sort(old.pairs[is_well_found | ~has_moved]))]
 
 

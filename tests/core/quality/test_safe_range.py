@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import napari_montage as nm
+from napari_montage.core.records.seams import SeamSites
 from napari_montage.workflow.inputs.samples import sample_files
 
 
@@ -30,8 +31,9 @@ def test_it_ends_where_the_verdict_turns_for_shrinking_and_for_open_seams(projec
 
 
 def test_a_seam_that_no_lambda_closes_leaves_it_as_it_is(project):
-    sites = project.seams
-    torn = replace(project, seams=replace(sites, q=sites.q + 20.0 * (sites.pair == 0)[:, None]))
+    old, sites = project.seams, project.seams.sites()
+    sites = replace(sites, q=sites.q + 20.0 * (sites.pair == 0)[:, None])
+    torn = replace(project, seams=SeamSites.of(old.ids, old.pairs, old.offsets, sites))
     assert not nm.report(torn)["trusted"]
     safe = nm.sweep(torn)[0].safe
     assert safe.any()

@@ -12,7 +12,7 @@ from napari_montage.core.geometry.local_warps import DisplacementGrid
 from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.geometry.tile_maps import TileMaps
 from napari_montage.core.quality.seams import seam_errors
-from napari_montage.core.records.seams import SeamSites, Sight
+from napari_montage.core.records.seams import SeamSites, Sight, Sites
 
 
 @pytest.fixture
@@ -23,17 +23,15 @@ def project(tmp_path):
     project, rng = nm.load(path), np.random.default_rng(0)
     pair = np.arange(5).repeat([20, 30, 40, 50, 60])
     p = rng.uniform((90, 0), (100, 100), (len(pair), 2))
-    seams = SeamSites(
-        ids=project.tiles.ids,
-        pairs=np.column_stack([np.arange(5), np.arange(1, 6)]),
-        offsets=np.zeros((5, 2)),
+    sites = Sites(
         pair=pair,
         p=p,
         q=p - (90, 0) + rng.normal(size=p.shape),
         sight=rng.choice(list(Sight), len(pair), p=[0.8, 0.1, 0.1]).astype(np.int8),
         weight=np.ones(len(pair)),
     )
-    return replace(project, seams=seams)
+    pairs = np.column_stack([np.arange(5), np.arange(1, 6)])
+    return replace(project, seams=SeamSites.of(project.tiles.ids, pairs, np.zeros((5, 2)), sites))
 
 
 def _moved(project):
@@ -44,10 +42,9 @@ def _moved(project):
 def _measured_again(project):
     """The second overlap has as many sites as before, and goes to the end."""
     is_second = np.arange(5) == 1
-    again = project.seams.only(is_second)
-    return replace(
-        project, seams=project.seams.only(~is_second).joined(replace(again, q=again.q + 2))
-    )
+    old = project.seams.only(is_second)
+    again = SeamSites.of(old.ids, old.pairs, old.offsets, replace(old.sites(), q=old.sites().q + 2))
+    return replace(project, seams=project.seams.only(~is_second).joined(again))
 
 
 def _bent(project):
@@ -66,8 +63,8 @@ def test_the_gaps_after_an_edit_are_right(project, edit):
     errors = seam_errors(after, after.stage)
     assert errors is not before
 
-    sites, maps = after.seams, TileMaps(tiles=after.tiles, transforms=after.stage)
-    first, second = sites.pairs[sites.pair].T
+    sites, maps = after.seams.sites(), TileMaps(tiles=after.tiles, transforms=after.stage)
+    first, second = after.seams.pairs[sites.pair].T
     gaps = as_complex(maps.forward(first, sites.p) - maps.forward(second, sites.q))
     counts = (sites.sight == Sight.FOUND) & ~after.controls.excluded[[first, second]].any(0)
     sizes = abs(gaps[counts])
@@ -80,3 +77,9 @@ def test_the_gaps_after_an_edit_are_right(project, edit):
         assert errors.median_px[k] == pytest.approx(np.quantile(abs(own), 0.5, method="lower"))
     on_third = abs(gaps[counts & ((first == 2) | (second == 2))])
     assert errors.medians_by_tile()[2] == pytest.approx(np.quantile(on_third, 0.5, method="higher"))
+
+
+def test_an_edit_copies_no_sites_of_the_other_overlaps(project):
+    before, after = project.seams, project.seams.without({"t0"})
+    assert after.count().tolist() == [30, 40, 50, 60]
+    assert all(map(np.shares_memory, before.blocks[1:], after.blocks))

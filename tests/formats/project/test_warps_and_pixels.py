@@ -213,7 +213,7 @@ def test_format_3_opens_whole():
     assert tiles.images[0].shows(np.array([[35.0, 15.0], [15.0, 35.0]])).tolist() == [False, True]
     assert (report["correction"]["lens"], report["correction"]["stiffness"]) == ("estimated", 10)
     assert all(tiles.elastic) and not project.is_correction_due
-    assert (len(project.seams.p), len(project.looks.ids)) == (324, 5)
+    assert (len(project.seams.sites().p), len(project.looks.ids)) == (324, 5)
     assert report["seam_median_px"] == pytest.approx(0.03492, abs=1e-5)
     finest = nm.mosaic(project)[0]  # Two channels, under the brightness that was stored.
     assert (finest.shape, float(finest.mean())) == ((2, 335, 332), pytest.approx(80.19, abs=0.05))

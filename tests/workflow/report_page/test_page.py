@@ -12,7 +12,7 @@ import napari_montage as nm
 from napari_montage.core.errors import MontageError, WouldReplace
 from napari_montage.core.quality.seams import seam_errors
 from napari_montage.core.records.cameras import Correction
-from napari_montage.core.records.seams import SeamSites, Sight
+from napari_montage.core.records.seams import SeamSites, Sight, Sites
 from napari_montage.core.records.tile_images import TileImage
 from napari_montage.simulate.raw_maps import RawRecipe
 from napari_montage.simulate.raw_score import common_points
@@ -52,16 +52,15 @@ class Page(HTMLParser):
 def with_true_sites(project, truth, sights):
     ends = [common_points(truth, a, b) for a, b in sights]
     pair = np.arange(len(ends)).repeat([len(p) for p, _ in ends])
-    seams = SeamSites(
-        ids=project.tiles.ids,
-        pairs=np.array(list(sights)),
-        offsets=np.zeros((len(sights), 2)),
+    sites = Sites(
         pair=pair,
         p=np.concatenate([p for p, _ in ends]),
         q=np.concatenate([q for _, q in ends]),
         sight=np.array(list(sights.values()), np.int8)[pair],
         weight=np.ones(len(pair)),
     )
+    pairs = np.array(list(sights))
+    seams = SeamSites.of(project.tiles.ids, pairs, np.zeros(pairs.shape), sites)
     return replace(project, stage=truth.affines, seams=seams)
 
 
@@ -123,8 +122,9 @@ def test_without_images_the_seams_are_said_to_be_unchecked(page):
 
 
 def test_seams_on_resin_alone_are_unchecked_too(montage, page):
-    flat = np.full_like(montage.seams.sight, Sight.FLAT)
-    found = page(replace(montage, seams=replace(montage.seams, sight=flat)))
+    old, sites = montage.seams, montage.seams.sites()
+    flat = replace(sites, sight=np.full_like(sites.sight, Sight.FLAT))
+    found = page(replace(montage, seams=SeamSites.of(old.ids, old.pairs, old.offsets, flat)))
     assert "unchecked: no overlap has anything" in found.text["verdict"]
 
 

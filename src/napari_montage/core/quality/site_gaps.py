@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import lru_cache
+from operator import is_
 
 import numpy as np
 
@@ -19,7 +21,7 @@ from napari_montage.core.arrays import (
     mean_by,
 )
 from napari_montage.core.geometry.tile_maps import CoordinateFrame, TileMaps, to_tile_frame
-from napari_montage.core.records.seams import SeamSites, Sight
+from napari_montage.core.records.seams import SeamSites, Sight, Sites
 from napari_montage.core.records.tiles import Tiles
 
 _STRETCH_SITES = 3
@@ -53,7 +55,7 @@ class SiteGaps:
 
     def __init__(self, seams: SeamSites, maps: TileMaps, earlier: SiteGaps | None = None) -> None:
         self.sites, self.maps = seams.among(maps.tiles), maps
-        self.every = np.diff(self.sites.starts)
+        self.every = self.sites.count()
         length = len(self.every)
         self.found, self.lost = np.zeros((2, length), np.intp)
         self.median, self.worst = np.zeros((2, length))
@@ -75,18 +77,16 @@ class SiteGaps:
 
     def sites_of(self, chosen: Indices) -> tuple[Indices, Numbers, Complexes, Complexes]:
         """Give the overlap among the ``chosen``, `Sight`, place and gap of their sites."""
-        sites, tiles = self.sites, self.maps.tiles
-        rows = _ranges(sites.starts[chosen], self.every[chosen])
+        seams, tiles = self.sites, self.maps.tiles
         is_all = np.array_equal(chosen, np.arange(len(self.every)))
-        ends = _all_ends(sites, tiles) if is_all else _ends(sites, tiles, rows)
+        sites = _all_in_frames(seams, tiles) if is_all else _in_frames(seams, tiles, chosen)
         at, other = (
             as_complex(
                 self.maps.forward(tile.repeat(self.every[chosen]), end, CoordinateFrame.LAST)
             )
-            for tile, end in zip(sites.pairs[chosen].T, ends, strict=True)
+            for tile, end in zip(seams.pairs[chosen].T, (sites.p, sites.q), strict=True)
         )
-        overlap = np.arange(len(chosen)).repeat(self.every[chosen])
-        return overlap, sites.sight[rows], at, at - other
+        return sites.pair, sites.sight, at, at - other
 
     def _work_out(self, chosen: Indices) -> Floats:
         """Fill in the figures of some overlaps, and give the gaps of their found sites."""
@@ -113,13 +113,8 @@ class SiteGaps:
             return np.where((pairs == old.pairs).all(1), np.arange(len(pairs)), -1)
         old_keys, keys = (each[:, 0] << 32 | each[:, 1] for each in (old.pairs, pairs))
         _, among_old, among_new = np.intersect1d(old_keys, keys, return_indices=True)
-        was = changed(np.full(len(pairs), -1), among_new, among_old)
-        was[among_new[earlier.every[among_old] != self.every[among_new]]] = -1
-        for overlaps, then, now in list(_runs(was, earlier.every, self.every)):
-            columns = ((old.sight, new.sight), (old.p, new.p), (old.q, new.q))
-            if not all(np.array_equal(before[then], after[now]) for before, after in columns):
-                was[overlaps] = -1
-        return was
+        is_same = np.fromiter(map(is_, old.blocks[among_old], new.blocks[among_new]), bool)
+        return changed(np.full(len(pairs), -1), among_new[is_same], among_old[is_same])
 
     def _take_over(self, earlier: SiteGaps, was: Indices) -> None:
         """Complete what was worked out by the overlaps that have an earlier number."""
@@ -128,7 +123,7 @@ class SiteGaps:
             getattr(self, name)[is_known] = getattr(earlier, name)[was[is_known]]
         site_px, firsts = np.empty(self.found.sum()), np.cumsum(self.found) - self.found
         site_px[_ranges(firsts[~is_known], self.found[~is_known])] = self.site_px
-        for _, then, now in _runs(was, earlier.found, self.found):
+        for then, now in _runs(was, earlier.found, self.found):
             site_px[now] = earlier.site_px[then]
         self.site_px = site_px
 
@@ -154,18 +149,19 @@ def rows_alike(old: TileMaps, new: TileMaps) -> Indices:
     return np.where(is_alike, was, -1)
 
 
-def _ends(sites: SeamSites, tiles: Tiles, rows: Indices | slice) -> list[Floats]:
-    """Give the ``(n, 2)`` p and q of some sites, in the frames of their tiles."""
-    ends = [sites.p[rows], sites.q[rows]]
+def _in_frames(seams: SeamSites, tiles: Tiles, chosen: Indices | slice) -> Sites:
+    """Give the sites of some overlaps, with p and q in the frames of their tiles."""
+    sites = seams.sites(chosen)
     if not tiles.has_warps:
-        return ends
-    owners = zip(sites.pairs[sites.pair[rows]].T, ends, strict=True)
-    return [to_tile_frame(tiles, tile, end, CoordinateFrame.RAW) for tile, end in owners]
+        return sites
+    owners = zip(seams.pairs[chosen][sites.pair].T, (sites.p, sites.q), strict=True)
+    p, q = (to_tile_frame(tiles, tile, end, CoordinateFrame.RAW) for tile, end in owners)
+    return replace(sites, p=p, q=q)
 
 
 @lru_cache(1)  # They do not change with λ.
-def _all_ends(sites: SeamSites, tiles: Tiles) -> list[Floats]:
-    return _ends(sites, tiles, slice(None))
+def _all_in_frames(seams: SeamSites, tiles: Tiles) -> Sites:
+    return _in_frames(seams, tiles, slice(None))
 
 
 def _ranges(firsts: Indices, lengths: Indices) -> Indices:
@@ -173,8 +169,8 @@ def _ranges(firsts: Indices, lengths: Indices) -> Indices:
     return np.arange(lengths.sum()) + (firsts - np.cumsum(lengths) + lengths).repeat(lengths)
 
 
-def _runs(was: Indices, old: Indices, new: Indices) -> Iterator[tuple[slice, slice, slice]]:
-    """Yield each run of overlaps that followed each other before too, and its sites then and now.
+def _runs(was: Indices, old: Indices, new: Indices) -> Iterator[tuple[slice, slice]]:
+    """Yield the sites, then and now, of each run of overlaps that followed each other before too.
 
     ``old`` and ``new`` count the sites of each overlap.
     """
@@ -184,7 +180,6 @@ def _runs(was: Indices, old: Indices, new: Indices) -> Iterator[tuple[slice, sli
     for run in np.split(known, breaks) if len(known) else ():
         first, last = run[0], run[-1]
         yield (
-            slice(first, last + 1),
             slice(then[was[first]], then[was[last] + 1]),
             slice(now[first], now[last + 1]),
         )

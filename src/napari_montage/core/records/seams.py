@@ -8,7 +8,6 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,11 +19,17 @@ from .tiles import Tiles
 
 _CELL_BY_TILE = ((400, 16), (800, 24), (1600, 32), (3200, 48), (np.inf, 64))
 """The side of a cell for tiles up to a shorter side: small enough to follow a tile's bends."""
+_BY_OVERLAP = ("pairs", "offsets", "blocks", "tally")
 
 
 def cell_side(size: Floats) -> int:
     """Choose the side of the square that a site stands for, in tiles of a ``(..., 2)`` size."""
     return next(side for most, side in _CELL_BY_TILE if size.min() <= most)
+
+
+def _check_range(index: Indices, length: int) -> None:
+    if index.size and not 0 <= index.min() <= index.max() < length:
+        raise ValueError("a site names an overlap or a tile that is not there")
 
 
 class Sight(IntEnum):
@@ -39,11 +44,45 @@ class Sight(IntEnum):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class Sites:
+    """The sites of some overlaps, in columns.
+
+    Attributes
+    ----------
+    pair : (S,) array
+        The overlap of each site, ascending.
+    p, q : (S, 2) array
+        The site in the raw pixels of each tile. Unless it is found, q is where p lay on the
+        second tile.
+    sight : (S,) array of `Sight`
+    weight : (S,) array
+        One over the variance of a found site along each axis, in px⁻², and else 0.
+    """
+
+    pair: Indices
+    p: Floats
+    q: Floats
+    sight: NDArray[np.int8]
+    weight: Floats
+
+    def __post_init__(self) -> None:
+        sites = len(self.pair)
+        shapes = [column.shape for column in (self.p, self.q, self.sight, self.weight)]
+        if shapes != [(sites, 2), (sites, 2), (sites,), (sites,)]:
+            raise ValueError("columns of sites of unequal length")
+        if (self.pair[1:] < self.pair[:-1]).any():
+            raise ValueError("sites that are not in the order of their overlaps")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class SeamSites:
     """Sites that cover the overlaps evenly. No solve is fitted to them.
 
     A found site joins two raw pixels that show the same tissue. That holds wherever the tiles
     are put, so any transforms can be judged by the sites without reading an image again.
+
+    A large section has millions. Each overlap keeps its own in one block, which the snapshots
+    before and after an edit share.
 
     Attributes
     ----------
@@ -54,14 +93,10 @@ class SeamSites:
     offsets : (P, 2) array
         The world vector from the centre of the first tile to that of the second at that time,
         in the axes of the first.
-    pair : (S,) array
-        The overlap of each site, ascending.
-    p, q : (S, 2) array
-        The site in the raw pixels of each tile. Unless it is found, q is where p lay on the
-        second tile.
-    sight : (S,) array of `Sight`
-    weight : (S,) array
-        One over the variance of a found site along each axis, in px⁻², and else 0.
+    blocks : (P,) array of objects
+        Each is a read-only ``(n, 6)`` array of p, q, sight and weight. `sites` unpacks them.
+    tally : (P, 3) array
+        How many sites of each overlap show each `Sight`.
     outlook
         The seam median, in pixels, that held-out sites promise under a correction: by
         ``"none"``, ``"lens"`` and ``"elastic"``. It is empty if there was nothing to mend.
@@ -70,75 +105,68 @@ class SeamSites:
     ids: tuple[str, ...]
     pairs: Indices
     offsets: Floats
-    pair: Indices
-    p: Floats
-    q: Floats
-    sight: NDArray[np.int8]
-    weight: Floats
+    blocks: NDArray[np.object_]
+    tally: Indices
     outlook: dict[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        sites, pairs = len(self.pair), len(self.pairs)
-        shapes = [getattr(self, name).shape for name in ("p", "q", "sight", "weight")]
-        if shapes != [(sites, 2), (sites, 2), (sites,), (sites,)]:
-            raise ValueError("columns of sites of unequal length")
-        if not self.pairs.shape == self.offsets.shape == (pairs, 2):
+        if not self.pairs.shape == self.offsets.shape == (len(self.blocks), 2):
             raise ValueError("columns of overlaps of unequal length")
-        for index, length in ((self.pair, pairs), (self.pairs, len(self.ids))):
-            if index.size and not 0 <= index.min() <= index.max() < length:
-                raise ValueError("a site names an overlap or a tile that is not there")
+        _check_range(self.pairs, len(self.ids))
         lock(self)
+
+    @classmethod
+    def of(cls, ids: tuple[str, ...], pairs: Indices, offsets: Floats, sites: Sites) -> SeamSites:
+        """Deal sites out to their overlaps."""
+        _check_range(sites.pair, len(pairs))
+        if not np.isin(sites.sight, list(Sight)).all():
+            raise ValueError("a site is neither found, lost nor flat")
+        tally = np.bincount(len(Sight) * sites.pair + sites.sight, None, len(Sight) * len(pairs))
+        tally = tally.reshape(-1, len(Sight))
+        table = np.column_stack([sites.p, sites.q, sites.sight, sites.weight])
+        table.flags.writeable = False
+        blocks = np.fromiter(np.split(table, np.cumsum(tally.sum(1))), object, len(pairs))
+        return cls(ids=ids, pairs=pairs, offsets=offsets, blocks=blocks, tally=tally)
 
     @classmethod
     def none(cls, ids: tuple[str, ...]) -> SeamSites:
         """Start with no overlap examined."""
-        points = np.zeros((0, 2))
         return cls(
             ids=ids,
             pairs=np.zeros((0, 2), np.intp),
-            offsets=points,
-            pair=np.zeros(0, np.intp),
-            p=points,
-            q=points,
-            sight=np.zeros(0, np.int8),
-            weight=np.zeros(0),
+            offsets=np.zeros((0, 2)),
+            blocks=np.zeros(0, object),
+            tally=np.zeros((0, len(Sight)), np.intp),
         )
 
-    @cached_property
-    def starts(self) -> Indices:
-        """The first site of each overlap, and then the number of all: ``(P + 1,)``."""
-        return self.pair.searchsorted(np.arange(len(self.pairs) + 1))
+    def sites(self, chosen: Indices | slice = slice(None)) -> Sites:
+        """Put the sites of some overlaps together. Their `Sites.pair` counts among those."""
+        lengths = self.count()[chosen]
+        table = np.concatenate([np.zeros((0, 6)), *self.blocks[chosen]])
+        return Sites(
+            pair=np.arange(len(lengths)).repeat(lengths),
+            p=table[:, 0:2],
+            q=table[:, 2:4],
+            sight=table[:, 4].astype(np.int8),
+            weight=table[:, 5],
+        )
 
-    def count(self, sight: Sight) -> Indices:
-        """Count the sites of each overlap that show one thing: ``(P,)``."""
-        if sight == Sight.FOUND:  # Most are, so it is quicker to count the others.
-            others = np.bincount(self.pair[self.sight != sight], minlength=len(self.pairs))
-            return np.diff(self.starts) - others
-        return np.bincount(self.pair[self.sight == sight], minlength=len(self.pairs))
+    def count(self, sight: Sight | None = None) -> Indices:
+        """Count the sites of each overlap, or those that show one thing: ``(P,)``."""
+        return self.tally.sum(1) if sight is None else self.tally[:, sight]
 
     def only(self, keep: Mask) -> SeamSites:
         """Keep the overlaps of a ``(P,)`` mask."""
         if keep.all():
             return self
-        edges = self.starts[np.flatnonzero(np.diff(keep, prepend=False, append=False))]
-        runs = [slice(0), *(slice(*run) for run in edges.reshape(-1, 2).tolist())]
-        columns: dict[str, Any] = {
-            name: np.concatenate([getattr(self, name)[run] for run in runs])
-            for name in ("p", "q", "sight", "weight")
-        }
-        pair = np.arange(keep.sum()).repeat(np.diff(self.starts)[keep])
-        return replace(
-            self, pairs=self.pairs[keep], offsets=self.offsets[keep], pair=pair, **columns
-        )
+        return replace(self, **{name: getattr(self, name)[keep] for name in _BY_OVERLAP})
 
     def joined(self, other: SeamSites) -> SeamSites:
         """Append other overlaps of the same tiles."""
-        names = ("pairs", "offsets", "p", "q", "sight", "weight")
         columns: dict[str, Any] = {
-            n: np.concatenate([getattr(self, n), getattr(other, n)]) for n in names
+            n: np.concatenate([getattr(self, n), getattr(other, n)]) for n in _BY_OVERLAP
         }
-        pair = np.concatenate([self.pair, other.pair + len(self.pairs)])
-        return replace(self, pair=pair, **columns)
+        return replace(self, **columns)
 
     def without(self, ids: Collection[str]) -> SeamSites:
         """Forget the overlaps of some tiles, so that the next solve measures them again."""

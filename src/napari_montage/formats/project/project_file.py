@@ -21,7 +21,7 @@ from napari_montage.core.records.brightness import Brightness
 from napari_montage.core.records.matches import Matches
 from napari_montage.core.records.project import Controls, Project, Provenance
 from napari_montage.core.records.repair import CheckedProblem
-from napari_montage.core.records.seams import SeamSites, TileLooks
+from napari_montage.core.records.seams import SeamSites, Sites, TileLooks
 from napari_montage.core.records.settings import Matching, Rendering, Settings
 from napari_montage.core.records.tile_images import Imaging
 from napari_montage.core.records.tiles import Origin, Tiles
@@ -125,7 +125,7 @@ def _content(project: Project, folder: Path) -> tuple[Document, NamedArrays]:
         **image_arrays(tiles.images),
         **_arrays_of("matches", project.matches),
         **_arrays_of("controls", project.controls),
-        **(_arrays_of("seams", seams) if seams else {}),
+        **(_arrays_of_seams(seams) if seams else {}),
         **(_arrays_of("looks", looks) if looks else {}),
     }
     for number, each in enumerate(project.brightness):
@@ -136,6 +136,11 @@ def _content(project: Project, folder: Path) -> tuple[Document, NamedArrays]:
     if repair is not None:
         arrays |= _arrays_of("repair", repair) | _arrays_of("repair/verdict", repair.verdict)
     return document, arrays
+
+
+def _arrays_of_seams(seams: SeamSites) -> dict[str, Any]:
+    overlaps = {"seams/pairs": seams.pairs, "seams/offsets": seams.offsets}
+    return overlaps | _arrays_of("seams", seams.sites())
 
 
 def _arrays_of(prefix: str, record: Any) -> dict[str, Any]:
@@ -228,11 +233,10 @@ def _tiles(document: Document, arrays: NamedArrays, folder: Path) -> Tiles:
 def _seams(entry: Document, arrays: NamedArrays) -> SeamSites:
     types = {"pairs": np.intp, "pair": np.intp, "sight": np.int8}
     names = (*types, "offsets", "p", "q", "weight")
-    return SeamSites(
-        ids=msgspec.convert(entry["ids"], tuple[str, ...]),
-        outlook=msgspec.convert(entry["outlook"], dict[str, float]),
-        **{name: column(arrays, f"seams/{name}", types.get(name, float)) for name in names},
-    )
+    columns = {name: column(arrays, f"seams/{name}", types.get(name, float)) for name in names}
+    ids = msgspec.convert(entry["ids"], tuple[str, ...])
+    seams = SeamSites.of(ids, columns.pop("pairs"), columns.pop("offsets"), Sites(**columns))
+    return replace(seams, outlook=msgspec.convert(entry["outlook"], dict[str, float]))
 
 
 def _looks(entry: Document, arrays: NamedArrays) -> TileLooks:

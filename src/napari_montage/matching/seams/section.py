@@ -9,7 +9,7 @@ import numpy as np
 from napari_montage.core.arrays import Floats, Indices, as_complex, at_most, complex_median
 from napari_montage.core.errors import Progress
 from napari_montage.core.geometry.tile_maps import TileMaps
-from napari_montage.core.records.seams import SeamSites, Sight
+from napari_montage.core.records.seams import SeamSites, Sight, Sites
 from napari_montage.images.pool import in_threads
 from napari_montage.matching.within.section import Matcher
 
@@ -84,16 +84,14 @@ def measure_overlaps(
     found.append(PairSites.none())  # So that there is always something to join.
     weight, energy = (np.concatenate([getattr(v, n) for v in found]) for n in ("weight", "energy"))
     sight = np.select([weight > 0, energy > least], [Sight.FOUND, Sight.LOST], Sight.FLAT)
-    return SeamSites(
-        ids=tiles.ids,
-        pairs=pairs,
-        offsets=offsets_of(maps, pairs),
+    every = Sites(
         pair=np.arange(len(found)).repeat([len(sites.p) for sites in found]),
         p=np.concatenate([sites.p for sites in found]),
         q=np.concatenate([sites.q for sites in found]),
         sight=sight.astype(np.int8),
         weight=weight,
     )
+    return SeamSites.of(tiles.ids, pairs, offsets_of(maps, pairs), every)
 
 
 def _usual_energy(found: list[PairSites]) -> float:
