@@ -59,7 +59,7 @@ def check_size(rows: int, columns: int) -> None:
     if rows * columns > _MOST_PIXELS:
         raise MontageError(
             f"A mosaic of {columns:,} × {rows:,} px is too large for memory. "
-            "Save it as .ome.tif or .ome.zarr, with the file type Montage mosaic."
+            "Save it as .ome.tif or .ome.zarr, with the file type napari-montage mosaic."
         )
 
 
