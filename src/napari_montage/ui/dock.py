@@ -98,6 +98,7 @@ class MontageDock(QWidget):
         """Watch the drops on the canvas, which can be found once the dock is in the window."""
         for canvas in self._canvases():
             canvas.installEventFilter(self._drops)
+        self._narrow_the_controls()
 
     def keyPressEvent(self, event: QKeyEvent | None) -> None:
         """Run a shortcut that no control of the dock has taken."""
@@ -123,11 +124,13 @@ class MontageDock(QWidget):
             self._found_canvases = window.findChildren(QtViewer)
         return self._found_canvases
 
-    def _narrow_the_controls(self, event: Any) -> None:
-        for canvas in self._canvases() if event.value.multiscale else ():
+    def _narrow_the_controls(self, event: Any = None) -> None:
+        """Fix the least width of napari's lists, some of which get longer entries later."""
+        for canvas in self._canvases() if event is None or event.value.multiscale else ():
             for box in canvas.controls.findChildren(QComboBox):
-                if box.minimumSizeHint().width() > _WIDEST_BOX_PX:
-                    box.setMinimumWidth(_WIDEST_BOX_PX // 2)
+                if not box.minimumWidth():
+                    width = box.minimumSizeHint().width()
+                    box.setMinimumWidth(width if width <= _WIDEST_BOX_PX else _WIDEST_BOX_PX // 2)
 
     def _make_panels(self, bench: Workbench) -> None:
         self.recovery = RecoveryBar(self.documents)

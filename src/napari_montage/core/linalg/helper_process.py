@@ -25,6 +25,8 @@ from .backends import GAIN, Analyse, Backend, CholmodFactor, Factor, OrderedChol
 
 _LEAST_ENTRIES = 60_000
 """A matrix with fewer factorises in a few milliseconds, and stays in this process."""
+_NICENESS = 10
+"""So that the viewer goes first where cores are few."""
 
 
 class HelperProcess:
@@ -99,7 +101,7 @@ def _start_server() -> subprocess.Popen[bytes]:
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         env={**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
-        start_new_session=True,  # Ctrl+C is for the viewer.
+        process_group=0,  # Ctrl+C is for the viewer.
         creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
     )
 
@@ -119,6 +121,8 @@ class _RemoteFactor:
 
 def serve() -> None:
     """Answer calls until the pipe closes. An exception is sent back as the answer."""
+    if hasattr(os, "nice"):
+        os.nice(_NICENESS)
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # Whatever a library prints must not end up among the answers.
     factors: dict[int, Factor] = {}

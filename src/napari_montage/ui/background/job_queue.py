@@ -42,6 +42,8 @@ class JobQueue(QObject):
 
     Attributes
     ----------
+    started
+        Signal: a job was queued.
     progressed
         Signal: the name of a step, and the share of it that is done, from 0 to 1.
     failed
@@ -52,6 +54,7 @@ class JobQueue(QObject):
         What the latest job is, or was, about.
     """
 
+    started = Signal()
     progressed = Signal(str, float)
     failed = Signal(str)
     settled = Signal()
@@ -103,6 +106,7 @@ class JobQueue(QObject):
         self.doing = doing
         self._live.append(_Job(work=work, done=done, patient=patient))
         self._queue.put(self._live[-1])
+        self.started.emit()
 
     def cancel(self) -> None:
         """Stop the jobs at their next report of progress, and drop their results."""

@@ -173,16 +173,12 @@ class Layers:
             )
             self.mosaics.align(section)
             self._fit_chart(section, may_zoom=not self._follow(section))
-        self.mosaics.draw()
-        if self._is_unlisted:
-            self._is_unlisted = False
-            # The mosaic spans all others. Each layer that widens the world has all sliced anew.
-            self.stack.enter_soon([*self._roles("Mosaic"), *NAMES], select="Mosaic")
         if self.camera.chart is chart:
             self._draw_lines()
         else:  # Enough for one turn of the event loop.
             self._soon.start()
             self._rest.start(2 * _REST_MS)
+        self.mosaics.draw()  # Last, since its thread competes with this one.
 
     def _follow(self, section: Scene) -> bool:
         """Take the camera along, and say whether the tiles were laid out anew."""
@@ -236,6 +232,10 @@ class Layers:
         if self.residuals.wants_choice() or any(news.values()):
             self._rest_soon()
         self._tell()
+        if self._is_unlisted:
+            self._is_unlisted = False
+            # The mosaic spans all others. Each layer that widens the world has all sliced anew.
+            self.stack.enter_soon([*self._roles("Mosaic"), *NAMES], select="Mosaic")
 
     def _rest_soon(self) -> None:
         if self._hub.session.is_open:

@@ -1,4 +1,4 @@
-"""Spare napari work, through private names of its listeners. Without them it is only slower."""
+"""Spare napari work, through some of its private names. Without them it is only slower."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager
 from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
 from qtpy.QtWidgets import QStackedWidget
 
 
@@ -30,30 +31,38 @@ def lying_still(layer: Any) -> Iterator[None]:
             del visual._on_matrix_change
 
 
-class EarlyControls:
-    """Makes the controls of a layer before it enters the viewer, which is a third of that work.
+def follow_only_new_views(layer: Any) -> None:
+    """Keep napari from working out, in every frame, which part of a layer of lines is in view."""
+    if (follow := getattr(layer, "_update_draw", None)) is None:
+        return
+    last: list[np.ndarray] = []
 
-    Attributes
-    ----------
-    layer
-        The one whose controls are waiting for it, or None.
-    """
+    def follow_if_new(*parts: Any, **named_parts: Any) -> None:
+        view = [np.array(part) for part in (*parts, *named_parts.values())]
+        if len(view) != len(last) or not all(map(np.array_equal, view, last)):
+            last[:] = view
+            follow(*parts, **named_parts)
+
+    layer._update_draw = follow_if_new  # It hides the method of the class.
+
+
+class EarlyControls:
+    """Makes the controls of layers before they enter the viewer, which is half of that work."""
 
     def __init__(self, layers: Any) -> None:
         self._layers = layers
-        self.layer: Any = None
+        self._waiting: set[Any] = set()
 
     def make(self, layer: Any) -> None:
-        """Make them, in place of any that are waiting."""
-        self.discard()
-        self.layer = layer
+        """Make those of a layer that is not in the viewer."""
+        self._waiting.add(layer)
         for add in self._handlers(self._layers.events.inserted, "_add"):
             add(SimpleNamespace(value=layer))
 
-    def discard(self) -> None:
-        """Delete those that are waiting."""
-        layer, self.layer = self.layer, None
-        if layer is not None:
+    def discard(self, layer: Any) -> None:
+        """Delete those of a layer, if they are still waiting for it."""
+        if layer in self._waiting:
+            self._waiting.remove(layer)
             for remove in self._handlers(self._layers.events.removed, "_remove"):
                 remove(SimpleNamespace(value=layer))
 
@@ -62,8 +71,8 @@ class EarlyControls:
         """Keep napari from making the controls of a layer again."""
         inserted = self._layers.events.inserted
         with ExitStack() as blockers:
-            if layer is self.layer:
-                self.layer = None
+            if layer in self._waiting:
+                self._waiting.remove(layer)
                 for add in self._handlers(inserted, "_add"):
                     blockers.enter_context(inserted.blocker(add))
             yield

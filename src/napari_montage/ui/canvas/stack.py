@@ -15,7 +15,7 @@ from napari_montage.ui.background.precedence import claim
 
 from .copies import detach
 from .roles import ROLE, role_of, unwrapped
-from .savings import EarlyControls
+from .savings import EarlyControls, follow_only_new_views
 from .updating import BLENDING, LINE_STYLE
 
 NAMES = ("Mosaic", "Outlines", "Seams", "Residuals", "Tiles", "Marks")
@@ -77,8 +77,12 @@ class Stack:
     def provide(self, role: str, make: Callable[[], Any]) -> Any:
         """Take over the layer that an earlier dock has left for a role, or else make one."""
         left = next((layer for layer in self._list if role_of(layer) == role), None)
-        self._keep(role, make() if left is None else left)
-        return self._own[role]
+        self._keep(role, layer := make() if left is None else left)
+        if left is None and role in NAMES:
+            self._controls.make(layer)
+            if not layer.multiscale:
+                follow_only_new_views(layer)
+        return layer
 
     def provide_lines(self, role: str) -> Any:
         """Do so for a layer of lines, which starts empty."""
@@ -130,18 +134,19 @@ class Stack:
         """Unhook. The layers stay as they are."""
         self._waiting.clear()
         self._timer.cancel()
-        self._controls.discard()
         self._list.events.inserted.disconnect(self._inserted)
         self._list.events.removed.disconnect(self._listed)
         for layer in self:
+            self._controls.discard(layer)
             layer.events.visible.disconnect(self._listed)
 
     def _keep(self, role: str, layer: Any) -> None:
+        self._controls.discard(self._own.get(role))
         self._own[role] = layer
         layer.events.visible.connect(self._listed)
 
     def _enter_next(self) -> None:
-        """Do one piece: select a layer, make the controls of the next one, or let that enter."""
+        """Do one piece: select a layer, or let the next one enter."""
         layers = self._list
         while self._waiting and self._own[self._waiting[0]] in layers:
             self.enter(self._waiting.pop(0))
@@ -149,13 +154,9 @@ class Stack:
             layer, self._to_select = self._own[self._to_select], None
             if layer in layers:
                 layers.selection.active = layer
-        elif self._waiting and self._own[self._waiting[0]] is self._controls.layer:
-            self.enter(self._waiting.pop(0))
         elif self._waiting:
-            self._controls.make(self._own[self._waiting[0]])
-        if self.is_idle:
-            self._controls.discard()  # Their layer may have been replaced or dropped meanwhile.
-        else:
+            self.enter(self._waiting.pop(0))
+        if not self.is_idle:
             claim()
             self._timer.start()
 

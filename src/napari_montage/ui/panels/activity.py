@@ -47,6 +47,7 @@ class Activity(QWidget):
         self._show_activity()
 
     def _watch(self, jobs: JobQueue) -> None:
+        jobs.started.connect(partial(self.cancel.setEnabled, True))  # noqa: FBT003 - Qt's.
         jobs.progressed.connect(partial(self._progressed, jobs))
         jobs.settled.connect(self._show_activity)
 
@@ -77,7 +78,6 @@ class Activity(QWidget):
             jobs.cancel()
 
     def _progressed(self, jobs: JobQueue, step: str, share: float) -> None:
-        self.cancel.setEnabled(True)
         if jobs is self._foremost():
             self.progress.tell(f"{step}…{self._clock.time_left(step, share)}", share)
 
