@@ -187,3 +187,11 @@ def test_each_layer_has_one_set_of_controls_although_they_are_made_ahead(user):
     assert set(controls.widgets) == set(user.viewer.layers)
     assert controls.count() == len(NAMES) + 1  # One is for no layer.
     assert controls.currentWidget() is controls.widgets[user.dock.layers["Mosaic"]]
+
+
+def test_a_dock_that_opened_nothing_leaves_no_controls(user):
+    user.viewer.layers.clear()
+    user.viewer.window.remove_dock_widget(user.dock)
+    user.open_dock()
+    user.viewer.window.remove_dock_widget(user.dock)
+    assert not user.viewer.window._qt_viewer.controls.widgets

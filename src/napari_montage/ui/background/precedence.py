@@ -22,19 +22,24 @@ _SHORT_TURN_US = 50
 _jobs = 0
 _usual_turn_us = 0
 _lock = threading.Lock()
-_claimed_until = 0.0
+_claimed_until = _held_until = 0.0
 
 
-def claim() -> None:
-    """Say, on the GUI thread, that a redraw is coming."""
-    global _claimed_until
+def claim(*, firmly: bool = False) -> None:
+    """Say, on the GUI thread, that a redraw is coming.
+
+    Background threads sit out firm claims however many follow each other, so those must be few.
+    """
+    global _claimed_until, _held_until
     _claimed_until = time.monotonic() + _REDRAW_S
+    if firmly:
+        _held_until = _claimed_until
 
 
 def give_way() -> None:
     """Sit out a redraw, on a background thread. A stream of them cannot starve it."""
     latest = time.monotonic() + _PATIENCE_S
-    while (left := min(_claimed_until, latest) - time.monotonic()) > 0:
+    while (left := min(_claimed_until, max(latest, _held_until)) - time.monotonic()) > 0:
         time.sleep(left)
 
 
