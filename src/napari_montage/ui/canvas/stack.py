@@ -26,7 +26,7 @@ _GUARD = "Marks"
 """It enters first, and the dock never hides it: Mesa's software OpenGL can crash in
 ``glDrawArrays`` when an image is drawn twice in a row and its texture is resized in between."""
 _APART_MS = 10
-"""napari takes several hundredths of a second to add a layer, so the user's events go in between."""
+"""napari takes tens of milliseconds to add a layer, so the user's events go in between."""
 
 
 def channel_role(number: int) -> str:
