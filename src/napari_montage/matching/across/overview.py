@@ -8,12 +8,13 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
+import cv2
 import numpy as np
 from numpy.typing import NDArray
 
 from napari_montage.core.arrays import Floats
 from napari_montage.core.errors import silent
-from napari_montage.core.geometry.affines import carried
+from napari_montage.core.geometry.affines import carried, undone
 from napari_montage.core.geometry.polynomials import monomials
 from napari_montage.core.records.settings import Rendering
 from napari_montage.drawing.blending.estimating import brightness_from
@@ -37,6 +38,9 @@ _SEARCH_SIDES = (48, 96, 192, 384)
 """The sizes at which all angles are tried, until one gives a match."""
 _LEAST_SIDE, _FIRST_PATCHES_SIDE = 48, 96
 _REACH = 8
+_TOLERANCE = 2.0
+"""A patch agrees with its neighbours within so many pixels of its level."""
+_WARP_NODES = 16
 _MOST_PATCHES = 200
 _LEAST_PATCHES = 8
 _LEAST_PATCH_SCORE = 2.5
@@ -177,6 +181,8 @@ def _refine(
     """Follow a guess from coarse to fine, and keep the finest patches of which most still agree."""
     best, best_share, score = None, 0.0, 0.0
     for k, (a, b) in enumerate(levels):
+        if best is not None and score < _LEAST_SCORE:
+            score = max(score, _score_when_bent(a, b, relation, *best))
         p, q, share = _match_patches(a, b, relation)
         if len(p) < _LEAST_PATCHES or share < _STILL_GOOD * best_share:
             if k:
@@ -197,6 +203,22 @@ def _refine(
         if score >= _LEAST_SCORE and is_large and miss > _WARPED_PX:
             break
     return best if score >= _LEAST_SCORE else None
+
+
+def _score_when_bent(a: Raster, b: Raster, relation: Floats, p: Floats, q: Floats) -> float:
+    """Correlate the common area under the warp that the patches of a coarser level have found.
+
+    Across a fold or a strong warp, no one affine brings enough of it together.
+    """
+    second = _under(a, b, relation)
+    size = second.shape[::-1]
+    nodes = (np.indices((_WARP_NODES, _WARP_NODES)).T + 0.5) / _WARP_NODES * size - 0.5
+    shifts = (carried(undone(relation), q) - p) / a.step
+    flow = Flow((p - a.origin) / a.step + _REACH, shifts, 2 * _TOLERANCE)
+    warp = flow.at(nodes.reshape(-1, 2))[0].reshape(nodes.shape).astype(np.float32)
+    bent = cv2.remap(second, cv2.resize(warp, size), None, cv2.INTER_LINEAR | cv2.WARP_RELATIVE_MAP)
+    whole, echo = locate_with_echo(np.asarray(a.pixels), np.asarray(bent, np.float32), _REACH)
+    return whole.score if whole is not None and whole.score > 2 * echo else 0.0
 
 
 def _under(a: Raster, b: Raster, relation: Floats) -> NDArray[np.float32]:
@@ -225,7 +247,7 @@ def _match_patches(a: Raster, b: Raster, relation: Floats) -> tuple[Floats, Floa
         if hit is not None and hit.score >= _LEAST_PATCH_SCORE:
             hits.append((x - half + hit.x, y - half + hit.y, hit.dx, hit.dy))
     at, shifts = np.hsplit(np.array(hits).reshape(-1, 4), 2)
-    agree = Flow(at, shifts, 2.0).agreeing()
+    agree = Flow(at, shifts, _TOLERANCE).agreeing()
     p = a.origin + at[agree] * a.step
     q = carried(relation, p + shifts[agree] * a.step)
     return p, q, len(p) / max(len(sites), 1)
