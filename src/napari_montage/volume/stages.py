@@ -114,6 +114,8 @@ def match_finely(engine: Engine, volume: Volume, pairs: dict[Places, str | None]
     """Match tiles across sections, from a match of their overviews or else the rough alignment.
 
     The first is preferred because it depends on no other section, and so is redone less often.
+    Sections that are alike only at the scale of their overviews keep the matches of those, if
+    they are neighbours or nothing else joins them.
     """
     imaged, store, calls = imaged_sections(engine, volume, pairs), engine.store, []
     for (a, b), sample in pairs.items():
@@ -125,6 +127,14 @@ def match_finely(engine: Engine, volume: Volume, pairs: dict[Places, str | None]
         calls.append((imaged[a], imaged[b], relation.round(_RELATION_DECIMALS).tolist()))
     found = engine.map("Matching across", section_pairs.match_finely, calls)
     new = judged(engine, volume, {pair: [name] for pair, name in zip(pairs, found, strict=True)})
+    held = [(pair.a, pair.b) for pair in (*volume.pairs, *new) if pair.holds]
+    run = rough_alignment.runs_of(len(volume.sections), held)
+    faint = [p for p in new if not p.holds and (p.b == p.a + 1 or run[p.a] != run[p.b])]
+    samples = {(p.a, p.b): sample for p in faint if (sample := pairs[p.a, p.b])}
+    coarse = [(imaged[a], imaged[b], sample) for (a, b), sample in samples.items()]
+    found = engine.map("Matching across", section_pairs.match_as_overviews, coarse)
+    new = [pair for pair in new if (pair.a, pair.b) not in samples]
+    new += judged(engine, volume, {pair: [name] for pair, name in zip(samples, found, strict=True)})
     volume.pairs += [replace(pair, found=True) for pair in new if pair.link.matches]
     volume.pairs.sort(key=lambda pair: (pair.a, pair.b))
 

@@ -46,11 +46,12 @@ _CHANGED_PX = 0.3
 the tissue then limits them, and not the measuring."""
 _EXACT_PX = 1e-8
 """The ends of matches are carried into their tiles far more exactly than they are measured."""
+_FAINT = 0.2
+"""The weight of a match of overviews: about the least correlation that patches of tiles have."""
+Matched = tuple[Indices, Indices, Floats, Floats, Floats]
 
 
-def match_across(
-    a: Scene, b: Scene, relation: Floats
-) -> tuple[Indices, Indices, Floats, Floats, Floats]:
+def match_across(a: Scene, b: Scene, relation: Floats) -> Matched:
     """Match two sections, given roughly the ``(3, 2)`` affine from a's world to b's.
 
     Returns
@@ -75,6 +76,16 @@ def match_across(
     p = a.maps.inverse(a_rows, at, CoordinateFrame.LAST, tolerance_px=_EXACT_PX)
     q = b.maps.inverse(b_rows, at + shifts, CoordinateFrame.LAST, tolerance_px=_EXACT_PX)
     return a_rows, b_rows, p, q, height.clip(0, 1)
+
+
+def in_tiles(a: Scene, b: Scene, p: Floats, q: Floats) -> Matched:
+    """Hand the ``(n, 2)`` world ends of a match of overviews to the tiles that they lie in."""
+    under = zip(Textures(a).under(p), Textures(b).under(q), strict=True)
+    held = [(k, own[0], other[0]) for k, (own, other) in enumerate(under) if own and other]
+    kept, a_rows, b_rows = np.array(held, np.intp).reshape(-1, 3).T
+    p = a.maps.inverse(a_rows, p[kept], CoordinateFrame.LAST, tolerance_px=_EXACT_PX)
+    q = b.maps.inverse(b_rows, q[kept], CoordinateFrame.LAST, tolerance_px=_EXACT_PX)
+    return a_rows, b_rows, p, q, np.full(len(kept), _FAINT)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

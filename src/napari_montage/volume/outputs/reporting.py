@@ -17,6 +17,7 @@ from napari_montage.core.records.ledger import some_names, unasked
 from napari_montage.core.records.settings import STAGES
 from napari_montage.volume.dense.records import dense_lines, dense_report
 from napari_montage.volume.fit.verdict import (
+    JudgedPair,
     describe_fit,
     fit_entry,
     fit_warnings,
@@ -80,8 +81,10 @@ def _undecided(volume: Volume) -> list[str]:
     return [text] if names else []
 
 
-def _unchecked(volume: Volume, residuals: list[tuple[Pair, int, float]]) -> list[str]:
-    """Warn of the pairs that fit much worse than the others, and that no loop vouches for."""
+def _unchecked(
+    volume: Volume, residuals: list[tuple[Pair, int, float]], fits: list[JudgedPair]
+) -> list[str]:
+    """Warn of pairs that fit much worse than the others, unless a loop or the pixels vouch."""
     ends = np.array([(pair.a, pair.b) for pair, _, _ in residuals], np.intp).reshape(-1, 2)
     if len(ends) < 2:
         return []
@@ -90,6 +93,8 @@ def _unchecked(volume: Volume, residuals: list[tuple[Pair, int, float]]) -> list
         others = np.delete(px, k)[np.delete(reach, k) >= reach[k]]
         if len(others) and px[k] > _UNUSUAL_UNCHECKED * np.median(others):
             odd.append(residuals[k][0])
+    good, sections = {(f.z, f.fit.other_z) for f in fits if f.state == "good"}, volume.sections
+    odd = [pair for pair in odd if (sections[pair.a].z, sections[pair.b].z) not in good]
     names = some_names(pair_names(volume, odd))
     text = (
         f"The matches between sections {names} fit far worse than the others, and no loop checks "
@@ -117,7 +122,7 @@ def report_of(volume: Volume) -> dict[str, Any]:
         warnings.append(f"The volume has shrunk to {area:.1%} of its area.")
     omissions = omissions_in(volume)
     warnings += [*volume.doubts, *_first_few(unasked(omissions)), *_undecided(volume)]
-    warnings += _unchecked(volume, pairs)
+    warnings += _unchecked(volume, pairs, fits)
     warnings += [f"No match joins section {name_of(a)} to {name_of(b)}." for a, b in breaks]
     if unmatched:
         warnings.append(f"Unmatched, and placed by a guess: section {listed(unmatched)}.")

@@ -21,7 +21,7 @@ from napari_montage.core.solver.tile_solver import thinned
 from napari_montage.drawing.scene import Scene
 from napari_montage.matching.across.levelled import Levelled
 from napari_montage.matching.across.overview import Overview, match_overviews, overview_of
-from napari_montage.matching.across.tiles import match_across
+from napari_montage.matching.across.tiles import Matched, in_tiles, match_across
 from napari_montage.volume.inputs.cutting import rows_of
 from napari_montage.volume.runner.records import MatchRows, MontageGeometry
 from napari_montage.volume.runner.store import Store
@@ -116,10 +116,23 @@ def match_finely(
 ) -> str:
     """Match the tiles of two sections, each a project, a sheet and a stamp. Gives a piece."""
     scenes = montage_scene(store, *a[:2]), montage_scene(store, *b[:2])
-    first, second, p, q, weight = match_across(*scenes, np.array(relation))
+    return _piece(store, (a[0], b[0]), match_across(*scenes, np.array(relation)))
+
+
+def match_as_overviews(
+    store: Store, a: tuple[str, str, str], b: tuple[str, str, str], sample: str
+) -> str:
+    """Make a piece of what `match_roughly` has found for two such sections."""
+    scenes = montage_scene(store, *a[:2]), montage_scene(store, *b[:2])
+    ties = MatchRows.read(store, sample)
+    return _piece(store, (a[0], b[0]), in_tiles(*scenes, ties.p, ties.q))
+
+
+def _piece(store: Store, projects: tuple[str, str], matched: Matched) -> str:
+    first, second, p, q, weight = matched
     p, q = (
-        _carried(store, a[0], first, p, inward=False),
-        _carried(store, b[0], second, q, inward=False),
+        _carried(store, projects[0], first, p, inward=False),
+        _carried(store, projects[1], second, q, inward=False),
     )
     return store.put(rows=np.column_stack([first, second, p.round(3), q.round(3), weight.round(3)]))
 
