@@ -11,7 +11,7 @@ from napari_montage.volume.order.tasks import is_turned_over, turn_over
 from napari_montage.volume.runner.engine import Engine
 from napari_montage.volume.runner.manifest import Volume
 
-from .stages import Places, judged, match_overviews, wanted_pairs
+from .stages import Places, judged, match_overviews, overviews_of, wanted_pairs
 from .tasks import rough_alignment, section_pairs
 
 _FURTHEST_BRIDGE = 5
@@ -66,6 +66,35 @@ def _turn_over(engine: Engine, volume: Volume, found: dict[Places, str]) -> bool
     return bool(places)
 
 
+def _bridge_faintly(
+    engine: Engine, volume: Volume, samples: dict[Places, str]
+) -> dict[Places, str]:
+    """Join runs of sections where two faint matches across the break agree round a loop."""
+    run = rough_alignment.runs_of(len(volume.sections), list(samples))
+    tied = np.flatnonzero(np.bincount(run)[run] > 1).tolist()
+    threes = (tied[k : k + 3] for k in range(len(tied) - 2))
+    loops = [
+        ((a, b), (b, c), (a, c))
+        for a, b, c in threes
+        if run[a] != run[c] and ((a, b) in samples or (b, c) in samples)
+        if all(volume.sections[k].has_images for k in (a, b, c))
+    ]
+    pairs = sorted({pair for loop in loops for pair in loop} - samples.keys())
+    overviews = overviews_of(engine, volume, pairs)
+    pairs = [pair for pair in pairs if all(overviews[k] for k in pair)]
+    calls = [(overviews[a], overviews[b]) for a, b in pairs]
+    found = engine.map("Matching overviews", section_pairs.match_doubtfully, calls)
+    faint = {pair: sample for pair, sample in zip(pairs, found, strict=True) if sample}
+    known = samples | faint
+    return {
+        pair: faint[pair]
+        for loop in loops
+        if known.keys() >= set(loop)
+        if section_pairs.close_a_loop(engine.store, *(known[pair] for pair in loop))
+        for pair in faint.keys() & loop
+    }
+
+
 def align_roughly(engine: Engine, volume: Volume) -> dict[Places, str]:
     """Place each section as a whole. Gives the matches of overviews that were used."""
     sections, depth = volume.sections, volume.aligning.depth
@@ -81,6 +110,7 @@ def align_roughly(engine: Engine, volume: Volume) -> dict[Places, str]:
         for is_next in (True, False):  # But for unmatched ones, these are neighbours.
             pairs = [(a, b) for a, b in far if is_alone[a + 1 : b].all() == is_next]
             found |= match_overviews(engine, volume, pairs, thorough=is_next)
+    found |= _bridge_faintly(engine, volume, given | found)
     samples = given | found
     rough = engine.one(
         "Rough alignment",

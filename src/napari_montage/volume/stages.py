@@ -21,6 +21,8 @@ from .tasks import final_transforms, joint_solve, montage, pixels, rough_alignme
 
 _LEAST_WEIGHT = 0.01
 """With less the seams close no further, while the sections drift apart."""
+_FEW = 1 / 3
+"""Of the matches that neighbours usually have."""
 _RELATION_DECIMALS = 7
 """An affine is part of a task's key, and noise in its last digits must not make the task new."""
 Places = tuple[int, int]
@@ -71,6 +73,15 @@ def imaged_sections(
     return {k: (s.montage.project, s.montage.sheet, s.stamp) for k, s in sections.items()}
 
 
+def overviews_of(engine: Engine, volume: Volume, pairs: list[Places]) -> dict[int, str | None]:
+    """Render the sections of some pairs small. None means that no image can be read."""
+    imaged = imaged_sections(engine, volume, pairs)
+    made = engine.map("Overviews", section_pairs.make_overview, list(imaged.values()))
+    for k, sight in zip(imaged, made, strict=True):
+        volume.sections[k].undrawn = sight.omissions
+    return {k: sight.overview for k, sight in zip(imaged, made, strict=True)}
+
+
 def match_overviews(
     engine: Engine,
     volume: Volume,
@@ -80,11 +91,7 @@ def match_overviews(
     mirrored: bool = False,
 ) -> dict[Places, str]:
     """Match small renders, or each first with the mirror image of the second. Some will fail."""
-    imaged = imaged_sections(engine, volume, pairs)
-    made = engine.map("Overviews", section_pairs.make_overview, list(imaged.values()))
-    overviews = {}
-    for k, sight in zip(imaged, made, strict=True):
-        overviews[k], volume.sections[k].undrawn = sight.overview, sight.omissions
+    overviews = overviews_of(engine, volume, pairs)
     pairs = [pair for pair in pairs if all(overviews[k] for k in pair)]
     calls = [(overviews[a], overviews[b], thorough, mirrored) for a, b in pairs]
     found = engine.map("Matching overviews", section_pairs.match_roughly, calls)
@@ -114,8 +121,7 @@ def match_finely(engine: Engine, volume: Volume, pairs: dict[Places, str | None]
     """Match tiles across sections, from a match of their overviews or else the rough alignment.
 
     The first is preferred because it depends on no other section, and so is redone less often.
-    Sections that are alike only at the scale of their overviews keep the matches of those, if
-    they are neighbours or nothing else joins them.
+    Sections whose tiles are too little alike also keep the matches of their overviews.
     """
     imaged, store, calls = imaged_sections(engine, volume, pairs), engine.store, []
     for (a, b), sample in pairs.items():
@@ -127,16 +133,22 @@ def match_finely(engine: Engine, volume: Volume, pairs: dict[Places, str | None]
         calls.append((imaged[a], imaged[b], relation.round(_RELATION_DECIMALS).tolist()))
     found = engine.map("Matching across", section_pairs.match_finely, calls)
     new = judged(engine, volume, {pair: [name] for pair, name in zip(pairs, found, strict=True)})
-    held = [(pair.a, pair.b) for pair in (*volume.pairs, *new) if pair.holds]
-    run = rough_alignment.runs_of(len(volume.sections), held)
-    faint = [p for p in new if not p.holds and (p.b == p.a + 1 or run[p.a] != run[p.b])]
-    samples = {(p.a, p.b): sample for p in faint if (sample := pairs[p.a, p.b])}
-    coarse = [(imaged[a], imaged[b], sample) for (a, b), sample in samples.items()]
+    faint = [pair for pair in _faint(volume, new) if pairs[pair.a, pair.b]]
+    coarse = [(imaged[p.a], imaged[p.b], pairs[p.a, p.b]) for p in faint]
     found = engine.map("Matching across", section_pairs.match_as_overviews, coarse)
-    new = [pair for pair in new if (pair.a, pair.b) not in samples]
-    new += judged(engine, volume, {pair: [name] for pair, name in zip(samples, found, strict=True)})
+    pieces = {(p.a, p.b): [*p.pieces, name] for p, name in zip(faint, found, strict=True)}
+    new = [pair for pair in new if (pair.a, pair.b) not in pieces] + judged(engine, volume, pieces)
     volume.pairs += [replace(pair, found=True) for pair in new if pair.link.matches]
     volume.pairs.sort(key=lambda pair: (pair.a, pair.b))
+
+
+def _faint(volume: Volume, new: list[Pair]) -> list[Pair]:
+    """List the pairs with too few matches, if they are neighbours or nothing else joins them."""
+    held = [pair for pair in (*volume.pairs, *new) if pair.holds]
+    run = rough_alignment.runs_of(len(volume.sections), [(pair.a, pair.b) for pair in held])
+    usual = np.median([pair.link.matches for pair in held if pair.b == pair.a + 1] or [0])
+    needed = (pair for pair in new if pair.b == pair.a + 1 or run[pair.a] != run[pair.b])
+    return [pair for pair in needed if not pair.holds or pair.link.matches < _FEW * usual]
 
 
 def choose_weights(volume: Volume) -> None:

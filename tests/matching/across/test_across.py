@@ -12,7 +12,8 @@ from napari_montage.core.geometry.polynomials import Transforms, monomials
 from napari_montage.core.records.matches import Matches
 from napari_montage.drawing.scene import Scene
 from napari_montage.matching.across.flow import Flow
-from napari_montage.matching.across.overview import match_overviews, overview_of
+from napari_montage.matching.across.overview import overview_of
+from napari_montage.matching.across.relating import match_overviews
 from napari_montage.matching.across.tiles import match_across
 from tests.helpers import truth_error
 from tests.matching.across.stacks import cuts, dusty

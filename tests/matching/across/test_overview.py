@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from napari_montage.core.arrays import as_complex
-from napari_montage.matching.across.overview import Overview, match_overviews, overview_of
+from napari_montage.matching.across.overview import Overview, overview_of
+from napari_montage.matching.across.relating import match_overviews
 from napari_montage.simulate.section import Grid
 from tests.matching.across.stacks import cuts, dusty
 

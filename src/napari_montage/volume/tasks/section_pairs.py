@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 
 from napari_montage.core.arrays import Floats, Indices
-from napari_montage.core.geometry.affines import best_affines
+from napari_montage.core.geometry.affines import best_affines, carried, chained
 from napari_montage.core.geometry.frames import from_frame, to_frame
 from napari_montage.core.geometry.polynomials import Transforms
 from napari_montage.core.outliers.across_sections import judge_crossing
@@ -20,7 +20,8 @@ from napari_montage.core.records.tiles import Tiles
 from napari_montage.core.solver.tile_solver import thinned
 from napari_montage.drawing.scene import Scene
 from napari_montage.matching.across.levelled import Levelled
-from napari_montage.matching.across.overview import Overview, match_overviews, overview_of
+from napari_montage.matching.across.overview import Overview, overview_of
+from napari_montage.matching.across.relating import match_faintly, match_overviews
 from napari_montage.matching.across.tiles import Matched, in_tiles, match_across
 from napari_montage.volume.inputs.cutting import rows_of
 from napari_montage.volume.runner.records import MatchRows, MontageGeometry
@@ -28,6 +29,8 @@ from napari_montage.volume.runner.store import Store
 
 _SAMPLE = 100
 """Matches between two bodies that the rough alignment gets."""
+_MOST_MISS = 0.04
+"""Around a loop of three warped sections, as a share of the side of what they have in common."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -99,7 +102,16 @@ def match_roughly(
 ) -> str | None:
     """Match two overviews, giving ties between the largest bodies. The second may be mirrored."""
     a, b = read_overview(store, first), read_overview(store, second)
-    if (found := match_overviews(a, b.mirrored() if mirrored else b, thorough=thorough)) is None:
+    return _sample(store, match_overviews(a, b.mirrored() if mirrored else b, thorough=thorough))
+
+
+def match_doubtfully(store: Store, first: str, second: str) -> str | None:
+    """Do so for two that are too little alike for one match to be believed alone."""
+    return _sample(store, match_faintly(read_overview(store, first), read_overview(store, second)))
+
+
+def _sample(store: Store, found: tuple[Floats, Floats] | None) -> str | None:
+    if found is None:
         return None
     body = np.zeros(len(found[0]), np.intp)
     return MatchRows(body, body, *found, np.ones(len(body))).put(store)
@@ -109,6 +121,14 @@ def relation_of(store: Store, sample: str) -> Floats:
     """Fit the affine from one montage to the other."""
     ties = MatchRows.read(store, sample)
     return best_affines(0 * ties.a, ties.p[:, None], ties.q[:, None])[0]
+
+
+def close_a_loop(store: Store, first: str, second: str, across: str) -> bool:
+    """Say whether the samples from a to b and from b to c lead where that from a to c does."""
+    ties = MatchRows.read(store, across)
+    way_round = chained(relation_of(store, first), relation_of(store, second))
+    miss = np.median(np.linalg.norm(carried(way_round, ties.p) - ties.q, axis=1))
+    return bool(miss < _MOST_MISS * np.ptp(ties.q, axis=0).max())
 
 
 def match_finely(
