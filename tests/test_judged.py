@@ -123,3 +123,23 @@ def test_the_fafb_section_from_its_images_alone(shared, tmp_path):
     assert seams["median_px"] <= 0.28
     assert seams["worst_seam_median_px"] <= 1
     assert seams["mean_area_ratio"] == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize(("seed", "is_reversed"), [(7, False), (16, False), (3, True)])
+def test_a_folded_section_is_joined_across_a_lost_one(shared, tmp_path, seed, is_reversed):
+    """These need the warp to confirm a match, the overviews' matches, and a loop of faint ones."""
+    (source := tmp_path / "source").mkdir()
+    sections = sorted((shared / "data" / "vnc-sections").iterdir(), reverse=is_reversed)
+    for z, path in enumerate(sections[:13]):
+        (source / f"{z:02}{path.suffix}").symlink_to(path)
+    faults = ("--warp", 6, "--fold", 30, "--lose", 9)
+    tool(shared, "make_stack.py", tmp_path, "--source", source, "--seed", seed, *faults)
+    out = tmp_path / "aligned"
+    assert main(["align", str(tmp_path / "tiles.json"), "-o", str(out), "--dense"]) == 0
+    report = json.loads((out / "report.json").read_text())
+    score = json.loads(tool(shared, "judge_stack.py", out / "tiles.json", tmp_path / "truth.npz"))
+    assert (report["warnings"], [fold["z"] for fold in report["folds"]]) == ([], [2, 6, 10])
+    assert score["likeness"] >= 1.25
+    assert score["worst_pair_likeness"] >= 1
+    assert score["stretch"] <= 0.14
+    assert score["shape"] <= 25

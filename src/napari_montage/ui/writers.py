@@ -44,7 +44,7 @@ def write_mosaic(path: str, layers: list[LayerData]) -> list[str]:
         raise MontageError(
             f"{path} is an input, or was not written by napari-montage. Choose another name."
         ) from None
-    if doubts := [*doubts_of(subjects[0].project), *drawn.doubts()]:
+    if doubts := [*doubts_of(subjects[0].project), *subjects[0].misfits, *drawn.doubts()]:
         show_warning(as_notification(verdict(doubts)))
     return [path]
 

@@ -105,7 +105,9 @@ class Mosaics:
         rough = not frame.is_exact
         for number, image in enumerate(self.channels):
             image.follow(self._chart, self._phase)
-            image.sheet.subject = ShownChannel(project=project, scene=scene, channel=number)
+            image.sheet.subject = ShownChannel(
+                project=project, scene=scene, channel=number, misfits=tuple(hub.misfits)
+            )
         if view.raised is not None:
             scene = replace(scene, winners=(scene.tiles.ids[view.raised], *scene.winners))
         order = (scene.rows.tobytes(), scene.winners, scene.behind)

@@ -148,11 +148,12 @@ class ShownSection:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ShownChannel:
-    """One channel of a project's tiles, as a scene has them."""
+    """One channel of a project's tiles, as a scene has them, and what their volume objects to."""
 
     project: Project
     scene: Scene
     channel: int
+    misfits: tuple[str, ...] = ()
 
 
 def furthest_move(old: ShownSection, new: ShownSection) -> float:
