@@ -17,6 +17,7 @@ PARTS = (
     "volumes",
     "stages",
     "stacks",
+    "drift",
     "ratios",
     "million",
 )
