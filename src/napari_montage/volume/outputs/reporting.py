@@ -33,6 +33,8 @@ from .accounting import false_pairs, omissions_in, pair_names
 from .seam_report import correction_notes, describe_seams, seam_keys
 from .standings import MOST_PX, of_matched, standings, weighted_mean, worst_first
 
+_SHRUNK_UNDER_FIELDS = 0.99
+"""Areas are taken from the tiles' corners, which under dense fields err by up to half a percent."""
 _UNUSUAL_UNCHECKED = 2.5
 """The factor for the residual of a pair of sections that lies on no loop."""
 _SHOWN, _MOST_REASONS = 5, 12
@@ -118,7 +120,8 @@ def report_of(volume: Volume) -> dict[str, Any]:
     fits, (warnings, on_order) = judged_pairs(volume), order_remarks(volume)
     warnings += fit_warnings(volume, of_matched(fits, rows))
     central = area * float(np.mean([s.figures.central_ratio for s in sections if s.figures]))
-    if max(area, central) < SHRUNK_AREA and (own_frame or not volume.recipe.solver.keep_scale):
+    least = SHRUNK_AREA if volume.dense is None else _SHRUNK_UNDER_FIELDS
+    if max(area, central) < least and (own_frame or not volume.recipe.solver.keep_scale):
         warnings.append(f"The volume has shrunk to {area:.1%} of its area.")
     omissions = omissions_in(volume)
     warnings += [*volume.doubts, *_first_few(unasked(omissions)), *_undecided(volume)]
