@@ -125,12 +125,12 @@ class MontageDock(QWidget):
         return self._found_canvases
 
     def _narrow_the_controls(self, event: Any = None) -> None:
-        """Fix the least width of napari's lists, some of which get longer entries later."""
+        """Let napari's wide lists shrink, and that of the levels, whose entries grow later."""
         for canvas in self._canvases() if event is None or event.value.multiscale else ():
             for box in canvas.controls.findChildren(QComboBox):
-                if not box.minimumWidth():
-                    width = box.minimumSizeHint().width()
-                    box.setMinimumWidth(width if width <= _WIDEST_BOX_PX else _WIDEST_BOX_PX // 2)
+                is_of_levels = box.itemText(0).startswith("Auto")
+                if is_of_levels or box.minimumSizeHint().width() > _WIDEST_BOX_PX:
+                    box.setMinimumWidth(_WIDEST_BOX_PX // 2)
 
     def _make_panels(self, bench: Workbench) -> None:
         self.recovery = RecoveryBar(self.documents)
