@@ -11,7 +11,7 @@ from napari_montage.volume.order.tasks import is_turned_over, turn_over
 from napari_montage.volume.runner.engine import Engine
 from napari_montage.volume.runner.manifest import Volume
 
-from .stages import Places, judged, match_overviews, overviews_of, wanted_pairs
+from .stages import Places, compare_overviews, judged, match_overviews, wanted_pairs
 from .tasks import rough_alignment, section_pairs
 
 _FURTHEST_BRIDGE = 5
@@ -80,11 +80,7 @@ def _bridge_faintly(
         if all(volume.sections[k].has_images for k in (a, b, c))
     ]
     pairs = sorted({pair for loop in loops for pair in loop} - samples.keys())
-    overviews = overviews_of(engine, volume, pairs)
-    pairs = [pair for pair in pairs if all(overviews[k] for k in pair)]
-    calls = [(overviews[a], overviews[b]) for a, b in pairs]
-    found = engine.map("Matching overviews", section_pairs.match_doubtfully, calls)
-    faint = {pair: sample for pair, sample in zip(pairs, found, strict=True) if sample}
+    faint = compare_overviews(engine, volume, pairs, section_pairs.match_doubtfully)
     known = samples | faint
     return {
         pair: faint[pair]

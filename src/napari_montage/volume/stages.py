@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -73,13 +73,23 @@ def imaged_sections(
     return {k: (s.montage.project, s.montage.sheet, s.stamp) for k, s in sections.items()}
 
 
-def overviews_of(engine: Engine, volume: Volume, pairs: list[Places]) -> dict[int, str | None]:
-    """Render the sections of some pairs small. None means that no image can be read."""
+def compare_overviews(
+    engine: Engine,
+    volume: Volume,
+    pairs: list[Places],
+    task: Callable[..., str | None],
+    *options: bool,
+) -> dict[Places, str]:
+    """Hand a task the small renders of each pair, and any options. Keep the samples it finds."""
     imaged = imaged_sections(engine, volume, pairs)
     made = engine.map("Overviews", section_pairs.make_overview, list(imaged.values()))
+    overviews = {}
     for k, sight in zip(imaged, made, strict=True):
-        volume.sections[k].undrawn = sight.omissions
-    return {k: sight.overview for k, sight in zip(imaged, made, strict=True)}
+        overviews[k], volume.sections[k].undrawn = sight.overview, sight.omissions
+    pairs = [pair for pair in pairs if all(overviews[k] for k in pair)]
+    calls = [(overviews[a], overviews[b], *options) for a, b in pairs]
+    found = engine.map("Matching overviews", task, calls)
+    return {pair: sample for pair, sample in zip(pairs, found, strict=True) if sample}
 
 
 def match_overviews(
@@ -91,11 +101,7 @@ def match_overviews(
     mirrored: bool = False,
 ) -> dict[Places, str]:
     """Match small renders, or each first with the mirror image of the second. Some will fail."""
-    overviews = overviews_of(engine, volume, pairs)
-    pairs = [pair for pair in pairs if all(overviews[k] for k in pair)]
-    calls = [(overviews[a], overviews[b], thorough, mirrored) for a, b in pairs]
-    found = engine.map("Matching overviews", section_pairs.match_roughly, calls)
-    return {pair: sample for pair, sample in zip(pairs, found, strict=True) if sample}
+    return compare_overviews(engine, volume, pairs, section_pairs.match_roughly, thorough, mirrored)
 
 
 def take_rough(engine: Engine, volume: Volume, given: dict[float, str] | None) -> None:
