@@ -28,7 +28,7 @@ _STRETCH_SITES = 3
 """The worst stretch of a seam is the gap that so many of its sites reach, so no stray decides."""
 _LEAST_LOST, _LOST_SHARE = 8, 0.3
 """A seam is torn if so many of its sites, and this share of those with texture, are lost."""
-_BY_OVERLAP = ("found", "lost", "median", "worst", "worst_at", "amid")
+_BY_OVERLAP = ("median", "worst", "worst_at", "amid")
 
 
 class SiteGaps:
@@ -56,8 +56,8 @@ class SiteGaps:
     def __init__(self, seams: SeamSites, maps: TileMaps, earlier: SiteGaps | None = None) -> None:
         self.sites, self.maps = seams.among(maps.tiles), maps
         self.every = self.sites.count()
+        self.found, self.lost = self.sites.count(Sight.FOUND), self.sites.count(Sight.LOST)
         length = len(self.every)
-        self.found, self.lost = np.zeros((2, length), np.intp)
         self.median, self.worst = np.zeros((2, length))
         self.worst_at, self.amid = np.zeros((2, length), complex)
         was = np.full(length, -1) if earlier is None else self._same_in(earlier)
@@ -92,8 +92,6 @@ class SiteGaps:
         """Fill in the figures of some overlaps, and give the gaps of their found sites."""
         overlap, sight, at, gap = self.sites_of(chosen)
         is_found, is_lost = sight == Sight.FOUND, sight == Sight.LOST
-        self.found[chosen] = np.bincount(overlap[is_found], minlength=len(chosen))
-        self.lost[chosen] = np.bincount(overlap[is_lost], minlength=len(chosen))
         amid = mean_by(overlap, at, len(chosen), is_lost | ~self.is_torn[chosen][overlap])
         self.amid[chosen] = self.worst_at[chosen] = amid
         at, size, is_measured = at[is_found], abs(gap)[is_found], self.is_measured
